@@ -1,0 +1,92 @@
+"""Did this series change, and where? A bootstrap p-value beside a Bayesian posterior.
+
+Names load on first use, so that ``import jaxcp`` and ``jaxcp --help`` do not wait for JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxcp import datasets as datasets
+    from jaxcp import kernels as kernels
+    from jaxcp.analysis.compare import compare as compare
+    from jaxcp.analysis.power import power as power
+    from jaxcp.analysis.scenario import Change as Change
+    from jaxcp.analysis.scenario import Noise as Noise
+    from jaxcp.analysis.scenario import Scenario as Scenario
+    from jaxcp.analysis.screen import screen as screen
+    from jaxcp.analysis.segment import segment as segment
+    from jaxcp.bayes.posterior import posterior as posterior
+    from jaxcp.bayes.prior import Prior as Prior
+    from jaxcp.data.drought import drought_states as drought_states
+    from jaxcp.data.drought import spi as spi
+    from jaxcp.data.model import Model as Model
+    from jaxcp.detectors.candidates import ace as ace
+    from jaxcp.detectors.candidates import cart as cart
+    from jaxcp.detectors.candidates import phase_analysis as phase_analysis
+    from jaxcp.detectors.custom import custom_test as custom_test
+    from jaxcp.detectors.fmax import fmax_test as fmax_test
+    from jaxcp.detectors.mcusum import mcusum_test as mcusum_test
+    from jaxcp.detectors.multivariate import multivariate_test as multivariate_test
+    from jaxcp.detectors.robbins import robbins_test as robbins_test
+    from jaxcp.detectors.sic import sic_test as sic_test
+    from jaxcp.detectors.transition import transition_test as transition_test
+    from jaxcp.detectors.welch import welch_test as welch_test
+    from jaxcp.plots.power import plot_evidence as plot_evidence
+    from jaxcp.plots.power import plot_power as plot_power
+    from jaxcp.results.comparison import Comparison as Comparison
+    from jaxcp.results.posterior import Posterior as Posterior
+    from jaxcp.results.segmentation import Segmentation as Segmentation
+    from jaxcp.results.test import TestResult as TestResult
+    from jaxcp.warnings import CalibrationWarning as CalibrationWarning
+    from jaxcp.warnings import SamplingWarning as SamplingWarning
+
+__version__ = "0.1.0"
+
+_SUBPACKAGES = ("bayes", "datasets", "kernels")
+_HOMES = {
+    "Model": "data.model",
+    "fmax_test": "detectors.fmax",
+    "welch_test": "detectors.welch",
+    "sic_test": "detectors.sic",
+    "mcusum_test": "detectors.mcusum",
+    "robbins_test": "detectors.robbins",
+    "multivariate_test": "detectors.multivariate",
+    "transition_test": "detectors.transition",
+    "custom_test": "detectors.custom",
+    "phase_analysis": "detectors.candidates",
+    "cart": "detectors.candidates",
+    "ace": "detectors.candidates",
+    "spi": "data.drought",
+    "drought_states": "data.drought",
+    "posterior": "bayes.posterior",
+    "Prior": "bayes.prior",
+    "compare": "analysis.compare",
+    "segment": "analysis.segment",
+    "screen": "analysis.screen",
+    "power": "analysis.power",
+    "Scenario": "analysis.scenario",
+    "Change": "analysis.scenario",
+    "Noise": "analysis.scenario",
+    "plot_power": "plots.power",
+    "plot_evidence": "plots.power",
+    "TestResult": "results.test",
+    "Posterior": "results.posterior",
+    "Comparison": "results.comparison",
+    "Segmentation": "results.segmentation",
+    "CalibrationWarning": "warnings",
+    "SamplingWarning": "warnings",
+}
+__all__ = [*_HOMES, *_SUBPACKAGES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"jaxcp.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"jaxcp.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'jaxcp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,215 @@
+"""The x axis: labels, their real spacing, absent steps of a regular calendar, and seasons."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcp.data.numbers import as_floats
+
+_DAYS_PER_YEAR = 365.2425
+# Decimal years and month lengths in seconds stray this far from a whole number of steps.
+_STEP_TOLERANCE = 0.15
+# Sparser series are taken in row order: they have too few neighbours to estimate an AR from.
+_LEAST_SHARE_OF_NEIGHBOURS = 0.25
+_MOST_GRID_ROWS_PER_ROW = 20
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Rows in x order, on a grid that also has a row for each absent step of a regular x.
+
+    Attributes
+    ----------
+    labels : Index
+        The caller's labels, sorted.
+    order : array
+        The position in the caller's input of each sorted row.
+    rows : array
+        The grid row of each sorted row.
+    position : array
+        x at each grid row, as a number. Dates are in years.
+    step : array or None
+        For a regular x, how many steps each grid row lies after a calendar origin.
+    """
+
+    labels: pd.Index
+    order: np.ndarray
+    rows: np.ndarray
+    position: np.ndarray
+    step: np.ndarray | None
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    @property
+    def dates(self) -> pd.DatetimeIndex | None:
+        """The labels as local dates, if they are dates."""
+        return _as_dates(self.labels)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Put values given in the caller's row order on the grid, with NaN at absent rows."""
+        grid = np.full((len(self), *values.shape[1:]), np.nan)
+        grid[self.rows] = values[self.order]
+        return grid
+
+    def labels_before(self, grid_splits: Any) -> pd.Index:
+        """The label of the row just before each split of the grid."""
+        return self.labels[np.searchsorted(self.rows, np.asarray(grid_splits, dtype=int)) - 1]
+
+    def caller_splits(self, grid_splits: Any) -> np.ndarray:
+        """Each split of the grid as a count of the caller's rows."""
+        last = self.position[np.asarray(grid_splits, dtype=int) - 1]
+        return np.searchsorted(self.position[self.rows], last, side="right")
+
+    def split_after(self, name: str, label: Any) -> int:
+        """The split of the grid that follows `label`, which the argument `name` gave."""
+        try:
+            stop = self.labels.slice_locs(end=self._comparable(label))[1]
+        except (TypeError, ValueError, KeyError) as error:
+            raise ValueError(
+                f"{name} has {label!r}, which is not a label like {self.labels[0]!r}"
+            ) from error
+        if not 0 < stop < len(self.labels):
+            raise ValueError(
+                f"{name} has {label!r}, which leaves no data on one side: "
+                f"the labels run from {self.labels[0]} to {self.labels[-1]}"
+            )
+        return int(self.rows[stop - 1]) + 1
+
+    def _comparable(self, label: Any) -> Any:
+        if self.dates is None or isinstance(label, str):
+            if isinstance(label, str) and pd.api.types.is_numeric_dtype(self.labels):
+                raise TypeError("text among numbers")
+            return label
+        if isinstance(label, int | np.integer | pd.Period):
+            return str(label)
+        stamp = pd.Timestamp(label)
+        periods = isinstance(self.labels, pd.PeriodIndex)
+        return stamp.to_period(self.labels.freq) if periods else stamp
+
+    def phase(self, period: float) -> np.ndarray:
+        """Where each grid row lies in the seasonal cycle, from 0 up to `period`."""
+        dates = self.dates
+        if dates is not None and (phase := self._calendar_phase(dates, period)) is not None:
+            return phase
+        if self.step is not None:
+            return self.step % period
+        if dates is not None:
+            raise ValueError(
+                f"period={period} has no meaning for unevenly spaced dates; "
+                "use 4 (quarters), 12 (months), 52 (weeks) or 365 (days)"
+            )
+        return self.position % period
+
+    def _calendar_phase(self, dates: pd.DatetimeIndex, period: float) -> np.ndarray | None:
+        """Dates that step by days or weeks, or unevenly, take their season from the year."""
+        if self.step is not None and len(self) > 1:
+            days = np.ptp(self.position) / max(np.ptp(self.step), 1) * _DAYS_PER_YEAR
+            if days < 0.99 or _is_monthly(dates):
+                return None
+        if len(self) > len(dates):
+            dates = pd.DatetimeIndex(
+                pd.Series(dates, self.rows).reindex(range(len(self))).interpolate()
+            )
+        if period in (4, 12):
+            return np.floor((dates.month.to_numpy() - 1) * period / 12)
+        if 52 <= period <= 53 or 365 <= period <= 366:
+            day = dates.dayofyear.to_numpy() - 1
+            if period == 365:  # 29 February shares a season with the 28th
+                return (day - (dates.is_leap_year & (day >= 59))).astype(float)
+            return day * period / np.where(dates.is_leap_year, 366, 365)
+        return None
+
+
+def make_axis(x: Any, index: pd.Index | None, n: int) -> Axis:
+    """The axis for `n` rows, from `x`, else the pandas `index`, else 0..n-1."""
+    if x is not None:
+        labels = _read_labels("x", x, n)
+    elif index is not None:
+        labels = _read_labels("the index of y", index, n)
+    else:
+        labels = pd.RangeIndex(n)
+    position, origin = _positions(labels, given=x is not None)
+    order = np.argsort(position, kind="stable")
+    labels, position = labels[order], position[order]
+    step = _steps(position, origin)
+    if step is None or np.any(np.diff(step) == 0):
+        return Axis(labels, order, np.arange(n), position, step)
+    rows = (step - step[0]).astype(int)
+    grid = np.arange(rows[-1] + 1)
+    return Axis(labels, order, rows, np.interp(grid, rows, position), grid + step[0])
+
+
+def _read_labels(name: str, x: Any, n: int) -> pd.Index:
+    if isinstance(x, pd.MultiIndex):
+        raise TypeError(f"{name} is a MultiIndex; pass one level, or dates, as x")
+    if np.ndim(x) != 1:
+        raise ValueError(f"{name} must be one-dimensional, got shape {np.shape(x)}")
+    if len(x) != n:
+        raise ValueError(f"y and {name} have unequal lengths: {n} and {len(x)}")
+    if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
+        raise ValueError(f"{name} has masked values; every row needs a label")
+    native = isinstance(x, pd.Index | pd.Series | pd.api.extensions.ExtensionArray | list | tuple)
+    labels = pd.Index(x if native else np.asarray(x), name=getattr(x, "name", None))
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = pd.Index(np.asarray(labels), name=labels.name)
+    if labels.hasnans:
+        row = int(np.argmax(labels.isna()))
+        raise ValueError(f"{name} is missing in row {row}; every row needs a label")
+    kind = labels.inferred_type
+    if kind in ("date", "datetime"):
+        return pd.DatetimeIndex(labels)
+    if kind == "string" and labels.str.match(r"\d{4}-\d\d(-\d\d|$)").all():
+        return pd.to_datetime(labels, format="ISO8601")
+    return labels.infer_objects()
+
+
+def _as_dates(labels: pd.Index) -> pd.DatetimeIndex | None:
+    if isinstance(labels, pd.PeriodIndex):
+        return labels.to_timestamp()
+    return labels.tz_localize(None) if isinstance(labels, pd.DatetimeIndex) else None
+
+
+def _is_monthly(dates: pd.DatetimeIndex) -> bool:
+    """Whether each date stands for its month: one stamp a month, on much the same day."""
+    distinct = dates.unique()
+    months = distinct.year * 12 + distinct.month
+    return bool(months.is_unique and np.ptp(distinct.day.to_numpy()) <= 3)
+
+
+def _positions(labels: pd.Index, given: bool) -> tuple[np.ndarray, bool]:
+    """x as numbers, and whether its zero is a calendar origin for seasons."""
+    dates = _as_dates(labels)
+    if dates is not None:
+        if _is_monthly(dates):
+            return dates.year.to_numpy() + (dates.month.to_numpy() - 1) / 12, True
+        if getattr(labels, "tz", None) is not None and len(set(dates.time)) > 1:
+            dates = labels.tz_convert(None)  # clock changes must not tie or skip hours
+        return np.asarray((dates - dates.min()) / pd.Timedelta(days=_DAYS_PER_YEAR)), False
+    if isinstance(labels, pd.TimedeltaIndex):
+        return np.asarray(labels / pd.Timedelta(days=1)), False
+    if not given and labels.inferred_type in ("string", "mixed"):
+        return np.arange(len(labels), dtype=float), False  # names, which have no order of their own
+    return as_floats("x", labels), False
+
+
+def _steps(position: np.ndarray, calendar: bool) -> np.ndarray | None:
+    """Whole steps along sorted x, or None if x is not regular."""
+    spacing = np.diff(position)
+    distinct = spacing[spacing > 0]
+    if distinct.size == 0:
+        return None
+    shortest = distinct[distinct < 1.5 * distinct.min()]
+    unit = shortest.mean()
+    multiples = np.round(spacing / unit)
+    regular = (
+        np.abs(spacing / unit - multiples).max() <= _STEP_TOLERANCE
+        and len(shortest) >= _LEAST_SHARE_OF_NEIGHBOURS * len(distinct)
+        and multiples.sum() <= _MOST_GRID_ROWS_PER_ROW * len(position)
+    )
+    if not regular:
+        return None
+    first = round(position[0] * 12) // round(unit * 12) if calendar else 0
+    return first + np.concatenate([[0.0], np.cumsum(multiples)])

@@ -1,0 +1,183 @@
+"""The one description of the data that the tests and the posteriors share."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcp.data import checks
+from jaxcp.data.numbers import as_floats, as_pandas
+
+_TERMS = ("level", "trend", "season", "covariates", "variance")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A regression with no change, and the terms that a change may touch.
+
+    Parameters
+    ----------
+    trend : int
+        Polynomial degree in x; 0 is a level only.
+    period : number, optional
+        Length of the seasonal cycle in steps of x, such as 12 for monthly data.
+    harmonics : int, optional
+        Number of sine-cosine pairs. By default each season has its own effect.
+    covariates : array or DataFrame, optional
+        Further regressors, row for row with y. Unnamed columns are "x0", "x1", ...
+    changes : str or sequence of str, optional
+        Any of "level", "trend" (the whole polynomial), "season", "covariates", a covariate's
+        name and "variance". By default every term of the mean.
+    continuous : bool
+        Whether the pieces of the trend join, as in a hinge.
+    known_changes : sequence of labels
+        The last label before each documented shift of the trend. These shifts are fitted
+        with and without the change in question.
+    errors : {"ar", "iid"} or (p, q)
+        Autoregressive errors of an order chosen from the data, independent errors, or ARMA
+        errors of the given orders.
+    min_size : int or float, optional
+        The fewest observations in a regime, or their share (below 0.5) of all observations.
+        Each method has a default.
+
+    Examples
+    --------
+    >>> from jaxcp import Model
+    >>> Model(trend=1, period=12, changes="season")
+    Model(trend=1, period=12, changes=('season',))
+    """
+
+    trend: int = 0
+    period: float | None = None
+    harmonics: int | None = None
+    covariates: Any = None
+    changes: Any = None
+    continuous: bool = False
+    known_changes: Any = ()
+    errors: Any = "ar"
+    min_size: float | None = None
+
+    def __post_init__(self) -> None:
+        cleaned = {
+            "trend": checks.whole_number("trend", self.trend, 0),
+            "continuous": checks.flag("continuous", self.continuous),
+            "covariates": _covariate_table(self.covariates),
+            "changes": None if self.changes is None else _as_tuple(self.changes),
+            "known_changes": _as_tuple(self.known_changes),
+            "errors": _error_model(self.errors),
+            "min_size": _min_size(self.min_size),
+        }
+        for name, value in cleaned.items():
+            object.__setattr__(self, name, value)
+        self._check_season()
+        self._check_changes()
+
+    def _check_season(self) -> None:
+        if self.period is None:
+            if self.harmonics is not None:
+                raise ValueError("harmonics needs a period, such as period=12")
+            return
+        if checks.real_number("period", self.period) < 2:
+            raise ValueError(f"period must be at least 2, got {self.period}")
+        if self.harmonics is None:
+            if self.period != int(self.period):
+                raise ValueError(f"period={self.period} is not whole, so it needs harmonics")
+        elif checks.whole_number("harmonics", self.harmonics, 1) > self.period / 2:
+            raise ValueError(
+                f"harmonics={self.harmonics} is more than period={self.period} can resolve; "
+                f"use at most {int(self.period // 2)}"
+            )
+
+    def _check_changes(self) -> None:
+        names = () if self.covariates is None else tuple(self.covariates.columns)
+        if self.changes == ():
+            raise ValueError("changes is empty; name a term, or pass None for every mean term")
+        for term in self.changes or ():
+            checks.one_of("changes", term, _TERMS + names)
+            if term == "season" and self.period is None:
+                raise ValueError("changes names 'season', but the model has no period")
+            if term == "covariates" and not names:
+                raise ValueError("changes names 'covariates', but the model has none")
+        if not self.continuous:
+            return
+        if self.trend == 0:
+            raise ValueError("continuous=True joins the pieces of a trend; it needs trend >= 1")
+        if self.changes is not None and ("level" in self.changes or "trend" not in self.changes):
+            raise ValueError("continuous=True needs changes to name 'trend' and not 'level'")
+
+    def __repr__(self) -> str:
+        shown = []
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, pd.DataFrame):
+                shown.append(f"{field.name}={list(value.columns)!r}")
+            elif value != field.default:
+                shown.append(f"{field.name}={value!r}")
+        return f"Model({', '.join(shown)})"
+
+
+def as_model(model: Any) -> Model:
+    """The model argument of a public function, where None is the default model."""
+    if model is None:
+        return Model()
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"model must be a jaxcp.Model or None, got {type(model).__name__}; "
+            "pass times or a gradient as x=..."
+        )
+    return model
+
+
+def changes_variance(model: Model) -> bool:
+    """Whether the model lets the variance change."""
+    return "variance" in (model.changes or ())
+
+
+def _as_tuple(value: Any) -> tuple[Any, ...]:
+    if value is None:
+        return ()
+    return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+
+
+def _covariate_table(covariates: Any) -> pd.DataFrame | None:
+    if covariates is None:
+        return None
+    table = as_pandas(covariates)
+    if isinstance(table, dict):
+        table = pd.DataFrame(table)
+    elif isinstance(table, pd.Series):
+        table = table.to_frame("x0" if table.name is None else table.name)
+    values = as_floats("covariates", table)
+    if values.ndim > 2 or values.size == 0:
+        raise ValueError(f"covariates must have shape (n,) or (n, c), got {values.shape}")
+    values = values.reshape(len(values), -1)
+    if not isinstance(table, pd.DataFrame):
+        return pd.DataFrame(values, columns=[f"x{j}" for j in range(values.shape[1])])
+    names = [str(name) for name in table.columns]
+    if len(set(names)) < len(names):
+        raise ValueError(f"covariates has repeated column names: {names}")
+    return pd.DataFrame(values, index=table.index, columns=names)
+
+
+def _error_model(errors: Any) -> str | tuple[int, int]:
+    if isinstance(errors, str) and errors in ("ar", "iid"):
+        return errors
+    if not isinstance(errors, tuple | list) or len(errors) != 2:
+        raise ValueError(f"errors must be 'ar', 'iid' or ARMA orders (p, q), got {errors!r}")
+    p, q = (checks.whole_number("each order in errors", order, 0) for order in errors)
+    return (p, q) if p or q else "iid"
+
+
+def _min_size(size: Any) -> float | None:
+    if size is None:
+        return None
+    if isinstance(size, Integral):
+        return checks.whole_number("min_size", size, 1)
+    if checks.real_number("min_size", size) >= 1 and size == np.floor(size):
+        return int(size)
+    if not 0 < size < 0.5:
+        raise ValueError(f"min_size must be a whole number or a fraction below 0.5, got {size}")
+    return float(size)

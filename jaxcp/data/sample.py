@@ -1,0 +1,111 @@
+"""A series and its covariates on the grid of their axis."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcp.data.axis import Axis, make_axis
+from jaxcp.data.model import Model
+from jaxcp.data.numbers import as_floats, as_pandas
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The caller's data in x order, in its own units.
+
+    Attributes
+    ----------
+    axis : Axis
+    values : (n,) or (n, d) array
+        NaN at a gap.
+    observed : (n,) bool array
+        True where y and all covariates are present.
+    covariates : (n, c) array
+    names : tuple of str
+        The name of y, or of each of its columns.
+    """
+
+    axis: Axis
+    values: np.ndarray
+    observed: np.ndarray
+    covariates: np.ndarray
+    names: tuple[str, ...]
+
+    @property
+    def count(self) -> int:
+        """The number of observations."""
+        return int(self.observed.sum())
+
+    def labelled(self, values: np.ndarray) -> pd.Series | pd.DataFrame:
+        """Grid values as pandas, with a row for each of the caller's rows, in x order."""
+        rows = values[self.axis.rows]
+        if rows.ndim == 1:
+            return pd.Series(rows, index=self.axis.labels, name=self.names[0])
+        return pd.DataFrame(rows, index=self.axis.labels, columns=list(self.names))
+
+
+def read_sample(y: Any, model: Model, x: Any = None, *, multivariate: bool = False) -> Sample:
+    """Check `y`, `x` and the model's covariates, and line them up in x order."""
+    y = as_pandas(y)
+    values = _shaped(as_floats("y", y), multivariate)
+    index = y.index if isinstance(y, pd.Series | pd.DataFrame) else None
+    if isinstance(x, pd.Series):
+        _check_row_order("x", x.index, index)
+    axis = make_axis(x, index, len(values))
+    covariates = read_covariates(model, axis, index)
+    values = axis.spread(values)
+    present = ~np.isnan(values.reshape(len(axis), -1)).any(axis=1)
+    if not present.any():
+        raise ValueError(
+            "y has a missing value in every row; drop its emptiest columns"
+            if not np.isnan(values).all()
+            else "y is all missing (NaN)"
+        )
+    observed = present & ~np.isnan(covariates).any(axis=1)
+    if not observed.any():
+        raise ValueError("covariates are missing (NaN) in every row where y is present")
+    return Sample(axis, values, observed, covariates, _names(y, values))
+
+
+def read_covariates(model: Model, axis: Axis, index: pd.Index | None) -> np.ndarray:
+    """The model's covariates on the grid, for a y with the given pandas index."""
+    table = model.covariates
+    if table is None:
+        return np.empty((len(axis), 0))
+    if len(table) != len(axis.rows):
+        raise ValueError(
+            f"y and covariates have unequal lengths: {len(axis.rows)} and {len(table)}"
+        )
+    _check_row_order("covariates", table.index, index)
+    return axis.spread(table.to_numpy())
+
+
+def _shaped(values: np.ndarray, multivariate: bool) -> np.ndarray:
+    if values.size == 0:
+        raise ValueError("y is empty")
+    if multivariate and values.ndim <= 2:
+        return values.reshape(len(values), -1)
+    if values.ndim == 1 or values.shape[1:] == (1,):
+        return values.ravel()
+    remedy = "" if multivariate else "; for many columns use multivariate_test or screen"
+    wanted = "two" if multivariate else "one"
+    raise ValueError(f"y must be {wanted}-dimensional, got shape {values.shape}{remedy}")
+
+
+def _check_row_order(name: str, own: pd.Index, index: pd.Index | None) -> None:
+    """Rows pair by position, so the same labels in another order are surely a slip."""
+    if index is None or isinstance(own, pd.RangeIndex) or len(own) != len(index):
+        return
+    if not own.equals(index) and set(own) == set(index):
+        raise ValueError(f"{name} has the labels of y in another order; reindex it like y")
+
+
+def _names(y: Any, values: np.ndarray) -> tuple[str, ...]:
+    if isinstance(y, pd.DataFrame):
+        return tuple(str(name) for name in y.columns)
+    if values.ndim == 2:
+        return tuple(f"y{j}" for j in range(values.shape[1]))
+    name = getattr(y, "name", None)
+    return ("y" if name is None else str(name),)

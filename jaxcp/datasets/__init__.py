@@ -1,0 +1,39 @@
+"""Real series that ship with jaxcp. Each loader's docstring gives its credit and terms."""
+
+from importlib.resources import files
+from typing import Any
+
+import pandas as pd
+
+__all__ = ["co2", "nile"]
+
+
+def nile() -> pd.Series:
+    """Annual flow of the Nile at Aswan, 1871-1970, in 10^8 cubic metres, indexed by year.
+
+    First analysed for a change by G. W. Cobb (1978), "The problem of the Nile: conditional
+    solution to a changepoint problem", Biometrika 65, 243-251. Public domain; taken from
+    statsmodels.
+
+    Examples
+    --------
+    >>> import jaxcp
+    >>> int(jaxcp.datasets.nile()[1898])
+    1100
+    """
+    return _read("nile.csv")["flow"].astype(float)
+
+
+def co2() -> pd.Series:
+    """Monthly mean CO2 at Mauna Loa, March 1958 to December 2001, in ppm, with five gaps.
+
+    Monthly means of the weekly record of C. D. Keeling and T. P. Whorf (2004), Scripps
+    Institution of Oceanography, published by the Carbon Dioxide Information Analysis Center.
+    Public domain; taken from statsmodels.
+    """
+    return _read("co2.csv", parse_dates=True)["co2"].asfreq("MS")
+
+
+def _read(name: str, **options: Any) -> pd.DataFrame:
+    with files(__name__).joinpath(name).open(encoding="utf-8") as file:
+        return pd.read_csv(file, index_col=0, **options)

@@ -1,0 +1,1 @@
+"""One file per test: check the arguments, call the engine, build the result."""

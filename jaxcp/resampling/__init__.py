@@ -1,0 +1,1 @@
+"""Null models and the engine that runs their replicates. Internal."""

@@ -1,0 +1,1 @@
+"""Result types. Their public names are those in `jaxcp`."""

@@ -1,0 +1,131 @@
+"""What every result has: where the change is, and its text, HTML and JSON forms."""
+
+import datetime
+import html
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """Where a series changes.
+
+    Attributes
+    ----------
+    split : int or None
+        The number of rows before the strongest change, in x order, missing rows included.
+    location : label or None
+        The label of the last observation before that change.
+    splits, locations : tuple
+        The same for every change, in order.
+    """
+
+    split: int | None
+    location: Any
+    splits: tuple[int, ...]
+    locations: tuple[Any, ...]
+
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    def _facts(self) -> dict[str, str]:
+        """The headline figures, as text."""
+        raise NotImplementedError
+
+    def _tables(self) -> list[pd.DataFrame]:
+        """Tables shown under the headline figures."""
+        return []
+
+    def _contents(self) -> dict[str, Any]:
+        """What `to_dict` holds besides the place of the change."""
+        raise NotImplementedError
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result in plain JSON types."""
+        place = ("split", "location", "splits", "locations")
+        return plain({name: getattr(self, name) for name in place} | self._contents())
+
+    def __repr__(self) -> str:
+        facts = self._facts()
+        width = max(map(len, facts), default=0)
+        lines = [self._title(), *(f"  {name:<{width}}  {text}" for name, text in facts.items())]
+        tables = [_as_text(table).to_string() for table in self._tables()]
+        return "\n\n".join(["\n".join(lines), *tables])
+
+    def _repr_html_(self) -> str:
+        left = 'style="text-align:left"'
+        rows = "".join(
+            f"<tr><th {left}>{html.escape(name)}</th><td {left}>{html.escape(text)}</td></tr>"
+            for name, text in self._facts().items()
+        )
+        tables = "".join(_as_text(table).to_html(border=0) for table in self._tables())
+        title = html.escape(self._title())
+        return f"<div><strong>{title}</strong><table>{rows}</table>{tables}</div>"
+
+
+def place(axis: Any, grid_splits: Any, strongest: int | None) -> dict[str, Any]:
+    """The four fields of `Result`, from splits of the grid of a `jaxcp.data.axis.Axis`."""
+    ordered = sorted(int(split) for split in grid_splits)
+    splits = tuple(axis.caller_splits(ordered).tolist())
+    locations = tuple(axis.labels_before(ordered).tolist())
+    if strongest is None:
+        return {"split": None, "location": None, "splits": splits, "locations": locations}
+    i = ordered.index(int(strongest))
+    return {"split": splits[i], "location": locations[i], "splits": splits, "locations": locations}
+
+
+def show(value: Any) -> str:
+    """A label or a number as short text."""
+    if value is None or value is pd.NA or value is pd.NaT:
+        return ""
+    if isinstance(value, pd.Timestamp) and value == value.normalize():
+        return value.date().isoformat()
+    if isinstance(value, float | np.floating):
+        if math.isnan(value):
+            return ""
+        return f"{value:.7g}" if 1e3 <= abs(value) < 1e7 else f"{value:.4g}"
+    return str(value)
+
+
+def show_runs(members: Any, labels: pd.Index, most: int = 4) -> str:
+    """A set of labels as runs of neighbours among `labels`: "1896 to 1899, 1901"."""
+    positions = np.flatnonzero(labels.isin(members))
+    runs = np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1) if len(positions) else []
+    if len(runs) > most:
+        first, last = show(labels[positions[0]]), show(labels[positions[-1]])
+        return f"{len(positions)} points from {first} to {last}"
+    ends = [dict.fromkeys(show(labels[i]) for i in run[[0, -1]]) for run in runs]
+    return ", ".join(" to ".join(pair) for pair in ends)
+
+
+def plain(value: Any) -> Any:
+    """`value` in JSON types: labels become text, and NaN and infinities None."""
+    if isinstance(value, Result):
+        return value.to_dict()
+    if isinstance(value, pd.DataFrame):
+        unnamed = isinstance(value.index, pd.RangeIndex) and value.index.name is None
+        return plain((value if unnamed else value.reset_index()).to_dict("records"))
+    if isinstance(value, pd.Series):
+        return {"labels": plain(value.index), "values": plain(value.to_numpy())}
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic | pd.Index):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if value is None or value is pd.NA or value is pd.NaT:
+        return None
+    if isinstance(value, datetime.datetime) and value.time() != datetime.time():
+        return value.isoformat()
+    return value if isinstance(value, bool | int | str) else show(value)
+
+
+def _as_text(table: pd.DataFrame) -> pd.DataFrame:
+    return table.astype(object).map(show)
