@@ -63,14 +63,20 @@ class Axis:
         last = self.position[np.asarray(grid_splits, dtype=int) - 1]
         return np.searchsorted(self.position[self.rows], last, side="right")
 
+    def rows_between(self, name: str, first: Any, last: Any) -> np.ndarray:
+        """The grid rows from label `first` to `last`, inclusive, which the argument `name` gave."""
+        try:
+            ends = [None if label is None else self._comparable(label) for label in (first, last)]
+            return self.rows[slice(*self.labels.slice_locs(*ends))]
+        except (TypeError, ValueError, KeyError) as error:
+            given = last if first is None else (first, last)
+            raise ValueError(
+                f"{name} has {given!r}, but the labels are like {self.labels[0]}"
+            ) from error
+
     def split_after(self, name: str, label: Any) -> int:
         """The split of the grid that follows `label`, which the argument `name` gave."""
-        try:
-            stop = self.labels.slice_locs(end=self._comparable(label))[1]
-        except (TypeError, ValueError, KeyError) as error:
-            raise ValueError(
-                f"{name} has {label!r}, which is not a label like {self.labels[0]!r}"
-            ) from error
+        stop = len(self.rows_between(name, None, label))
         if not 0 < stop < len(self.labels):
             raise ValueError(
                 f"{name} has {label!r}, which leaves no data on one side: "

@@ -1,0 +1,78 @@
+"""A series of categories as codes."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcp.data.drought import Rainfall, read_rainfall, spi_on_grid, state_codes
+from jaxcp.data.model import Model
+from jaxcp.data.numbers import as_floats, as_pandas
+from jaxcp.data.sample import Sample, read_sample
+
+_MOST_STATES = 30
+
+
+def read_states(
+    y: Any, model: Model, x: Any = None, scale: Any = None
+) -> tuple[Sample, tuple[Any, ...]]:
+    """The series as codes 0..s-1 with NaN at gaps, and the state that each code stands for.
+
+    With `scale`, y is monthly rainfall and the states are the drought states of its SPI.
+    """
+    check_chain_model(model)
+    if scale is not None:
+        return rainfall_states(read_rainfall(y, x, scale))
+    y = as_pandas(y)
+    if isinstance(y, pd.DataFrame) and y.shape[1] == 1:
+        y = y.iloc[:, 0]
+    if isinstance(y, str) or np.ndim(y) != 1:
+        raise ValueError(f"y must be a one-dimensional series of states, got shape {np.shape(y)}")
+    series = pd.Series(y if isinstance(y, pd.Series | pd.Categorical | list) else np.asanyarray(y))
+    categories = pd.Categorical(series)
+    states = _state_labels(categories.categories)
+    codes = np.where(categories.codes < 0, np.nan, categories.codes)
+    name = "state" if series.name is None else series.name
+    sample = read_sample(pd.Series(codes, index=series.index, name=name), model, x)
+    return _varying(sample), states
+
+
+def rainfall_states(rainfall: Rainfall) -> tuple[Sample, tuple[Any, ...]]:
+    """The drought states of monthly rainfall, in the form of `read_states`."""
+    codes = state_codes(spi_on_grid(rainfall))
+    return _varying(replace(rainfall.sample, values=codes, observed=~np.isnan(codes))), (1, 2, 3, 4)
+
+
+def check_chain_model(model: Model) -> None:
+    """A chain of states has no regression, so only `min_size` of a model applies."""
+    default = Model()
+    for name in ("trend", "period", "covariates", "changes", "known_changes", "errors"):
+        value = getattr(model, name)
+        if name == "errors" and value == "iid":
+            continue  # no dependence beyond the chain's own, as under the default
+        if isinstance(value, pd.DataFrame) or value != getattr(default, name):
+            raise ValueError(f"a model for transitions between states cannot have {name}")
+
+
+def _state_labels(categories: pd.Index) -> tuple[Any, ...]:
+    if categories.inferred_type in ("floating", "mixed-integer-float"):
+        values = as_floats("y", categories)
+        if np.any(values != np.round(values)):
+            raise ValueError(
+                "y must hold states, but has fractional values; pass scale=12 for monthly "
+                "rainfall, or class an SPI with drought_states"
+            )
+        categories = pd.Index(values.astype(int))
+    if len(categories) > _MOST_STATES:
+        raise ValueError(
+            f"y has {len(categories)} distinct states, and at most {_MOST_STATES} are allowed; "
+            "pass scale=12 for monthly rainfall, or group the states"
+        )
+    return tuple(categories.tolist())
+
+
+def _varying(sample: Sample) -> Sample:
+    if np.nanmin(sample.values) == np.nanmax(sample.values):
+        raise ValueError("y is constant: it never leaves one state")
+    return sample
