@@ -1,0 +1,119 @@
+"""What is believed about a change before the data are seen."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcp.data import checks
+from jaxcp.data.axis import Axis
+from jaxcp.data.numbers import as_floats
+from jaxcp.data.problem import Problem
+
+# Under one normal prior, a change far larger than expected is partly explained as noise. Rare
+# wider components give the prior a tail like Cauchy's, and keep it conjugate.
+WIDTHS = np.array([1.0, 5.0, 25.0])
+LOG_SHARES = np.log([0.8, 0.16, 0.04])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Prior:
+    """The size, the odds and the place of a change. None depends on the units of y or x.
+
+    Parameters
+    ----------
+    effect_size : float
+        The typical size of a change of the mean, in standard deviations of the noise. For
+        variances, counts and states it scales the spread between regimes likewise.
+    odds : float
+        The odds of at least one change against none.
+    location_weights : mapping, Series or array, optional
+        Relative weights on the last label before a change. Labels that a mapping or Series
+        leaves out have weight 1; an array has a weight for each row of y.
+
+    Examples
+    --------
+    >>> from jaxcp import Prior
+    >>> Prior(effect_size=0.5, location_weights={1898: 10})
+    Prior(effect_size=0.5, odds=1, location_weights=<1 given>)
+    """
+
+    effect_size: float = 1.0
+    odds: float = 1.0
+    location_weights: Any = None
+
+    def __post_init__(self) -> None:
+        if not 1e-3 <= checks.real_number("effect_size", self.effect_size) <= 1e3:
+            raise ValueError(
+                f"effect_size must lie between 0.001 and 1000, got {self.effect_size}; "
+                "it counts standard deviations of the noise, not units of y"
+            )
+        if checks.real_number("odds", self.odds) <= 0:
+            raise ValueError(f"odds must be positive, got {self.odds}")
+        object.__setattr__(self, "effect_size", float(self.effect_size))
+        object.__setattr__(self, "odds", float(self.odds))
+        object.__setattr__(self, "location_weights", _checked_weights(self.location_weights))
+
+    def __repr__(self) -> str:
+        weights = self.location_weights
+        rest = "" if weights is None else f", location_weights=<{len(weights)} given>"
+        return f"Prior(effect_size={self.effect_size:g}, odds={self.odds:g}{rest})"
+
+
+def as_prior(prior: Any) -> Prior:
+    """The prior argument of a public function, where None is the default prior."""
+    if prior is None:
+        return Prior()
+    if not isinstance(prior, Prior):
+        raise TypeError(f"prior must be a jaxcp.Prior or None, got {type(prior).__name__}")
+    return prior
+
+
+def split_weights(problem: Problem, prior: Prior) -> np.ndarray:
+    """The prior probability of each of the n - 1 grid splits, given one change."""
+    weights = problem.design.admissible.astype(float)
+    if prior.location_weights is not None:
+        weights *= _on_grid(prior.location_weights, problem.sample.axis)[:-1]
+        if not weights.any():
+            raise ValueError("location_weights is zero at every admissible split")
+        weights /= weights.max()
+    return weights / weights.sum()
+
+
+def gamma_shape(effect_size: Any) -> Any:
+    """The shape of the gamma prior on a regime's rate or precision."""
+    return 2 / effect_size**2
+
+
+def _checked_weights(weights: Any) -> pd.Series | np.ndarray | None:
+    if weights is None:
+        return None
+    if isinstance(weights, Mapping):
+        weights = pd.Series(list(weights.values()), index=pd.Index(list(weights), dtype=object))
+    values = as_floats("location_weights", weights)
+    if values.ndim != 1:
+        raise ValueError(f"location_weights must be one-dimensional, got shape {values.shape}")
+    if not np.all(values >= 0):
+        raise ValueError("location_weights must not be negative or missing (NaN)")
+    return pd.Series(values, index=weights.index) if isinstance(weights, pd.Series) else values
+
+
+def _on_grid(weights: pd.Series | np.ndarray, axis: Axis) -> np.ndarray:
+    grid = np.ones(len(axis))
+    if isinstance(weights, np.ndarray):
+        if len(weights) != len(axis.rows):
+            raise ValueError(
+                f"y and location_weights have unequal lengths: {len(axis.rows)} and {len(weights)}"
+            )
+        grid[axis.rows] = weights[axis.order]
+    elif weights.index.equals(axis.labels):
+        grid[axis.rows] = weights.to_numpy()
+    else:
+        for label, weight in weights.items():
+            rows = axis.rows_between("location_weights", label, label)
+            if not len(rows):
+                raise ValueError(f"location_weights has {label!r}, which is not a label of y")
+            grid[rows] = weight
+    return grid

@@ -1,0 +1,163 @@
+"""The arguments of `posterior`, checked, with every unsupported combination refused by name."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxcp.bayes.evidence import check_variance_change
+from jaxcp.bayes.prior import Prior, as_prior, split_weights
+from jaxcp.data import checks
+from jaxcp.data.components import Components, principal_components
+from jaxcp.data.model import Model, as_model, changes_variance
+from jaxcp.data.problem import Problem, make_problem, usual_min_size
+from jaxcp.data.sample import Sample, read_sample
+from jaxcp.data.states import read_states
+
+FAMILIES = ("normal", "student_t", "poisson", "negative_binomial", "markov")
+COUNTS = ("poisson", "negative_binomial")
+_LEAST_FOR_A_VARIANCE = 5
+
+
+@dataclass(frozen=True)
+class Task:
+    """Data, model, family and prior."""
+
+    problem: Problem
+    family: str
+    prior: Prior
+    max_changes: int
+    states: tuple[Any, ...]
+    components: Components | None
+
+    @property
+    def y(self) -> np.ndarray:
+        """The grid values that the family models, with 0 at gaps."""
+        if self.family in ("normal", "student_t"):
+            return self.problem.y
+        return np.where(self.problem.sample.observed, self.problem.sample.values, 0.0)
+
+    @property
+    def responses(self) -> int:
+        """The number of columns of y."""
+        return self.problem.y.size // len(self.problem.y)
+
+    @property
+    def order(self) -> int:
+        """The order of the autoregression."""
+        errors = self.problem.model.errors
+        if errors == "iid" or self.family == "markov":
+            return 0
+        return 1 if errors == "ar" else errors[0]
+
+    @property
+    def variance(self) -> bool:
+        """Whether the variance changes."""
+        return changes_variance(self.problem.model)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The prior probability of each grid split, given one change."""
+        return split_weights(self.problem, self.prior)
+
+    @property
+    def errors(self) -> str:
+        """The dependence between observations, in words."""
+        if self.family == "markov":
+            return "first-order chain"
+        return f"AR({self.order})" if self.order else "independent"
+
+    def why_not_exact(self) -> str | None:
+        """The feature that rules out an exact posterior, if any does."""
+        model, design = self.problem.model, self.problem.design
+        if self.family in ("student_t", "negative_binomial"):
+            return f"family={self.family!r}"
+        if self.family == "poisson" and self.order:
+            return f"family='poisson' with errors={model.errors!r} (errors='iid' has one)"
+        if self.family == "poisson" and len(design.terms) > 1:
+            return "family='poisson' with a trend, season, covariates or known_changes"
+        return f"errors={model.errors}" if self.order > 1 else None
+
+
+def make_task(
+    y: Any,
+    model: Any,
+    x: Any,
+    family: Any,
+    prior: Any,
+    max_changes: Any,
+    n_components: Any,
+    scale: Any,
+) -> Task:
+    """Read the data as the family needs them."""
+    family = checks.one_of("family", family, FAMILIES)
+    max_changes = checks.whole_number("max_changes", max_changes, 1)
+    prior = as_prior(prior)
+    model = Model(errors="iid") if model is None and family in COUNTS else as_model(model)
+    _check_model(model, family)
+    if scale is not None and family != "markov":
+        raise ValueError(f"scale is for rainfall with family='markov', not family={family!r}")
+
+    states: tuple[Any, ...] = ()
+    components = None
+    if family == "markov":
+        sample, states = read_states(y, model, x, scale)
+    else:
+        sample = read_sample(y, model, x, multivariate=_has_columns(y))
+    if sample.values.ndim == 2:
+        if family != "normal":
+            raise ValueError(f"family={family!r} has no multivariate form; pass one column of y")
+        check_variance_change(model, sample.values.shape[1])
+        components = principal_components(sample, n_components)
+        sample = components.sample
+    elif n_components is not None:
+        raise ValueError("n_components needs a y with several columns")
+    if family in COUNTS:
+        _check_counts(sample, family)
+
+    least = _LEAST_FOR_A_VARIANCE if changes_variance(model) else 1
+    problem = make_problem(sample, model, lambda n, q: max(least, usual_min_size(n, q)))
+    if components is not None:
+        _check_rank(problem)
+    return Task(problem, family, prior, max_changes, states, components)
+
+
+def _has_columns(y: Any) -> bool:
+    try:
+        shape = np.shape(y)
+    except ValueError:
+        return False  # ragged, which reading it will report
+    return len(shape) == 2 and shape[1] > 1
+
+
+def _check_model(model: Model, family: str) -> None:
+    if not isinstance(model.errors, str) and model.errors[1]:
+        raise ValueError(
+            f"there is no posterior for errors={model.errors}, which has a moving-average part; "
+            "use a longer autoregression, errors=(p, 0)"
+        )
+    if changes_variance(model) and family != "normal":
+        raise ValueError(f"there is no posterior for a change of 'variance' in family={family!r}")
+    check_variance_change(model, 1)
+
+
+def _check_counts(sample: Sample, family: str) -> None:
+    values = sample.values[sample.observed]
+    wrong = (values < 0) | (values != np.round(values))
+    if wrong.any():
+        raise ValueError(
+            f"family={family!r} needs counts (whole numbers, none negative), "
+            f"but y holds {values[wrong][0]:g}"
+        )
+
+
+def _check_rank(problem: Problem) -> None:
+    """The covariance of the responses must be estimable around a change."""
+    design = problem.design
+    joint = np.column_stack([design.columns, problem.y])[design.observed]
+    singular = np.linalg.svd(joint / np.linalg.norm(joint, axis=0), compute_uv=False)
+    if len(joint) < joint.shape[1] + len(design.changing) or singular[-1] < 1e-7:
+        raise ValueError(
+            f"the {problem.y.shape[1]} components of y are collinear once the model is fitted; "
+            "pass a smaller n_components"
+        )

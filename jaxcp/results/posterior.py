@@ -1,0 +1,197 @@
+"""The result of `jaxcp.posterior`."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcp.data import checks
+from jaxcp.data.components import Components
+from jaxcp.data.problem import Problem
+from jaxcp.data.regimes import Regimes, fit_regimes
+from jaxcp.results.base import Result, place, show, show_runs
+
+if TYPE_CHECKING:
+    from jaxcp.bayes.inference import Inference
+    from jaxcp.bayes.prior import Prior
+    from jaxcp.bayes.solution import Solution
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Posterior(Result):
+    """What the data and the prior say about changes.
+
+    With ``max_changes=1``, `location` is the most probable place if there is a change. With
+    more, `locations` is the best partition, which is empty when no change is the more probable.
+
+    Attributes
+    ----------
+    prob_change : float
+        The probability of at least one change.
+    prob_change_se : float
+        Its Monte Carlo standard error; 0 when exact.
+    log_bayes_factor : float
+        The natural logarithm of the Bayes factor of a change against none.
+    location_probs : Series
+        The probability of a change just after each label, given at least one change. It sums to
+        1 for one change, and to their expected number for several.
+    n_changes_probs : Series
+        The probability of 0, 1, ... changes.
+    method : {"exact", "nuts"}
+    family : str
+    errors : str
+        The dependence between observations that was modelled, such as "AR(1)".
+    prior : Prior
+    diagnostics : dict or None
+        For NUTS, the largest "r_hat", the smallest "ess" and the number of "divergences".
+    problem : Problem
+        The data and design. For a multivariate y, its values are the component scores.
+    grid_splits : tuple of int
+        `splits` on the problem's grid, which also counts absent dates.
+    components : Components or None
+        Loadings and explained variance, for a multivariate y.
+    states : tuple
+        For family "markov", the state that each code in `problem` stands for.
+    """
+
+    prob_change: float
+    prob_change_se: float
+    log_bayes_factor: float
+    location_probs: pd.Series
+    n_changes_probs: pd.Series
+    method: str
+    family: str
+    errors: str
+    prior: "Prior"
+    diagnostics: dict[str, float] | None
+    problem: Problem
+    grid_splits: tuple[int, ...]
+    components: Components | None
+    states: tuple[Any, ...]
+    _inference: "Inference"
+    _solution: "Solution"
+
+    @property
+    def change_probs(self) -> pd.Series:
+        """The probability of a change just after each label, allowing that there may be none."""
+        return (self.location_probs * self.prob_change).rename("probability of a change")
+
+    @cached_property
+    def regimes(self) -> Regimes | None:
+        """The least-squares fit at `splits`; None for states, which have no mean."""
+        return None if self.states else fit_regimes(self.problem, self.grid_splits)
+
+    def credible_set(self, level: float = 0.95) -> pd.Index:
+        """The fewest labels that hold `level` of `location_probs`, in order."""
+        level = checks.probability("level", level)
+        probs = self.location_probs.to_numpy()
+        ranked = np.argsort(-probs, kind="stable")
+        held = np.cumsum(probs[ranked])
+        return self.location_probs.index[
+            np.sort(ranked[: np.searchsorted(held, level * held[-1]) + 1])
+        ]
+
+    def credible_interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The labels that leave at most (1 - level) / 2 of `location_probs` on either side."""
+        tail = (1 - checks.probability("level", level)) / 2
+        held = np.cumsum(self.location_probs.to_numpy())
+        ends = np.searchsorted(held, np.array([tail, 1 - tail]) * held[-1])
+        low, high = self.location_probs.index[ends].tolist()
+        return low, high
+
+    def sensitivity(self, effect_sizes: Iterable[float] = (0.25, 0.5, 1, 2, 4)) -> pd.DataFrame:
+        """The Bayes factor and `prob_change` under each prior effect size.
+
+        Each row solves the problem again, which for NUTS is a new run.
+        """
+        rows = []
+        for size in effect_sizes:
+            inference = self._inference.with_effect_size(size)
+            solution = self._solution if size == self.prior.effect_size else inference.solve()
+            log_odds = solution.log_bayes_factor + math.log(self.prior.odds)
+            rows.append((float(size), solution.log_bayes_factor, _probability(log_odds)))
+        return pd.DataFrame(rows, columns=["effect_size", "log_bayes_factor", "prob_change"])
+
+    def _title(self) -> str:
+        most = len(self.n_changes_probs) - 1
+        changes = "one change" if most == 1 else f"up to {most} changes"
+        return f"Posterior for {changes} ({'exact' if self.method == 'exact' else 'NUTS'})"
+
+    def _facts(self) -> dict[str, str]:
+        error = f" ± {self.prob_change_se:.2g}" if self.method == "nuts" else ""
+        facts = {
+            "probability of a change": _show_probability(self.prob_change) + error,
+            "log Bayes factor": show(self.log_bayes_factor),
+        }
+        if len(self.n_changes_probs) == 2:
+            facts["most probable location"] = f"{show(self.location)} (split {self.split})"
+            facts["95% credible set"] = show_runs(self.credible_set(), self.location_probs.index)
+        else:
+            facts["best partition"] = ", ".join(map(show, self.locations)) or "no change"
+        facts["family"] = self.family
+        facts["errors"] = self.errors
+        facts["prior"] = repr(self.prior)
+        if self.diagnostics is not None:
+            facts["sampler"] = "R-hat {r_hat:.3f}, ESS {ess:.0f}, {divergences} divergences".format(
+                **self.diagnostics
+            )
+        return facts
+
+    def _tables(self) -> list[pd.DataFrame]:
+        return [self.n_changes_probs.to_frame().T] if len(self.n_changes_probs) > 2 else []
+
+    def _contents(self) -> dict[str, Any]:
+        names = ("method", "family", "errors", "prob_change", "prob_change_se", "log_bayes_factor")
+        return {name: getattr(self, name) for name in names} | {
+            "credible_set": self.credible_set(),
+            "credible_interval": self.credible_interval(),
+            "location_probs": self.location_probs,
+            "n_changes_probs": self.n_changes_probs,
+            "prior": {"effect_size": self.prior.effect_size, "odds": self.prior.odds},
+            "diagnostics": self.diagnostics,
+        }
+
+
+def make_posterior(inference: "Inference", solution: "Solution") -> Posterior:
+    """Put the caller's labels on a solution."""
+    task = inference.task
+    log_odds = solution.log_bayes_factor + math.log(task.prior.odds)
+    prob_change = _probability(log_odds)
+    best = solution.best if task.max_changes == 1 or log_odds >= 0 else ()
+    strongest = max(best, key=lambda split: solution.location_probs[split - 1], default=None)
+    counts = pd.RangeIndex(task.max_changes + 1, name="changes")
+    return Posterior(
+        **place(task.problem.sample.axis, best, strongest),
+        prob_change=prob_change,
+        prob_change_se=solution.prob_change_se,
+        log_bayes_factor=solution.log_bayes_factor,
+        location_probs=task.problem.by_split(solution.location_probs, "probability"),
+        n_changes_probs=pd.Series(
+            [_probability(-log_odds), *(prob_change * solution.count_probs)],
+            index=counts,
+            name="probability",
+        ),
+        method=inference.method,
+        family=task.family,
+        errors=task.errors,
+        prior=task.prior,
+        diagnostics=solution.diagnostics,
+        problem=task.problem,
+        grid_splits=best,
+        components=task.components,
+        states=task.states,
+        _inference=inference,
+        _solution=solution,
+    )
+
+
+def _probability(log_odds: float) -> float:
+    return float(np.exp(-np.logaddexp(0, -log_odds)))
+
+
+def _show_probability(value: float) -> str:
+    return "> 0.9999" if value > 0.9999 else show(value)
