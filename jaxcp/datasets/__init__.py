@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-__all__ = ["co2", "nile"]
+__all__ = ["co2", "elnino", "nile"]
 
 
 def nile() -> pd.Series:
@@ -32,6 +32,22 @@ def co2() -> pd.Series:
     Public domain; taken from statsmodels.
     """
     return _read("co2.csv", parse_dates=True)["co2"].asfreq("MS")
+
+
+def elnino() -> pd.Series:
+    """Monthly sea-surface temperature off Peru and Ecuador, 1950-2010, in degrees Celsius.
+
+    The mean over the Niño 1+2 region (0-10°S, 90-80°W) from ERSST version 3b, by the National
+    Weather Service of the US National Oceanic and Atmospheric Administration. It is strongly
+    seasonal and has no gaps. Public domain; taken from statsmodels.
+
+    Examples
+    --------
+    >>> import jaxcp
+    >>> float(jaxcp.datasets.elnino()["1950-01-01"])
+    23.11
+    """
+    return _read("elnino.csv", parse_dates=True)["sst"].asfreq("MS")
 
 
 def _read(name: str, **options: Any) -> pd.DataFrame:
