@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcp.bayes.evidence import build_evidence, evidence_options
+from jaxcp.bayes.partition_sum import solve_partitions
 from jaxcp.bayes.solution import Solution, one_change
 from jaxcp.bayes.task import Task
 from jaxcp.kernels.design import Design
@@ -14,6 +15,8 @@ from jaxcp.kernels.design import Design
 
 def solve(task: Task) -> Solution:
     """Sum over every split, or every partition."""
+    if task.max_changes > 1 or task.family != "normal":
+        return solve_partitions(task)
     problem = task.problem
     options = evidence_options(problem.model, len(problem.y), task.responses)
     log_weights = _log_weights(

@@ -54,7 +54,7 @@ class NormalRegimes:
         q, dtype = gram.shape[-1] - 1, gram.dtype
 
         def by_width(values: Any) -> Array:
-            return jnp.asarray(values, dtype).reshape(-1, *[1] * start.ndim)
+            return jnp.asarray(values, dtype).reshape(-1, *[1] * (gram.ndim - 3))
 
         variances = by_width(effect_variances(self.effect_size, 2 * max(q, 1)))
         ridge = jnp.eye(q, dtype=dtype).reshape(*[1] * variances.ndim, q, q)

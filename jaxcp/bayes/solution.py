@@ -1,9 +1,27 @@
-"""What every method of inference finds."""
+"""What every method of inference is told and finds."""
 
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
+
+from jaxcp.resampling.seeds import seed_key
+
+
+@dataclass(frozen=True)
+class Run:
+    """How to draw. `seed` is the two words of a JAX key, and `draws` and `warmup` are per chain."""
+
+    seed: np.ndarray
+    draws: int
+    warmup: int
+    chains: int
+
+    @property
+    def key(self) -> jax.Array:
+        """The seed as a JAX key."""
+        return seed_key(self.seed)
 
 
 @dataclass(frozen=True)
@@ -18,8 +36,8 @@ class Solution:
         The probability of a change at each grid split, given at least one.
     best : tuple of int
         The grid splits of the most probable partition with a change.
-    draws : dict, optional
-        The sampler's draws, for a sampled posterior.
+    draws : tuple, optional
+        The sampler's parameters and packed splits, by chain and draw.
     """
 
     log_bayes_factor: float
@@ -27,7 +45,7 @@ class Solution:
     location_probs: np.ndarray
     best: tuple[int, ...]
     prob_change_se: float = 0.0
-    draws: dict[str, Any] | None = None
+    draws: tuple[dict[str, Any], Any] | None = None
     sample_stats: dict[str, Any] | None = None
     diagnostics: dict[str, float] | None = None
 

@@ -31,9 +31,14 @@ class Task:
     components: Components | None
 
     @property
+    def standardised(self) -> bool:
+        """Whether the family models y centred and scaled; counts and states have no units."""
+        return self.family in ("normal", "student_t")
+
+    @property
     def y(self) -> np.ndarray:
         """The grid values that the family models, with 0 at gaps."""
-        if self.family in ("normal", "student_t"):
+        if self.standardised:
             return self.problem.y
         return np.where(self.problem.sample.observed, self.problem.sample.values, 0.0)
 
@@ -66,17 +71,6 @@ class Task:
         if self.family == "markov":
             return "first-order chain"
         return f"AR({self.order})" if self.order else "independent"
-
-    def why_not_exact(self) -> str | None:
-        """The feature that rules out an exact posterior, if any does."""
-        model, design = self.problem.model, self.problem.design
-        if self.family in ("student_t", "negative_binomial"):
-            return f"family={self.family!r}"
-        if self.family == "poisson" and self.order:
-            return f"family='poisson' with errors={model.errors!r} (errors='iid' has one)"
-        if self.family == "poisson" and len(design.terms) > 1:
-            return "family='poisson' with a trend, season, covariates or known_changes"
-        return f"errors={model.errors}" if self.order > 1 else None
 
 
 def make_task(

@@ -116,6 +116,19 @@ class Posterior(Result):
             rows.append((float(size), solution.log_bayes_factor, _probability(log_odds)))
         return pd.DataFrame(rows, columns=["effect_size", "log_bayes_factor", "prob_change"])
 
+    def to_arviz(self, *, pointwise: bool = True) -> Any:
+        """Draws for arviz: an `InferenceData` under arviz 0.x, and a `DataTree` under 1.x.
+
+        An exact posterior gives independent draws, and NUTS adds its sampler statistics.
+
+        Parameters
+        ----------
+        pointwise : bool
+            Whether to add the posterior predictive draws and the pointwise log-likelihood,
+            which each hold a value per draw and observation.
+        """
+        return self._inference.to_arviz(self._solution, checks.flag("pointwise", pointwise))
+
     def _title(self) -> str:
         most = len(self.n_changes_probs) - 1
         changes = "one change" if most == 1 else f"up to {most} changes"
