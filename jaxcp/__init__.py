@@ -11,8 +11,6 @@ if TYPE_CHECKING:
     from jaxcp import kernels as kernels
     from jaxcp.analysis.compare import compare as compare
     from jaxcp.analysis.power import power as power
-    from jaxcp.analysis.scenario import Change as Change
-    from jaxcp.analysis.scenario import Noise as Noise
     from jaxcp.analysis.scenario import Scenario as Scenario
     from jaxcp.analysis.screen import screen as screen
     from jaxcp.analysis.segment import segment as segment
@@ -66,8 +64,6 @@ _HOMES = {
     "screen": "analysis.screen",
     "power": "analysis.power",
     "Scenario": "analysis.scenario",
-    "Change": "analysis.scenario",
-    "Noise": "analysis.scenario",
     "plot_power": "plots.power",
     "plot_evidence": "plots.power",
     "TestResult": "results.test",

@@ -24,14 +24,14 @@ class Regimes:
         The mean at each row; NaN where a covariate is missing.
     residuals : array
         NaN at gaps.
-    to_last : array
+    to_last : array or None
         What to add to each row to bring it onto the last regime's fit.
     """
 
     table: pd.DataFrame
     fitted: np.ndarray
     residuals: np.ndarray
-    to_last: np.ndarray
+    to_last: np.ndarray | None
 
 
 def fit_regimes(problem: Problem, splits: Sequence[int]) -> Regimes:

@@ -1,8 +1,10 @@
 """The standardized precipitation index (McKee, Doesken and Kleist 1993)."""
 
+import math
+
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import gammainc, ndtri
+from jax.scipy.special import gammainc, gammaln, ndtri
 from jaxtyping import Array, Bool, Float
 
 from jaxcp.kernels.logarithm import log
@@ -46,3 +48,34 @@ def standardize(
     known = ~jnp.isnan(totals)
     below = dry + (1 - dry) * gammainc(shape, jnp.where(known, totals, 0) / scale)
     return jnp.where(known, jnp.clip(ndtri(jnp.minimum(below, 1)), -SPI_LIMIT, SPI_LIMIT), jnp.nan)
+
+
+def drought_codes(rain: Float[Array, "months lanes"], scale: int) -> Float[Array, "months lanes"]:
+    """Drought states 0..3 of whole years of monthly rainfall, NaN where a total is unknown.
+
+    States need no SPI, only each calendar month's three rainfall thresholds. That takes far fewer
+    evaluations of the slow incomplete gamma function.
+    """
+    totals = running_total(rain, scale).reshape(-1, 12, rain.shape[-1])
+    known = ~jnp.isnan(totals)
+    dry, shape, size = (value[None] for value in fit_gamma(totals, known))
+    shares = [0.5 * math.erfc(-limit / math.sqrt(2)) for limit in DROUGHT_THRESHOLDS]
+    wet_share = (jnp.array(shares, rain.dtype)[:, None, None] - dry) / jnp.maximum(1 - dry, 1e-6)
+    quantiles = _gamma_quantile(shape, jnp.clip(wet_share, 1e-6, 0.5)) * size
+    thresholds = jnp.where(wet_share > 0, quantiles, 0)
+    codes = (totals[:, None] < thresholds[None]).sum(axis=1, dtype=rain.dtype)
+    return jnp.where(known, codes, jnp.nan).reshape(rain.shape)
+
+
+def _gamma_quantile(shape: Array, share: Array) -> Array:
+    """Newton's method on ln P against ln x, from the better of two closed-form guesses."""
+    cube_root = 1 - 1 / (9 * shape) + ndtri(share) / (3 * jnp.sqrt(shape))
+    wilson_hilferty = jnp.log(shape) + 3 * jnp.log(jnp.maximum(cube_root, 1e-6))
+    small_x = (jnp.log(share) + gammaln(shape + 1)) / shape
+
+    def improve(_: Array, log_x: Array) -> Array:
+        below = gammainc(shape, jnp.exp(log_x))
+        slope = jnp.exp(shape * log_x - jnp.exp(log_x) - gammaln(shape)) / below
+        return log_x - jnp.log(below / share) / slope
+
+    return jnp.exp(lax.fori_loop(0, 3, improve, jnp.maximum(wilson_hilferty, small_x)))

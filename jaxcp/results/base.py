@@ -11,24 +11,8 @@ import numpy as np
 import pandas as pd
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
-    """Where a series changes.
-
-    Attributes
-    ----------
-    split : int or None
-        The number of rows before the strongest change, in x order, missing rows included.
-    location : label or None
-        The label of the last observation before that change.
-    splits, locations : tuple
-        The same for every change, in order.
-    """
-
-    split: int | None
-    location: Any
-    splits: tuple[int, ...]
-    locations: tuple[Any, ...]
+class Report:
+    """Shows a title, headline figures and tables, as text and as HTML."""
 
     def _title(self) -> str:
         raise NotImplementedError
@@ -40,15 +24,6 @@ class Result:
     def _tables(self) -> list[pd.DataFrame]:
         """Tables shown under the headline figures."""
         return []
-
-    def _contents(self) -> dict[str, Any]:
-        """What `to_dict` holds besides the place of the change."""
-        raise NotImplementedError
-
-    def to_dict(self) -> dict[str, Any]:
-        """The result in plain JSON types."""
-        place = ("split", "location", "splits", "locations")
-        return plain({name: getattr(self, name) for name in place} | self._contents())
 
     def __repr__(self) -> str:
         facts = self._facts()
@@ -66,6 +41,35 @@ class Result:
         tables = "".join(_as_text(table).to_html(border=0) for table in self._tables())
         title = html.escape(self._title())
         return f"<div><strong>{title}</strong><table>{rows}</table>{tables}</div>"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(Report):
+    """Where a series changes.
+
+    Attributes
+    ----------
+    split : int or None
+        The number of rows before the strongest change, in x order, missing rows included.
+    location : label or None
+        The label of the last observation before that change.
+    splits, locations : tuple
+        The same for every change, in order.
+    """
+
+    split: int | None
+    location: Any
+    splits: tuple[int, ...]
+    locations: tuple[Any, ...]
+
+    def _contents(self) -> dict[str, Any]:
+        """What `to_dict` holds besides the place of the change."""
+        raise NotImplementedError
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result in plain JSON types."""
+        place = ("split", "location", "splits", "locations")
+        return plain({name: getattr(self, name) for name in place} | self._contents())
 
 
 def place(axis: Any, grid_splits: Any, strongest: int | None) -> dict[str, Any]:

@@ -1,0 +1,223 @@
+"""The modified CUSUM test for at most m changes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcp.data import checks
+from jaxcp.data.axis import Axis
+from jaxcp.data.model import Model, as_model
+from jaxcp.data.problem import Problem
+from jaxcp.data.regimes import Regimes, fit_regimes
+from jaxcp.detectors.candidates import check_selector_size, make_selector
+from jaxcp.detectors.recipe import DEFAULT_NULLS, Recipe, level_model, notable_autocorrelation
+from jaxcp.detectors.run import make_effort, run_test
+from jaxcp.kernels.design import AnyArray, Design
+from jaxcp.kernels.fmax import FScan, make_level_scan
+from jaxcp.kernels.hall_van_keilegom import make_hvk_errors
+from jaxcp.kernels.mcusum import CusumScan, Selector, make_cusum_scan
+from jaxcp.kernels.regression import Regression, make_regression, residuals_once
+from jaxcp.resampling.experiment import Experiment, SieveExperiment
+from jaxcp.resampling.location import Relocation
+from jaxcp.resampling.nulls import Innovations
+from jaxcp.resampling.pool import make_pool
+from jaxcp.results.test import TestResult
+
+_SIEVES = ("sieve", "smooth_sieve")
+_MOST_CHANGES = 20
+_SHORT = 100
+
+
+def mcusum_test(
+    y: Any,
+    model: Model | None = None,
+    *,
+    x: Any = None,
+    null: str = "bootstrap",
+    n_resamples: int = 9999,
+    seed: Any = 0,
+    batch: int | None = None,
+    progress: bool | None = None,
+    dtype: str = "float64",
+    max_changes: int = 3,
+    candidates: Any = "exhaustive",
+    candidate_options: dict[str, Any] | None = None,
+) -> TestResult:
+    """Test for at most `max_changes` changes, by the modified CUSUM of the no-change residuals.
+
+    With S_k their partial sums, M = |S_k1| / sqrt(k1) + sum of |S_ki - S_k(i-1)| / sqrt(n) +
+    |S_km| / sqrt(n - km), maximised over subsets of the candidates. M is in the units of y,
+    except under the default null with dependent errors, where it is divided by the long-run
+    standard deviation of an AR fitted around the best partition. The default `min_size` is 1.
+
+    A small p-value says that there is a change, not that every split found is one: M never falls
+    as splits are added. `segment` chooses their number.
+
+    Parameters
+    ----------
+    max_changes : int
+    candidates : {"exhaustive", "phase", "cart", "ace"} or labels
+        Every split; those proposed by `phase_analysis`, `cart` or `ace`, afresh in each replicate;
+        or the last labels before changes that were suspected before the data were seen.
+    candidate_options : dict, optional
+        Keywords of `phase_analysis`, `cart` or `ace`.
+    null : str
+        As for `fmax_test`, or the paper's "sieve": a Hall-Van Keilegom AR, no refit, and the
+        data's candidates held fixed. "smooth_sieve" draws from its smoothed innovations.
+    y, model, x, n_resamples, seed, batch, progress, dtype
+        As for `fmax_test`.
+
+    Returns
+    -------
+    TestResult
+        `splits` and `locations` give the best partition, and `scan` the best M of the partitions
+        that include each candidate.
+
+    References
+    ----------
+    Lyubchich, Lebedeva and Testa (2020), Environmetrics 31, e2591.
+
+    Examples
+    --------
+    >>> import jaxcp
+    >>> jaxcp.mcusum_test(jaxcp.datasets.nile(), max_changes=2, n_resamples=199).locations
+    (1898, 1967)
+    """
+    effort = make_effort(n_resamples, seed, batch, progress, dtype)
+    recipe, model = configure(as_model(model), null, max_changes, candidates, candidate_options)
+    return run_test(recipe, model, y, x, effort)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModifiedCusum(Recipe):
+    """The recipe of `mcusum_test`."""
+
+    name = "mcusum"
+    title = "Modified CUSUM test"
+    available_nulls = Recipe.available_nulls + _SIEVES
+
+    max_changes: int
+    selector: Selector | None
+    labels: tuple[Any, ...] | None
+    least: float
+
+    def min_size(self, n: int, q: int) -> int:
+        return 1
+
+    def narrow(self, design: Design, axis: Axis) -> Design:
+        check_selector_size(self.selector, len(axis))
+        if self.labels is None:
+            return design
+        row, chosen = np.arange(len(axis)), np.zeros_like(design.admissible)
+        for label in self.labels:
+            before = design.observed & (row < axis.split_after("candidates", label))
+            last = np.where(before, row, 0).max(axis=-1, keepdims=True)
+            marked = design.admissible & (row[:-1] == last)
+            if design.observed.ndim == 1 and not marked.any():
+                raise ValueError(
+                    f"candidates has {label!r}, which leaves less than min_size on one side"
+                )
+            chosen |= marked
+        return replace(design, admissible=chosen)
+
+    def scan(self, design: Design, regression: Regression, y: AnyArray) -> CusumScan:
+        xp = design.observed.__array_namespace__()
+        share = xp.ceil(self.least * regression.weight.sum() - 1e-9)
+        return make_cusum_scan(
+            design,
+            regression,
+            self.max_changes,
+            min_size=share if self.least < 1 else self.least,
+            adjacent=self.least == 1,
+            selector=self.selector,
+            # Every replicate is brought to the data's spread, which makes M pivotal.
+            normalised=self.null not in _SIEVES,
+        )
+
+    def treatment(self, design: Design) -> str:
+        return "scale" if self.null in DEFAULT_NULLS else "none"
+
+    def experiment(self, design: Design, y: AnyArray) -> Experiment:
+        if self.null not in _SIEVES:
+            return Recipe.experiment(self, design, y)
+        regression = make_regression(design)
+        e = residuals_once(regression, y)
+        errors = None if self.errors == "iid" else make_hvk_errors(design)
+        pool, smooth = make_pool(design, by_season=False), self.null == "smooth_sieve"
+        null = Innovations(e, pool, regression.weight, errors, None, smooth)
+        statistic = self.statistic(design, regression, y)
+        return SieveExperiment(e, statistic, null, make_regression(design, [0]))
+
+    def profile(self, design: Design, regression: Regression, y: AnyArray) -> FScan:
+        return make_level_scan(design, regression)
+
+    def relocation(self, design: Design, y: AnyArray, splits: np.ndarray) -> Relocation:
+        strongest, others = splits[0], splits[1:]
+        row = np.arange(len(y))
+        between = np.all((row[1:, None] < others) == (strongest < others), axis=1)
+        given_others = replace(
+            design,
+            columns=np.column_stack([design.columns, row[:, None] >= others]),
+            terms=design.terms + ("known",) * len(others),
+            admissible=design.admissible & between,
+        )
+        return Recipe.relocation(self, given_others, y, splits)
+
+    def regimes(self, problem: Problem, splits: np.ndarray) -> Regimes:
+        """Every term that may change does so, if each regime is long enough to estimate them."""
+        design, ordered = problem.design, sorted(splits)
+        if min(part.sum() for part in np.split(design.observed, ordered)) <= len(design.changing):
+            problem = replace(problem, design=replace(design, changing=(0,)))
+        return fit_regimes(problem, ordered)
+
+    def unit(self, problem: Problem) -> float:
+        studentised = self.null in DEFAULT_NULLS and self.errors != "iid"
+        return 1.0 if studentised else float(problem.scale)
+
+    def cautions(self, problem: Problem, residuals: np.ndarray) -> Iterator[str]:
+        # Residuals about the best of all partitions hide autocorrelation, so look at the plain ones.
+        plain = fit_regimes(problem, []).residuals
+        if self.null not in _SIEVES:
+            yield from Recipe.cautions(self, problem, residuals)
+        elif self.selector is not None:
+            yield "holds fixed the candidates that the data chose, so its p-value is far too small"
+        elif problem.sample.count < _SHORT and notable_autocorrelation(plain):
+            yield "rejects too often in an autocorrelated series this short"
+
+
+def configure(
+    model: Model,
+    null: str = "bootstrap",
+    max_changes: int = 3,
+    candidates: Any = "exhaustive",
+    candidate_options: dict[str, Any] | None = None,
+) -> tuple[Recipe, Model]:
+    """The recipe, and the model as the test reads it."""
+    level_model("mcusum_test", model)
+    if checks.whole_number("max_changes", max_changes, 1) > _MOST_CHANGES:
+        raise ValueError(f"max_changes must be at most {_MOST_CHANGES}; for more, use segment")
+    selector, labels = None, None
+    if not isinstance(candidates, str):
+        labels = tuple(candidates) if np.ndim(candidates) else (candidates,)
+        labels = tuple(label.item() if isinstance(label, jax.Array) else label for label in labels)
+        if not labels:
+            raise ValueError("candidates is empty; give at least one label")
+    elif (
+        checks.one_of("candidates", candidates, ("exhaustive", "phase", "cart", "ace"))
+        != "exhaustive"
+    ):
+        selector = make_selector(candidates, candidate_options or {}, max_changes)
+    if candidate_options and selector is None:
+        raise ValueError("candidate_options needs candidates='phase', 'cart' or 'ace'")
+    recipe = ModifiedCusum(
+        null=null,
+        errors=model.errors,
+        max_changes=int(max_changes),
+        selector=selector,
+        labels=labels,
+        least=model.min_size or 1,
+    )
+    return recipe, model

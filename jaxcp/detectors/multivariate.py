@@ -1,0 +1,121 @@
+"""The test for a shift in many responses at once."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcp.data.components import principal_components
+from jaxcp.data.model import Model, as_model
+from jaxcp.data.problem import Problem, make_problem
+from jaxcp.data.sample import read_sample
+from jaxcp.detectors.recipe import Recipe, level_model
+from jaxcp.detectors.run import make_effort, run_problem
+from jaxcp.kernels.design import AnyArray, Design
+from jaxcp.kernels.fmax import make_fscan
+from jaxcp.kernels.multivariate import MultivariateScan, subsets
+from jaxcp.kernels.regression import Regression
+from jaxcp.kernels.statistic import Observed
+from jaxcp.results.test import TestResult
+
+
+def multivariate_test(
+    y: Any,
+    model: Model | None = None,
+    *,
+    x: Any = None,
+    null: str = "bootstrap",
+    n_resamples: int = 9999,
+    seed: Any = 0,
+    batch: int | None = None,
+    progress: bool | None = None,
+    dtype: str = "float64",
+    n_components: int | None = None,
+) -> TestResult:
+    """Test for one shift in the mean of many responses, through their principal components.
+
+    The statistic is the largest deviance n g / (1 - g) over splits, where g is the share of the
+    components' scatter that the split explains. Rows are resampled whole; the paper's recipe is
+    ``null="cases"``. The model's other terms are removed from each component first. The default
+    `min_size` is 3.
+
+    Parameters
+    ----------
+    y : (n, p) array or DataFrame
+        There may be more responses than rows. A row with any NaN is a gap.
+    n_components : int, optional
+        Components of the correlation matrix to keep. By default all, if there are ten rows for
+        each; else those that explain 90% of the variance, up to one per ten rows (at least two).
+    model, x, null, n_resamples, seed, batch, progress, dtype
+        As for `fmax_test`.
+
+    Returns
+    -------
+    TestResult
+        `fit`, `fitted` and `residuals` are those of the component scores. `details` has "loadings",
+        "explained_variance", "scores", and "subsets": the statistic of each subset of components
+        at the split (past five components, each alone and all together), with its p-value and
+        Holm's adjustment of it.
+
+    References
+    ----------
+    Duggins (2010), Parametric resampling methods for retrospective changepoint analysis, ch. 6.
+
+    Examples
+    --------
+    >>> import jaxcp, numpy as np
+    >>> y = np.random.default_rng(0).normal(size=(60, 3))
+    >>> y[40:] += 3
+    >>> jaxcp.multivariate_test(y, n_resamples=199).split
+    40
+    """
+    effort = make_effort(n_resamples, seed, batch, progress, dtype)
+    recipe, model = configure(as_model(model), null)
+    components = principal_components(read_sample(y, model, x, multivariate=True), n_components)
+    problem = make_problem(components.sample, model, recipe.min_size)
+    if problem.sample.count < len(problem.columns) + len(components.explained) + 2:
+        raise ValueError("y is too short for this model and so many components; lower n_components")
+    result = run_problem(recipe, problem, effort)
+    pca = {
+        "loadings": components.loadings,
+        "explained_variance": components.explained,
+        "scores": components.sample.labelled(components.sample.values),
+    }
+    return replace(result, details=result.details | pca)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Multivariate(Recipe):
+    """The recipe of `multivariate_test`, for component scores."""
+
+    name = "multivariate"
+    title = "Multivariate shift test"
+
+    def scan(self, design: Design, regression: Regression, y: AnyArray) -> MultivariateScan:
+        return MultivariateScan(make_fscan(design, regression))
+
+    def details(self, problem: Problem, observed: Observed, pvalues: np.ndarray) -> dict[str, Any]:
+        names = np.array(problem.sample.names)
+        labels = [" + ".join(names[keep]) for keep in subsets(len(names))]
+        if len(labels[-1]) > 30:
+            labels[-1] = "all"
+        table = {"statistic": observed.values[1:], "pvalue": pvalues[1:]}
+        table["adjusted_pvalue"] = _holm(pvalues[1:])
+        return {"subsets": pd.DataFrame(table, index=pd.Index(labels, name="components"))}
+
+
+def _holm(pvalues: np.ndarray) -> np.ndarray:
+    order = np.argsort(pvalues)
+    stepped = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1))
+    return np.minimum(stepped, 1)[np.argsort(order)]
+
+
+def configure(model: Model, null: str = "bootstrap") -> tuple[Recipe, Model]:
+    """The recipe, and the model as the test reads it."""
+    if model.trend and model.changes is None:
+        raise ValueError(
+            "multivariate_test cannot test a change in 'trend'; pass changes='level' to remove "
+            "the trend and scan the level"
+        )
+    return Multivariate(null=null, errors=model.errors), level_model("multivariate_test", model)

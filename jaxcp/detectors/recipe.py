@@ -1,0 +1,202 @@
+"""A recipe: one test with its options, which can build an experiment for any design.
+
+Recipes are hashable and hold no data, so a single call, a screen and a power study all run the
+very same code.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxcp.data import checks
+from jaxcp.data.axis import Axis
+from jaxcp.data.model import Model, changes_variance
+from jaxcp.data.problem import Problem, usual_min_size
+from jaxcp.data.regimes import Regimes, fit_regimes
+from jaxcp.kernels.arma import make_errors
+from jaxcp.kernels.design import AnyArray, Design
+from jaxcp.kernels.regression import Regression, make_regression, residuals_once
+from jaxcp.kernels.scan import Scan
+from jaxcp.kernels.statistic import Observed, Statistic
+from jaxcp.resampling import nulls
+from jaxcp.resampling.experiment import Experiment, Replicator
+from jaxcp.resampling.formulas import Formula
+from jaxcp.resampling.location import Relocation
+from jaxcp.resampling.pool import make_pool
+from jaxcp.results.diagnostics import autocorrelations
+
+DEFAULT_NULLS = ("bootstrap", "smooth")
+INDEPENDENT_NULLS = ("gaussian", "permutation", "cases", "wild")
+FIXED_SPLIT_NULLS = ("naive", "bonferroni")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """The parts common to the tests on a regression's residuals."""
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    available_nulls: ClassVar[tuple[str, ...]] = DEFAULT_NULLS + INDEPENDENT_NULLS
+    # Whether each regime keeps its own variance in a confidence set's replicates.
+    own_spread: ClassVar[bool] = False
+
+    null: str
+    errors: str | tuple[int, int]
+
+    def __post_init__(self) -> None:
+        checks.one_of("null", self.null, self.available_nulls)
+        if isinstance(self.errors, tuple) and not self.allows_dependence():
+            raise ValueError(
+                f"null={self.null!r} cannot honour errors={self.errors}; use null='bootstrap'"
+            )
+
+    def allows_dependence(self) -> bool:
+        """Whether the p-value allows for the model's errors."""
+        return self.null in DEFAULT_NULLS
+
+    def min_size(self, n: int, q: int) -> int:
+        """The default least number of observations in a regime."""
+        return usual_min_size(n, q)
+
+    def narrow(self, design: Design, axis: Axis) -> Design:
+        """The design with only the splits that the test tries. Masks may have a leading axis."""
+        return design
+
+    # What a test defines. These run in NumPy for one call, and under jit for many.
+
+    def scan(self, design: Design, regression: Regression, y: AnyArray) -> Scan:
+        """The test's scan."""
+        raise NotImplementedError
+
+    def treatment(self, design: Design) -> str:
+        """How the statistic allows for dependent errors; see `Statistic`."""
+        return "whiten" if self.null in DEFAULT_NULLS else "none"
+
+    def formula(self, design: Design) -> Formula | None:
+        """The null distribution, where a formula gives it. Masks may have a leading axis."""
+        return None
+
+    def experiment(self, design: Design, y: AnyArray) -> Experiment:
+        """The experiment for a series `y` that is finite at gaps."""
+        regression = make_regression(design)
+        e = residuals_once(regression, y)
+        statistic = self.statistic(design, regression, y)
+        return Experiment(e, statistic, self.reference(design, statistic, y, e))
+
+    def statistic(self, design: Design, regression: Regression, y: AnyArray) -> Statistic:
+        """The scan with its allowance for dependence."""
+        treatment = self.treatment(design)
+        errors = None if treatment == "none" else make_errors(design, self.errors)
+        return Statistic(self.scan(design, regression, y), regression, errors, treatment)
+
+    def reference(
+        self, design: Design, statistic: Statistic, y: AnyArray, e: AnyArray
+    ) -> nulls.Null | Replicator | None:
+        """The null model; None where there is a formula."""
+        match self.null:
+            case "bootstrap" | "smooth":
+                weight = design.observed.astype(design.columns.dtype)
+                smooth, slow = self.null == "smooth", slow_columns(design)
+                return nulls.Innovations(
+                    e, make_pool(design), weight, statistic.errors, slow, smooth
+                )
+            case "gaussian":
+                return nulls.Gaussian(e)
+            case "permutation":
+                return nulls.Permute(e, make_pool(design))
+            case "cases":
+                return nulls.Resample(y, make_pool(design, by_season=False))
+            case "wild":
+                return nulls.Wild(e)
+        return None
+
+    # What only a single call needs.
+
+    def profile(self, design: Design, regression: Regression, y: AnyArray) -> Scan:
+        """The scan whose deviance bounds the location."""
+        return self.scan(design, regression, y)
+
+    def relocation(self, design: Design, y: AnyArray, splits: np.ndarray) -> Relocation:
+        """The experiment for a confidence set; `splits` are the test's, strongest first."""
+        regression = make_regression(design)
+        e = residuals_once(regression, y)
+        errors = make_errors(design, self.errors if self.allows_dependence() else "iid")
+        # The change, and the search for it, each hide about as much persistence as its columns.
+        slow = slow_columns(design) + 2 * len(design.changing_of("level", "trend"))
+        noise = nulls.Innovations(e, make_pool(design), regression.weight, errors, slow)
+        scaling = errors if changes_slowly(design) and y.ndim == 1 else None
+        scan = self.profile(design, regression, y)
+        return Relocation(e, scan, regression, noise, scaling, self.own_spread)
+
+    def regimes(self, problem: Problem, splits: np.ndarray) -> Regimes:
+        """The fit at the test's splits."""
+        return fit_regimes(problem, sorted(splits))
+
+    def unit(self, problem: Problem) -> float:
+        """What turns the statistic of the standardised series into the reported one."""
+        return 1.0
+
+    def exact_statistic(self, problem: Problem, observed: Observed) -> float:
+        """The statistic to put in a formula, where the scan's is an approximation."""
+        return float(observed.values[0])
+
+    def details(self, problem: Problem, observed: Observed, pvalues: np.ndarray) -> dict[str, Any]:
+        """The entries of the result's `details`; `pvalues` match ``observed.values``."""
+        return {}
+
+    def cautions(self, problem: Problem, residuals: np.ndarray) -> Iterator[str]:
+        """Why a named null may be off for these residuals about the fitted change."""
+        if self.null == "naive":
+            yield "ignores the search over splits, so its p-value is far too small"
+        if self.null == "bonferroni":
+            yield "treats neighbouring splits as separate tests, so its p-value is usually too large"
+        if not self.allows_dependence() and (lag_one := notable_autocorrelation(residuals)):
+            yield (
+                f"takes the errors as independent, but their lag-1 autocorrelation is {lag_one:.2f},"
+                " so its p-value is too small"
+            )
+
+
+def slow_columns(design: Design) -> int:
+    """The number of regressors that vary slowly, and so absorb persistence."""
+    return len(design.columns_of("level", "trend", "known"))
+
+
+def changes_slowly(design: Design) -> bool:
+    """Whether only the level or trend changes, so that the long-run variance is what matters."""
+    return bool(design.changing) and design.changing == design.changing_of("level", "trend")
+
+
+def tests_made(design: Design, null: str) -> Any:
+    """The Bonferroni factor of a fixed-split null."""
+    return design.admissible.sum(axis=-1) if null == "bonferroni" else 1
+
+
+def notable_autocorrelation(residuals: np.ndarray) -> float:
+    """The lag-1 autocorrelation (of the first column) if it is significantly positive, else 0."""
+    acf, pairs = autocorrelations(residuals.reshape(len(residuals), -1)[:, 0], 1)
+    return float(acf[1]) if acf[1] * np.sqrt(pairs[1]) > 1.96 else 0.0
+
+
+def refuse_variance(test: str, model: Model) -> None:
+    """For a test of the mean alone."""
+    if changes_variance(model):
+        raise ValueError(f"{test} cannot test a change in 'variance'; use sic_test")
+
+
+def level_model(test: str, model: Model, *, also: tuple[str, ...] = ()) -> Model:
+    """For a test of the residuals' level: `model`, with what changes spelled out."""
+    if model.continuous:
+        raise ValueError(f"{test} cannot honour continuous=True; use fmax_test")
+    if "variance" not in also:
+        refuse_variance(test, model)
+    allowed = ("level", *also) + (("trend",) if model.trend == 0 else ())
+    for term in model.changes or ():
+        if term not in allowed:
+            raise ValueError(
+                f"{test} cannot test a change in {term!r}: it removes the model's other terms and "
+                "scans the level of what is left; use fmax_test or robbins_test"
+            )
+    return model if model.changes is not None else replace(model, changes=("level", *also))

@@ -1,0 +1,165 @@
+"""Robbins's flexible test."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcp.data import checks
+from jaxcp.data.model import Model, as_model
+from jaxcp.data.problem import Problem, share_of, usual_min_size
+from jaxcp.detectors.recipe import (
+    DEFAULT_NULLS,
+    Recipe,
+    notable_autocorrelation,
+    refuse_variance,
+)
+from jaxcp.detectors.run import make_effort, run_test
+from jaxcp.kernels.design import AnyArray, Design
+from jaxcp.kernels.fmax import FScan, make_fscan
+from jaxcp.kernels.regression import Regression
+from jaxcp.kernels.robbins import RobbinsScan, changing_parts, make_robbins_scan, make_trend_scan
+from jaxcp.kernels.statistic import Observed, Statistic
+from jaxcp.kernels.sweep import make_layout
+from jaxcp.resampling.limit import LimitProcess
+from jaxcp.results.test import TestResult
+
+_SHORT = 100
+
+
+def robbins_test(
+    y: Any,
+    model: Model | None = None,
+    *,
+    x: Any = None,
+    null: str = "bootstrap",
+    n_resamples: int = 9999,
+    seed: Any = 0,
+    batch: int | None = None,
+    progress: bool | None = None,
+    dtype: str = "float64",
+    statistic: str = "arma",
+    bandwidth: int | None = None,
+) -> TestResult:
+    """Test for a change in any of trend, season and covariates, with a part for each.
+
+    The default null fits the model's errors around the best split, and scans their innovations.
+    The paper's recipe is ``null="asymptotic"``, which simulates the limit process `n_resamples`
+    times and fits the errors under no change. The location is the peak of the scan. The default
+    `min_size` is 5% of the observations, and no less than for `fmax_test`.
+
+    Parameters
+    ----------
+    statistic : {"arma", "bartlett", "ols"}
+        Equation (4.9), on ARMA residuals; (4.4), with Bartlett long-run variances; or (3.2).
+    bandwidth : int, optional
+        The lags in the Bartlett estimates. By default the cube root of n.
+    y, model, x, null, n_resamples, seed, batch, progress, dtype
+        As for `fmax_test`.
+
+    Returns
+    -------
+    TestResult
+        ``details["parts"]`` has a row for each part that changes: its own maximum, location and
+        p-value (not adjusted for there being several), and its value at the overall split.
+
+    References
+    ----------
+    Robbins (2020), A fully flexible changepoint test for regression models with stationary errors.
+
+    Examples
+    --------
+    >>> import jaxcp
+    >>> model = jaxcp.Model(trend=2, period=12, harmonics=2, errors=(2, 0))
+    >>> result = jaxcp.robbins_test(jaxcp.datasets.co2(), model, n_resamples=199)
+    >>> result.details["parts"].index.tolist()
+    ['trend', 'season']
+    """
+    effort = make_effort(n_resamples, seed, batch, progress, dtype)
+    return run_test(*configure(as_model(model), null, statistic, bandwidth), y, x, effort)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Robbins(Recipe):
+    """The recipe of `robbins_test`."""
+
+    name = "robbins"
+    title = "Robbins's flexible test"
+    available_nulls = (*Recipe.available_nulls, "asymptotic")
+
+    form: str
+    period: int
+    bandwidth: int | None
+
+    def allows_dependence(self) -> bool:
+        fitted = self.form == "arma" and self.errors != "iid"
+        return self.null in DEFAULT_NULLS or self.form == "bartlett" or fitted
+
+    def min_size(self, n: int, q: int) -> int:
+        return max(share_of(n, 0.05), usual_min_size(n, q))
+
+    def scan(self, design: Design, regression: Regression, y: AnyArray) -> RobbinsScan:
+        cycles, seasonal = len(y) // self.period, len(design.changing_of("season"))
+        if self.form == "bartlett" and seasonal and cycles <= seasonal:
+            raise ValueError(
+                f"y is too short for statistic='bartlett': {cycles} seasonal cycles cannot give "
+                f"the covariance of {seasonal} seasonal terms; use 'arma' or fewer harmonics"
+            )
+        return make_robbins_scan(design, regression, self.form, self.period, self.bandwidth)
+
+    def treatment(self, design: Design) -> str:
+        if self.null in DEFAULT_NULLS:
+            return "whiten"
+        return "whiten_null" if self.form == "arma" else "none"
+
+    def statistic(self, design: Design, regression: Regression, y: AnyArray) -> Statistic:
+        return replace(Recipe.statistic(self, design, regression, y), locate_whitened=True)
+
+    def reference(self, design: Design, statistic: Statistic, y: AnyArray, e: AnyArray) -> Any:
+        if self.null != "asymptotic":
+            return Recipe.reference(self, design, statistic, y, e)
+        parts = changing_parts(design)
+        trend = make_trend_scan(design) if parts.pop("trend", None) else None
+        return LimitProcess(make_layout(design), trend, tuple(map(len, parts.values())))
+
+    def profile(self, design: Design, regression: Regression, y: AnyArray) -> FScan:
+        return make_fscan(design, regression)
+
+    def details(self, problem: Problem, observed: Observed, pvalues: np.ndarray) -> dict[str, Any]:
+        curves, axis = observed.part_curves, problem.sample.axis
+        splits = curves.argmax(axis=1) + 1
+        parts = {
+            "statistic": observed.values[1:],
+            "pvalue": pvalues[1:],
+            "split": axis.caller_splits(splits),
+            "location": axis.labels_before(splits),
+            "at_overall_split": curves[:, observed.split - 1],
+        }
+        index = pd.Index(changing_parts(problem.design), name="part")
+        return {"statistic": self.form, "parts": pd.DataFrame(parts).set_index(index)}
+
+    def cautions(self, problem: Problem, residuals: np.ndarray) -> Iterator[str]:
+        yield from Recipe.cautions(self, problem, residuals)
+        if self.form == "bartlett" and (lag_one := notable_autocorrelation(residuals)):
+            yield f"converges slowly for 'bartlett' at a lag-1 autocorrelation of {lag_one:.2f}"
+        if self.form == "arma" and self.errors != "iid" and problem.sample.count < _SHORT:
+            yield "mistakes a large shift in a series this short for persistence, and may miss it"
+
+
+def configure(
+    model: Model, null: str = "bootstrap", statistic: str = "arma", bandwidth: int | None = None
+) -> tuple[Recipe, Model]:
+    """The recipe, and the model as the test reads it."""
+    refuse_variance("robbins_test", model)
+    form = checks.one_of("statistic", statistic, ("arma", "bartlett", "ols"))
+    if model.continuous:
+        raise ValueError("robbins_test cannot honour continuous=True; use fmax_test")
+    if bandwidth is not None:
+        bandwidth = checks.whole_number("bandwidth", bandwidth, 0)
+        if form != "bartlett":
+            raise ValueError("bandwidth applies only to statistic='bartlett'")
+    period = round(model.period or 1)
+    recipe = Robbins(null=null, errors=model.errors, form=form, period=period, bandwidth=bandwidth)
+    return recipe, model

@@ -1,0 +1,207 @@
+"""The test for a change in how a series moves between states."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcp.data import checks
+from jaxcp.data.drought import read_rainfall
+from jaxcp.data.model import Model, as_model
+from jaxcp.data.problem import Problem, make_problem
+from jaxcp.data.regimes import Regimes
+from jaxcp.data.states import check_chain_model, rainfall_states, read_states
+from jaxcp.detectors.recipe import Recipe
+from jaxcp.detectors.run import make_effort, run_problem
+from jaxcp.kernels.design import AnyArray, Design
+from jaxcp.kernels.statistic import Observed, Statistic
+from jaxcp.kernels.transition import METRICS, TransitionScan, make_transition_scan, to_cells
+from jaxcp.resampling import chains
+from jaxcp.resampling.experiment import Experiment
+from jaxcp.resampling.location import Relocation
+from jaxcp.resampling.pool import make_pool
+from jaxcp.results.test import TestResult
+
+_THIRTY_YEARS = 360
+
+
+def transition_test(
+    y: Any,
+    model: Model | None = None,
+    *,
+    x: Any = None,
+    null: str = "bootstrap",
+    n_resamples: int = 9999,
+    seed: Any = 0,
+    batch: int | None = None,
+    progress: bool | None = None,
+    dtype: str = "float64",
+    metric: str = "d1",
+    scale: int | None = None,
+    conditional: bool = False,
+) -> TestResult:
+    """Test for one change in a table of transitions between states, such as drought classes.
+
+    The statistic is the largest distance between the tables on the two sides of a split. Of the
+    model only `min_size` applies; by default it is 360, or a quarter of a series with no room
+    for that.
+
+    Parameters
+    ----------
+    y : array or Series
+        States of any kind, with NaN or None for gaps; or with `scale`, monthly rainfall.
+    metric : {"d1", "d2", "d3", "d4"}
+        The sum over cells of |p1 - p2| (D1) or of its square (D3), or of these over the cell's
+        mean (D2, D4).
+    scale : int, optional
+        Months in the SPI whose `drought_states` are tested.
+    conditional : bool
+        Whether p is a cell's share of the moves from its own state, not of all moves.
+    null : {"bootstrap", "markov", "multinomial"}
+        "markov" simulates the fitted chain. "bootstrap" does so too for states; for rainfall it
+        resamples whole years and refits the SPI. The paper's "multinomial" draws each move
+        independently, and rejects far too often.
+    model, x, n_resamples, seed, batch, progress, dtype
+        As for `fmax_test`.
+
+    Returns
+    -------
+    TestResult
+        `details` has the tables "before" and "after", their "counts_before" and "counts_after",
+        and the "states". `fit` has each regime's share of time in each state. `fitted` is the
+        expected rank of the state (from 0) given the one before, and `residuals` the rank less it.
+
+    References
+    ----------
+    Duggins (2010), Parametric resampling methods for retrospective changepoint analysis, ch. 5.
+
+    Examples
+    --------
+    >>> import jaxcp
+    >>> states = ["wet", "dry"] * 30 + (["wet"] * 6 + ["dry"] * 6) * 5
+    >>> jaxcp.transition_test(states, n_resamples=199).pvalue < 0.05
+    True
+    """
+    effort = make_effort(n_resamples, seed, batch, progress, dtype)
+    recipe, model = configure(as_model(model), null, metric, scale, conditional)
+    rainfall = None if scale is None else read_rainfall(y, x, scale)
+    sample, states = read_states(y, model, x) if rainfall is None else rainfall_states(rainfall)
+    recipe = replace(recipe, states=states)
+    problem = replace(make_problem(sample, model, recipe.min_size), y=sample.values)
+    if not recipe.transition_scan(problem.design).layout.open.any():
+        raise ValueError("no admissible split: y has too few pairs of consecutive observations")
+    rain = None if rainfall is None else rainfall.by_year.ravel()[: len(sample.axis)]
+    return run_problem(recipe, problem, effort, rain)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transition(Recipe):
+    """The recipe of `transition_test`, for state codes or rainfall with NaN at gaps."""
+
+    name = "transition"
+    title = "Transition test"
+    available_nulls = ("bootstrap", "markov", "multinomial")
+
+    metric: str
+    scale: int | None
+    conditional: bool
+    states: tuple[Any, ...] = (1, 2, 3, 4)
+
+    def min_size(self, n: int, q: int) -> int:
+        return _THIRTY_YEARS if n > 2 * _THIRTY_YEARS else max(n // 4, 2)
+
+    def transition_scan(self, design: Design) -> TransitionScan:
+        """The scan for a design whose `observed` marks the known states."""
+        return make_transition_scan(design, len(self.states), self.metric, self.conditional)
+
+    def experiment(self, design: Design, y: AnyArray) -> Experiment:
+        scan = self.transition_scan(design)
+        statistic = Statistic(scan, None)
+        moves = make_pool(replace(design, observed=scan.layout.weight > 0))
+        if self.scale is None:
+            cells = to_cells(y, len(self.states))
+            return chains.ChainExperiment(cells, statistic, None, moves, None, self.null)
+        xp = design.observed.__array_namespace__()
+        rain = xp.concatenate([y, xp.full(-len(y) % 12, xp.nan)])
+        month = xp.arange(len(rain)) % 12
+        months = make_pool(replace(design, observed=~xp.isnan(rain), pool=month))
+        years = chains.Years(rain.reshape(-1, 12), months, len(y), self.scale)
+        return chains.ChainExperiment(rain, statistic, None, moves, years, self.null)
+
+    def relocation(self, design: Design, y: AnyArray, splits: np.ndarray) -> Relocation:
+        cells = to_cells(y, len(self.states))
+        return Relocation(
+            cells, self.transition_scan(design), None, chains.Chain(cells, len(self.states))
+        )
+
+    def details(self, problem: Problem, observed: Observed, pvalues: np.ndarray) -> dict[str, Any]:
+        details: dict[str, Any] = {"metric": self.metric}
+        for side, counts in zip(
+            ("before", "after"), self._counts(problem, observed.split), strict=True
+        ):
+            table = pd.DataFrame(
+                counts, pd.Index(self.states, name="from"), pd.Index(self.states, name="to")
+            )
+            totals = counts.sum(axis=1, keepdims=True) if self.conditional else counts.sum()
+            details |= {side: table / np.maximum(totals, 1), f"counts_{side}": table}
+        sample = problem.sample
+        codes = np.nan_to_num(sample.values[sample.axis.rows], nan=-1).astype(int)
+        states = pd.Categorical.from_codes(codes, self.states)
+        return details | {"states": pd.Series(states, index=sample.axis.labels, name="state")}
+
+    def regimes(self, problem: Problem, splits: np.ndarray) -> Regimes:
+        codes, size, rows = problem.y, len(self.states), []
+        counts = self._counts(problem, splits[0])
+        expected = counts @ np.arange(size) / np.maximum(counts.sum(axis=2), 1)
+        late = (np.arange(len(codes)) >= splits[0]).astype(int)
+        previous = np.concatenate([[np.nan], codes[:-1]])
+        fitted = np.where(
+            np.isnan(previous), np.nan, expected[late, np.nan_to_num(previous).astype(int)]
+        )
+        for regime in range(2):
+            seen = np.flatnonzero(problem.design.observed & (late == regime))
+            start, end = problem.sample.axis.labels_before(seen[[0, -1]] + 1)
+            shares = np.bincount(codes[seen].astype(int), minlength=size) / len(seen)
+            names = (f"share of {state}" for state in self.states)
+            rows.append(
+                {
+                    "start": start,
+                    "end": end,
+                    "n": len(seen),
+                    **dict(zip(names, shares, strict=True)),
+                }
+            )
+        return Regimes(pd.DataFrame(rows).rename_axis("regime"), fitted, codes - fitted, None)
+
+    def cautions(self, problem: Problem, residuals: np.ndarray) -> Iterator[str]:
+        if self.null == "multinomial":
+            yield "ignores that each move starts where the last ended, so its p-value is far too small"
+
+    def _counts(self, problem: Problem, split: Any) -> np.ndarray:
+        size = len(self.states)
+        sides = np.split(to_cells(problem.y, size).astype(int), [int(split)])
+        counts = [np.bincount(side[side >= 0], minlength=size * size) for side in sides]
+        return np.reshape(counts, (2, size, size))
+
+
+def configure(
+    model: Model,
+    null: str = "bootstrap",
+    metric: str = "d1",
+    scale: int | None = None,
+    conditional: bool = False,
+) -> tuple[Transition, Model]:
+    """The recipe, and the model as the test reads it."""
+    check_chain_model(model)
+    recipe = Transition(
+        null=null,
+        errors="iid",
+        metric=checks.one_of(
+            "metric", metric.lower() if isinstance(metric, str) else metric, METRICS
+        ),
+        scale=None if scale is None else checks.whole_number("scale", scale, 1),
+        conditional=checks.flag("conditional", conditional),
+    )
+    return recipe, model

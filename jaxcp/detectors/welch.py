@@ -1,0 +1,106 @@
+"""The Welch scan."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxcp.data.model import Model, as_model
+from jaxcp.data.problem import Problem
+from jaxcp.detectors.recipe import FIXED_SPLIT_NULLS, Recipe, level_model, tests_made
+from jaxcp.detectors.run import make_effort, run_test
+from jaxcp.kernels.design import AnyArray, Design
+from jaxcp.kernels.fmax import make_fscan
+from jaxcp.kernels.regression import Regression
+from jaxcp.kernels.statistic import Observed
+from jaxcp.kernels.welch import WelchScan
+from jaxcp.resampling.formulas import FixedSplitScore
+from jaxcp.results.test import TestResult
+
+
+def welch_test(
+    y: Any,
+    model: Model | None = None,
+    *,
+    x: Any = None,
+    null: str = "bootstrap",
+    n_resamples: int = 9999,
+    seed: Any = 0,
+    batch: int | None = None,
+    progress: bool | None = None,
+    dtype: str = "float64",
+) -> TestResult:
+    """Test for a shift in the mean, allowing the two sides to differ in variance.
+
+    Splits are ranked by the Satterthwaite p-value of Welch's t, and the statistic is the normal
+    score with that p-value. A season or covariates are removed first, as is a trend if `changes`
+    is "level". The default `min_size` is 3. The arguments are those of `fmax_test`; the paper's
+    recipe is ``null="cases"``.
+
+    Returns
+    -------
+    TestResult
+        `details` has "t" (after less before), "df" and "fixed_split_pvalue" at the scan's peak.
+
+    References
+    ----------
+    Duggins (2010), Parametric resampling methods for retrospective changepoint analysis, ch. 4.
+
+    Examples
+    --------
+    >>> import jaxcp
+    >>> jaxcp.welch_test(jaxcp.datasets.nile(), n_resamples=199).location
+    1898
+    """
+    effort = make_effort(n_resamples, seed, batch, progress, dtype)
+    return run_test(*configure(as_model(model), null), y, x, effort)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Welch(Recipe):
+    """The recipe of `welch_test`."""
+
+    name = "welch"
+    title = "Welch scan"
+    available_nulls = Recipe.available_nulls + FIXED_SPLIT_NULLS
+    own_spread = True
+
+    def scan(self, design: Design, regression: Regression, y: AnyArray) -> WelchScan:
+        return WelchScan(make_fscan(design, regression))
+
+    def formula(self, design: Design) -> FixedSplitScore | None:
+        fixed = self.null in FIXED_SPLIT_NULLS
+        return FixedSplitScore(tests_made(design, self.null)) if fixed else None
+
+    def exact_statistic(self, problem: Problem, observed: Observed) -> float:
+        from scipy.special import ndtri
+
+        return float(-ndtri(_t_test(problem, observed)["fixed_split_pvalue"] / 2))
+
+    def details(self, problem: Problem, observed: Observed, pvalues: np.ndarray) -> dict[str, Any]:
+        return _t_test(problem, observed)
+
+
+def _t_test(problem: Problem, observed: Observed) -> dict[str, Any]:
+    from scipy.special import stdtr
+
+    seen = problem.design.observed
+    before, after = np.split(
+        np.asarray(observed.scanned)[seen], [seen[: observed.curve.argmax() + 1].sum()]
+    )
+    a, b = (max(side.var(ddof=1), np.finfo(float).eps) / len(side) for side in (before, after))
+    t = (after.mean() - before.mean()) / np.sqrt(a + b)
+    df = (a + b) ** 2 / (a**2 / (len(before) - 1) + b**2 / (len(after) - 1))
+    return {"t": float(t), "df": float(df), "fixed_split_pvalue": float(2 * stdtr(df, -abs(t)))}
+
+
+def configure(model: Model, null: str = "bootstrap") -> tuple[Recipe, Model]:
+    """The recipe, and the model as the test reads it."""
+    if model.trend and model.changes is None and not model.continuous:
+        raise ValueError(
+            "welch_test cannot test a change in 'trend'; use fmax_test, or pass changes='level' "
+            "to remove the trend and scan the level"
+        )
+    if model.min_size == 1:
+        raise ValueError("welch_test needs min_size of at least 2, to estimate each variance")
+    return Welch(null=null, errors=model.errors), level_model("welch_test", model)

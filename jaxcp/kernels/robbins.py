@@ -1,0 +1,170 @@
+"""Robbins's statistics for a change in any of the trend, the season and the covariates.
+
+Each is a sum of up to three parts. Residuals are orthogonal to every regressor, so their running
+sums already end at zero, as the centring in equation (4.7) requires.
+
+References: Robbins (2020), Statistica Sinica 30, equations (3.2), (4.4) and (4.9).
+"""
+
+import math
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcp.kernels import loops
+from jaxcp.kernels.design import AnyArray, Design
+from jaxcp.kernels.fmax import FScan, inverse_root, make_fscan
+from jaxcp.kernels.pytree import pytree, static
+from jaxcp.kernels.regression import Regression, make_regression, residuals_once
+from jaxcp.kernels.scan import Scan
+from jaxcp.kernels.sweep import Layout, Peak, Sweep, sum_of_sweeps
+
+PART_TERMS = {"trend": ("level", "trend"), "season": ("season",), "covariates": ("covariate",)}
+
+
+@pytree
+class Bridge:
+    """A seasonal or covariate part: N_k' V^-1 N_k / (k (1 - k/n)), N_k the sum of m_t e_t.
+
+    `columns` m are orthonormal. The Bartlett estimate of V first sums `block` rows at a time.
+    """
+
+    columns: AnyArray
+    block: int = static()
+    bandwidth: int = static()
+
+    def sweep(self, layout: Layout, e: Array, variance: Array | None) -> Sweep:
+        """The part, with V from the white-noise `variance`, or else by Bartlett's method."""
+        columns = self.columns[..., None]
+        root = None if variance is not None else self._bartlett_root(layout, e)
+
+        def value(sums: Array, t: Array) -> Array:
+            scores = sums if root is None else loops.weighted_sum(root, sums[:, None])
+            return bridge_weight(layout, t) * loops.weighted_sum(scores, scores)
+
+        part = Sweep(layout, lambda t: loops.row_of(columns, t) * loops.row_of(e, t)[None], value)
+        return part if variance is None else part.divided(variance / layout.count)
+
+    def _bartlett_root(self, layout: Layout, e: Array) -> Float[Array, "r q lanes"]:
+        products = self.columns[..., None] * e[:, None]
+        blocks = len(e) // self.block
+        sums = products[: blocks * self.block].reshape(blocks, self.block, *products.shape[1:])
+        count = blocks * layout.count / len(e)
+        covariance = bartlett(sums.sum(axis=1), self.bandwidth, count) / self.block
+        size = len(covariance)
+        identity = jnp.broadcast_to(jnp.eye(size, dtype=e.dtype)[..., None], covariance.shape)
+        floor = 1e3 * jnp.finfo(e.dtype).eps * jnp.abs(jnp.trace(covariance))
+        return inverse_root(covariance, identity, [floor] * size).swapaxes(0, 1)
+
+
+def bridge_weight(layout: Layout, t: Array) -> Array:
+    """1 / (k (1 - k/n)), for the split that row t stands for."""
+    size, other = loops.row_of((layout.size, layout.other), t)
+    return layout.count / (size * other)
+
+
+def bartlett(u: Float[Array, "m q lanes"], bandwidth: int, count: Array) -> Array:
+    """The long-run covariance (q, q, lanes) of `count` observed rows, equations (4.1) to (4.3)."""
+    lags = range(1, min(bandwidth, len(u) - 1) + 1)
+    padded = jnp.pad(u, [(0, len(lags)), (0, 0), (0, 0)])
+    weights = [(1 - lag / (bandwidth + 1)) / jnp.maximum(count - lag, 1) for lag in lags]
+    ahead = [padded[lag : lag + len(u)] for lag in lags]
+    smoothed = loops.weighted_sum([0.5 / count, *weights], [u, *ahead])
+    half = loops.sum_over_time(
+        lambda t: loops.row_of(u, t)[:, None] * loops.row_of(smoothed, t)[None], len(u)
+    )
+    return half + half.swapaxes(0, 1)
+
+
+@pytree
+class RobbinsScan(Scan):
+    """`form` is "ols" (3.2), "bartlett" (4.4) or "arma" (4.9, for whitened residuals).
+
+    `full` is the F scan of the whole change, and `pieces` has one entry per part that changes.
+    """
+
+    full: FScan
+    pieces: tuple[FScan | Bridge, ...]
+    form: str = static()
+    bandwidth: int = static()
+
+    def curve(self, e: Array) -> Array:
+        return self._total(e).curve()
+
+    def peak(self, e: Array) -> Peak:
+        return self._total(e).peak()
+
+    def remove_change(self, e: Array, split: Array) -> Array:
+        return self.full.remove_change(e, split)
+
+    def parts(self, e: Array, split: Array) -> Array:
+        """The maximum of each part on its own."""
+        return jnp.stack([sweep.peak().value for sweep in self._sweeps(e)])
+
+    def part_curves(self, e: Array) -> Float[Array, "parts splits lanes"]:
+        """Each part at every split."""
+        return jnp.stack([sweep.curve() for sweep in self._sweeps(e)])
+
+    def _variance(self, e: Array) -> Array:
+        floor = math.sqrt(jnp.finfo(e.dtype).tiny)
+        return loops.sum_of_squares(e) / self.full.layout.count + floor
+
+    def _total(self, e: Array) -> Sweep:
+        if self.form == "ols":
+            return self.full.drop(e).divided(self._variance(e))
+        return sum_of_sweeps(self.full.layout, self._sweeps(e))
+
+    def _sweeps(self, e: Array) -> list[Sweep]:
+        layout, variance = self.full.layout, self._variance(e)
+        robust = self.form == "bartlett"
+        long_run = variance
+        if robust:  # weights of 1 / (n - j) can make the estimate negative
+            estimate = bartlett(e[:, None], self.bandwidth, layout.count)[0, 0]
+            long_run = jnp.maximum(estimate, 1e-3 * variance)
+        return [
+            piece.drop(e).divided(long_run)
+            if isinstance(piece, FScan)
+            else piece.sweep(layout, e, None if robust else variance)
+            for piece in self.pieces
+        ]
+
+
+def changing_parts(design: Design) -> dict[str, tuple[int, ...]]:
+    """The columns of each part that changes."""
+    parts = {name: design.changing_of(*terms) for name, terms in PART_TERMS.items()}
+    return {name: columns for name, columns in parts.items() if columns}
+
+
+def make_trend_scan(design: Design) -> FScan:
+    """The trend part, whose matrices C_k come from the trend's own columns."""
+    regression = make_regression(design, design.columns_of("level", "trend", "known"))
+    return make_fscan(replace(design, changing=design.changing_of("level", "trend")), regression)
+
+
+def make_robbins_scan(
+    design: Design, regression: Regression, form: str, period: int = 1, bandwidth: int | None = None
+) -> RobbinsScan:
+    """The default `bandwidth` is the cube root of the number of rows, or of cycles."""
+    n = len(design.observed)
+    lags = int(n ** (1 / 3) + 1e-9) if bandwidth is None else bandwidth
+    cycle_lags = (
+        int((n / period) ** (1 / 3) + 1e-9)
+        if bandwidth is None
+        else round(lags / period ** (1 / 3))
+    )
+
+    def piece(name: str, changing: tuple[int, ...]) -> FScan | Bridge:
+        if form == "ols":
+            return make_fscan(replace(design, changing=changing), regression)
+        if name == "trend":
+            return make_trend_scan(design)
+        columns = design.columns[:, list(changing)]
+        if name == "covariates":
+            trend = make_regression(design, design.columns_of("level", "trend", "known"))
+            columns = residuals_once(trend, columns).astype(design.columns.dtype)
+        basis = make_regression(replace(design, columns=columns), range(len(changing))).basis
+        return Bridge(basis, period, cycle_lags) if name == "season" else Bridge(basis, 1, lags)
+
+    pieces = tuple(piece(*part) for part in changing_parts(design).items())
+    return RobbinsScan(make_fscan(design, regression), pieces, form, lags)

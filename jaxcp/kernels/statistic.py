@@ -1,0 +1,98 @@
+"""From a series to a test statistic: regression, search, and the allowance for dependence."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcp.kernels.arma import Errors, Process
+from jaxcp.kernels.pytree import pytree, static
+from jaxcp.kernels.regression import Regression
+from jaxcp.kernels.scan import Scan
+
+
+class Observed(NamedTuple):
+    """What a statistic finds in the data.
+
+    Attributes
+    ----------
+    values : (1 + parts,) array
+        The statistic, then the scan's further parts.
+    curve : (n - 1,) array
+    part_curves : (parts, n - 1) array
+        For a scan whose parts have a value at every split.
+    split : int array
+        The best split; for several changes a vector, strongest first and padded with 0.
+    scanned : array
+        The series that `curve` is the scan of.
+    arma : (phi, theta) or None
+        The coefficients of the errors' fit that the statistic used.
+    """
+
+    values: Array
+    curve: Array
+    part_curves: Array
+    split: Array
+    scanned: Array
+    arma: tuple[Array, Array] | None
+
+
+@pytree
+class Statistic:
+    """A scan of the no-change residuals, with one of four treatments of dependence.
+
+    - "none": the textbook statistic.
+    - "scale": fit `errors` around the best split, and divide by the long-run variance ratio.
+    - "whiten": make the same fit, and scan its innovations.
+    - "whiten_null": fit `errors` to the no-change residuals, and scan its innovations.
+
+    A fit around the best split does not mistake a real change for persistence.
+    """
+
+    scan: Scan
+    regression: Regression | None
+    errors: Errors | None = None
+    treatment: str = static(default="none")
+    # The paper's own location is the peak of the whitened curve.
+    locate_whitened: bool = static(default=False)
+
+    def residuals(self, y: Array) -> Array:
+        """The no-change residuals."""
+        return y if self.regression is None else self.regression.residuals(y)
+
+    def values(self, y: Array) -> Float[Array, "values lanes"]:
+        """The statistic and its parts, for each lane of replicates."""
+        e = self.residuals(y)
+        value, split = self.scan.peak(e)
+        e, divisor, process = self._treat(e, split)
+        if process is not None and self.treatment != "scale":
+            value = self.scan.peak(e).value
+        return jnp.concatenate([(value / divisor)[None], self.scan.parts(e, split)])
+
+    def observe(self, residuals: Array) -> Observed:
+        """All that the statistic finds in one series of no-change residuals."""
+        e = residuals[..., None]
+        curve = self.scan.curve(e)
+        split = self.scan.locate(e, curve)
+        e, divisor, process = self._treat(e, split)
+        if process is not None and self.treatment != "scale":
+            curve = self.scan.curve(e)
+            split = self.scan.locate(e, curve) if self.locate_whitened else split
+        curve = curve[:, 0] / jnp.ravel(divisor)[0]
+        values = jnp.concatenate([curve.max()[None], self.scan.parts(e, split)[:, 0]])
+        arma = (
+            None if process is None else (process.coefficients()[..., 0], process.theta()[..., 0])
+        )
+        return Observed(
+            values, curve, self.scan.part_curves(e)[..., 0], split[..., 0], e[..., 0], arma
+        )
+
+    def _treat(self, e: Array, split: Array) -> tuple[Array, Array, Process | None]:
+        one = jnp.ones((), e.dtype)
+        if self.errors is None or self.treatment == "none":
+            return e, one, None
+        around = e if self.treatment == "whiten_null" else self.scan.noise(e, split)
+        process = self.errors.fit(around)
+        if self.treatment == "scale":
+            return e, self.scan.inflation(process.long_run_ratio(), e, around), process
+        return self.residuals(process.whiten(e, self.errors.neighbours)), one, process

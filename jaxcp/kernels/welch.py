@@ -1,0 +1,74 @@
+"""Welch's unequal-variance t at every split, ranked by its Satterthwaite p-value.
+
+References: Duggins (2010), Parametric resampling methods for retrospective changepoint analysis,
+section 4.2.2.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxcp.kernels.logarithm import log
+from jaxcp.kernels.moments import Side, TwoSampleScan
+from jaxcp.kernels.pytree import pytree
+from jaxcp.kernels.sweep import Peak
+
+# Past this the correction series of `squared_normal_score` stops being an improvement.
+_LARGEST_CORRECTED = 16.0
+
+
+@pytree
+class WelchScan(TwoSampleScan):
+    """The normal score z whose two-sided p-value is that of Welch's t."""
+
+    def comparison(self, squares: Array) -> Callable[[Side, Side], Array]:
+        info = jnp.finfo(squares.dtype)
+        floor = (info.eps * squares + math.sqrt(math.sqrt(info.tiny))) / self.level.layout.count
+
+        def compare(left: Side, right: Side) -> Array:
+            shares = [1 / jnp.maximum(side.size - 1, 1) for side in (left, right)]
+            # The floor gives two constant regimes a large t in place of an infinite one.
+            a, b = (
+                jnp.maximum(side.scatter() * share, floor) * (1 / side.size)
+                for side, share in zip((left, right), shares, strict=True)
+            )
+            spread, inverse = a * a * shares[0] + b * b * shares[1], 1 / (a + b)
+            squared_t = (left.mean() - right.mean()) ** 2 * inverse
+            return squared_normal_score(squared_t, spread * inverse**2)
+
+        return compare
+
+    def curve(self, e: Array) -> Array:
+        return _root(TwoSampleScan.curve(self, e))
+
+    def peak(self, e: Array) -> Peak:
+        value, split = TwoSampleScan.peak(self, e)
+        return Peak(_root(value), split)
+
+    def noise(self, e: Array, split: Array) -> Array:
+        # Welch's peak can be a few similar values at one end, which would leave a real shift in.
+        return self.level.remove_change(e, self.level.peak(e).split)
+
+    def deviance(self, curve: Array) -> Array:
+        return jnp.maximum(curve, 0) ** 2
+
+
+def squared_normal_score(squared_t: Array, inverse_freedom: Array) -> Array:
+    """z^2 such that P(|Z| > z) is about P(|T| > t), increasing in t.
+
+    The incomplete beta function is too slow for every split of every replicate. This is Hill's
+    expansion (1970, ACM Algorithm 395) in y = (v - 1/2) ln(1 + t^2 / v), v the degrees of freedom.
+    """
+    shifted = 1 / inverse_freedom - 0.5
+    y = shifted * log(1 + squared_t * inverse_freedom)
+    b, w = 48 * shifted**2, jnp.minimum(y, _LARGEST_CORRECTED)
+    denominator = 0.8 * w * w + 100 + b
+    numerator = ((-0.4 * w - 3.3) * w - 24) * w - 85.5 + (w + 3) * denominator
+    return y * (1 + numerator / (denominator * b)) ** 2
+
+
+def _root(squares: Array) -> Array:
+    tiny = jnp.finfo(squares.dtype).tiny
+    return jnp.where(squares == -jnp.inf, -jnp.inf, jnp.sqrt(jnp.maximum(squares, tiny)))

@@ -1,0 +1,113 @@
+"""Nulls for a series of states. Each draws cells, as `jaxcp.kernels.transition` defines them."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxcp.kernels.design import AnyArray
+from jaxcp.kernels.pytree import pytree, static
+from jaxcp.kernels.spi import DROUGHT_THRESHOLDS, drought_codes
+from jaxcp.kernels.statistic import Observed
+from jaxcp.kernels.transition import TransitionScan, indicator, to_cells
+from jaxcp.resampling.experiment import Bootstrap, Experiment
+from jaxcp.resampling.nulls import Null
+from jaxcp.resampling.pool import Pool, take_rows
+from jaxcp.resampling.streams import Streams
+
+DROUGHT_STATES = len(DROUGHT_THRESHOLDS) + 1
+
+
+@pytree
+class Multinomial(Null):
+    """Moves drawn independently of one another, which no real chain's are."""
+
+    cells: AnyArray
+    pool: Pool
+
+    def draw(self, streams: Streams) -> Array:
+        return jnp.where(self.cells[:, None] < 0, -1, self.pool.resample(self.cells, streams))
+
+
+@pytree
+class Chain(Null):
+    """The first-order chain fitted to `cells`; with `split`, one for each side of it."""
+
+    cells: AnyArray
+    states: int = static()
+    split: AnyArray | None = None
+
+    def draw(self, streams: Streams) -> Array:
+        n, dtype = len(self.cells), self.cells.dtype
+        moves = indicator(self.cells, self.states)
+        later = jnp.arange(n) >= (n if self.split is None else self.split)
+        arrivals = moves.sum(axis=(0, 2))
+        sides = jnp.stack(
+            [jnp.where(side[None, None], moves, 0).sum(2) for side in (~later, later)]
+        )
+        # A state that is never left moves on like the series as a whole.
+        sides = jnp.where(sides.sum(axis=2, keepdims=True) > 0, sides, arrivals[None, None])
+        limits = _cumulative_shares(sides)
+        uniform = streams.uniform(n + 1, dtype)
+
+        def step(state: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            u, side = row
+            state = (u[:, None] > limits[side][state]).sum(axis=1, dtype=jnp.int32)
+            return state, state
+
+        start = (uniform[0][:, None] > _cumulative_shares(arrivals)[None]).sum(1, dtype=jnp.int32)
+        path = lax.scan(step, start, (uniform[1:], later.astype(jnp.int32)))[1]
+        return jnp.where(self.cells[:, None] < 0, -1, to_cells(path.astype(dtype), self.states))
+
+
+@pytree
+class Years(Null):
+    """Whole years of `rain` (years, 12) drawn with replacement, and their SPI fitted afresh.
+
+    A month that is missing from a drawn year comes from `months`, which pools each calendar month.
+    """
+
+    rain: AnyArray
+    months: Pool
+    rows: int = static()
+    scale: int = static()
+
+    def draw(self, streams: Streams) -> Array:
+        years, flat = len(self.rain), self.rain.ravel()
+        chosen = streams.fork(0).below(years, jnp.asarray(years, flat.dtype))
+        drawn = take_rows(self.rain, chosen).reshape(len(flat), -1)
+        drawn = jnp.where(jnp.isnan(drawn), self.months.resample(flat, streams), drawn)
+        return self.cells_of(jnp.where(jnp.isnan(flat)[:, None], jnp.nan, drawn))
+
+    def cells_of(self, rain: Float[Array, "months lanes"]) -> Float[Array, "rows lanes"]:
+        """The moves between the drought states of whole years of rainfall."""
+        return to_cells(drought_codes(rain, self.scale)[: self.rows], DROUGHT_STATES)
+
+
+@pytree
+class ChainExperiment(Experiment):
+    """`residuals` are cells, or with `years` the rainfall that gives them."""
+
+    moves: Pool
+    years: Years | None
+    null: str = static()
+
+    def observe(self) -> Observed:
+        return self.statistic.observe(self._cells())
+
+    def replicator(self) -> Bootstrap:
+        if self.null == "multinomial":
+            return Bootstrap(self.statistic, Multinomial(self._cells(), self.moves))
+        if self.null == "bootstrap" and self.years is not None:
+            return Bootstrap(self.statistic, self.years)
+        assert isinstance(self.statistic.scan, TransitionScan)
+        return Bootstrap(self.statistic, Chain(self._cells(), self.statistic.scan.states))
+
+    def _cells(self) -> Array:
+        if self.years is None:
+            return self.residuals
+        return self.years.cells_of(self.residuals[:, None])[:, 0]
+
+
+def _cumulative_shares(counts: Array) -> Array:
+    running = jnp.cumsum(counts, axis=-1)
+    return (running / running[..., -1:])[..., :-1]

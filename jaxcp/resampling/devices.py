@@ -1,0 +1,116 @@
+"""Spread independent blocks of work over cores, devices and hosts."""
+
+import os
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from queue import SimpleQueue
+from typing import Any
+
+import jax
+import numpy as np
+
+_MOST_THREADS = 16
+_SECONDS_BEFORE_PROGRESS = 2.0
+
+
+def worker_devices() -> list[Any]:
+    """A local device for each worker thread. A lone CPU device takes a thread per core."""
+    devices = jax.local_devices()
+    preferred = jax.config.jax_default_device
+    if preferred is not None:
+        devices = (
+            jax.local_devices(backend=preferred) if isinstance(preferred, str) else [preferred]
+        )
+    if len(devices) > 1 or devices[0].platform != "cpu":
+        return devices
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return devices * min(cores or 1, _MOST_THREADS)
+
+
+def worker_count() -> int:
+    """The number of workers on all hosts. Every host must reach the same figure."""
+    return jax.device_count() if jax.process_count() > 1 else len(worker_devices())
+
+
+def split_evenly(total: int, most: int) -> list[range]:
+    """Blocks of at most `most` items, in a number that keeps all workers equally busy."""
+    workers = worker_count()
+    count = min(total, workers * -(-total // (most * workers)))
+    edges = np.linspace(0, total, count + 1).round().astype(int)
+    return [range(start, stop) for start, stop in zip(edges[:-1], edges[1:], strict=False)]
+
+
+def run_blocks(
+    work: Callable[[Any, range], np.ndarray],
+    shared: Any,
+    blocks: Sequence[range],
+    *,
+    progress: bool | None,
+    unit: str,
+    per_item: int = 1,
+) -> np.ndarray:
+    """Concatenate ``work(shared, block)`` over the blocks; each result has a row per item.
+
+    `shared` is copied to each device once. Under `jax.distributed` every process must make the
+    same call: each takes its share of the blocks, and all return the whole result.
+    """
+    mine = blocks[jax.process_index() :: jax.process_count()] or blocks[:1]
+    devices = worker_devices()[: len(mine)]
+    x64 = jax.config.jax_enable_x64
+    copies = {device: jax.device_put(shared, device) for device in set(devices)}
+    idle: SimpleQueue[Any] = SimpleQueue()
+    for device in devices:
+        idle.put(device)
+
+    def run(block: range) -> np.ndarray:
+        device = idle.get()
+        try:
+            with jax.enable_x64(x64):  # the setting belongs to a thread
+                return work(copies[device], block)
+        finally:
+            idle.put(device)
+
+    results = []
+    pool = ThreadPoolExecutor(len(devices))
+    try:
+        with _progress_bar(progress, per_item * sum(map(len, mine)), unit) as bar:
+            for block, result in zip(mine, pool.map(run, mine), strict=True):
+                results.append(result)
+                bar.update(per_item * len(block))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    if jax.process_count() == 1:
+        return np.concatenate(results)
+    return _gather(results, mine, blocks)
+
+
+def _gather(
+    results: list[np.ndarray], mine: Sequence[range], blocks: Sequence[range]
+) -> np.ndarray:
+    from jax.experimental.multihost_utils import process_allgather
+
+    whole = np.zeros((blocks[-1].stop, *results[0].shape[1:]), results[0].dtype)
+    for block, result in zip(mine, results, strict=True):
+        whole[block.start : block.stop] = result
+    by_process = np.asarray(process_allgather(whole))
+    return np.concatenate(
+        [
+            by_process[i % len(by_process), block.start : block.stop]
+            for i, block in enumerate(blocks)
+        ]
+    )
+
+
+def _progress_bar(progress: bool | None, total: int, unit: str) -> Any:
+    """Shown if asked for; by default only on long runs in a terminal or a notebook."""
+    from tqdm import tqdm
+
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(
+        total=total,
+        unit=f" {unit}",
+        disable=not (watched and jax.process_index() == 0 if progress is None else progress),
+        delay=_SECONDS_BEFORE_PROGRESS if progress is None else 0,
+        leave=progress is not None,
+    )

@@ -1,0 +1,123 @@
+"""The engine: maps a replicator over numbered random streams, a chunk of lanes at a time."""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxcp.kernels import loops
+from jaxcp.resampling import devices
+from jaxcp.resampling.experiment import Replicator
+from jaxcp.resampling.streams import Streams, streams_from
+
+# Cells (rows x lanes) in one array of a chunk. A CPU wants a chunk near its cache, and enough
+# lanes to hide the cost of a loop step. An accelerator wants all that fits.
+_CPU_CELLS, _CPU_MOST_CELLS, _CPU_LANES = 2**18, 2**23, (128, 512)
+_ACCELERATOR_CELLS, _ACCELERATOR_LANES = 2**25, 2**14
+# A block is what runs between two returns to Python, for progress and for interrupts.
+_BLOCK_CELLS, _MOST_CHUNKS = 2**26, 64
+
+
+def choose_lanes(cells: int, n_resamples: int, platform: str) -> int:
+    """How many replicates of `cells` numbers each to run side by side."""
+    if platform == "cpu":
+        lanes = min(np.clip(_CPU_CELLS // cells, *_CPU_LANES), _CPU_MOST_CELLS // cells)
+    else:
+        lanes = min(_ACCELERATOR_CELLS // cells, _ACCELERATOR_LANES)
+    lanes = 2 ** int(np.log2(max(lanes, 1)))
+    return min(lanes, 2 ** max(7, (n_resamples - 1).bit_length()))
+
+
+def run_chunks(
+    replicator: Replicator, root: Streams, first: Any, count: Any, lanes: int, room: int
+) -> Float[Array, "room lanes values"]:
+    """Chunks `first` to `first + count - 1`, in an array with `room` for chunks."""
+    # Made outside the loop, or XLA would derive each stream again for each of its numbers.
+    index = first * lanes + jnp.arange(room * lanes, dtype=jnp.int32).reshape(room, lanes)
+    streams = root.fork(index)
+
+    @jax.jit  # traced once, for its shape and for the loop
+    def chunk(i: Array) -> Array:
+        return replicator.replicate(loops.row_of(streams, i)).T
+
+    def step(i: Array, out: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(out, chunk(i.astype(jnp.int32)), i, 0)
+
+    empty = loops.zeros_for(chunk, jnp.int32(0))
+    return lax.fori_loop(0, count, step, jnp.broadcast_to(empty, (room, *empty.shape)))
+
+
+@partial(jax.jit, static_argnames="lanes")
+def run_block(
+    replicator: Replicator, words: Array, first: Array, count: Array, lanes: int
+) -> Float[Array, "room lanes values"]:
+    """The compiled unit of work. The number of chunks is data, so it serves any n_resamples."""
+    return run_chunks(replicator, streams_from(words), first, count, lanes, _MOST_CHUNKS)
+
+
+def replicate(
+    replicator: Replicator,
+    words: np.ndarray,
+    n_resamples: int,
+    *,
+    cells: int,
+    batch: int | None = None,
+    progress: bool | None = None,
+) -> np.ndarray:
+    """Replicates 0 to `n_resamples` - 1, a row each; one replicate has `cells` numbers."""
+    platform = devices.worker_devices()[0].platform
+    lanes = min(batch, n_resamples) if batch else choose_lanes(cells, n_resamples, platform)
+    most = int(np.clip(_BLOCK_CELLS // (cells * lanes), 1, _MOST_CHUNKS))
+
+    def work(shared: Any, block: range) -> np.ndarray:
+        out = run_block(*shared, np.int32(block.start), np.int32(len(block)), lanes=lanes)
+        return np.asarray(out)[: len(block)]
+
+    blocks = devices.split_evenly(-(-n_resamples // lanes), most)
+    chunks = devices.run_blocks(
+        work, (replicator, words), blocks, progress=progress, unit="replicates", per_item=lanes
+    )
+    return chunks.reshape(-1, chunks.shape[-1])[:n_resamples].astype(np.float64)
+
+
+_observe = jax.jit(lambda experiment: experiment.observe())
+_make_replicator = jax.jit(lambda experiment: experiment.replicator())
+
+
+def run(experiment: Any, words: np.ndarray, n_resamples: int, **options: Any) -> tuple[Any, Any]:
+    """What `experiment` observes, as NumPy float64, and its replicates (none for a formula)."""
+    x64 = jax.config.jax_enable_x64
+    experiment = jax.device_put(experiment)
+
+    def observe() -> Any:
+        with jax.enable_x64(x64):
+            return with_dtype(jax.device_get(_observe(experiment)), np.float64)
+
+    # The two sides share nothing, so on a first call they can compile at the same time.
+    with ThreadPoolExecutor(1) as pool:
+        observed = pool.submit(observe)
+        replicator = _make_replicator(experiment)
+        if replicator is None:
+            return observed.result(), np.empty((0, 1))
+        replicates = replicate(replicator, words, n_resamples, **options)
+        return observed.result(), replicates
+
+
+def pvalues(observed: Any, replicates: Any, dtype: Any) -> Any:
+    """(1 + replicates at least as large) / (1 + replicates), with ties up to rounding in `dtype`.
+
+    The replicates are on the first axis. Works on NumPy and on JAX arrays.
+    """
+    tolerance = float(np.finfo(dtype).eps) ** (2 / 3) * abs(observed)
+    exceeding = (replicates >= (observed - tolerance)[None]).sum(axis=0)
+    return (1 + exceeding) / (1 + len(replicates))
+
+
+def with_dtype(tree: Any, dtype: Any) -> Any:
+    """`tree` with its floating-point arrays in `dtype`."""
+    return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, tree)

@@ -1,0 +1,51 @@
+"""The limit process of Robbins's statistics, simulated on the data's own rows."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcp.kernels import loops
+from jaxcp.kernels.fmax import FScan
+from jaxcp.kernels.pytree import pytree, static
+from jaxcp.kernels.robbins import bridge_weight
+from jaxcp.kernels.sweep import Layout, Sweep, sum_of_sweeps
+from jaxcp.resampling.streams import Streams
+
+
+@pytree
+class LimitProcess:
+    """Robbins (2020), equation (3.12): the trend's process plus independent Brownian bridges.
+
+    `bridges` holds the dimension of each seasonal or covariate part.
+    """
+
+    layout: Layout
+    trend: FScan | None
+    bridges: tuple[int, ...] = static()
+
+    def replicate(self, streams: Streams) -> Float[Array, "values lanes"]:
+        """The supremum of the whole, then of each part."""
+        weight = self.layout.weight
+        n, size = len(weight), sum(self.bridges) + (self.trend is not None)
+        noise = streams.normal(n * size, weight.dtype).reshape(size, n, -1)
+        sweeps = []
+        if self.trend is not None:
+            sweeps.append(self.trend.drop(self.trend.regression.residuals(noise[-1])))
+        for i, dimension in enumerate(self.bridges):
+            start = sum(self.bridges[:i])
+            sweeps.append(self._bridge(noise[start : start + dimension].swapaxes(0, 1)))
+        whole = sum_of_sweeps(self.layout, sweeps)
+        return jnp.stack([sweep.peak().value for sweep in (whole, *sweeps)])
+
+    def _bridge(self, noise: Float[Array, "n d lanes"]) -> Sweep:
+        layout = self.layout
+
+        def step(t: Array) -> Array:
+            return loops.row_of(layout.weight, t) * loops.row_of(noise, t)
+
+        mean = loops.sum_over_time(step, len(noise)) / layout.count
+
+        def value(sums: Array, t: Array) -> Array:
+            bridge = sums - loops.row_of(layout.size, t) * mean
+            return bridge_weight(layout, t) * loops.weighted_sum(bridge, bridge)
+
+        return Sweep(layout, step, value)

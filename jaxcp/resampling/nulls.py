@@ -1,0 +1,127 @@
+"""Null models: from the observed series to replicates with no change. They know no scan."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcp.kernels import loops
+from jaxcp.kernels.arma import Errors, Process
+from jaxcp.kernels.autoregression import BURN_IN
+from jaxcp.kernels.design import AnyArray
+from jaxcp.kernels.hall_van_keilegom import HvkErrors
+from jaxcp.kernels.pytree import pytree, static
+from jaxcp.resampling.pool import Pool
+from jaxcp.resampling.streams import Streams
+
+
+class Null:
+    """Draws replicate series, time first and lanes last. Values at gaps are arbitrary."""
+
+    def fitted(self) -> "Null":
+        """This null with whatever it estimates from the data, computed once."""
+        return self
+
+    def draw(self, streams: Streams) -> Array:
+        """One replicate per stream."""
+        raise NotImplementedError
+
+
+@pytree
+class Resample(Null):
+    """Rows of `values` drawn with replacement."""
+
+    values: AnyArray
+    pool: Pool
+
+    def draw(self, streams: Streams) -> Array:
+        return self.pool.resample(self.values, streams)
+
+
+@pytree
+class Permute(Null):
+    """Rows of `values` in random order."""
+
+    values: AnyArray
+    pool: Pool
+
+    def draw(self, streams: Streams) -> Array:
+        return self.pool.permute(self.values, streams)
+
+
+@pytree
+class Wild(Null):
+    """Each row of `values` in place, with a random sign."""
+
+    values: AnyArray
+
+    def draw(self, streams: Streams) -> Array:
+        positive = streams.bits(len(self.values)) >> 31 == 1
+        values = self.values[..., None]
+        return jnp.where(jnp.expand_dims(positive, range(1, self.values.ndim)), values, -values)
+
+
+@pytree
+class Gaussian(Null):
+    """Independent standard normal values, shaped like `values`."""
+
+    values: AnyArray
+
+    def draw(self, streams: Streams) -> Array:
+        return normal_like(self.values, len(self.values), streams)
+
+
+@pytree
+class Innovations(Null):
+    """Resampled innovations, passed through the errors' model if there is one.
+
+    Before `fitted`, `values` are residuals; after it, their centred innovations.
+
+    Attributes
+    ----------
+    slow_columns : int or None
+        How many slowly varying regressors made the residuals look less persistent. None leaves
+        the fit's bias uncorrected.
+    smooth : bool
+        Draw from a Gaussian kernel estimate of the innovations' density.
+    """
+
+    values: AnyArray
+    pool: Pool
+    weight: AnyArray
+    errors: Errors | HvkErrors | None
+    slow_columns: int | None = static()
+    smooth: bool = static(default=False)
+    process: Process | None = None
+
+    def fitted(self) -> "Innovations":
+        if self.errors is None:
+            return self
+        e = self.values[..., None]
+        process = self.errors.fit(e)
+        if self.slow_columns is not None:
+            process = process.debiased(self.pool.count, self.slow_columns)
+        z = process.whiten(e, self.errors.neighbours)[..., 0]
+        centred = z - z.sum(axis=0, keepdims=True) / self.pool.count
+        values = centred * loops.widen(self.weight, z.ndim - 1)
+        return replace(self, values=values, process=process, errors=None)
+
+    def draw(self, streams: Streams) -> Array:
+        z = self.pool.resample(self.values, streams, 0 if self.process is None else BURN_IN)
+        if self.smooth:
+            z = self._smoothed(z, streams)
+        return z if self.process is None else self.process.colour(z)
+
+    def _smoothed(self, z: Array, streams: Streams) -> Array:
+        """Add kernel noise of Silverman's bandwidth, then shrink back to the same variance."""
+        count = self.pool.count
+        spread = jnp.sqrt(jnp.sum(self.values**2, axis=0, keepdims=True) / count)[..., None]
+        width = 0.9 * count**-0.2
+        noise = width * spread * normal_like(self.values, len(z), streams)
+        return (z + noise) / jnp.sqrt(1 + width**2)
+
+
+def normal_like(values: Array, rows: int, streams: Streams) -> Float[Array, "rows *d lanes"]:
+    """Standard normal rows shaped like those of `values`."""
+    cells = rows * (values.size // len(values))
+    return streams.normal(cells, values.dtype).reshape(rows, *values.shape[1:], -1)

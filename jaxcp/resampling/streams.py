@@ -1,0 +1,73 @@
+"""Counter-based random numbers: each is a hash of the seed, the replicate and the row.
+
+Replicate i therefore depends on the seed and i alone. The hash is two rounds of a 32-bit
+xorshift-multiply mixer with a key word added before each, several times cheaper on a CPU than
+Threefry and free of 64-bit arithmetic.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, UInt32
+
+from jaxcp.kernels.logarithm import log
+from jaxcp.kernels.pytree import pytree
+
+_GOLDEN = np.uint32(0x9E3779B9)
+
+
+def _mix(x: Array) -> Array:
+    x = (x ^ (x >> 16)) * np.uint32(0x7FEB352D)
+    x = (x ^ (x >> 15)) * np.uint32(0x846CA68B)
+    return x ^ (x >> 16)
+
+
+def _hash(first: Array, second: Array, counter: Array) -> Array:
+    return _mix(_mix(counter * _GOLDEN + first) ^ second)
+
+
+@pytree
+class Streams:
+    """Independent streams, one per lane, each named by two words."""
+
+    first: UInt32[Array, "*lanes"]
+    second: UInt32[Array, "*lanes"]
+
+    def fork(self, index: Any) -> "Streams":
+        """The streams numbered `index` (an int, or an array of them) under these."""
+        index = jnp.asarray(index).astype(jnp.uint32)
+        return Streams(
+            _hash(self.first, self.second, index), _hash(self.second, ~self.first, index)
+        )
+
+    def bits(self, rows: int, skip: int = 0) -> UInt32[Array, "rows lanes"]:
+        """Random words, after the first `skip` of each stream."""
+        counter = jnp.arange(skip, skip + rows, dtype=jnp.uint32)[:, None]
+        return _hash(self.first[None], self.second[None], counter)
+
+    def uniform(self, rows: int, dtype: Any, skip: int = 0) -> Float[Array, "rows lanes"]:
+        """Uniform numbers strictly between 0 and 1."""
+        used = min(31, jnp.finfo(dtype).nmant)
+        whole = (self.bits(rows, skip) >> (32 - used)).astype(jnp.int32)
+        return (whole.astype(dtype) + 0.5) * 2.0**-used
+
+    def below(self, rows: int, limit: Array) -> Int[Array, "rows lanes"]:
+        """Whole numbers from 0 to `limit` - 1; `limit` is a float, or a column of them."""
+        return (self.uniform(rows, limit.dtype) * limit).astype(jnp.int32)
+
+    def normal(self, rows: int, dtype: Any) -> Float[Array, "rows lanes"]:
+        """Standard normal numbers by the Box-Muller transform, from words that `below` leaves."""
+        radius = jnp.sqrt(-2 * log(self.uniform(rows, dtype, skip=2**30)))
+        angle = math.pi * (self.uniform(rows, dtype, skip=2**31) - 0.5)
+        # XLA's sine does not vectorise; within a quarter turn this series is good to 1e-13.
+        sine = 1.0
+        for power in range(17, 1, -2):
+            sine = 1 - sine * (angle * angle * (1 / (power * (power - 1))))  # type: ignore[assignment]
+        return radius * angle * sine
+
+
+def streams_from(words: UInt32[Array, "2"]) -> Streams:
+    """The root stream of a seed."""
+    return Streams(words[0], words[1])

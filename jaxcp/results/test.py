@@ -1,0 +1,192 @@
+"""The result of a frequentist test."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcp.data import checks
+from jaxcp.data.problem import Problem
+from jaxcp.data.regimes import Regimes
+from jaxcp.resampling.formulas import Formula
+from jaxcp.results.base import Result, show
+from jaxcp.results.diagnostics import Diagnostics, diagnose, innovations_of
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TestResult(Result):
+    """A test of "no change".
+
+    Attributes
+    ----------
+    method, null : str
+        The test and the null distribution that it was referred to.
+    statistic : float
+    pvalue : float
+        The chance of a statistic at least this large if nothing changed. It is not the
+        probability that nothing changed.
+    scan : Series
+        The statistic at each admissible split, by the last label before it.
+    null_distribution : array
+        The replicates' statistics; empty where a formula gives the p-value.
+    details : dict
+        What is particular to the test; its docstring lists the entries. With dependent errors,
+        "ar" and "ma" hold the coefficients that the statistic used.
+    """
+
+    __test__ = False  # for pytest
+
+    method: str
+    null: str
+    statistic: float
+    pvalue: float
+    scan: pd.Series
+    null_distribution: np.ndarray
+    details: dict[str, Any]
+    _name: str
+    _problem: Problem
+    _formula: Formula | None
+    _fit_regimes: Callable[[], Regimes]
+    _relocate: Callable[[], tuple[pd.Series, np.ndarray]]
+
+    @property
+    def n_resamples(self) -> int:
+        """The number of replicates behind the p-value."""
+        return len(self.null_distribution)
+
+    @property
+    def pvalue_se(self) -> float:
+        """The Monte Carlo standard error of the p-value; 0 where a formula gives it."""
+        if self._formula is not None:
+            return 0.0
+        return math.sqrt(self.pvalue * (1 - self.pvalue) / self.n_resamples)
+
+    def critical_value(self, alpha: float = 0.05) -> float:
+        """The value that the statistic must exceed for p <= `alpha`; inf if too few replicates."""
+        alpha = checks.probability("alpha", alpha)
+        if self._formula is not None:
+            return float(self._formula.critical(alpha))
+        return _upper_quantile(self.null_distribution, alpha)
+
+    @cached_property
+    def _regimes(self) -> Regimes:
+        return self._fit_regimes()
+
+    @property
+    def fit(self) -> pd.DataFrame:
+        """A row per regime: its span, its least-squares estimates and its residual spread.
+
+        `level` is the trend at the regime's first x, where covariates are 0, and `slope` is per
+        unit of x (per year for dates). Seasonal terms sum to zero over the cycle.
+        """
+        return self._regimes.table.copy()
+
+    @property
+    def fitted(self) -> pd.Series | pd.DataFrame:
+        """The fitted mean with the change, in x order."""
+        return self._problem.sample.labelled(self._regimes.fitted)
+
+    @property
+    def residuals(self) -> pd.Series | pd.DataFrame:
+        """The data less `fitted`; NaN at gaps."""
+        return self._problem.sample.labelled(self._regimes.residuals)
+
+    def adjusted(self) -> pd.Series | pd.DataFrame:
+        """The series with earlier regimes moved onto the last one's fitted mean.
+
+        This is equation (4.2) of Lund and Reeves (2002). Known changes stay in place.
+        """
+        if self._regimes.to_last is None:
+            raise ValueError("a series of states has no mean to adjust")
+        sample = self._problem.sample
+        return sample.labelled(sample.values + self._regimes.to_last)
+
+    @cached_property
+    def _shortfalls(self) -> tuple[pd.Series, np.ndarray]:
+        return self._relocate()
+
+    def confidence_set(self, level: float = 0.95) -> pd.Index:
+        """The locations that a bootstrap likelihood-ratio test does not reject.
+
+        The set takes for granted that there is a change, and need not be an interval. With
+        several changes it is for the strongest, given the others.
+        """
+        alpha = 1 - checks.probability("level", level)
+        if self.split is None:
+            raise ValueError("no candidate change was found, so there is no location to bound")
+        observed, replicates = self._shortfalls
+        inside = observed.to_numpy() <= _upper_quantile(replicates, alpha) * (1 + 1e-9)
+        return observed.index[inside | (observed.index == self.location)]
+
+    def confidence_interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The first and last label of `confidence_set`."""
+        first, last = self.confidence_set(level)[[0, -1]].tolist()
+        return first, last
+
+    def diagnostics(
+        self, lags: int | None = None, *, whitened: bool = False, component: str | None = None
+    ) -> Diagnostics:
+        """ACF, PACF, Ljung-Box and Shapiro-Wilk for the residuals.
+
+        Parameters
+        ----------
+        lags : int, optional
+            By default 10 log10(n), or n / 4 if that is less.
+        whitened : bool
+            Check the innovations of the fitted AR or ARMA errors, and so that model of them.
+        component : str, optional
+            Which component of a multivariate test; by default the first.
+        """
+        sample = self._problem.sample
+        name = sample.names[0] if component is None else component
+        column = sample.names.index(checks.one_of("component", name, sample.names))
+        e = self._regimes.residuals.reshape(len(sample.axis), -1)[:, column]
+        if not np.nanmax(np.abs(e)) > 1e-10 * np.atleast_1d(self._problem.scale)[column]:
+            raise ValueError("the change is a perfect fit, so there are no residuals to check")
+        orders = 0
+        if checks.flag("whitened", whitened):
+            if "ar" not in self.details:
+                raise ValueError("whitened=True needs a test that fitted AR or ARMA errors")
+            phi, theta = (
+                np.trim_zeros(a[:, column] if a.ndim == 2 else a, "b")
+                for a in (self.details["ar"], self.details["ma"])
+            )
+            e, orders = innovations_of(e, phi, theta), len(phi) + len(theta)
+        labelled = pd.Series(e[sample.axis.rows], index=sample.axis.labels, name=name)
+        return diagnose(e, labelled, lags, orders)
+
+    def _title(self) -> str:
+        return f"{self._name} of {', '.join(self._problem.sample.names[:3])}"
+
+    def _facts(self) -> dict[str, str]:
+        source = self.null
+        if self._formula is None:
+            source += f", {self.n_resamples:,} replicates, standard error {self.pvalue_se:.2g}"
+        facts = {
+            "statistic": show(self.statistic),
+            "p-value": f"{show(self.pvalue)} ({source})",
+            "last before change": show(self.location) or "no candidate",
+        }
+        if len(self.locations) > 1:
+            facts["all changes after"] = ", ".join(map(show, self.locations))
+        return facts | {"model": repr(self._problem.model)}
+
+    def _tables(self) -> list[pd.DataFrame]:
+        fit = self.fit
+        tables = [self.details[name] for name in ("parts", "subsets") if name in self.details]
+        return [fit if fit.shape[1] <= 9 else fit.T, *tables]
+
+    def _contents(self) -> dict[str, Any]:
+        names = ("method", "null", "statistic", "pvalue", "pvalue_se", "n_resamples", "fit")
+        contents = {name: getattr(self, name) for name in names}
+        return contents | {"critical_value": self.critical_value(), "details": self.details}
+
+
+def _upper_quantile(replicates: np.ndarray, alpha: float) -> float:
+    """The order statistic that a new draw exceeds with probability at most `alpha`."""
+    rank = len(replicates) - math.floor(alpha * (len(replicates) + 1) + 1e-9)
+    return float(np.partition(replicates, rank)[rank]) if rank < len(replicates) else math.inf
