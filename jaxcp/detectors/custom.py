@@ -1,7 +1,7 @@
 """A test from the user's own scan."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -76,6 +76,14 @@ class Custom(Recipe):
     function: Callable[[jax.Array], jax.Array]
     # The number of observations, which must be known at compile time, if the design is traced.
     count: int | None = None
+
+    def for_many(self, y: np.ndarray) -> tuple[Recipe, np.ndarray, np.ndarray]:
+        _, values, observed = Recipe.for_many(self, y)
+        count, *others = np.unique(observed.sum(axis=1)).tolist()
+        if others:
+            raise ValueError("a custom scan needs the same number of observations in every series")
+        check_scan(self.function, count, values.dtype)
+        return replace(self, count=count), values, observed
 
     def scan(self, design: Design, regression: Regression, y: AnyArray) -> CustomScan:
         xp = design.observed.__array_namespace__()

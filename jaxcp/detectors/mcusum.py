@@ -173,18 +173,18 @@ class ModifiedCusum(Recipe):
             problem = replace(problem, design=replace(design, changing=(0,)))
         return fit_regimes(problem, ordered)
 
-    def unit(self, problem: Problem) -> float:
+    def unit(self, scale: Any) -> Any:
         studentised = self.null in DEFAULT_NULLS and self.errors != "iid"
-        return 1.0 if studentised else float(problem.scale)
+        return 1.0 if studentised else scale
 
     def cautions(self, problem: Problem, residuals: np.ndarray) -> Iterator[str]:
-        # Residuals about the best of all partitions hide autocorrelation, so look at the plain ones.
-        plain = fit_regimes(problem, []).residuals
         if self.null not in _SIEVES:
             yield from Recipe.cautions(self, problem, residuals)
         elif self.selector is not None:
             yield "holds fixed the candidates that the data chose, so its p-value is far too small"
-        elif problem.sample.count < _SHORT and notable_autocorrelation(plain):
+        elif problem.sample.count < _SHORT and notable_autocorrelation(
+            fit_regimes(problem, []).residuals  # those about the best partition would hide it
+        ):
             yield "rejects too often in an autocorrelated series this short"
 
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcp.data.components import principal_components
+from jaxcp.data import checks
+from jaxcp.data.components import default_components, principal_components
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.problem import Problem, make_problem
 from jaxcp.data.sample import read_sample
@@ -71,7 +72,7 @@ def multivariate_test(
     40
     """
     effort = make_effort(n_resamples, seed, batch, progress, dtype)
-    recipe, model = configure(as_model(model), null)
+    recipe, model = configure(as_model(model), null, n_components)
     components = principal_components(read_sample(y, model, x, multivariate=True), n_components)
     problem = make_problem(components.sample, model, recipe.min_size)
     if problem.sample.count < len(problem.columns) + len(components.explained) + 2:
@@ -92,6 +93,21 @@ class Multivariate(Recipe):
     name = "multivariate"
     title = "Multivariate shift test"
 
+    n_components: int | None = None
+
+    def for_many(self, y: np.ndarray) -> tuple[Recipe, np.ndarray, np.ndarray]:
+        """Every series keeps the same number of components, by default the most allowed."""
+        y = y.reshape(*y.shape[:2], -1)
+        observed = ~np.isnan(y).any(axis=2)
+        y = np.where(observed[..., None], y, np.nan)
+        standard = (y - np.nanmean(y, axis=1, keepdims=True)) / np.nanstd(y, axis=1, keepdims=True)
+        left, singular, _ = np.linalg.svd(np.nan_to_num(standard), full_matrices=False)
+        n = int(observed.sum(axis=1).min())
+        count = self.n_components or default_components(n, y.shape[2])
+        if count > min(y.shape[2], n - 3):
+            raise ValueError(f"n_components={count} is too many for series of shape {y.shape[1:]}")
+        return self, (left * singular[:, None])[..., :count], observed
+
     def scan(self, design: Design, regression: Regression, y: AnyArray) -> MultivariateScan:
         return MultivariateScan(make_fscan(design, regression))
 
@@ -111,11 +127,14 @@ def _holm(pvalues: np.ndarray) -> np.ndarray:
     return np.minimum(stepped, 1)[np.argsort(order)]
 
 
-def configure(model: Model, null: str = "bootstrap") -> tuple[Recipe, Model]:
+def configure(model: Model, null: str = "bootstrap", n_components: int | None = None) -> tuple[Recipe, Model]:
     """The recipe, and the model as the test reads it."""
     if model.trend and model.changes is None:
         raise ValueError(
             "multivariate_test cannot test a change in 'trend'; pass changes='level' to remove "
             "the trend and scan the level"
         )
-    return Multivariate(null=null, errors=model.errors), level_model("multivariate_test", model)
+    if n_components is not None:
+        checks.whole_number("n_components", n_components, 1)
+    recipe = Multivariate(null=null, errors=model.errors, n_components=n_components)
+    return recipe, level_model("multivariate_test", model)

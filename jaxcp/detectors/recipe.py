@@ -64,6 +64,12 @@ class Recipe:
         """The design with only the splits that the test tries. Masks may have a leading axis."""
         return design
 
+    def for_many(self, y: np.ndarray) -> tuple["Recipe", np.ndarray, np.ndarray]:
+        """For a stack of series with NaN at gaps: the recipe, its input, and the observed rows."""
+        if y.ndim != 2:
+            raise ValueError(f"the {self.name} test takes one response; use 'multivariate'")
+        return self, np.nan_to_num(y), ~np.isnan(y)
+
     # What a test defines. These run in NumPy for one call, and under jit for many.
 
     def scan(self, design: Design, regression: Regression, y: AnyArray) -> Scan:
@@ -134,8 +140,8 @@ class Recipe:
         """The fit at the test's splits."""
         return fit_regimes(problem, sorted(splits))
 
-    def unit(self, problem: Problem) -> float:
-        """What turns the statistic of the standardised series into the reported one."""
+    def unit(self, scale: Any) -> Any:
+        """What turns the statistic of a series divided by `scale` into the reported one."""
         return 1.0
 
     def exact_statistic(self, problem: Problem, observed: Observed) -> float:
@@ -151,10 +157,10 @@ class Recipe:
         if self.null == "naive":
             yield "ignores the search over splits, so its p-value is far too small"
         if self.null == "bonferroni":
-            yield "treats neighbouring splits as separate tests, so its p-value is usually too large"
+            yield "counts neighbouring splits as separate tests, so its p-value is conservative"
         if not self.allows_dependence() and (lag_one := notable_autocorrelation(residuals)):
             yield (
-                f"takes the errors as independent, but their lag-1 autocorrelation is {lag_one:.2f},"
+                f"assumes independent errors, but their lag-1 autocorrelation is {lag_one:.2f},"
                 " so its p-value is too small"
             )
 

@@ -83,7 +83,7 @@ def run_problem(recipe: Recipe, problem: Problem, effort: Effort, y: Any = None)
     else:
         tail = formula.tail(recipe.exact_statistic(problem, observed))
         pvalues = np.array([max(tail, np.finfo(float).tiny)])
-    unit, details = recipe.unit(problem), recipe.details(problem, observed, pvalues)
+    unit, details = recipe.unit(problem.scale), recipe.details(problem, observed, pvalues)
     if observed.arma is not None:
         phi, theta = observed.arma
         used = np.flatnonzero(phi.reshape(len(phi), -1).any(axis=1))

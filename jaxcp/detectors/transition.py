@@ -112,6 +112,15 @@ class Transition(Recipe):
     def min_size(self, n: int, q: int) -> int:
         return _THIRTY_YEARS if n > 2 * _THIRTY_YEARS else max(n // 4, 2)
 
+    def for_many(self, y: np.ndarray) -> tuple[Recipe, np.ndarray, np.ndarray]:
+        known = Recipe.for_many(self, y)[2]
+        if self.scale is not None:
+            gaps = np.cumsum(np.pad(~known, [(0, 0), (self.scale, 0)], constant_values=True), axis=1)
+            return self, y, gaps[:, self.scale :] == gaps[:, : -self.scale]
+        if np.any(y[known] != np.round(y[known])) or y[known].min() < 0:
+            raise ValueError("the transition test needs states numbered from 0, or a scale")
+        return replace(self, states=tuple(range(max(4, int(y[known].max()) + 1)))), y, known
+
     def transition_scan(self, design: Design) -> TransitionScan:
         """The scan for a design whose `observed` marks the known states."""
         return make_transition_scan(design, len(self.states), self.metric, self.conditional)
@@ -177,7 +186,7 @@ class Transition(Recipe):
 
     def cautions(self, problem: Problem, residuals: np.ndarray) -> Iterator[str]:
         if self.null == "multinomial":
-            yield "ignores that each move starts where the last ended, so its p-value is far too small"
+            yield "ignores that each move starts where the last one ended, and rejects far too often"
 
     def _counts(self, problem: Problem, split: Any) -> np.ndarray:
         size = len(self.states)

@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 from queue import SimpleQueue
 from typing import Any
 
@@ -38,7 +39,7 @@ def split_evenly(total: int, most: int) -> list[range]:
     workers = worker_count()
     count = min(total, workers * -(-total // (most * workers)))
     edges = np.linspace(0, total, count + 1).round().astype(int)
-    return [range(start, stop) for start, stop in zip(edges[:-1], edges[1:], strict=False)]
+    return [range(start, stop) for start, stop in pairwise(edges)]
 
 
 def run_blocks(

@@ -1,7 +1,8 @@
 """The engine: maps a replicator over numbered random streams, a chunk of lanes at a time."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -20,7 +21,8 @@ from jaxcp.resampling.streams import Streams, streams_from
 _CPU_CELLS, _CPU_MOST_CELLS, _CPU_LANES = 2**18, 2**23, (128, 512)
 _ACCELERATOR_CELLS, _ACCELERATOR_LANES = 2**25, 2**14
 # A block is what runs between two returns to Python, for progress and for interrupts.
-_BLOCK_CELLS, _MOST_CHUNKS = 2**26, 64
+BLOCK_CELLS, _MOST_CHUNKS = 2**26, 64
+_SMALL_CELLS = 5000
 
 
 def choose_lanes(cells: int, n_resamples: int, platform: str) -> int:
@@ -41,14 +43,17 @@ def run_chunks(
     index = first * lanes + jnp.arange(room * lanes, dtype=jnp.int32).reshape(room, lanes)
     streams = root.fork(index)
 
-    @jax.jit  # traced once, for its shape and for the loop
-    def chunk(i: Array) -> Array:
-        return replicator.replicate(loops.row_of(streams, i)).T
+    return map_first(lambda i: replicator.replicate(loops.row_of(streams, i)).T, count, room)
+
+
+def map_first(item: Callable[[Array], Array], count: Any, room: int) -> Array:
+    """``item(i)`` for i below `count`, then zeros up to `room`; `count` may be traced."""
+    item = jax.jit(item)  # traced once, for its shape and for the loop
 
     def step(i: Array, out: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(out, chunk(i.astype(jnp.int32)), i, 0)
+        return lax.dynamic_update_index_in_dim(out, item(i.astype(jnp.int32)), i, 0)
 
-    empty = loops.zeros_for(chunk, jnp.int32(0))
+    empty = loops.zeros_for(item, jnp.int32(0))
     return lax.fori_loop(0, count, step, jnp.broadcast_to(empty, (room, *empty.shape)))
 
 
@@ -72,7 +77,7 @@ def replicate(
     """Replicates 0 to `n_resamples` - 1, a row each; one replicate has `cells` numbers."""
     platform = devices.worker_devices()[0].platform
     lanes = min(batch, n_resamples) if batch else choose_lanes(cells, n_resamples, platform)
-    most = int(np.clip(_BLOCK_CELLS // (cells * lanes), 1, _MOST_CHUNKS))
+    most = int(np.clip(BLOCK_CELLS // (cells * lanes), 1, _MOST_CHUNKS))
 
     def work(shared: Any, block: range) -> np.ndarray:
         out = run_block(*shared, np.int32(block.start), np.int32(len(block)), lanes=lanes)
@@ -85,23 +90,34 @@ def replicate(
     return chunks.reshape(-1, chunks.shape[-1])[:n_resamples].astype(np.float64)
 
 
-_observe = jax.jit(lambda experiment: experiment.observe())
-_make_replicator = jax.jit(lambda experiment: experiment.replicator())
+def _observe(experiment: Any) -> Any:
+    return experiment.observe()
+
+
+def _make_replicator(experiment: Any) -> Any:
+    return experiment.replicator()
+
+
+@cache
+def _once_per_call(function: Callable[[Any], Any], small: bool) -> Callable[[Any], Any]:
+    """Work on one short series takes far longer to optimise than to run."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0} if small else {})
 
 
 def run(experiment: Any, words: np.ndarray, n_resamples: int, **options: Any) -> tuple[Any, Any]:
     """What `experiment` observes, as NumPy float64, and its replicates (none for a formula)."""
     x64 = jax.config.jax_enable_x64
     experiment = jax.device_put(experiment)
+    small = options["cells"] <= _SMALL_CELLS and jax.default_backend() == "cpu"
 
     def observe() -> Any:
         with jax.enable_x64(x64):
-            return with_dtype(jax.device_get(_observe(experiment)), np.float64)
+            return with_dtype(jax.device_get(_once_per_call(_observe, small)(experiment)), np.float64)
 
     # The two sides share nothing, so on a first call they can compile at the same time.
     with ThreadPoolExecutor(1) as pool:
         observed = pool.submit(observe)
-        replicator = _make_replicator(experiment)
+        replicator = _once_per_call(_make_replicator, small)(experiment)
         if replicator is None:
             return observed.result(), np.empty((0, 1))
         replicates = replicate(replicator, words, n_resamples, **options)
