@@ -46,9 +46,11 @@ def make_whitener(rows: Rows, phi: Array) -> Whitener:
 
 def correlation(phi: Array, gap: Int[Array, " n"]) -> Float[Array, " n"]:
     """φ^gap, and 0 where the gap is 0."""
-    size = jnp.exp(gap.astype(phi.dtype) * jnp.log(jnp.maximum(jnp.abs(phi), 1e-12)))
-    power = jnp.where((gap & 1 == 1) & (phi < 0), -size, size)
-    return jnp.where(gap == 1, phi, jnp.where(gap == 0, 0, power))
+    power = (gap > 0).astype(phi.dtype)
+    for bit in range((len(gap) - 1).bit_length()):
+        power *= jnp.where(gap >> bit & 1 == 1, phi, 1)
+        phi *= phi
+    return power
 
 
 def grid_size(n: int) -> int:

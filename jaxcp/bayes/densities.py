@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, logsumexp
+from jax.scipy.special import gammaln, logsumexp, ndtr
 from jaxtyping import Array, Float
 
-from jaxcp.bayes.linalg import inverse_root, product
+from jaxcp.bayes.linalg import invert_root, product
 from jaxcp.bayes.mean_change import effect_variances
 from jaxcp.bayes.observations import Observations, Parameters
 from jaxcp.bayes.prior import LOG_SHARES, WIDTHS, gamma_shape
@@ -96,8 +96,8 @@ class Density:
             parameters["nu"] = 1 + 10 * jnp.exp(blocks["tail"])
             common += 2 * blocks["tail"] - jnp.exp(blocks["tail"])
         if family == "negative_binomial":  # √dispersion ~ Exponential(1)
-            parameters["dispersion"] = _LEAST_DISPERSION + jnp.exp(2 * blocks["tail"])
-            common += blocks["tail"] - jnp.exp(blocks["tail"])
+            parameters["dispersion"] = _LEAST_DISPERSION + jnp.log(ndtr(-blocks["tail"])) ** 2
+            common += _normal(blocks["tail"], 1.0)
         return parameters, common + jnp.where(split > 0, added, _normal(blocks["change"], 1.0))
 
     def _means(self, blocks: Parameters, split: Array, inflation: Array) -> _Parts:
@@ -106,7 +106,7 @@ class Density:
         lower = jnp.zeros((d, d), inflation.dtype).at[np.tril_indices(d)].set(blocks["scale"])
         log_diagonal = jnp.diag(lower)
         root = (jnp.tril(lower, -1) + jnp.diag(jnp.exp(log_diagonal))) * jnp.exp(inflation)
-        inverse, log_det = inverse_root(product(root, root.T))
+        inverse, log_det = invert_root(root)
         variances = effect_variances(self.effect_size, q * d)
         each = _normal(product(blocks["change"], inverse.T), variances)
         added = logsumexp(each + LOG_SHARES) - q * log_det / 2

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 from jaxcp.kernels.logarithm import log
 
 _MOST_UNROLLED = 3
+_BLOCK = 16
 
 
 def product(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Float[Array, "... i k"]:
@@ -45,6 +46,15 @@ def inverse_root(
     return jnp.concatenate(rows, axis=-2), log_det
 
 
+def invert_root(root: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], Float[Array, ""]]:
+    """L⁻¹ and ln det(LL') for one Cholesky factor L."""
+    log_det = 2 * jnp.log(jnp.diag(root)).sum()
+    if len(root) == 1:
+        return 1 / root, log_det
+    identity = jnp.eye(len(root), dtype=root.dtype)
+    return lax.linalg.triangular_solve(root, identity, left_side=True, lower=True), log_det
+
+
 def lagged(values: Array, lag: int = 1) -> Array:
     """`values` moved down the first axis by `lag` rows (up, if negative), with zeros let in."""
     widths = [(lag, -lag, 0)] + [(0, 0, 0)] * (values.ndim - 1)
@@ -52,5 +62,15 @@ def lagged(values: Array, lag: int = 1) -> Array:
 
 
 def sums_from(values: Array) -> Array:
-    """Entry r is the sum of rows r, r + 1, ... of `values`."""
-    return lax.cumsum(values, axis=0, reverse=True)
+    """Entry r is the sum of rows r, r + 1, ... of `values`.
+
+    Blocks are summed by a matrix product. On CPU, XLA fuses the last step of `cumsum` into the
+    arithmetic that follows, which then runs unvectorised and four times slower.
+    """
+    n, blocks = len(values), -(-len(values) // _BLOCK)
+    series = jnp.pad(values.reshape(n, -1).T, ((0, 0), (0, blocks * _BLOCK - n)))
+    series = series.reshape(len(series), blocks, _BLOCK)
+    later = lax.cumsum(lagged(series.sum(axis=-1).T, -1), axis=0, reverse=True).T
+    triangle = jnp.tri(_BLOCK + 1, _BLOCK, dtype=values.dtype)
+    sums = product(jnp.concatenate([series, later[..., None]], axis=-1), triangle)
+    return sums.reshape(len(sums), blocks * _BLOCK)[:, :n].T.reshape(values.shape)

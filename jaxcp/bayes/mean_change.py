@@ -45,8 +45,10 @@ class MeanChange:
 
     def log_marginals(self, y: Float[Array, "n d"]) -> tuple[Array, Float[Array, "widths n"]]:
         """The log marginal likelihood of no change, and of each width and split."""
-        white = self.whitener(y)
-        white -= product(self.basis, product(self.basis.T, white))
+        # With time as the last axis, XLA's CPU reductions run along contiguous memory.
+        scale, carry = self.whitener.scale[None], self.whitener.carry[None]
+        white = scale * (y.T - carry * lagged(y).T)
+        white = (white - product(product(white, self.basis), self.basis.T)).T
         inverse, log_det = inverse_root(product(white.T, white))
         white = product(white, inverse.T)
         score = sums_from(outer(self.effects, white)) + outer(self.entry, white)
@@ -105,6 +107,6 @@ def make_mean_change(rows: Rows, phi: Array, effect_size: Array, responses: int)
         entry,
         gain,
         penalty[:, None] - responses / 2 * log_dets,
-        responses * (whitener.log_scale.sum() - log_det / 2),
+        responses * (sums_from(whitener.log_scale)[0] - log_det / 2),
         rows.count - basis.shape[1],
     )

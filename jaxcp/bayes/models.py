@@ -111,20 +111,25 @@ def make_change_model(task: Task) -> ChangeModel:
     possible[1 : len(observed) + 1] = weights[observed] > 0
     # A hinge's second regime depends on the split itself, so splits cannot share coordinates.
     blocks = make_blocks(possible, singly=design.continuous)
-    kind = task.family, task.order, task.variance, len(task.states)
-    density, warp = _build(design, weights, task.y, task.prior.effect_size, blocks, kind)
+    density = make_density(task)
+    warp = make_warp(density, *blocks)
     return ChangeModel(density, warp, make_units(task), jnp.asarray(np.log(task.prior.odds)))
 
 
-@partial(jax.jit, static_argnums=5)
+def make_density(task: Task) -> Density:
+    """The prior and likelihood of a task of one change."""
+    kind = task.family, task.order, task.variance, len(task.states)
+    return _build(task.problem.design, task.weights, task.y, task.prior.effect_size, kind)
+
+
+@partial(jax.jit, static_argnums=4)
 def _build(
     design: Design,
     weights: Array,
     y: Array,
     effect_size: Array,
-    blocks: tuple[Array, Array],
     kind: tuple[str, int, bool, int],
-) -> tuple[Density, Warp]:
+) -> Density:
     family, order, variance, states = kind
     rows = make_rows(design, weights)
     y = rows.pack(y)
@@ -134,5 +139,4 @@ def _build(
         rounding = rounding_variance(rows, y, residuals) * residuals.root[0, 0] ** 2
     observations = Observations(rows, y, rounding, family, order, restart=variance)
     size = jnp.asarray(effect_size, y.dtype)
-    density = Density(observations, residuals, size, variance, states, 0 in design.changing)
-    return density, make_warp(density, *blocks)
+    return Density(observations, residuals, size, variance, states, 0 in design.changing)

@@ -19,10 +19,9 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
 from jaxcp.bayes.ar1 import correlation
-from jaxcp.bayes.linalg import inverse_root, lagged, product, sums_from
+from jaxcp.bayes.linalg import invert_root, lagged, product, sums_from
 from jaxcp.bayes.rows import Rows
 from jaxcp.bayes.task import COUNTS
-from jaxcp.kernels.logarithm import log
 from jaxcp.kernels.pytree import pytree, static
 
 Parameters = dict[str, Array]
@@ -147,7 +146,7 @@ class Observations:
         if self.family in COUNTS:
             terms = _count_terms(self.y[:, 0], centre[:, 0], own.get("dispersion"))
             return jnp.where(self.rows.present, terms, 0)
-        inverse, log_det = inverse_root(product(own["root"], own["root"].T))
+        inverse, log_det = invert_root(own["root"])
         squares = jnp.sum(product(self.y - centre, inverse.T) ** 2, axis=1)
         squares = (squares + self.rounding * inverse[0, 0] ** 2) / shrink**2
         d = self.y.shape[1]
@@ -156,8 +155,8 @@ class Observations:
         else:
             nu = own["nu"]
             terms = gammaln((nu + 1) / 2) - gammaln(nu / 2) - jnp.log(math.pi * nu) / 2
-            terms -= (nu + 1) / 2 * log(1 + squares / nu)
-        return jnp.where(self.rows.present, terms - log_det / 2 - d * log(shrink), 0)
+            terms -= (nu + 1) / 2 * jnp.log(1 + squares / nu)
+        return jnp.where(self.rows.present, terms - log_det / 2 - d * jnp.log(shrink), 0)
 
     def _draw(self, key: Array, own: Parameters, centre: Array, shrink: Array) -> Array:
         if self.family == "normal":

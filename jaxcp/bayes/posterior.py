@@ -28,7 +28,7 @@ def posterior(
     seed: Any = 0,
     n_components: int | None = None,
     scale: int | None = None,
-    n_draws: int = 1000,
+    n_draws: int = 500,
     n_warmup: int = 200,
     n_chains: int = 4,
 ) -> Posterior:

@@ -19,14 +19,14 @@ from jaxtyping import Array, Float, Int
 from jaxcp.bayes.densities import Density
 from jaxcp.kernels.pytree import pytree
 
-_BLOCKS = 12
+_BLOCKS = 8
 _MOST_NEWTON_STEPS = 100
 _LEAST_CURVATURE = 0.01
 
 
 @pytree
 class Warp:
-    """Block 0 is no change. `block` is that of each packed split, and `member` one split of each."""
+    """Block 0 is no change. `block` numbers the packed splits; `member` has one from each."""
 
     block: Int[Array, " n"]
     member: Int[Array, " blocks"]
@@ -59,6 +59,7 @@ def make_blocks(possible: np.ndarray, singly: bool) -> tuple[np.ndarray, np.ndar
     return block, np.r_[0, splits[first]]
 
 
+@jax.jit
 def make_warp(density: Density, block: Array, member: Array) -> Warp:
     """Fit each block's Laplace approximation."""
     log_prior = density.observations.rows.log_prior.at[0].set(0)

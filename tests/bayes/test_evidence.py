@@ -1,0 +1,83 @@
+"""The batched evidence: traced designs, long series, precision and platforms."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+from scipy.special import logsumexp
+
+from jaxcp import Model, Prior, posterior
+from jaxcp.bayes import evidence
+from jaxcp.bayes.evidence import make_evidence, problem_evidence
+from jaxcp.data.problem import make_problem
+from jaxcp.data.sample import read_sample
+
+NILE_SHAPED = np.random.default_rng(0).normal(size=(3, 100)) + (np.arange(100) >= 60)
+
+
+def reported(result):
+    weights = np.full(len(result.problem.y) - 1, -np.inf)
+    probs = result.location_probs.to_numpy()
+    weights[result.problem.design.admissible] = result.log_bayes_factor + np.log(probs)
+    return weights
+
+
+@pytest.mark.parametrize("model", [Model(), Model(changes="variance")], ids=repr)
+def test_traced_designs_with_their_own_gaps_equal_posterior(model):
+    gaps = np.random.default_rng(1).random(NILE_SHAPED.shape) < 0.1
+    results = [posterior(y, model) for y in np.where(gaps, np.nan, NILE_SHAPED)]
+    designs = jax.tree.map(lambda *a: np.stack(a), *(result.problem.design for result in results))
+    with jax.enable_x64():
+        each = jax.jit(jax.vmap(lambda design, y: make_evidence(design, model).log_weights(y)))
+        weights = np.asarray(each(designs, np.where(gaps, 0, 3 * NILE_SHAPED + 2)))
+    np.testing.assert_allclose(weights, [reported(result) for result in results], atol=1e-9)
+
+
+def test_location_weights_reach_the_evidence_of_a_problem():
+    prior = Prior(location_weights={20: 50, 59: 0.1})
+    result = posterior(NILE_SHAPED[0], prior=prior)
+    with jax.enable_x64():
+        weights = np.asarray(problem_evidence(result.problem, prior).log_weights(result.problem.y))
+    np.testing.assert_allclose(weights, reported(result), atol=1e-9)
+    with pytest.raises(ValueError, match="location_weights"):
+        make_evidence(result.problem.design, Model(), prior)
+    with pytest.raises(ValueError, match=r"errors=\(2, 0\)"):
+        make_evidence(result.problem.design, Model(errors=(2, 0)))
+
+
+def test_window_of_a_long_series_equals_the_whole_grid(monkeypatch):
+    shocks = np.random.default_rng(2).normal(size=(2, 4000))
+    series = [
+        lfilter([1], [1, -0.3], shocks[0]) + 4 * (np.arange(4000) >= 900),
+        lfilter([1], [1, -0.98], shocks[1]),
+    ]
+    results = [posterior(y) for y in series]
+    monkeypatch.setattr(evidence, "_MOST_NODES", 10**6)
+    with jax.enable_x64():
+        whole = replace(problem_evidence(results[0].problem), shared=None)
+        for result in results:
+            weights = np.asarray(whole.log_weights(result.problem.y))
+            assert result.log_bayes_factor == pytest.approx(logsumexp(weights), abs=1e-6)
+            probs = np.exp(weights - logsumexp(weights))[result.problem.design.admissible]
+            np.testing.assert_allclose(result.location_probs, probs, atol=1e-8)
+
+
+def test_float32_is_close_to_float64():
+    result = posterior(NILE_SHAPED[0])
+    problem = result.problem
+    weights = make_evidence(problem.design, problem.model).log_weights(problem.y)
+    assert weights.dtype == np.float32
+    np.testing.assert_allclose(weights, reported(result), atol=1e-2)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize(
+    ("model", "n"), [(Model(period=4), 100), (Model(changes="variance"), 100), (Model(), 4000)]
+)
+def test_lowers_for_accelerators(model, n, platform):
+    problem = make_problem(read_sample(np.sin(np.arange(n)), model), model)
+    weights = jax.jit(lambda y: make_evidence(problem.design, model).log_weights(y))
+    exported = jax.export.export(weights, platforms=[platform])(problem.y.astype(np.float32))
+    assert exported.out_avals[0].shape == (n - 1,)
