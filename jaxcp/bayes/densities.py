@@ -139,10 +139,11 @@ class Density:
     def _counts(self, blocks: Parameters, split: Array) -> _Parts:
         rows, shape = self.observations.rows, gamma_shape(self.effect_size)
         base, change = blocks["first"], blocks["change"]
-        common = _log_gamma(base[0, 0], shape) + _normal(base[1:], _COUNT_COEFFICIENT_VARIANCE)
+        common = _normal(base[1:], _COUNT_COEFFICIENT_VARIANCE)
         added = _normal(change[int(self.level_changes) :], self.effect_size**2 / len(change))
-        if self.level_changes:
-            added += _log_gamma(base[0, 0] + change[0, 0], shape)
+        if self.level_changes:  # the log ratio of two gamma rates with a common, unknown centre
+            added += shape * (change[0, 0] - 2 * jnp.logaddexp(0, change[0, 0]))
+            added += gammaln(2 * shape) - 2 * gammaln(shape)
         first = (rows.to_basis @ base).at[0].add(jnp.log(self.observations.y.sum() / rows.count))
         second = first + rows.shift_at(split) @ change
         return {"coefficients": jnp.stack([first, second])}, common, added

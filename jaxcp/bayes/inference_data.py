@@ -133,7 +133,7 @@ def _labelled(data: xr.Dataset, coordinates: dict[str, Any]) -> xr.Dataset:
     return data.assign_coords(used).assign_attrs(inference_library="jaxcp")
 
 
-def _container(groups: dict[str, xr.Dataset]) -> Any:
+def _container(groups: dict[str, Any]) -> Any:
     if not version("arviz").startswith("0."):
         return xr.DataTree.from_dict(groups)
     with warnings.catch_warnings():

@@ -8,6 +8,7 @@ from jaxcp.data import checks
 # Observations × width, where the width is 1 for a level and grows with what changes.
 _MOST_PARTITIONED = 5_000
 _MOST_PARTITIONED_WITH_AR = 2_000
+_MOST_TABLE_CELLS = 30_000_000
 _MOST_SAMPLED = 20_000
 _MOST_SAMPLED_FOR_A_HINGE = 500
 _MOST_SAMPLED_PARAMETERS = 200
@@ -16,6 +17,11 @@ _MOST_SAMPLED_PARAMETERS = 200
 def choose_method(task: Task, method: Any) -> str:
     """The method to use; refuses a task that the method asked for cannot solve."""
     checks.one_of("method", method, ("auto", "exact", "nuts"))
+    if len(task.y) * len(task.states) ** 2 > _MOST_TABLE_CELLS:
+        raise ValueError(
+            f"{len(task.states)} states over {len(task.y)} rows need too much memory; "
+            "group the states, or shorten the series"
+        )
     obstacle = _obstacle_to_exact(task)
     if task.max_changes > 1:
         _check_partitioned(task, "method='nuts'" if method == "nuts" else obstacle)

@@ -3,17 +3,19 @@
 import math
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcp.bayes.ar1 import SPACING, grid_node, grid_size
 from jaxcp.bayes.lattice import Node, explore
 from jaxcp.bayes.partitions import log_partition_weights
+from jaxcp.bayes.prior import gamma_shape
 from jaxcp.bayes.product_model import ProductModel, make_product_model
 from jaxcp.bayes.solution import Solution
 from jaxcp.bayes.task import Task
 
-# The noise of a fit with changes is sought down to e^-20 of the no-change noise.
-_LOG_SCALE_RANGE = 20.0
+# The prior of the shared scale is uniform in its logarithm, this far to either side of the data's.
+_LOG_SCALE_RANGE = 200.0
 _NEGLIGIBLE_SHARE = 1e-8
 _NODES_SEARCHED_FOR_BEST = 12
 
@@ -27,7 +29,7 @@ class PartitionSum:
     Attributes
     ----------
     shared : (nodes, 2) array
-        φ and the variance.
+        φ and the scale.
     log_weights : (nodes, max_changes + 1) array
         What turns a partition's `log_joint` into its log probability with the data, by its
         number of changes. With and without a change, the prior sums to 1.
@@ -49,10 +51,9 @@ def sum_partitions(task: Task) -> PartitionSum:
     model, most = make_product_model(task), task.max_changes
     count = task.problem.sample.count
     size = grid_size(len(task.y)) if task.order else 1
-    phi, phi_weight = map(np.asarray, grid_node(np.arange(size, dtype=float), size))
-    # The innovations' log scale is nearly independent of φ, with standard deviation 1/√(2n).
-    step = min(SPACING / math.sqrt(2 * count), 0.1)
-    reach = int(_LOG_SCALE_RANGE / step) if task.family == "normal" and not task.variance else 0
+    phi, phi_weight = map(np.asarray, grid_node(jnp.asarray(np.arange(size, dtype=float)), size))
+    step = _scale_step(task)
+    reach = int(_LOG_SCALE_RANGE / step)
     bounds = [range(size), range(-reach, reach + 1)]
     stride = 2 ** int(math.log2(grid_size(count) / 4))
 
@@ -62,7 +63,8 @@ def sum_partitions(task: Task) -> PartitionSum:
     tables: dict[Node, np.ndarray] = {}
 
     def shared(node: Node) -> np.ndarray:
-        return np.array([phi[node[0]], math.exp(2 * step * node[1]) / (1 - phi[node[0]] ** 2)])
+        scale = math.exp(step * node[1]) if reach else 1.0
+        return np.array([phi[node[0]], scale / (1 - phi[node[0]] ** 2)])
 
     def unchanged(node: Node) -> np.ndarray:
         evidence = model.log_joint(shared(node), np.full(most, count))
@@ -92,10 +94,11 @@ def solve_partitions(task: Task) -> Solution:
     by_count = _log_sum(found.log_mass, axis=0)
     total = _log_sum(by_count[1:])
     shares = np.exp(_log_sum(found.log_mass[:, 1:], axis=1) - total)
-    packed = sum(_split_mass(found, i, total) for i in np.flatnonzero(shares > _NEGLIGIBLE_SHARE))
+    nodes = np.flatnonzero(shares > _NEGLIGIBLE_SHARE).tolist()
+    packed = np.sum([_split_mass(found, node, total) for node in nodes], axis=0)
     after = np.flatnonzero(task.problem.design.observed) + 1
     probs = np.zeros(len(task.y) - 1)
-    probs[after[:-1] - 1] = np.asarray(packed)[1 : len(after)]
+    probs[after[:-1] - 1] = packed[1 : len(after)]
     count_probs = np.exp(by_count[1:] - total)
     # Rescaling restores what the negligible nodes held.
     probs *= count_probs @ np.arange(1, task.max_changes + 1) / probs.sum()
@@ -104,6 +107,17 @@ def solve_partitions(task: Task) -> Solution:
     else:
         best = after[_best_splits(found, int(np.argmax(count_probs)) + 1) - 1].tolist()
     return Solution(float(total - by_count[0]), count_probs, np.minimum(probs, 1), tuple(best))
+
+
+def _scale_step(task: Task) -> float:
+    """The spacing of the lattice in the log of the shared scale; infinite where there is none."""
+    if task.family == "poisson":
+        shape = gamma_shape(task.prior.effect_size) * (task.max_changes + 1)
+        return min(1 / math.sqrt(shape), 0.5)
+    if task.family == "normal" and not task.variance:
+        # The innovations' log variance is nearly independent of φ, with variance 2/n.
+        return min(SPACING * math.sqrt(2 / task.problem.sample.count), 0.2)
+    return math.inf
 
 
 def _split_mass(found: PartitionSum, node: int, total: float) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A series whose regimes are independent, given the φ and the variance that they share."""
+"""A series whose regimes are independent, given the parameters that they share."""
 
 from functools import partial
 
@@ -22,7 +22,11 @@ from jaxcp.kernels.pytree import pytree, static
 
 @pytree
 class ProductModel:
-    """Every method takes `shared`, which is φ and the variance; a family ignores what it lacks."""
+    """The packed data.
+
+    Every method takes `shared`: φ and a scale, which is the variance of the errors or the centre
+    of the prior on Poisson rates. A family ignores what it lacks.
+    """
 
     rows: Rows
     y: Float[Array, "n 1"]
@@ -43,7 +47,7 @@ class ProductModel:
     def regimes(self, shared: Float[Array, " 2"]) -> Regimes:
         """The running sums."""
         if self.family == "poisson":
-            return poisson_regimes(self.rows, self.y, self.effect_size)
+            return poisson_regimes(self.rows, self.y, self.effect_size, shared[1])
         if self.family == "markov":
             return markov_regimes(self.rows, self.y, self.states, self.effect_size)
         variance = None if self.variance else shared[1]

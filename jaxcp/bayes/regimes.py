@@ -119,7 +119,7 @@ def rounding_variance(rows: Rows, y: Float[Array, "n 1"], residuals: Residuals) 
 
 @pytree
 class PoissonRegimes:
-    """Independent counts, with a gamma prior on each regime's rate about the overall mean."""
+    """Independent counts, with the same gamma prior on each regime's rate."""
 
     total: _Sums
     shape: Array
@@ -136,10 +136,12 @@ class PoissonRegimes:
         return {"log_rate": log_gamma - jnp.log(self.rate + stop - start)}
 
 
-def poisson_regimes(rows: Rows, y: Float[Array, "n 1"], effect_size: Array) -> PoissonRegimes:
-    """Regimes of the packed counts `y`."""
+def poisson_regimes(
+    rows: Rows, y: Float[Array, "n 1"], effect_size: Array, centre: Array
+) -> PoissonRegimes:
+    """Regimes of the packed counts `y`, whose prior mean is `centre` times the mean count."""
     shape = gamma_shape(effect_size)
-    return PoissonRegimes(_sums(y[:, 0]), shape, shape * rows.count / y.sum())
+    return PoissonRegimes(_sums(y[:, 0]), shape, shape * rows.count / (centre * y.sum()))
 
 
 @pytree

@@ -99,15 +99,15 @@ def test_poisson_counts(max_changes):
     counts = np.array([1, 0, 2, 1, np.nan, 7, 9, 6, 8, 2, 1, 0, 3, 1])
     result = posterior(counts, family="poisson", max_changes=max_changes)
     seen = counts[~np.isnan(counts)]
-    prior = stats.gamma(2, scale=seen.mean() / 2)
-    rate = np.exp(np.linspace(-12, 5, 2001))
+    rate, centre = np.exp(np.linspace(-25, 5, 601)), np.exp(np.linspace(-10, 6, 161))
+    prior = stats.gamma(2, scale=centre[:, None] / 2)
 
     def stretch(i, j):
         density = stats.poisson.pmf(seen[i:j, None], rate).prod(axis=0) * prior.pdf(rate)
         return np.log(integrate.trapezoid(density * rate, np.log(rate)))
 
     assert (result.method, result.errors) == ("exact", "independent")
-    assert_equals_enumeration(result, stretch)
+    assert_equals_enumeration(result, stretch, atol=1e-4)
 
 
 def test_markov_chain_of_named_states():

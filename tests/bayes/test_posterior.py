@@ -116,6 +116,7 @@ def test_exact_path_loads_nothing_heavy():
         (Y, {"family": "poisson"}, "needs counts"),
         (COUNTS, {"family": "poisson", "model": Model(), "method": "exact"}, "errors='iid'"),
         (COUNTS, {"family": "markov", "model": Model(trend=1)}, "trend"),
+        (np.arange(40_000) % 30, {"family": "markov"}, "group the states"),
         (Y, {"scale": 12}, "scale"),
         (Y, {"n_components": 2}, "n_components"),
         (PAIR, {"family": "student_t"}, "multivariate"),
