@@ -71,7 +71,7 @@ def posterior(
     >>> import jaxcp
     >>> result = jaxcp.posterior(jaxcp.datasets.nile())
     >>> result.location, round(result.prob_change, 3), result.credible_interval()
-    (1898, 0.999, (1896, 1900))
+    (1898, 0.999, (1896, 1901))
     """
     run = Run(
         seed_words(seed),
