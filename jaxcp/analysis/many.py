@@ -83,7 +83,9 @@ def test_many(
     chunks = -(-effort.n_resamples // widest)
     lanes = 8 * -(-effort.n_resamples // (8 * chunks))
     shape = (effort.n_resamples, chunks, lanes)
-    found = np.array(_test_block(setting.design, stack, len(y), recipe, shape, effort.dtype))[: len(y)]
+    found = np.array(_test_block(setting.design, stack, len(y), recipe, shape, effort.dtype))[
+        : len(y)
+    ]
     if (formula := recipe.formula(masks)) is not None:
         found[:, 1] = np.maximum(formula.tail(found[:, 0]), np.finfo(float).tiny)
     if np.isnan(found).any():
@@ -122,7 +124,13 @@ def _padded(stack: Stack, room: int) -> Stack:
     def pad(a: np.ndarray) -> np.ndarray:
         return np.pad(a, [(0, room - len(a))] + [(0, 0)] * (a.ndim - 1))
 
-    return Stack(pad(stack.y), pad(stack.observed), pad(stack.admissible), pad(stack.covariates), stack.streams)
+    return Stack(
+        pad(stack.y),
+        pad(stack.observed),
+        pad(stack.admissible),
+        pad(stack.covariates),
+        stack.streams,
+    )
 
 
 def _design_of(design: Design, one: Stack) -> Design:
@@ -134,7 +142,12 @@ def _design_of(design: Design, one: Stack) -> Design:
 
 @partial(jax.jit, static_argnums=(3, 4, 5))
 def _test_block(
-    design: Design, stack: Stack, count: Any, recipe: Recipe, shape: tuple[int, int, int], dtype: Any
+    design: Design,
+    stack: Stack,
+    count: Any,
+    recipe: Recipe,
+    shape: tuple[int, int, int],
+    dtype: Any,
 ) -> Float[Array, "room 3"]:
     n_resamples, chunks, lanes = shape
 
@@ -161,7 +174,9 @@ def _weigh_block(
     def weigh(i: Array) -> Array:
         one = loops.row_of(stack, i)
         weights = one.admissible.astype(float)
-        evidence = build_evidence(_design_of(design, one), weights / weights.sum(), effect_size, *options)
+        evidence = build_evidence(
+            _design_of(design, one), weights / weights.sum(), effect_size, *options
+        )
         log_weights = evidence.log_weights(one.y)
         return jnp.stack([logsumexp(log_weights), log_weights.argmax().astype(float) + 1])
 

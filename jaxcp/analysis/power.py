@@ -84,7 +84,10 @@ def power(
     scenarios, labels = _read_scenarios(scenario)
     effort = make_effort(n_resamples, seed, None, progress, dtype)
     n_runs = checks.whole_number("n_runs", n_runs, 1)
-    alpha, threshold = checks.probability("alpha", alpha), checks.probability("threshold", threshold)
+    alpha, threshold = (
+        checks.probability("alpha", alpha),
+        checks.probability("threshold", threshold),
+    )
     if checks.real_number("tolerance", tolerance) < 0:
         raise ValueError(f"tolerance must not be negative, got {tolerance}")
     checks.flag("per_run", per_run)

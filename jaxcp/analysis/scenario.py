@@ -135,7 +135,9 @@ class Scenario:
 
     def _given(self) -> dict[str, Any]:
         """The fields that are not at their defaults."""
-        values = {f.name: (getattr(self, f.name), f.default) for f in fields(self)}
+        values: dict[str, tuple[Any, Any]] = {
+            f.name: (getattr(self, f.name), f.default) for f in fields(self)
+        }
         values["parameters"] = (self.parameters, {})
         return {
             name: value
@@ -188,7 +190,9 @@ class Scenario:
         if self.garch is not None:
             garch = _vector("garch", self.garch)
             if len(garch) != 2 or garch.min() < 0 or garch.sum() >= 1:
-                raise ValueError(f"garch must be (alpha, beta) with a sum below 1, got {self.garch}")
+                raise ValueError(
+                    f"garch must be (alpha, beta) with a sum below 1, got {self.garch}"
+                )
         checks.whole_number("n_responses", self.n_responses, 1)
         if not 0 <= checks.real_number("correlation", self.correlation) < 1:
             raise ValueError(f"correlation must be from 0 to below 1, got {self.correlation}")

@@ -77,7 +77,9 @@ def screen(
     """
     call = read_call("test", test)
     if call.name in ("multivariate", "transition"):
-        raise ValueError(f"screen cannot run the {call.name} test, only those of one numeric series")
+        raise ValueError(
+            f"screen cannot run the {call.name} test, only those of one numeric series"
+        )
     effort, belief = make_effort(n_resamples, seed, None, progress, dtype), as_prior(prior)
     if not checks.flag("posterior", posterior) and prior is not None:
         raise ValueError("prior has no effect with posterior=False")
@@ -154,7 +156,9 @@ def _read_data_array(panel: Any, dim: str | None) -> _Panel:
     ordered = panel.transpose(dim, ...)
     series = ordered.isel({dim: 0}, drop=True).rename("_").to_dataframe().drop(columns="_")
     values = as_floats("panel", ordered.values, allow_infinite=True).reshape(len(ordered), -1)
-    return _Panel(values, ordered.get_index(dim), series.drop(columns=series.index.names, errors="ignore"))
+    return _Panel(
+        values, ordered.get_index(dim), series.drop(columns=series.index.names, errors="ignore")
+    )
 
 
 def _line_up(data: _Panel, model: Model, x: Any, recipe: Recipe) -> tuple[Setting, np.ndarray]:
@@ -205,7 +209,9 @@ def _standardise(
     return status, scale
 
 
-def _tabulate(found: np.ndarray, status: np.ndarray, setting: Setting, data: _Panel) -> pd.DataFrame:
+def _tabulate(
+    found: np.ndarray, status: np.ndarray, setting: Setting, data: _Panel
+) -> pd.DataFrame:
     from scipy.stats import false_discovery_control
 
     axis, tested, located = setting.axis, status == "ok", found[:, 2] > 0

@@ -64,7 +64,11 @@ class _Regression:
             return (*shifted, variance), e
 
         width = shocks.shape[1]
-        start = (jnp.zeros((len(self.ar), width)), jnp.zeros((len(self.ma), width)), jnp.ones(width))
+        start = (
+            jnp.zeros((len(self.ar), width)),
+            jnp.zeros((len(self.ma), width)),
+            jnp.ones(width),
+        )
         return lax.scan(step, start, shocks)[1]
 
 

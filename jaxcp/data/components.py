@@ -44,8 +44,8 @@ def principal_components(sample: Sample, n_components: Any = None) -> Components
         raise ValueError(f"y is too short: it has {n} complete rows")
     constant = values.min(axis=0) == values.max(axis=0)
     if constant.any():
-        names = ", ".join(repr(sample.names[j]) for j in np.flatnonzero(constant)[:5])
-        raise ValueError(f"y has a constant column, which has no correlations; drop {names}")
+        listed = ", ".join(repr(sample.names[j]) for j in np.flatnonzero(constant)[:5])
+        raise ValueError(f"y has a constant column, which has no correlations; drop {listed}")
     centred = values - values.mean(axis=0)
     centred /= np.abs(centred).max(axis=0)
     standard = centred / centred.std(axis=0, ddof=1)

@@ -1,5 +1,6 @@
 """A series of categories as codes."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,9 @@ import pandas as pd
 from jaxcp.data.drought import Rainfall, read_rainfall, spi_on_grid, state_codes
 from jaxcp.data.model import Model
 from jaxcp.data.numbers import as_floats, as_pandas
+from jaxcp.data.regimes import Regimes
 from jaxcp.data.sample import Sample, read_sample
+from jaxcp.kernels.transition import to_cells
 
 _MOST_STATES = 30
 
@@ -42,6 +45,31 @@ def rainfall_states(rainfall: Rainfall) -> tuple[Sample, tuple[Any, ...]]:
     """The drought states of monthly rainfall, in the form of `read_states`."""
     codes = state_codes(spi_on_grid(rainfall))
     return _varying(replace(rainfall.sample, values=codes, observed=~np.isnan(codes))), (1, 2, 3, 4)
+
+
+def count_moves(codes: np.ndarray, size: int, splits: Sequence[int]) -> np.ndarray:
+    """For each regime, the table of moves that arrive in it."""
+    regimes = np.split(to_cells(codes, size).astype(int), splits)
+    counts = [np.bincount(cells[cells >= 0], minlength=size * size) for cells in regimes]
+    return np.reshape(counts, (-1, size, size))
+
+
+def fit_chains(sample: Sample, states: tuple[Any, ...], splits: Any) -> Regimes:
+    """Each regime's share of time in each state, and each code's mean given the one before."""
+    codes, size, rows = sample.values, len(states), []
+    counts = count_moves(codes, size, splits)
+    expected = counts @ np.arange(size) / np.maximum(counts.sum(axis=2), 1)
+    regime = np.searchsorted(splits, np.arange(len(codes)), side="right")
+    previous = np.concatenate([[np.nan], codes[:-1]])
+    fitted = expected[regime, np.nan_to_num(previous).astype(int)]
+    fitted[np.isnan(previous)] = np.nan
+    for number in range(len(counts)):
+        seen = np.flatnonzero(sample.observed & (regime == number))
+        start, end = sample.axis.labels_before(seen[[0, -1]] + 1)
+        shares = np.bincount(codes[seen].astype(int), minlength=size) / len(seen)
+        named = {f"share of {state}": share for state, share in zip(states, shares, strict=True)}
+        rows.append({"start": start, "end": end, "n": len(seen), **named})
+    return Regimes(pd.DataFrame(rows).rename_axis("regime"), fitted, codes - fitted, None)
 
 
 def check_chain_model(model: Model) -> None:

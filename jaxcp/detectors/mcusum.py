@@ -147,7 +147,7 @@ class ModifiedCusum(Recipe):
         e = residuals_once(regression, y)
         errors = None if self.errors == "iid" else make_hvk_errors(design)
         pool, smooth = make_pool(design, by_season=False), self.null == "smooth_sieve"
-        null = Innovations(e, pool, regression.weight, errors, None, smooth)
+        null = Innovations(e, pool, regression.weight, errors, 0, smooth, volatility="constant")
         statistic = self.statistic(design, regression, y)
         return SieveExperiment(e, statistic, null, make_regression(design, [0]))
 

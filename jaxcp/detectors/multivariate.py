@@ -127,7 +127,9 @@ def _holm(pvalues: np.ndarray) -> np.ndarray:
     return np.minimum(stepped, 1)[np.argsort(order)]
 
 
-def configure(model: Model, null: str = "bootstrap", n_components: int | None = None) -> tuple[Recipe, Model]:
+def configure(
+    model: Model, null: str = "bootstrap", n_components: int | None = None
+) -> tuple[Recipe, Model]:
     """The recipe, and the model as the test reads it."""
     if model.trend and model.changes is None:
         raise ValueError(

@@ -15,7 +15,7 @@ from jaxcp.data.axis import Axis
 from jaxcp.data.model import Model, changes_variance
 from jaxcp.data.problem import Problem, usual_min_size
 from jaxcp.data.regimes import Regimes, fit_regimes
-from jaxcp.kernels.arma import make_errors
+from jaxcp.kernels.arma import Errors, make_errors
 from jaxcp.kernels.design import AnyArray, Design
 from jaxcp.kernels.regression import Regression, make_regression, residuals_once
 from jaxcp.kernels.scan import Scan
@@ -41,6 +41,8 @@ class Recipe:
     available_nulls: ClassVar[tuple[str, ...]] = DEFAULT_NULLS + INDEPENDENT_NULLS
     # Whether each regime keeps its own variance in a confidence set's replicates.
     own_spread: ClassVar[bool] = False
+    # How the default null treats the innovations' variance; see `Innovations`.
+    volatility: ClassVar[str] = "garch"
 
     null: str
     errors: str | tuple[int, int]
@@ -103,11 +105,7 @@ class Recipe:
         """The null model; None where there is a formula."""
         match self.null:
             case "bootstrap" | "smooth":
-                weight = design.observed.astype(design.columns.dtype)
-                smooth, slow = self.null == "smooth", slow_columns(design)
-                return nulls.Innovations(
-                    e, make_pool(design), weight, statistic.errors, slow, smooth
-                )
+                return self._innovations(design, e, statistic.errors)
             case "gaussian":
                 return nulls.Gaussian(e)
             case "permutation":
@@ -117,6 +115,18 @@ class Recipe:
             case "wild":
                 return nulls.Wild(e)
         return None
+
+    def default_null(self, design: Design, y: AnyArray) -> nulls.Innovations:
+        """The default null on its own, for another statistic."""
+        e = residuals_once(make_regression(design), y)
+        return self._innovations(design, e, make_errors(design, self.errors))
+
+    def _innovations(self, design: Design, e: AnyArray, errors: Errors | None) -> nulls.Innovations:
+        weight, smooth = design.observed.astype(design.columns.dtype), self.null == "smooth"
+        slow = slow_columns(design)
+        return nulls.Innovations(
+            e, make_pool(design), weight, errors, slow, smooth, self.volatility
+        )
 
     # What only a single call needs.
 
@@ -131,7 +141,9 @@ class Recipe:
         errors = make_errors(design, self.errors if self.allows_dependence() else "iid")
         # The change, and the search for it, each hide about as much persistence as its columns.
         slow = slow_columns(design) + 2 * len(design.changing_of("level", "trend"))
-        noise = nulls.Innovations(e, make_pool(design), regression.weight, errors, slow)
+        noise = nulls.Innovations(
+            e, make_pool(design), regression.weight, errors, slow, volatility="constant"
+        )
         scaling = errors if changes_slowly(design) and y.ndim == 1 else None
         scan = self.profile(design, regression, y)
         return Relocation(e, scan, regression, noise, scaling, self.own_spread)

@@ -47,7 +47,8 @@ def read_call(argument: str, test: Any, also: tuple[str, ...] = ()) -> Call:
         return Call(checks.one_of(argument, test.removesuffix("_test"), names), {})
     function, options = (test.func, test.keywords) if isinstance(test, partial) else (test, {})
     name = getattr(function, "__name__", "").removesuffix("_test")
-    if name not in names or function is not Call(name, {}).function or getattr(test, "args", ()):
+    positional = isinstance(test, partial) and bool(test.args)
+    if name not in names or function is not Call(name, {}).function or positional:
         raise TypeError(
             f"{argument} must be a name such as 'fmax', one of jaxcp's tests, or a "
             f"functools.partial of one with keywords; got {test!r}"

@@ -72,6 +72,7 @@ class Sic(Recipe):
     title = "SIC test"
     available_nulls = (*Recipe.available_nulls, "asymptotic")
     own_spread = True
+    volatility = "garch_besides_step"
 
     def min_size(self, n: int, q: int) -> int:
         return 5

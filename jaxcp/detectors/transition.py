@@ -12,7 +12,13 @@ from jaxcp.data.drought import read_rainfall
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.problem import Problem, make_problem
 from jaxcp.data.regimes import Regimes
-from jaxcp.data.states import check_chain_model, rainfall_states, read_states
+from jaxcp.data.states import (
+    check_chain_model,
+    count_moves,
+    fit_chains,
+    rainfall_states,
+    read_states,
+)
 from jaxcp.detectors.recipe import Recipe
 from jaxcp.detectors.run import make_effort, run_problem
 from jaxcp.kernels.design import AnyArray, Design
@@ -115,7 +121,9 @@ class Transition(Recipe):
     def for_many(self, y: np.ndarray) -> tuple[Recipe, np.ndarray, np.ndarray]:
         known = Recipe.for_many(self, y)[2]
         if self.scale is not None:
-            gaps = np.cumsum(np.pad(~known, [(0, 0), (self.scale, 0)], constant_values=True), axis=1)
+            gaps = np.cumsum(
+                np.pad(~known, [(0, 0), (self.scale, 0)], constant_values=True), axis=1
+            )
             return self, y, gaps[:, self.scale :] == gaps[:, : -self.scale]
         if np.any(y[known] != np.round(y[known])) or y[known].min() < 0:
             raise ValueError("the transition test needs states numbered from 0, or a scale")
@@ -148,7 +156,9 @@ class Transition(Recipe):
     def details(self, problem: Problem, observed: Observed, pvalues: np.ndarray) -> dict[str, Any]:
         details: dict[str, Any] = {"metric": self.metric}
         for side, counts in zip(
-            ("before", "after"), self._counts(problem, observed.split), strict=True
+            ("before", "after"),
+            count_moves(problem.y, len(self.states), [int(observed.split)]),
+            strict=True,
         ):
             table = pd.DataFrame(
                 counts, pd.Index(self.states, name="from"), pd.Index(self.states, name="to")
@@ -161,38 +171,11 @@ class Transition(Recipe):
         return details | {"states": pd.Series(states, index=sample.axis.labels, name="state")}
 
     def regimes(self, problem: Problem, splits: np.ndarray) -> Regimes:
-        codes, size, rows = problem.y, len(self.states), []
-        counts = self._counts(problem, splits[0])
-        expected = counts @ np.arange(size) / np.maximum(counts.sum(axis=2), 1)
-        late = (np.arange(len(codes)) >= splits[0]).astype(int)
-        previous = np.concatenate([[np.nan], codes[:-1]])
-        fitted = np.where(
-            np.isnan(previous), np.nan, expected[late, np.nan_to_num(previous).astype(int)]
-        )
-        for regime in range(2):
-            seen = np.flatnonzero(problem.design.observed & (late == regime))
-            start, end = problem.sample.axis.labels_before(seen[[0, -1]] + 1)
-            shares = np.bincount(codes[seen].astype(int), minlength=size) / len(seen)
-            names = (f"share of {state}" for state in self.states)
-            rows.append(
-                {
-                    "start": start,
-                    "end": end,
-                    "n": len(seen),
-                    **dict(zip(names, shares, strict=True)),
-                }
-            )
-        return Regimes(pd.DataFrame(rows).rename_axis("regime"), fitted, codes - fitted, None)
+        return fit_chains(problem.sample, self.states, splits)
 
     def cautions(self, problem: Problem, residuals: np.ndarray) -> Iterator[str]:
         if self.null == "multinomial":
-            yield "ignores that each move starts where the last one ended, and rejects far too often"
-
-    def _counts(self, problem: Problem, split: Any) -> np.ndarray:
-        size = len(self.states)
-        sides = np.split(to_cells(problem.y, size).astype(int), [int(split)])
-        counts = [np.bincount(side[side >= 0], minlength=size * size) for side in sides]
-        return np.reshape(counts, (2, size, size))
+            yield "ignores that each move starts where the last ended, and rejects far too often"
 
 
 def configure(

@@ -1,7 +1,5 @@
 """ARMA fits by conditional least squares, one per lane."""
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -14,6 +12,7 @@ from jaxcp.kernels.autoregression import (
     ArErrors,
     Autoregression,
     Neighbours,
+    debiased,
     make_neighbours,
     predictors,
 )
@@ -52,10 +51,6 @@ class Arma:
         gain = (1 + self.theta().sum(axis=0)) / (1 - self.coefficients().sum(axis=0))
         return gain**2 / variance
 
-    def debiased(self, count: Array, smooth_columns: int) -> "Arma":
-        """Undo the O(1/n) bias of the AR part."""
-        return replace(self, ar=self.ar.debiased(count, smooth_columns))
-
     def whiten(self, e: Float[Array, "n *lanes"], neighbours: Neighbours) -> Array:
         """The residual recursion from zeros. A gap takes its prediction, with residual 0."""
         phi, theta = self.coefficients(), self.theta()
@@ -86,8 +81,8 @@ class ArmaErrors:
     p: int = static()
     q: int = static()
 
-    def fit(self, e: Float[Array, "n *lanes"]) -> Arma:
-        """One fit for each lane of residuals."""
+    def fit(self, e: Float[Array, "n *lanes"], slow: int = 0) -> Arma:
+        """One fit for each lane of residuals; the AR part is corrected for `slow` regressors."""
         size, lanes = self.p + self.q, e.shape[1:]
 
         def model(kappa: Array) -> Arma:
@@ -117,7 +112,9 @@ class ArmaErrors:
         ar = ArErrors(self.neighbours, select=False).fit(e).kappa[: self.p]
         start = jnp.concatenate([ar, jnp.zeros((self.q, *lanes), e.dtype)])
         damping = jnp.full(lanes, 0.05, e.dtype)
-        return model(lax.fori_loop(0, _ITERATIONS, improve, (start, damping))[0])
+        kappa = lax.fori_loop(0, _ITERATIONS, improve, (start, damping))[0]
+        ar = debiased(kappa[: self.p], self.neighbours.weight.sum(), slow)
+        return model(jnp.concatenate([ar, kappa[self.p :]]))
 
 
 Errors = ArErrors | ArmaErrors

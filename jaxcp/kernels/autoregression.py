@@ -4,8 +4,6 @@ A fit is held as its partial autocorrelations kappa. Any values inside (-1, 1) a
 zeros past the chosen order let lanes differ in order within one compiled program.
 """
 
-from dataclasses import replace
-
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -78,13 +76,6 @@ class Autoregression:
         """The long-run variance over the variance: (1 + phi) / (1 - phi) for an AR(1)."""
         return jnp.prod((1 + self.kappa) / (1 - self.kappa), axis=0)
 
-    def debiased(self, count: Array, smooth_columns: int) -> "Autoregression":
-        """Undo the O(1/n) bias of a fit to the residuals from `smooth_columns` slow regressors."""
-        even = loops.widen(jnp.arange(len(self.kappa)) % 2 == 1, self.kappa.ndim - 1)
-        bias = smooth_columns * (1 + self.kappa) + 2 * self.kappa + even.astype(count.dtype)
-        kappa = jnp.where(self.kappa == 0, 0, self.kappa + bias / count)
-        return replace(self, kappa=jnp.clip(kappa, -MOST_PERSISTENT, MOST_PERSISTENT))
-
     def whiten(self, e: Float[Array, "n *lanes"], neighbours: Neighbours) -> Array:
         """One-step prediction errors, all scaled to the innovations' variance; zero at gaps.
 
@@ -136,36 +127,48 @@ class ArErrors:
     neighbours: Neighbours
     select: bool = static()
 
-    def fit(self, e: Float[Array, "n *lanes"]) -> Autoregression:
-        """One fit for each lane of residuals."""
-        kappa = partial_correlations(correlations(e, self.neighbours))
-        if not self.select:
-            return Autoregression(kappa)
-        # Order 0 is not on offer: a short series hides its autocorrelation.
+    def fit(self, e: Float[Array, "n *lanes"], slow: int = 0) -> Autoregression:
+        """One fit for each lane of residuals, corrected for the bias from `slow` regressors."""
         count = self.neighbours.weight.sum()
+        kappa = partial_correlations(correlations(e, self.neighbours))
+        corrected = debiased(kappa, count, slow)
+        if not self.select:
+            return Autoregression(corrected)
+        # Order 0 is not on offer: a short series hides its autocorrelation.
         bic = jnp.cumsum(count * jnp.log1p(-(kappa**2)) + jnp.log(count), axis=0)
         lag = loops.widen(jnp.arange(len(kappa)), e.ndim - 1)
-        return Autoregression(jnp.where(lag <= bic.argmin(axis=0)[None], kappa, 0))
+        return Autoregression(jnp.where(lag <= bic.argmin(axis=0)[None], corrected, 0))
+
+
+def debiased(kappa: Float[Array, "p *lanes"], count: Array, slow: int) -> Array:
+    """Undo the O(1/n) bias of a fit to the residuals from `slow` slowly varying regressors.
+
+    For an AR(1) that bias is -(1 + 3 phi) / n with a mean, and -(2 + 4 phi) / n with a line.
+    """
+    if not slow:
+        return kappa
+    even = loops.widen(jnp.arange(len(kappa)) % 2 == 1, kappa.ndim - 1)
+    bias = slow * (1 + kappa) + 2 * kappa + even.astype(kappa.dtype)
+    return jnp.clip(kappa + bias / count, -MOST_PERSISTENT, MOST_PERSISTENT)
 
 
 def correlations(e: Float[Array, "n *lanes"], neighbours: Neighbours) -> Float[Array, "p *lanes"]:
-    """Autocorrelations at lags 1..p, as 1 - (half the mean squared difference) / variance.
+    """Autocorrelations at lags 1..p, as 2 sum(a b) / sum(a^2 + b^2) over observed pairs (a, b).
 
-    Differences lose little to gaps or to the ends of a persistent series, unlike products.
+    This is Burg's ratio. With the same pairs above and below, it loses little to gaps or to the
+    ends of a persistent series.
     """
     order, lanes = neighbours.pairs.shape[1], e.ndim - 1
     padded = jnp.pad(e, [(order, 0)] + [(0, 0)] * lanes)
     pairs = loops.widen(neighbours.pairs, lanes)
 
-    def term(t: Array) -> Array:
+    def terms(t: Array) -> tuple[Array, Array]:
         window = lax.dynamic_slice_in_dim(padded, t, order, allow_negative_indices=False)
-        return loops.row_of(pairs, t) * (window - loops.row_of(padded, t + order)[None]) ** 2
+        now = loops.row_of(padded, t + order)[None]
+        return window * now, loops.row_of(pairs, t) * (window**2 + now**2)
 
-    counts = pairs.sum(axis=0)
-    variance = loops.sum_of_squares(padded) / neighbours.weight.sum()
-    usable = (counts > 0) & (variance > 0)[None]
-    scale = jnp.where(usable, 2 * counts * variance[None], 1)
-    return jnp.where(usable, 1 - loops.sum_over_time(term, len(e)) / scale, 0)[::-1]
+    products, squares = loops.sum_over_time(terms, len(e))
+    return (2 * products / jnp.where(squares > 0, squares, 1))[::-1]
 
 
 def partial_correlations(

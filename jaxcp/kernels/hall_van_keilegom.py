@@ -48,8 +48,8 @@ class HvkErrors:
 
     neighbours: Neighbours
 
-    def fit(self, e: Float[Array, "n 1"]) -> Autoregression:
-        """The fit to one series."""
+    def fit(self, e: Float[Array, "n 1"], slow: int = 0) -> Autoregression:
+        """The fit to one series. Differences are not biased by `slow` regressors."""
         weight, order = self.neighbours.weight, self.neighbours.pairs.shape[1]
         series, count = e[:, 0], weight.sum()
         kappa = hvk_partial_correlations(series, weight, order)

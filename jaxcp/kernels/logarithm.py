@@ -28,7 +28,7 @@ def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     biased = lax.shift_right_logical(bits, np.int64(52)) | _TWO_TO_52
     e = lax.bitcast_convert_type(biased, jnp.float64) - (2.0**52 + 1023)
     s = (m - 1) * lax.integer_pow(m + 1, -1)
-    square, series = s * s, 2 / 19
+    square, series = s * s, jnp.full_like(s, 2 / 19)
     for power in range(17, 0, -2):
         series = series * square + 2 / power
     return e * math.log(2) + s * series

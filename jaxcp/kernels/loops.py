@@ -42,15 +42,20 @@ def weighted_sum(weights: Any, arrays: Any) -> Any:
     return sum((weights[j] * arrays[j] for j in range(1, len(arrays))), weights[0] * arrays[0])
 
 
-def sum_over_time(term: Callable[[Array], Array], n: int) -> Array:
-    """The sum of ``term(t)`` for t = 0..n-1."""
+def sum_over_time(term: Callable[[Array], T], n: int) -> T:
+    """The sum of ``term(t)``, an array or a tuple of them, for t = 0..n-1."""
     times = jnp.arange(n, dtype=jnp.int32)
 
-    def sequential() -> Array:
-        start = zeros_for(term, jnp.int32(0))
-        return lax.scan(lambda total, t: (total + term(t), None), start, times)[0]
+    def sequential() -> T:
+        def step(total: T, t: Array) -> tuple[T, None]:
+            return jax.tree.map(jnp.add, total, term(t)), None
 
-    return by_platform(sequential, lambda: jax.vmap(term)(times).sum(axis=0))
+        return lax.scan(step, zeros_for(term, jnp.int32(0)), times)[0]
+
+    def parallel() -> T:
+        return jax.tree.map(lambda terms: terms.sum(axis=0), jax.vmap(term)(times))
+
+    return by_platform(sequential, parallel)
 
 
 def map_over_time(row: Callable[[Array], Array], n: int) -> Array:

@@ -18,7 +18,7 @@ _SECONDS_BEFORE_PROGRESS = 2.0
 def worker_devices() -> list[Any]:
     """A local device for each worker thread. A lone CPU device takes a thread per core."""
     devices = jax.local_devices()
-    preferred = jax.config.jax_default_device
+    preferred = jax.default_device.value
     if preferred is not None:
         devices = (
             jax.local_devices(backend=preferred) if isinstance(preferred, str) else [preferred]
@@ -58,7 +58,7 @@ def run_blocks(
     """
     mine = blocks[jax.process_index() :: jax.process_count()] or blocks[:1]
     devices = worker_devices()[: len(mine)]
-    x64 = jax.config.jax_enable_x64
+    x64 = jax.enable_x64.value
     copies = {device: jax.device_put(shared, device) for device in set(devices)}
     idle: SimpleQueue[Any] = SimpleQueue()
     for device in devices:

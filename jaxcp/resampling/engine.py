@@ -101,18 +101,22 @@ def _make_replicator(experiment: Any) -> Any:
 @cache
 def _once_per_call(function: Callable[[Any], Any], small: bool) -> Callable[[Any], Any]:
     """Work on one short series takes far longer to optimise than to run."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0} if small else {})
+    return jax.jit(
+        function, compiler_options={"xla_backend_optimization_level": 0} if small else {}
+    )
 
 
 def run(experiment: Any, words: np.ndarray, n_resamples: int, **options: Any) -> tuple[Any, Any]:
     """What `experiment` observes, as NumPy float64, and its replicates (none for a formula)."""
-    x64 = jax.config.jax_enable_x64
+    x64 = jax.enable_x64.value
     experiment = jax.device_put(experiment)
     small = options["cells"] <= _SMALL_CELLS and jax.default_backend() == "cpu"
 
     def observe() -> Any:
         with jax.enable_x64(x64):
-            return with_dtype(jax.device_get(_once_per_call(_observe, small)(experiment)), np.float64)
+            return with_dtype(
+                jax.device_get(_once_per_call(_observe, small)(experiment)), np.float64
+            )
 
     # The two sides share nothing, so on a first call they can compile at the same time.
     with ThreadPoolExecutor(1) as pool:

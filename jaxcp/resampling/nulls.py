@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -9,6 +10,7 @@ from jaxcp.kernels import loops
 from jaxcp.kernels.arma import Errors, Process
 from jaxcp.kernels.autoregression import BURN_IN
 from jaxcp.kernels.design import AnyArray
+from jaxcp.kernels.garch import Garch, fit_garch, without_variance_step
 from jaxcp.kernels.hall_van_keilegom import HvkErrors
 from jaxcp.kernels.pytree import pytree, static
 from jaxcp.resampling.pool import Pool
@@ -79,38 +81,58 @@ class Innovations(Null):
 
     Attributes
     ----------
-    slow_columns : int or None
-        How many slowly varying regressors made the residuals look less persistent. None leaves
-        the fit's bias uncorrected.
+    slow_columns : int
+        How many slowly varying regressors made the residuals look less persistent.
     smooth : bool
         Draw from a Gaussian kernel estimate of the innovations' density.
+    volatility : {"constant", "garch", "garch_besides_step"}
+        With `errors`, whether the innovations get any clustering of volatility that they show.
+        The last does not count one change of variance as such.
     """
 
     values: AnyArray
     pool: Pool
     weight: AnyArray
     errors: Errors | HvkErrors | None
-    slow_columns: int | None = static()
+    slow_columns: int = static()
     smooth: bool = static(default=False)
+    volatility: str = static(default="garch")
     process: Process | None = None
+    garch: Garch | None = None
+    spread: Array | None = None
 
     def fitted(self) -> "Innovations":
         if self.errors is None:
             return self
         e = self.values[..., None]
-        process = self.errors.fit(e)
-        if self.slow_columns is not None:
-            process = process.debiased(self.pool.count, self.slow_columns)
-        z = process.whiten(e, self.errors.neighbours)[..., 0]
-        centred = z - z.sum(axis=0, keepdims=True) / self.pool.count
-        values = centred * loops.widen(self.weight, z.ndim - 1)
-        return replace(self, values=values, process=process, errors=None)
+        process = self.errors.fit(e, self.slow_columns)
+        z = self._centred(process.whiten(e, self.errors.neighbours)[..., 0])
+        fitted = replace(self, values=z, process=process, errors=None)
+        return fitted if self.volatility == "constant" else fitted._with_garch()
 
     def draw(self, streams: Streams) -> Array:
         z = self.pool.resample(self.values, streams, 0 if self.process is None else BURN_IN)
         if self.smooth:
             z = self._smoothed(z, streams)
+        if self.garch is not None and self.spread is not None:
+            z = self.garch.cluster(z, self.spread)
         return z if self.process is None else self.process.colour(z)
+
+    def _centred(self, z: Array) -> Array:
+        mean = z.sum(axis=0, keepdims=True) / self.pool.count
+        return (z - mean) * loops.widen(self.weight, z.ndim - 1)
+
+    def _with_garch(self) -> "Innovations":
+        z, tiny = self.values, jnp.finfo(self.values.dtype).tiny ** 0.5
+        spread = jnp.sqrt(self.pool.mean_square(z, BURN_IN) + tiny)
+        u = z / spread[BURN_IN:]
+        garch, h = fit_garch(u, self.weight)
+        if self.volatility == "garch_besides_step":
+            # Whether there is clustering is judged without the step; how much, under no change.
+            besides, h = fit_garch(without_variance_step(u, self.weight), self.weight)
+            garch = jax.tree.map(lambda a: jnp.where(besides.alpha > 0, a, 0), garch)
+        values = self._centred(z / jnp.sqrt(h))
+        return replace(self, values=values, garch=garch, spread=spread[..., None])
 
     def _smoothed(self, z: Array, streams: Streams) -> Array:
         """Add kernel noise of Silverman's bandwidth, then shrink back to the same variance."""

@@ -36,13 +36,22 @@ class Pool:
         self, values: Float[Array, "n *d"], streams: Streams, extra: int = 0
     ) -> Float[Array, "rows *d lanes"]:
         """Draw whole rows with replacement, after `extra` rows drawn from every season."""
-        usable = self.size >= _LEAST_IN_SEASON
-        start = jnp.pad(jnp.where(usable, self.start, 0), (extra, 0))
-        size = jnp.pad(jnp.where(usable, self.size, 0), (extra, 0))
-        size = jnp.where(size > 0, size, self.count)
-        return take_rows(
-            values[self.order], start[:, None] + streams.below(len(size), size[:, None])
-        )
+        start, size = self._stretches(extra)
+        index = start[:, None] + streams.below(len(size), size[:, None])
+        return take_rows(values[self.order], index)
+
+    def mean_square(self, values: Float[Array, "n *d"], extra: int) -> Float[Array, "rows *d"]:
+        """The mean square of what `resample` draws in each row."""
+        start, size = self._stretches(extra)
+        padding = [(1, 0)] + [(0, 0)] * (values.ndim - 1)
+        running = jnp.pad(loops.running_sum(values[self.order] ** 2), padding)
+        total = running[start + size.astype(start.dtype)] - running[start]
+        return total / loops.widen(size, values.ndim - 1)
+
+    def _stretches(self, extra: int) -> tuple[Array, Array]:
+        usable = jnp.pad(self.size >= _LEAST_IN_SEASON, (extra, 0))
+        start, size = (jnp.pad(a, (extra, 0)) for a in (self.start, self.size))
+        return jnp.where(usable, start, 0), jnp.where(usable, size, self.count)
 
     def permute(self, values: Float[Array, "n *d"], streams: Streams) -> Array:
         """Shuffle the observed rows within each season (inside-out Fisher-Yates)."""

@@ -92,7 +92,7 @@ def show(value: Any) -> str:
     if isinstance(value, float | np.floating):
         if math.isnan(value):
             return ""
-        return f"{value:.7g}" if 1e3 <= abs(value) < 1e7 else f"{value:.4g}"
+        return f"{value:.7g}" if 1e3 <= abs(float(value)) < 1e7 else f"{value:.4g}"
     return str(value)
 
 

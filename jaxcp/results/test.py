@@ -10,15 +10,14 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.data import checks
-from jaxcp.data.problem import Problem
-from jaxcp.data.regimes import Regimes
 from jaxcp.resampling.formulas import Formula
-from jaxcp.results.base import Result, show
+from jaxcp.results.base import show
 from jaxcp.results.diagnostics import Diagnostics, diagnose, innovations_of
+from jaxcp.results.fitted import FittedResult
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class TestResult(Result):
+class TestResult(FittedResult):
     """A test of "no change".
 
     Attributes
@@ -48,9 +47,7 @@ class TestResult(Result):
     null_distribution: np.ndarray
     details: dict[str, Any]
     _name: str
-    _problem: Problem
     _formula: Formula | None
-    _fit_regimes: Callable[[], Regimes]
     _relocate: Callable[[], tuple[pd.Series, np.ndarray]]
 
     @property
@@ -71,39 +68,6 @@ class TestResult(Result):
         if self._formula is not None:
             return float(self._formula.critical(alpha))
         return _upper_quantile(self.null_distribution, alpha)
-
-    @cached_property
-    def _regimes(self) -> Regimes:
-        return self._fit_regimes()
-
-    @property
-    def fit(self) -> pd.DataFrame:
-        """A row per regime: its span, its least-squares estimates and its residual spread.
-
-        `level` is the trend at the regime's first x, where covariates are 0, and `slope` is per
-        unit of x (per year for dates). Seasonal terms sum to zero over the cycle.
-        """
-        return self._regimes.table.copy()
-
-    @property
-    def fitted(self) -> pd.Series | pd.DataFrame:
-        """The fitted mean with the change, in x order."""
-        return self._problem.sample.labelled(self._regimes.fitted)
-
-    @property
-    def residuals(self) -> pd.Series | pd.DataFrame:
-        """The data less `fitted`; NaN at gaps."""
-        return self._problem.sample.labelled(self._regimes.residuals)
-
-    def adjusted(self) -> pd.Series | pd.DataFrame:
-        """The series with earlier regimes moved onto the last one's fitted mean.
-
-        This is equation (4.2) of Lund and Reeves (2002). Known changes stay in place.
-        """
-        if self._regimes.to_last is None:
-            raise ValueError("a series of states has no mean to adjust")
-        sample = self._problem.sample
-        return sample.labelled(sample.values + self._regimes.to_last)
 
     @cached_property
     def _shortfalls(self) -> tuple[pd.Series, np.ndarray]:
@@ -176,9 +140,8 @@ class TestResult(Result):
         return facts | {"model": repr(self._problem.model)}
 
     def _tables(self) -> list[pd.DataFrame]:
-        fit = self.fit
         tables = [self.details[name] for name in ("parts", "subsets") if name in self.details]
-        return [fit if fit.shape[1] <= 9 else fit.T, *tables]
+        return [self._fit_table(), *tables]
 
     def _contents(self) -> dict[str, Any]:
         names = ("method", "null", "statistic", "pvalue", "pvalue_se", "n_resamples", "fit")

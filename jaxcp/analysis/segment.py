@@ -1,0 +1,213 @@
+"""Split a series into regimes."""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcp.analysis.optimal import Splits, check_size, optimal_splits, with_changes
+from jaxcp.analysis.selection import propose_changes, with_smooth_trend
+from jaxcp.analysis.windows import Windows, make_windows
+from jaxcp.data import checks
+from jaxcp.data.model import Model, as_model, changes_variance
+from jaxcp.data.numbers import as_pandas
+from jaxcp.data.problem import Problem, make_problem, share_of
+from jaxcp.data.regimes import fit_regimes
+from jaxcp.data.sample import read_sample
+from jaxcp.data.states import fit_chains
+from jaxcp.detectors.fmax import fmax_test
+from jaxcp.detectors.registry import Call, read_call
+from jaxcp.resampling.seeds import seed_words
+from jaxcp.results.base import place
+from jaxcp.results.segmentation import Segmentation
+
+
+def segment(
+    y: Any,
+    model: Model | None = None,
+    *,
+    x: Any = None,
+    method: str = "auto",
+    n_changes: int | None = None,
+    alpha: float = 0.05,
+    test: Any = None,
+    max_changes: int | None = None,
+    n_resamples: int = 999,
+    seed: Any = 0,
+) -> Segmentation:
+    """Find how many changes a series has, and where.
+
+    By default the BIC, with the model's errors, picks among the least-squares partitions. Smooth
+    trends then compete with the steps, and each step that is left must pass `fmax_test` between
+    its neighbours. The answer may be no change at all.
+
+    Parameters
+    ----------
+    method : {"auto", "optimal", "binary"}
+        "optimal" is the search above, or with `n_changes` just the least-squares partition. Its
+        time is quadratic in n, and it is exact when every term changes. "binary" splits where
+        `test` rejects, then tests each side. "auto" is "binary" where a `test` is given or least
+        squares does not apply (variance, a hinge, several responses), and else "optimal".
+    n_changes : int, optional
+        Find exactly this many, whatever their significance.
+    alpha : float
+        The level of each test.
+    test : str or function, optional
+        For binary segmentation: a name such as "sic", a test, or a `functools.partial` of one.
+        By default the test that fits the model.
+    max_changes : int, optional
+        Find no more than this many.
+    y, model, x, n_resamples, seed
+        As for `fmax_test`.
+
+    Returns
+    -------
+    Segmentation
+
+    Examples
+    --------
+    >>> import jaxcp
+    >>> nile = jaxcp.datasets.nile()
+    >>> jaxcp.segment(nile).locations
+    (1898,)
+    >>> jaxcp.segment(nile, jaxcp.Model(min_size=15), n_changes=2).splits
+    (28, 83)
+    """
+    model, y = as_model(model), as_pandas(y)
+    checks.one_of("method", method, ("auto", "optimal", "binary"))
+    alpha = checks.probability("alpha", alpha)
+    options = {"n_resamples": checks.whole_number("n_resamples", n_resamples, 1), "seed": seed}
+    seed_words(seed)
+    if n_changes is not None:
+        n_changes = checks.whole_number("n_changes", n_changes, 0)
+    elif alpha * (n_resamples + 1) < 1:
+        raise ValueError(f"no p-value from n_resamples={n_resamples} can reach alpha={alpha}")
+    if max_changes is not None:
+        max_changes = checks.whole_number("max_changes", max_changes, 1)
+        if n_changes is not None:
+            raise ValueError("give n_changes or max_changes, not both")
+    obstacle = _beyond_least_squares(y, model, test)
+    if obstacle and method == "optimal":
+        raise ValueError(f"method='optimal' cannot honour {obstacle}; use method='binary'")
+    if obstacle or method == "binary":
+        return _binary(y, model, x, test, options, alpha, n_changes, max_changes)
+
+    problem = make_problem(read_sample(y, model, x), model)
+    check_size(problem)
+    if n_changes is not None:
+        splits = optimal_splits(problem, n_changes) if n_changes else ()
+        return _result(problem, dict.fromkeys(splits, np.nan), "optimal")
+    splits, extra = propose_changes(problem, max_changes)
+    tested = _in_counts(with_smooth_trend(problem, extra), problem)
+    windows = make_windows(fmax_test, y, problem.sample.axis, tested, **options)
+    pvalues = _confirm(windows, splits, alpha)
+    notes: tuple[str, ...] = ()
+    if extra:
+        degree = model.trend + extra
+        notes = (f"A smooth trend of degree {degree} explains the drift better than steps do.",)
+    elif 0 < len(pvalues) < len(splits):  # the survivors were placed to suit the others
+        splits = optimal_splits(problem, len(pvalues))
+        pvalues = _confirm(windows, splits, alpha)
+    return _result(problem, pvalues, "optimal", notes)
+
+
+def _beyond_least_squares(y: Any, model: Model, test: Any) -> str | None:
+    obstacles = {
+        "test": test is not None,
+        "a change in 'variance'": changes_variance(model),
+        "continuous=True": model.continuous,
+        "several responses": _responses(y) > 1,
+    }
+    return next((name for name, present in obstacles.items() if present), None)
+
+
+def _responses(y: Any) -> int:
+    return np.shape(y)[1] if np.ndim(y) == 2 else 1
+
+
+def _in_counts(model: Model, problem: Problem) -> Model:
+    """A `min_size` that is a share refers to the whole series, not to each window."""
+    if model.min_size is None or model.min_size >= 1:
+        return model
+    return replace(model, min_size=share_of(problem.sample.count, model.min_size))
+
+
+def _confirm(windows: Windows, splits: Splits, alpha: float) -> dict[int, float]:
+    """Drop the least significant change until each is significant between its neighbours."""
+    while True:
+        edges = [0, *splits, len(windows.axis)]
+        tests = [windows.within(edges[i], edges[i + 2]) for i in range(len(splits))]
+        pvalues = [1.0 if result is None else result.pvalue for result in tests]
+        if max(pvalues, default=0) <= alpha:
+            return dict(zip(splits, pvalues, strict=True))
+        weakest = int(np.argmax(pvalues))
+        splits = splits[:weakest] + splits[weakest + 1 :]
+
+
+def _binary(
+    y: Any,
+    model: Model,
+    x: Any,
+    test: Any,
+    options: dict[str, Any],
+    alpha: float,
+    n_changes: int | None,
+    max_changes: int | None,
+) -> Segmentation:
+    default = "multivariate" if _responses(y) > 1 else "sic" if changes_variance(model) else "fmax"
+    call = Call(default, {}) if test is None else read_call("test", test)
+    if call.name == "mcusum":
+        call = Call("mcusum", {"max_changes": 1} | call.options)
+    model = call.model(model)
+    options |= {name: value for name, value in call.options.items() if name != "model"}
+    whole = call.function(y, model, x=x, **options)
+    problem, axis = whole._problem, whole._problem.sample.axis
+    windows = make_windows(call.function, y, axis, _in_counts(model, problem), **options)
+    windows.results[0, len(axis)] = whole
+
+    pvalues: dict[int, float] = {}
+    while len(pvalues) != (max_changes if n_changes is None else n_changes):
+        tests = [windows.within(*ends) for ends in pairwise([0, *sorted(pvalues), len(axis)])]
+        found = [result for result in tests if result is not None and result.split is not None]
+        best = min(found, key=lambda result: (result.pvalue, -result.statistic), default=None)
+        if best is None and n_changes is not None:
+            raise ValueError(f"n_changes={n_changes} does not fit: no regime can be split again")
+        if best is None or (n_changes is None and best.pvalue > alpha):
+            break
+        pvalues[windows.grid_split(best)] = best.pvalue
+    states = tuple(whole.details["before"].index) if call.name == "transition" else ()
+    return _result(problem, pvalues, "binary", states=states)
+
+
+def _result(
+    problem: Problem,
+    pvalues: dict[int, float],
+    method: str,
+    notes: tuple[str, ...] = (),
+    states: tuple[Any, ...] = (),
+) -> Segmentation:
+    splits = tuple(sorted(pvalues))
+    strongest = next(iter(pvalues), None)  # binary segmentation finds the strongest first
+    if method == "optimal" and len(splits) > 1:
+        strongest = max(splits, key=lambda split: _loss_without(problem, splits, split))
+    where = place(problem.sample.axis, splits, strongest)
+    changes = {"split": where["splits"], "location": where["locations"]}
+    return Segmentation(
+        **where,
+        method=method,
+        changes=pd.DataFrame({**changes, "pvalue": [pvalues[split] for split in splits]}),
+        notes=notes,
+        _problem=problem,
+        _regimes=fit_chains(problem.sample, states, splits)
+        if states
+        else fit_regimes(problem, splits),
+    )
+
+
+def _loss_without(problem: Problem, splits: Splits, split: int) -> float:
+    seen = problem.design.observed
+    matrix = with_changes(problem.design, tuple(k for k in splits if k != split)).columns[seen]
+    beta = np.linalg.lstsq(matrix, problem.y[seen], rcond=None)[0]
+    return float(np.sum((problem.y[seen] - matrix @ beta) ** 2))

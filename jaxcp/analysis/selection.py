@@ -1,0 +1,128 @@
+"""How many changes a series shows, by the BIC with the model's errors, against smooth trends."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from jaxcp.analysis.optimal import Splits, optimal_splits, partitions, with_changes
+from jaxcp.data.model import Model
+from jaxcp.data.problem import Problem
+from jaxcp.kernels import loops
+from jaxcp.kernels.arma import make_errors
+
+_FIRST_LIMIT = 12
+_MOST_EXTRA_DEGREES = 8
+_OBSERVATIONS_PER_DEGREE = 15
+_LANES = 16
+
+
+def propose_changes(problem: Problem, most: int | None) -> tuple[Splits, int]:
+    """The splits worth testing, and the degrees to add to the trend for a smooth drift.
+
+    At least one split is proposed unless a smooth trend explains the series better, so that the
+    last word on "no change" belongs to a calibrated test.
+    """
+    n, q = problem.sample.count, len(problem.design.changing)
+    # Each regime must keep some residuals, or enough short ones would fit anything.
+    room = max(1, min(n // problem.min_size - 1, (n - len(problem.columns)) // (2 * q + 2)))
+    limit = min(room, _FIRST_LIMIT if most is None else most)
+    while True:
+        found = partitions(problem, limit)[1:]
+        # A searched-for location costs as much as two coefficients.
+        penalties = [(q + 2) * len(splits) for splits in found]
+        best = found[_bic(problem, [(splits, 0) for splits in found], penalties).argmin()]
+        # Steps that the search cannot all reach pass for persistence, so also look further
+        # whenever the last few splits still explain much.
+        unfinished = len(best) > limit - 2 or _still_falling(problem, found)
+        if most is not None or limit == room or len(found) < limit or not unfinished:
+            break
+        limit = min(2 * limit, room)
+    return _against_smooth(problem, optimal_splits(problem, len(best), best))
+
+
+def _still_falling(problem: Problem, found: list[Splits]) -> bool:
+    earlier, later = (_sum_of_squares(problem, splits, 0) for splits in (found[-4:][0], found[-1]))
+    n, q = problem.sample.count, len(problem.design.changing)
+    return len(found) < 48 and n * np.log(earlier / later) > 3 * (q + 2) * np.log(n)
+
+
+def _against_smooth(problem: Problem, splits: Splits) -> tuple[Splits, int]:
+    """Let polynomials of rising degree replace the splits one by one, least useful first."""
+    fits = [(splits, 0)]
+    degrees = min(_MOST_EXTRA_DEGREES, max(1, problem.sample.count // _OBSERVATIONS_PER_DEGREE))
+    for extra in range(1, degrees + 1):
+        fits += [(kept, extra) for kept in _eliminate(problem, splits, extra)]
+    # The caller's model has steps, so here a location costs only as much as one coefficient.
+    q = len(problem.design.changing)
+    return fits[_bic(problem, fits, [(q + 1) * len(kept) + extra for kept, extra in fits]).argmin()]
+
+
+def _eliminate(problem: Problem, splits: Splits, extra: int) -> list[Splits]:
+    """`splits`, then what is left each time the one that explains least is dropped."""
+    matrix, y = _regressors(problem, splits, extra), problem.y[problem.design.observed]
+    triangle = np.asarray(np.linalg.qr(np.column_stack([matrix, y]), mode="r"))
+    q, first = len(problem.design.changing), extra + len(problem.columns)
+    owner = np.concatenate([np.zeros(first), np.repeat(splits, q)])
+
+    def loss(kept: Splits) -> float:
+        residuals = _residuals(triangle[:, :-1][:, np.isin(owner, [0, *kept])], triangle[:, -1])
+        return float(residuals @ residuals)
+
+    path = [splits]
+    while kept := path[-1]:
+        path.append(min((kept[:i] + kept[i + 1 :] for i in range(len(kept))), key=loss))
+    return path
+
+
+def _regressors(problem: Problem, splits: Splits, extra: int) -> np.ndarray:
+    seen, degree = problem.design.observed, problem.model.trend
+    x = problem.sample.axis.position[seen]
+    smooth = legvander(2 * (x - x[0]) / (x[-1] - x[0]) - 1, degree + extra)[:, degree + 1 :]
+    return np.concatenate([smooth, with_changes(problem.design, splits).columns[seen]], axis=1)
+
+
+def _residuals(matrix: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return y - matrix @ np.linalg.lstsq(matrix, y, rcond=None)[0]
+
+
+def _sum_of_squares(problem: Problem, splits: Splits, extra: int) -> float:
+    e = _residuals(_regressors(problem, splits, extra), problem.y[problem.design.observed])
+    return float(e @ e) + 1e-16
+
+
+@jax.jit
+def _unexplained(errors: Any, e: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each lane's sum of squared innovations, and the AR order that it took."""
+    process = errors.fit(e)
+    last = process.coefficients() != 0
+    return loops.sum_of_squares(process.whiten(e, errors.neighbours)), last.sum(axis=0)
+
+
+def _bic(problem: Problem, fits: list[tuple[Splits, int]], parameters: list[int]) -> np.ndarray:
+    design, n = problem.design, problem.sample.count
+    e = np.zeros((len(design.observed), -(-len(fits) // _LANES) * _LANES))
+    for lane, (splits, extra) in enumerate(fits):
+        matrix = _regressors(problem, splits, extra)
+        e[design.observed, lane] = _residuals(matrix, problem.y[design.observed])
+    squares, orders = np.sum(e**2, axis=0), np.zeros(e.shape[1])
+    if (errors := make_errors(design, problem.model.errors)) is not None:
+        with jax.enable_x64(True):  # in blocks of one width, so that it compiles once
+            blocks = [_unexplained(errors, a) for a in np.split(e, e.shape[1] // _LANES, axis=1)]
+            squares, orders = np.concatenate(jax.device_get(blocks), axis=1)
+    # The floor stops rounding error from deciding between perfect fits.
+    variance = np.maximum(squares[: len(fits)] / n, 1e-20)
+    return n * np.log(variance) + (np.array(parameters) + orders[: len(fits)]) * np.log(n)
+
+
+def with_smooth_trend(problem: Problem, extra: int) -> Model:
+    """The model with `extra` more degrees of trend. A level's new trend does not change."""
+    model = problem.model
+    changes = model.changes
+    if extra and model.trend == 0:
+        others = {"season": model.period, "covariates": model.covariates}
+        every = ("level", *(term for term, given in others.items() if given is not None))
+        changes = tuple("level" if term == "trend" else term for term in changes or every)
+    return replace(model, trend=model.trend + extra, changes=changes)

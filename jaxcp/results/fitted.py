@@ -1,0 +1,50 @@
+"""A result with a least-squares fit in each regime."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from jaxcp.data.problem import Problem
+from jaxcp.data.regimes import Regimes
+from jaxcp.results.base import Result
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FittedResult(Result):
+    """The estimates, fitted values and residuals at the result's splits."""
+
+    _problem: Problem
+    _regimes: Regimes
+
+    @property
+    def fit(self) -> pd.DataFrame:
+        """A row per regime: its span, its least-squares estimates and its residual spread.
+
+        `level` is the trend at the regime's first x, where covariates are 0, and `slope` is per
+        unit of x (per year for dates). Seasonal terms sum to zero over the cycle.
+        """
+        return self._regimes.table.copy()
+
+    @property
+    def fitted(self) -> pd.Series | pd.DataFrame:
+        """The fitted mean with the change, in x order."""
+        return self._problem.sample.labelled(self._regimes.fitted)
+
+    @property
+    def residuals(self) -> pd.Series | pd.DataFrame:
+        """The data less `fitted`; NaN at gaps."""
+        return self._problem.sample.labelled(self._regimes.residuals)
+
+    def adjusted(self) -> pd.Series | pd.DataFrame:
+        """The series with earlier regimes moved onto the last one's fitted mean.
+
+        This is equation (4.2) of Lund and Reeves (2002). Known changes stay in place.
+        """
+        if self._regimes.to_last is None:
+            raise ValueError("a series of states has no mean to adjust")
+        sample = self._problem.sample
+        return sample.labelled(sample.values + self._regimes.to_last)
+
+    def _fit_table(self) -> pd.DataFrame:
+        """`fit`, on its side if it is wide."""
+        return self.fit if self.fit.shape[1] <= 9 else self.fit.T

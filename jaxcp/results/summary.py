@@ -1,0 +1,136 @@
+"""A comparison in plain sentences."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxcp.results.base import show, show_runs
+from jaxcp.results.diagnostics import autocorrelations
+from jaxcp.results.posterior import Posterior
+from jaxcp.results.test import TestResult
+
+_ALPHA = 0.05
+# Odds of 3 to 1 either way count as a verdict.
+_VERDICT = 0.75
+_SECOND_MODE = 0.1
+
+
+def summarise(
+    tests: dict[str, TestResult],
+    belief: Posterior,
+    factor_pvalue: float | None,
+    bound: float,
+    overlap: float | None,
+) -> list[str]:
+    """One paragraph for each side, one on how they compare, and any caveats."""
+    lead = next(iter(tests.values()))
+    rejects, favours = lead.pvalue <= _ALPHA, belief.prob_change >= _VERDICT
+    paragraphs = [_test_says(lead), _posterior_says(belief)]
+    apart = overlap is not None and belief.location not in lead.confidence_set()
+    if rejects != favours:
+        paragraphs.append("They disagree on whether there is a change.")
+    elif not rejects:
+        paragraphs.append("Neither establishes a change, which does not show that there is none.")
+    elif apart:
+        paragraphs.append("Both find a change, but they disagree on where it is.")
+    else:
+        paragraphs.append(f"They agree, and their 95% sets overlap by {overlap:.0%}.")
+    if rejects != favours or (rejects and apart):
+        paragraphs[-1] += " " + " ".join(_bearing(lead, belief, factor_pvalue, bound))
+    if rejects or favours:
+        paragraphs += _second_mode(belief)
+    return [*paragraphs, *_other_tests(tests)]
+
+
+def _test_says(test: TestResult) -> str:
+    least = test.n_resamples and test.pvalue * (test.n_resamples + 1) < 1.5
+    p = f"p = {test.pvalue:.2g}" + (", the least that its replicates can give" if least else "")
+    if test.pvalue > _ALPHA:
+        return (
+            f"The test ({test.method}) finds no significant change: series with no change give a "
+            f"statistic this large about {test.pvalue:.0%} of the time ({p})."
+        )
+    members = show_runs(test.confidence_set(), test.scan.index)
+    return (
+        f"The test ({test.method}) finds a change after {show(test.location)}: series with no "
+        f"change seldom give a statistic this large ({p}). Its 95% confidence set is {members}."
+    )
+
+
+def _posterior_says(belief: Posterior) -> str:
+    probability = belief.prob_change
+    text = "above 0.999" if probability > 0.999 else f"{probability:.3g}"
+    verdict = "favours a change" if probability >= _VERDICT else "is undecided"
+    verdict = "favours no change" if probability <= 1 - _VERDICT else verdict
+    members = show_runs(belief.credible_set(), belief.location_probs.index)
+    return (
+        f"The posterior {verdict}: from prior odds of {belief.prior.odds:g} to 1, the probability "
+        f"of a change is {text}. If there is one, it most probably follows {show(belief.location)}"
+        f", with the 95% credible set {members}."
+    )
+
+
+def _bearing(
+    test: TestResult, belief: Posterior, factor_pvalue: float | None, bound: float
+) -> Iterator[str]:
+    size = belief.prior.effect_size
+    wide = belief.sensitivity([max(size / 4, 1e-3), size, min(size * 4, 1e3)])["prob_change"]
+    crosses = wide.min() < _VERDICT <= wide.max()
+    yield (
+        f"The prior {'matters' if crosses else 'does not decide it'}: with "
+        f"an effect size a quarter or four times as large, the probability is {wide.iloc[0]:.2f} "
+        f"or {wide.iloc[-1]:.2f}."
+    )
+    if factor_pvalue is not None:
+        yield f"Used as a test statistic, the Bayes factor has p = {factor_pvalue:.2g}."
+    if bound < 1:
+        yield f"The test's p-value alone can support a Bayes factor of at most {1 / bound:.3g}."
+    residuals = test._regimes.residuals
+    acf, pairs = autocorrelations(residuals.reshape(len(residuals), -1)[:, 0], 1)
+    n, lag_one = belief.problem.sample.count, float(acf[1])
+    if lag_one * math.sqrt(pairs[1]) > 1.96:
+        yield (
+            f"The residuals' lag-1 autocorrelation is {lag_one:.2f}, so the {n} observations are "
+            f"worth about {max(n * (1 - lag_one) / (1 + lag_one), 1):.0f} independent ones, and "
+            "persistence can mimic a change."
+        )
+    else:
+        yield f"The residuals show no clear autocorrelation ({lag_one:.2f} at lag 1)."
+    if n < 50:
+        yield f"With a sample size of only {n}, the data do little to outweigh the prior."
+    else:
+        yield f"The sample size is {n}; the larger it is, the less a given p-value weighs."
+
+
+def _second_mode(belief: Posterior) -> Iterator[str]:
+    """The most probable stretch that a near-empty one parts from the main mode."""
+    probs = belief.location_probs.to_numpy()
+    width = max(1, len(probs) // 40)
+    smooth = np.convolve(probs, np.ones(2 * width + 1))[width:-width]
+    stretch = np.cumsum(smooth < 0.05 * smooth.max())
+    mass = np.bincount(stretch, probs)
+    mass[stretch[probs.argmax()]] = 0
+    if mass.max() >= _SECOND_MODE:
+        label = belief.location_probs.index[np.where(stretch == mass.argmax(), probs, 0).argmax()]
+        yield (
+            f"The location posterior has a second mode, with probability {mass.max():.2f}, near "
+            f"{show(label)}. There may be more than one change; see segment."
+        )
+
+
+def _other_tests(tests: dict[str, TestResult]) -> Iterator[str]:
+    (_, lead), *others = tests.items()
+    rejects = lead.pvalue <= _ALPHA
+    for label, test in others:
+        if (test.pvalue <= _ALPHA) != rejects:
+            yield (
+                f"The {label} test reaches the other verdict (p = {test.pvalue:.2g}). Choose one "
+                "test in advance: the smallest of several p-values is not a valid one."
+            )
+        elif rejects and test.location not in lead.confidence_set():
+            sizes = " and ".join(map(str, test.fit["n"]))
+            yield (
+                f"The {label} test peaks elsewhere, after {show(test.location)}, with regimes of "
+                f"{sizes} observations."
+            )
