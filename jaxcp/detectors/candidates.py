@@ -2,7 +2,7 @@
 
 import inspect
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -21,6 +21,9 @@ from jaxcp.kernels.phase import Phases
 from jaxcp.kernels.regression import make_regression
 from jaxcp.resampling.engine import with_dtype
 from jaxcp.results.base import Result, place, show
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_ROWS_FOR_PHASES = 5000
 _MOST_DEPTH = 8
@@ -41,6 +44,12 @@ class Candidates(Result):
     method: str
     residuals: pd.Series
     smooth: pd.Series
+
+    def plot(self, ax: Any = None) -> "Figure":
+        """Draw the residuals with their smooth and the candidates, on `ax` if given."""
+        from jaxcp.plots.residuals import plot_candidates
+
+        return plot_candidates(self, ax)
 
     def _title(self) -> str:
         return f"Candidate changes by {self.method}"
