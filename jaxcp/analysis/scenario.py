@@ -138,12 +138,12 @@ class Scenario:
         values: dict[str, tuple[Any, Any]] = {
             f.name: (getattr(self, f.name), f.default) for f in fields(self)
         }
-        values["parameters"] = (self.parameters, {})
+        del values["parameters"]
         return {
             name: value
             for name, (value, default) in values.items()
             if np.ndim(value) != np.ndim(default) or not np.array_equal(value, default)
-        }
+        } | ({"parameters": self.parameters} if self.parameters else {})
 
     def _allow_only(self, source: str, allowed: tuple[str, ...]) -> None:
         for name in self._given():

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.analysis.optimal import Splits, check_size, optimal_splits, with_changes
-from jaxcp.analysis.selection import propose_changes, with_smooth_trend
+from jaxcp.analysis.selection import propose_changes
 from jaxcp.analysis.windows import Windows, make_windows
 from jaxcp.data import checks
 from jaxcp.data.model import Model, as_model, changes_variance
@@ -99,17 +99,12 @@ def segment(
     if n_changes is not None:
         splits = optimal_splits(problem, n_changes) if n_changes else ()
         return _result(problem, dict.fromkeys(splits, np.nan), "optimal")
-    splits, extra = propose_changes(problem, max_changes)
-    tested = _in_counts(with_smooth_trend(problem, extra), problem)
-    windows = make_windows(fmax_test, y, problem.sample.axis, tested, **options)
+    splits, tested = propose_changes(problem, max_changes)
+    windows = make_windows(fmax_test, y, problem.sample.axis, _in_counts(tested, problem), **options)
     pvalues = _confirm(windows, splits, alpha)
     notes: tuple[str, ...] = ()
-    if extra:
-        degree = model.trend + extra
+    if (degree := tested.trend) > model.trend:
         notes = (f"A smooth trend of degree {degree} explains the drift better than steps do.",)
-    elif 0 < len(pvalues) < len(splits):  # the survivors were placed to suit the others
-        splits = optimal_splits(problem, len(pvalues))
-        pvalues = _confirm(windows, splits, alpha)
     return _result(problem, pvalues, "optimal", notes)
 
 
@@ -135,15 +130,25 @@ def _in_counts(model: Model, problem: Problem) -> Model:
 
 
 def _confirm(windows: Windows, splits: Splits, alpha: float) -> dict[int, float]:
-    """Drop the least significant change until each is significant between its neighbours."""
-    while True:
-        edges = [0, *splits, len(windows.axis)]
-        tests = [windows.within(edges[i], edges[i + 2]) for i in range(len(splits))]
-        pvalues = [1.0 if result is None else result.pvalue for result in tests]
-        if max(pvalues, default=0) <= alpha:
-            return dict(zip(splits, pvalues, strict=True))
+    """Test each change between its neighbours, and drop the least significant until all pass."""
+
+    def test(kept: list[int], i: int) -> tuple[int, float]:
+        edges = [0, *kept, len(windows.axis)]
+        result = windows.within(edges[i], edges[i + 2])
+        return (kept[i], 1.0) if result is None else (windows.grid_split(result), result.pvalue)
+
+    kept = list(splits)
+    pvalues = [test(kept, i)[1] for i in range(len(kept))]
+    while max(pvalues, default=0) > alpha:
         weakest = int(np.argmax(pvalues))
-        splits = splits[:weakest] + splits[weakest + 1 :]
+        del kept[weakest], pvalues[weakest]
+        # A neighbour's wider window can only help it. If the dropped change was real, that window
+        # now holds two, and a failure there would topple the rest one by one.
+        for i in range(max(weakest - 1, 0), min(weakest + 1, len(kept))):
+            split, pvalue = test(kept, i)
+            if pvalue <= pvalues[i]:
+                kept[i], pvalues[i] = split, pvalue
+    return dict(zip(kept, pvalues, strict=True))
 
 
 def _binary(

@@ -1,5 +1,6 @@
 """How many changes a series shows, by the BIC with the model's errors, against smooth trends."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from numpy.polynomial.legendre import legvander
 from jaxcp.analysis.optimal import Splits, optimal_splits, partitions, with_changes
 from jaxcp.data.model import Model
 from jaxcp.data.problem import Problem
+from jaxcp.detectors.recipe import notable_autocorrelation
 from jaxcp.kernels import loops
 from jaxcp.kernels.arma import make_errors
 
@@ -17,10 +19,12 @@ _FIRST_LIMIT = 12
 _MOST_EXTRA_DEGREES = 8
 _OBSERVATIONS_PER_DEGREE = 15
 _LANES = 16
+# A difference in BIC that is conventionally very strong evidence.
+_DECISIVE = 10
 
 
-def propose_changes(problem: Problem, most: int | None) -> tuple[Splits, int]:
-    """The splits worth testing, and the degrees to add to the trend for a smooth drift.
+def propose_changes(problem: Problem, most: int | None) -> tuple[Splits, Model]:
+    """The splits worth testing, and the model to test them under, with any smooth drift.
 
     At least one split is proposed unless a smooth trend explains the series better, so that the
     last word on "no change" belongs to a calibrated test.
@@ -31,8 +35,7 @@ def propose_changes(problem: Problem, most: int | None) -> tuple[Splits, int]:
     limit = min(room, _FIRST_LIMIT if most is None else most)
     while True:
         found = partitions(problem, limit)[1:]
-        # A searched-for location costs as much as two coefficients.
-        penalties = [(q + 2) * len(splits) for splits in found]
+        penalties = [q * len(splits) * math.log(n) + 2 * _log_choices(n, splits) for splits in found]
         best = found[_bic(problem, [(splits, 0) for splits in found], penalties).argmin()]
         # Steps that the search cannot all reach pass for persistence, so also look further
         # whenever the last few splits still explain much.
@@ -43,21 +46,32 @@ def propose_changes(problem: Problem, most: int | None) -> tuple[Splits, int]:
     return _against_smooth(problem, optimal_splits(problem, len(best), best))
 
 
+def _log_choices(n: int, splits: Splits) -> float:
+    """The log of the number of ways to place this many splits: what the search had to pick from."""
+    return math.log(math.comb(n, len(splits)))
+
+
 def _still_falling(problem: Problem, found: list[Splits]) -> bool:
     earlier, later = (_sum_of_squares(problem, splits, 0) for splits in (found[-4:][0], found[-1]))
     n, q = problem.sample.count, len(problem.design.changing)
     return len(found) < 48 and n * np.log(earlier / later) > 3 * (q + 2) * np.log(n)
 
 
-def _against_smooth(problem: Problem, splits: Splits) -> tuple[Splits, int]:
+def _against_smooth(problem: Problem, splits: Splits) -> tuple[Splits, Model]:
     """Let polynomials of rising degree replace the splits one by one, least useful first."""
-    fits = [(splits, 0)]
+    fits = [(splits, 0), ((), 0)]
     degrees = min(_MOST_EXTRA_DEGREES, max(1, problem.sample.count // _OBSERVATIONS_PER_DEGREE))
     for extra in range(1, degrees + 1):
         fits += [(kept, extra) for kept in _eliminate(problem, splits, extra)]
-    # The caller's model has steps, so here a location costs only as much as one coefficient.
-    q = len(problem.design.changing)
-    return fits[_bic(problem, fits, [(q + 1) * len(kept) + extra for kept, extra in fits]).argmin()]
+    # The caller's model has steps, so here their locations cost half as much.
+    n, q = problem.sample.count, len(problem.design.changing)
+    penalties = [(q * len(kept) + extra) * math.log(n) + _log_choices(n, kept) for kept, extra in fits]
+    bic = _bic(problem, fits, penalties)
+    best = 0 if bic.argmin() == 1 else int(bic.argmin())
+    kept, extra = fits[best]
+    stepless = min(value for value, fit in zip(bic, fits, strict=True) if not fit[0])
+    decisive = stepless - bic[best] > _DECISIVE + _log_choices(n, kept)
+    return kept, _model_to_test(problem, kept, extra, decisive)
 
 
 def _eliminate(problem: Problem, splits: Splits, extra: int) -> list[Splits]:
@@ -101,7 +115,7 @@ def _unexplained(errors: Any, e: jax.Array) -> tuple[jax.Array, jax.Array]:
     return loops.sum_of_squares(process.whiten(e, errors.neighbours)), last.sum(axis=0)
 
 
-def _bic(problem: Problem, fits: list[tuple[Splits, int]], parameters: list[int]) -> np.ndarray:
+def _bic(problem: Problem, fits: list[tuple[Splits, int]], penalties: list[float]) -> np.ndarray:
     design, n = problem.design, problem.sample.count
     e = np.zeros((len(design.observed), -(-len(fits) // _LANES) * _LANES))
     for lane, (splits, extra) in enumerate(fits):
@@ -114,15 +128,23 @@ def _bic(problem: Problem, fits: list[tuple[Splits, int]], parameters: list[int]
             squares, orders = np.concatenate(jax.device_get(blocks), axis=1)
     # The floor stops rounding error from deciding between perfect fits.
     variance = np.maximum(squares[: len(fits)] / n, 1e-20)
-    return n * np.log(variance) + (np.array(parameters) + orders[: len(fits)]) * np.log(n)
+    return n * np.log(variance) + np.array(penalties) + orders[: len(fits)] * np.log(n)
 
 
-def with_smooth_trend(problem: Problem, extra: int) -> Model:
-    """The model with `extra` more degrees of trend. A level's new trend does not change."""
-    model = problem.model
-    changes = model.changes
+def _model_to_test(problem: Problem, splits: Splits, extra: int, decisive: bool) -> Model:
+    """The model with `extra` more degrees of trend, which do not change if it had only a level.
+
+    A stretch between two changes can be too short to tell a step from persistence. The whole
+    series can settle that: by clearly favouring the steps, with no autocorrelation left.
+    """
+    model, seen = problem.model, problem.design.observed
+    changes, errors = model.changes, model.errors
     if extra and model.trend == 0:
         others = {"season": model.period, "covariates": model.covariates}
         every = ("level", *(term for term, given in others.items() if given is not None))
         changes = tuple("level" if term == "trend" else term for term in changes or every)
-    return replace(model, trend=model.trend + extra, changes=changes)
+    if decisive and errors == "ar" and len(splits) > 1:
+        residuals = np.full(len(seen), np.nan)
+        residuals[seen] = _residuals(_regressors(problem, splits, extra), problem.y[seen])
+        errors = "ar" if notable_autocorrelation(residuals) else "iid"
+    return replace(model, trend=model.trend + extra, changes=changes, errors=errors)

@@ -117,8 +117,7 @@ def make_source(scenario: Scenario) -> Source:
     """The scenario as a pytree; scenarios that differ only in numbers compile once."""
     n, splits = scenario.n, scenario._splits()
     if scenario.generator is not None:
-        parameters = {name: np.asarray(value) for name, value in scenario.parameters.items()}
-        return _Own(parameters, scenario.generator, n)
+        return _Own(jax.tree.map(np.asarray, dict(scenario.parameters)), scenario.generator, n)
     row = np.arange(n)
     after = row[:, None] >= splits
     if scenario.transitions is not None:
