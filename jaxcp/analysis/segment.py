@@ -100,7 +100,9 @@ def segment(
         splits = optimal_splits(problem, n_changes) if n_changes else ()
         return _result(problem, dict.fromkeys(splits, np.nan), "optimal")
     splits, tested = propose_changes(problem, max_changes)
-    windows = make_windows(fmax_test, y, problem.sample.axis, _in_counts(tested, problem), **options)
+    windows = make_windows(
+        fmax_test, y, problem.sample.axis, _in_counts(tested, problem), **options
+    )
     pvalues = _confirm(windows, splits, alpha)
     notes: tuple[str, ...] = ()
     if (degree := tested.trend) > model.trend:

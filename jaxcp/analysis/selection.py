@@ -35,7 +35,9 @@ def propose_changes(problem: Problem, most: int | None) -> tuple[Splits, Model]:
     limit = min(room, _FIRST_LIMIT if most is None else most)
     while True:
         found = partitions(problem, limit)[1:]
-        penalties = [q * len(splits) * math.log(n) + 2 * _log_choices(n, splits) for splits in found]
+        penalties = [
+            q * len(splits) * math.log(n) + 2 * _log_choices(n, splits) for splits in found
+        ]
         best = found[_bic(problem, [(splits, 0) for splits in found], penalties).argmin()]
         # Steps that the search cannot all reach pass for persistence, so also look further
         # whenever the last few splits still explain much.
@@ -65,7 +67,9 @@ def _against_smooth(problem: Problem, splits: Splits) -> tuple[Splits, Model]:
         fits += [(kept, extra) for kept in _eliminate(problem, splits, extra)]
     # The caller's model has steps, so here their locations cost half as much.
     n, q = problem.sample.count, len(problem.design.changing)
-    penalties = [(q * len(kept) + extra) * math.log(n) + _log_choices(n, kept) for kept, extra in fits]
+    penalties = [
+        (q * len(kept) + extra) * math.log(n) + _log_choices(n, kept) for kept, extra in fits
+    ]
     bic = _bic(problem, fits, penalties)
     best = 0 if bic.argmin() == 1 else int(bic.argmin())
     kept, extra = fits[best]

@@ -1,0 +1,1 @@
+"""One simulation study per file. Each `run` yields named Markdown tables."""

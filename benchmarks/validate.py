@@ -1,0 +1,54 @@
+"""Reproduce the five papers' simulation studies, and the calibration of jaxcp's defaults.
+
+python benchmarks/validate.py                  # quick: few runs, so wide errors
+python benchmarks/validate.py --full --write   # the figures in the docs
+python benchmarks/validate.py costa robbins --co2 co2.csv --enso soi.csv
+"""
+
+import argparse
+import time
+import warnings
+
+from report import publish
+from studies import calibration, costa, duggins, locations, lund_reeves, lyubchich, robbins
+from studies.cells import Setting
+
+import jaxcp
+
+STUDIES = {
+    "lund-reeves": ("validation.md", lund_reeves.run),
+    "lyubchich": ("validation.md", lyubchich.run),
+    "costa": ("validation.md", costa.run),
+    "duggins": ("validation.md", duggins.run),
+    "robbins": ("validation.md", robbins.run),
+    "calibration": ("calibration.md", calibration.run),
+    "locations": ("calibration.md", locations.run),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("studies", nargs="*", help=f"any of {', '.join(STUDIES)}; by default all")
+    parser.add_argument("--full", action="store_true", help="the run counts used in the docs")
+    parser.add_argument("--write", action="store_true", help="update the docs' tables and figures")
+    parser.add_argument("--co2", help="NOAA's monthly Mauna Loa file, with a column 'interpolated'")
+    parser.add_argument(
+        "--enso", help="a monthly ENSO index from 1957 or earlier: dates and values"
+    )
+    args = parser.parse_args()
+    if unknown := set(args.studies) - set(STUDIES):
+        parser.error(f"unknown study: {', '.join(sorted(unknown))}")
+    if (args.co2 is None) != (args.enso is None):
+        parser.error("--co2 and --enso go together")
+    warnings.simplefilter("ignore", jaxcp.CalibrationWarning)  # published recipes are the point
+    setting = Setting(args.full, args.write, args.co2, args.enso)
+    for name in args.studies or STUDIES:
+        page, run = STUDIES[name]
+        start = time.perf_counter()
+        for table, text in run(setting):
+            publish(page, table, text, args.write)
+        print(f"\n{name} took {time.perf_counter() - start:.0f} s", flush=True)
+
+
+if __name__ == "__main__":
+    main()
