@@ -5,7 +5,7 @@ import math
 import textwrap
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,9 @@ from jaxcp.results.base import Result, show, show_runs
 from jaxcp.results.posterior import Posterior
 from jaxcp.results.summary import summarise
 from jaxcp.results.test import TestResult
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -98,6 +101,16 @@ class Comparison(Result):
         """What each side concludes and, if they disagree, what was measured that bears on it."""
         return "\n".join(self._sentences)
 
+    def plot(self, ax: Any = None) -> "Figure":
+        """Draw the first test and the posterior on one axis, with the 95% sets of both.
+
+        One Axes as `ax` takes the series. A sequence of six takes the series, the scan, the
+        location posterior, the sets, the null distribution and the probability of a change.
+        """
+        from jaxcp.plots.comparison import plot_comparison
+
+        return plot_comparison(self, ax)
+
     def _title(self) -> str:
         return f"Did {', '.join(self._lead._problem.sample.names[:3])} change?"
 
@@ -120,6 +133,7 @@ class Comparison(Result):
             "set": "95% set",
         }
         table = self.table.rename(columns=headings).rename_axis(None)
+        table["Bayes factor"] = [float(f"{factor:.4g}") for factor in table["Bayes factor"]]
         return [table.rename(index={"fmax": "F-max", "posterior": "posterior (ln BF)"})]
 
     def __repr__(self) -> str:

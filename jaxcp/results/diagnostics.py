@@ -1,13 +1,16 @@
 """Checks of residuals for autocorrelation and normality."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxcp.data import checks
 from jaxcp.results.base import Report, plain, show
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Shapiro-Wilk's p-value is tabulated up to this many observations.
 _MOST_FOR_SHAPIRO = 5000
@@ -40,6 +43,15 @@ class Diagnostics(Report):
     pacf: pd.Series
     ljung_box: Check
     shapiro_wilk: Check
+
+    def plot(self, ax: Any = None) -> "Figure":
+        """Draw the residuals, their normal quantiles, the ACF and the PACF.
+
+        One Axes as `ax` takes the residuals, and a sequence of four takes every panel.
+        """
+        from jaxcp.plots.residuals import plot_diagnostics
+
+        return plot_diagnostics(self, ax)
 
     def _title(self) -> str:
         return "Residual diagnostics"

@@ -16,9 +16,13 @@ from jaxcp.data.regimes import Regimes, fit_regimes
 from jaxcp.results.base import Result, place, show, show_runs
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from jaxcp.bayes.inference import Inference
     from jaxcp.bayes.prior import Prior
     from jaxcp.bayes.solution import Solution
+
+_EFFECT_SIZES = (0.25, 0.5, 1, 2, 4)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -103,7 +107,7 @@ class Posterior(Result):
         low, high = self.location_probs.index[ends].tolist()
         return low, high
 
-    def sensitivity(self, effect_sizes: Iterable[float] = (0.25, 0.5, 1, 2, 4)) -> pd.DataFrame:
+    def sensitivity(self, effect_sizes: Iterable[float] = _EFFECT_SIZES) -> pd.DataFrame:
         """The Bayes factor and `prob_change` under each prior effect size.
 
         Each row solves the problem again, which for NUTS is a new run.
@@ -128,6 +132,24 @@ class Posterior(Result):
             which each hold a value per draw and observation.
         """
         return self._inference.to_arviz(self._solution, checks.flag("pointwise", pointwise))
+
+    def plot(self, ax: Any = None) -> "Figure":
+        """Draw the series with `regimes`, the location posterior and the number of changes.
+
+        One Axes as `ax` takes the series. A sequence takes those three panels, and for one change
+        in states the two transition tables as well.
+        """
+        from jaxcp.plots.bayesian import plot_posterior
+
+        return plot_posterior(self, ax)
+
+    def plot_sensitivity(
+        self, effect_sizes: Iterable[float] = _EFFECT_SIZES, *, ax: Any = None
+    ) -> "Figure":
+        """Draw `sensitivity`: the Bayes factor on one Axes, and `prob_change` on a second."""
+        from jaxcp.plots.bayesian import plot_sensitivity
+
+        return plot_sensitivity(self, self.sensitivity(effect_sizes), ax)
 
     def _title(self) -> str:
         most = len(self.n_changes_probs) - 1

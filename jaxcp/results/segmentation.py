@@ -1,13 +1,16 @@
 """The result of `jaxcp.segment`."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcp.results.base import show
 from jaxcp.results.fitted import FittedResult
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -37,6 +40,12 @@ class Segmentation(FittedResult):
     def rss(self) -> float:
         """The residual sum of squares."""
         return float(np.nansum(self._regimes.residuals**2))
+
+    def plot(self, ax: Any = None) -> "Figure":
+        """Draw the series with its changes and the fit in each regime, on `ax` if given."""
+        from jaxcp.plots.series import plot_segmentation
+
+        return plot_segmentation(self, ax)
 
     def _title(self) -> str:
         return f"Segmentation of {', '.join(self._problem.sample.names[:3])} ({self.method})"

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,9 @@ from jaxcp.resampling.formulas import Formula
 from jaxcp.results.base import show
 from jaxcp.results.diagnostics import Diagnostics, diagnose, innovations_of
 from jaxcp.results.fitted import FittedResult
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -122,6 +125,17 @@ class TestResult(FittedResult):
             e, orders = innovations_of(e, phi, theta), len(phi) + len(theta)
         labelled = pd.Series(e[sample.axis.rows], index=sample.axis.labels, name=name)
         return diagnose(e, labelled, lags, orders)
+
+    def plot(self, ax: Any = None) -> "Figure":
+        """Draw the series with its fit, the scan with its critical value, and the null.
+
+        One Axes as `ax` takes the series. A sequence takes every panel: series, scan and null,
+        with Robbins's parts before the null, and a multivariate test's subsets or the two
+        transition tables after it.
+        """
+        from jaxcp.plots.frequentist import plot_test
+
+        return plot_test(self, ax)
 
     def _title(self) -> str:
         return f"{self._name} of {', '.join(self._problem.sample.names[:3])}"

@@ -1,0 +1,97 @@
+"""A posterior's location, number of changes and sensitivity to the prior."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxcp.data.states import count_moves, fit_chains
+from jaxcp.plots.canvas import Panel, stacked
+from jaxcp.plots.ruler import Ruler, split_rows
+from jaxcp.plots.series import after, series_panel
+from jaxcp.plots.style import GREY, INK, PALE, VERMILION, legend, literal, probability
+from jaxcp.plots.transitions import table_panels
+
+if TYPE_CHECKING:
+    from jaxcp.results.posterior import Posterior
+
+# More bars than this cannot be told apart, so the tallest of each neighbourhood is drawn.
+_MOST_BARS = 1000
+
+
+def plot_posterior(result: "Posterior", ax: Any) -> Figure:
+    """The figure of `Posterior.plot`."""
+    problem, states = result.problem, result.states
+    regimes = result.regimes or fit_chains(problem.sample, states, result.grid_splits)
+    note = after("change" if result.prob_change >= 0.5 or not result.splits else "split", result)
+    series = series_panel(result, problem, regimes, f"most probable: {note}", VERMILION)
+    side = [count_panel(result)]
+    if states and len(result.splits) == 1:
+        counts = count_moves(problem.sample.values, len(states), result.grid_splits)
+        side += table_panels(list(counts), states)
+    return stacked(ax, literal(result._title(), 80), [series, location_panel(result)], side)
+
+
+def plot_sensitivity(result: "Posterior", table: pd.DataFrame, ax: Any) -> Figure:
+    """The figure of `Posterior.plot_sensitivity`."""
+    table = table.sort_values("effect_size")
+
+    def draw(column: str, name: str, even: float, ax: Axes) -> None:
+        ax.semilogx(table["effect_size"], table[column], "o-", color=VERMILION)
+        ax.axhline(even, color=GREY, lw=0.8, label="even odds" if even else "no evidence")
+        ax.axvline(result.prior.effect_size, color=INK, lw=1, ls="--", label="prior in use")
+        ax.xaxis.set_major_locator(ticker.FixedLocator(table["effect_size"].tolist(), nbins=7))
+        ax.xaxis.set_major_formatter("{x:.3g}")
+        ax.xaxis.set_minor_locator(ticker.NullLocator())
+        ax.set_ylabel(name)
+        if even:
+            ax.set(ylim=(-0.04, 1.04))
+        if ax.xaxis.get_major_ticks()[0].label1.get_visible():
+            ax.set_xlabel("prior effect size (standard deviations)")
+        legend(ax)
+
+    panels = [
+        Panel("Bayes factor", partial(draw, "log_bayes_factor", "ln Bayes factor", 0), 1.6),
+        Panel("probability", partial(draw, "prob_change", "P(change)", 0.5), 1.6),
+    ]
+    return stacked(ax, "Sensitivity to the prior", panels)
+
+
+def location_panel(result: "Posterior") -> Panel:
+    """The probability of a change after each label."""
+    return Panel("location", partial(_draw_location, result), 1.5)
+
+
+def count_panel(result: "Posterior") -> Panel:
+    """The probability of each number of changes."""
+    return Panel("number of changes", partial(_draw_counts, result))
+
+
+def _draw_location(result: "Posterior", ax: Axes) -> None:
+    ruler, probs = Ruler(result.problem.sample.axis), result.location_probs
+    x, heights = ruler.x[split_rows(result.problem, probs.index)], probs.to_numpy()
+    inside = probs.index.isin(result.credible_set())
+    width = 1.0 if ruler.scattered else np.clip(250 / len(ruler.x), 0.8, 4)
+    for chosen, colour, label in ((~inside, GREY, ""), (inside, VERMILION, "95% credible set")):
+        bars = np.flatnonzero(chosen)
+        if len(bars) > _MOST_BARS:
+            bins = (x[bars] - x[0]) * _MOST_BARS // np.ptp(x)
+            bars = pd.Series(heights[bars], bars).groupby(bins).idxmax().to_numpy()
+        ax.vlines(x[bars], 0, heights[bars], color=colour, lw=width, label=label)
+    ax.set_ylim(0, 1.08 * heights.max())
+    ax.set_ylabel("probability,\ngiven a change")
+    ruler.label(ax)
+    legend(ax)
+
+
+def _draw_counts(result: "Posterior", ax: Axes) -> None:
+    probs = result.n_changes_probs
+    bars = ax.bar(probs.index, probs, color=[PALE] + [VERMILION] * (len(probs) - 1), width=0.7)
+    bars[1].set_label(f"P(change) {probability(result.prob_change)}")
+    ax.set_xticks(probs.index[:: -(-len(probs) // 7)])
+    ax.set(xlabel="number of changes", ylabel="posterior probability", ylim=(0, 1))
+    legend(ax)

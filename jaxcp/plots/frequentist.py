@@ -1,0 +1,134 @@
+"""A test's scan and null distribution."""
+
+import math
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxcp.plots.canvas import Panel, stacked
+from jaxcp.plots.ruler import Ruler, broken_line, split_rows
+from jaxcp.plots.series import after, series_panel
+from jaxcp.plots.style import BLUE, INK, PALE, legend, literal, look, name_rows
+from jaxcp.plots.transitions import table_panels
+
+if TYPE_CHECKING:
+    from jaxcp.results.test import TestResult
+
+_ALPHA = 0.05
+_STATISTICS = {
+    "fmax": "F",
+    "welch": "Welch score",
+    "sic": "likelihood ratio",
+    "mcusum": "modified CUSUM",
+    "multivariate": "deviance",
+    "transition": "distance",
+}
+_MOST_SUBSETS = 7
+
+
+def plot_test(result: "TestResult", ax: Any) -> Figure:
+    """The figure of `TestResult.plot`."""
+    stack, side, details = list(test_panels(result)), [null_panel(result)], result.details
+    if "parts" in details:
+        stack.append(Panel("parts", partial(_draw_parts, result), 1.0))
+    if "subsets" in details:
+        side.append(Panel("subsets", partial(_draw_subsets, result)))
+    if "counts_before" in details:
+        counts = [details["counts_before"], details["counts_after"]]
+        side += table_panels(counts, counts[0].index)
+    return stacked(ax, literal(result._title(), 80), stack, side)
+
+
+def test_panels(result: "TestResult") -> tuple[Panel, Panel]:
+    """The series and the scan."""
+    noun = "change" if result.pvalue <= _ALPHA else "best split"
+    note = f"{after(noun, result)} (p = {result.pvalue:.2g})"
+    series = series_panel(result, result._problem, result._regimes, note)
+    return series, Panel("scan", partial(_draw_scan, result), 1.5)
+
+
+def null_panel(result: "TestResult") -> Panel:
+    """The null distribution, and the statistic against it."""
+    return Panel("null", partial(_draw_null, result))
+
+
+def _figure(value: float) -> str:
+    """Three significant digits, with no exponent below a million."""
+    return f"{float(f'{value:.3g}'):g}"
+
+
+def _draw_scan(result: "TestResult", ax: Axes) -> None:
+    ruler = Ruler(result._problem.sample.axis)
+    rows = split_rows(result._problem, result.scan.index)
+    x, values = ruler.x[rows], result.scan.to_numpy()
+    if not ruler.scattered:
+        x, values = ruler.x, np.full(len(ruler.x), np.nan)
+        values[rows] = result.scan
+    broken_line(ax, x, values, color=BLUE, lw=1.3, label=f"{result.method} scan")
+    critical = result.critical_value(_ALPHA)
+    if math.isfinite(critical):
+        label = f"5% critical value, {_figure(critical)}"
+        ax.axhline(critical, color=INK, lw=1, ls=":", label=label)
+    ruler.mark(ax, result.splits)
+    ruler.label(ax)
+    ax.set_ylabel(_STATISTICS.get(result.method, "statistic"))
+    legend(ax, None if math.isfinite(critical) else "too few replicates for a 5% critical value")
+
+
+def _draw_null(result: "TestResult", ax: Axes) -> None:
+    if result.n_resamples:
+        values = result.null_distribution[np.isfinite(result.null_distribution)]
+        low, high = np.quantile(values, [0, 0.999], method="higher") if len(values) else (0, 0)
+        width = high - low if high - low > 1e-9 * abs(high) else max(abs(high), 1)
+        # The last bin takes the far tail, which would otherwise squeeze the rest.
+        edges = np.linspace(low, low + width, int(np.clip(len(values) ** 0.5, 5, 40)) + 1)
+        counts = np.histogram(np.minimum(values, edges[-1]), edges)[0]
+        ax.stairs(counts, edges, fill=True, color=PALE, label=f"{result.null} null")
+        ax.set_ylabel("replicates")
+    else:
+        tails = np.geomspace(1e-4, 0.5, 40)
+        values = np.array([result.critical_value(tail) for tail in tails])
+        low, width = values.min(), np.ptp(values)
+        ax.semilogy(values, tails, color=INK, lw=1.2, label=f"{result.null} null")
+        ax.set_ylabel("p-value")
+    label = f"observed, {_figure(result.statistic)}"
+    if result.statistic <= low + 4 * width:
+        ax.axvline(result.statistic, color=BLUE, lw=1.8, label=label)
+    else:
+        label += "\n(off scale)"
+        ax.plot(0.96, 0.5, ">", color=BLUE, transform=ax.transAxes, label=label)
+    ax.locator_params(axis="x", nbins=4)
+    ax.set_xlabel(f"largest {_STATISTICS.get(result.method, 'statistic')}")
+    legend(ax)
+
+
+def _draw_parts(result: "TestResult", ax: Axes) -> None:
+    """Where each part's own scan peaks."""
+    ruler, parts = Ruler(result._problem.sample.axis), result.details["parts"]
+    for i, (name, part) in enumerate(parts.iterrows()):
+        x = ruler.x[ruler.axis.rows[int(part["split"]) - 1]]
+        ax.axhline(i, color=PALE, lw=0.5)
+        ax.plot(x, i, ls="", label=f"{name} peak (p = {part['pvalue']:.2g})", **look(i))
+    name_rows(ax, parts.index)
+    ruler.mark(ax, result.splits)
+    ruler.label(ax)
+    legend(ax)
+
+
+def _draw_subsets(result: "TestResult", ax: Axes) -> None:
+    table = result.details["subsets"]
+    if len(table) > _MOST_SUBSETS:
+        alone = table[table.index.isin(result._problem.sample.names)]
+        table = alone.nlargest(_MOST_SUBSETS, "statistic")
+    rows, changed = np.arange(len(table)), table["adjusted_pvalue"].to_numpy() <= _ALPHA
+    for chosen, colour, relation in ((changed, BLUE, "≤"), (~changed, PALE, ">")):
+        if chosen.any():
+            bars = ax.barh(rows[chosen], table["statistic"][chosen], color=colour)
+            bars[0].set_label(f"adjusted p {relation} 0.05")
+    name_rows(ax, [name.replace(" + PC", "+") for name in table.index])
+    ax.locator_params(axis="x", nbins=4)
+    ax.set_xlabel("deviance at the split")
+    legend(ax)

@@ -1,0 +1,115 @@
+"""The data with the fit in each regime."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxcp.data.model import changes_variance
+from jaxcp.data.problem import Problem
+from jaxcp.data.regimes import Regimes
+from jaxcp.plots.canvas import Panel, stacked
+from jaxcp.plots.ruler import Ruler, broken_line
+from jaxcp.plots.style import BLUE, GREY, legend, literal, look
+from jaxcp.results.base import Result
+
+if TYPE_CHECKING:
+    from jaxcp.results.segmentation import Segmentation
+
+_MOST_COMPONENTS = 3
+_MOST_LOCATIONS_NAMED = 3
+
+
+def plot_segmentation(result: "Segmentation", ax: Any) -> Figure:
+    """The figure of `Segmentation.plot`."""
+    panel = series_panel(result, result._problem, result._regimes, after("change", result))
+    return stacked(ax, literal(result._title(), 70), [panel._replace(height=2.6)])
+
+
+def after(noun: str, result: Result) -> str:
+    """The changes of a result in a few words, such as "change after 1898"."""
+    count = len(result.locations)
+    if not 0 < count <= _MOST_LOCATIONS_NAMED:
+        return f"{count} {noun}s" if count else f"no {noun}"
+    places = ", ".join(literal(location, 20) for location in result.locations)
+    return f"{noun}{'s' * (count > 1)} after {places}"
+
+
+def series_panel(
+    result: Result,
+    problem: Problem,
+    regimes: Regimes,
+    note: str,
+    colour: str = BLUE,
+) -> Panel:
+    """The series, scores or states of `problem`, with the result's changes named by `note`."""
+    ruler = Ruler(problem.sample.axis)
+
+    def draw(ax: Axes) -> None:
+        spans = _spans(problem, result.splits)
+        if regimes.to_last is None:
+            states = [name.removeprefix("share of ") for name in regimes.table.columns[3:]]
+            _draw_states(ax, ruler, problem, states)
+        elif problem.y.ndim == 2:
+            _draw_scores(ax, ruler, problem, regimes, spans)
+        else:
+            _draw_series(ax, ruler, problem, regimes, spans, colour)
+        ruler.mark(ax, result.splits, note)
+        ruler.label(ax)
+        legend(ax, None if result.splits else note)
+        if not result.splits and ax.get_legend() is None:
+            ax.set_title(note, loc="left", fontsize="small")
+
+    return Panel("series", draw, 2.2)
+
+
+def _spans(problem: Problem, splits: Sequence[int]) -> list[slice]:
+    """Each regime's grid rows, from its first observation to its last."""
+    seen = np.flatnonzero(problem.sample.observed)
+    lasts = problem.sample.axis.rows[np.array(splits, dtype=int) - 1]
+    parts = np.split(seen, np.searchsorted(seen, lasts, side="right"))
+    return [slice(part[0], part[-1] + 1) for part in parts]
+
+
+def _draw_series(
+    ax: Axes, ruler: Ruler, problem: Problem, regimes: Regimes, spans: list[slice], colour: str
+) -> None:
+    sample, model = problem.sample, problem.model
+    ruler.data(ax, np.where(sample.observed, sample.values, np.nan))
+    wiggly = model.period is not None or model.covariates is not None
+    pieces = [slice(spans[0].start, spans[-1].stop)] if model.continuous else spans
+    for i, span in enumerate(pieces):
+        style = {"color": colour, "lw": 0.8 if wiggly else 1.8, "label": None if i else "fit"}
+        broken_line(ax, ruler.x[span], regimes.fitted[span], **style)
+    if changes_variance(model):
+        for i, (span, sigma) in enumerate(zip(spans, regimes.table["sigma"], strict=True)):
+            low, high = regimes.fitted[span] - 2 * sigma, regimes.fitted[span] + 2 * sigma
+            label = None if i else "± 2 s.d."
+            ax.fill_between(ruler.x[span], low, high, color=colour, alpha=0.2, lw=0, label=label)
+    ax.set_ylabel(literal(sample.names[0], 24))
+
+
+def _draw_scores(
+    ax: Axes, ruler: Ruler, problem: Problem, regimes: Regimes, spans: list[slice]
+) -> None:
+    """Of many components, those that the changes move most."""
+    sample = problem.sample
+    moved = np.abs(np.asarray(regimes.to_last)).max(axis=0) / problem.scale
+    for i, j in enumerate(sorted(np.argsort(-moved, kind="stable")[:_MOST_COMPONENTS])):
+        style = look(i)
+        scores = np.where(sample.observed, sample.values[:, j], np.nan)
+        ruler.data(ax, scores, alpha=0.55, label=literal(sample.names[j]), **style)
+        for span in spans:
+            broken_line(ax, ruler.x[span], regimes.fitted[span, j], color=style["color"], lw=1.8)
+    count = len(sample.names)
+    ax.set_ylabel("score" if count <= _MOST_COMPONENTS else f"score ({i + 1} of {count})")
+
+
+def _draw_states(ax: Axes, ruler: Ruler, problem: Problem, states: list[str]) -> None:
+    ruler.data(ax, problem.sample.values, color=GREY, drawstyle="steps-mid")
+    ticks = range(0, len(states), -(-len(states) // 10))
+    ax.set_yticks(ticks, [literal(states[i], 14) for i in ticks])
+    ax.set_ylim(-0.4, len(states) - 0.6)
+    ax.set_ylabel(literal(problem.sample.names[0], 24))

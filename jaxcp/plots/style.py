@@ -1,0 +1,70 @@
+"""Colours, text and legends. Everything is set on the artists, never in `rcParams`."""
+
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.axes import Axes
+
+from jaxcp.results.base import show
+
+# Okabe and Ito's palette, whose colours stay apart under the common colour-vision deficiencies.
+BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+)
+INK, GREY, PALE = "#222222", "#777777", "#BBBBBB"
+_MARKERS = "os^Dv<>"
+
+
+def look(i: int) -> dict[str, Any]:
+    """The colour and marker of the i-th group; no two of the first 42 share both."""
+    return {"color": COLOURS[i % len(COLOURS)], "marker": _MARKERS[i % len(_MARKERS)]}
+
+
+def literal(value: Any, most: int = 32) -> str:
+    """The user's label or name on one short line, which matplotlib will not read as maths."""
+    text = " ".join(show(value).split())
+    text = text if len(text) <= most else text[: most - 1] + "…"
+    return text.replace("$", r"\$") if mpl.rcParams["text.parse_math"] else text
+
+
+def probability(value: float) -> str:
+    """A relation and a value, such as "= 0.93", that never rounds up to certainty."""
+    return "> 0.999" if value > 0.999 else f"= {value:.3g}"
+
+
+def legend(ax: Axes, title: str | None = None) -> None:
+    """Put the legend above the axes, clear of the data, in as few rows as fit."""
+    artists = [*ax.lines, *ax.collections, *ax.patches]
+    handles = [a for a in artists if a.get_label() and not str(a.get_label()).startswith("_")]
+    for columns in range(min(len(handles), 6), 0, -1):
+        box = ax.legend(
+            handles=handles,
+            title=title,
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=columns,
+            alignment="left",
+            frameon=False,
+            fontsize="small",
+            title_fontsize="small",
+            borderaxespad=0.1,
+            borderpad=0.1,
+            labelspacing=0.25,
+            columnspacing=1.2,
+            handlelength=1.6,
+            handletextpad=0.5,
+        )
+        if box.get_window_extent().width <= ax.bbox.width:
+            return
+
+
+def name_rows(ax: Axes, names: Any) -> None:
+    """Label rows 0, 1, ... of a panel from the top down."""
+    ax.set_yticks(range(len(names)), [literal(name, 18) for name in names])
+    ax.set_ylim(len(names) - 0.4, -0.6)
+    ax.tick_params(axis="y", length=0)
