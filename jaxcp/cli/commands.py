@@ -1,0 +1,102 @@
+"""Each command as a call of the library."""
+
+import inspect
+from functools import partial
+from typing import Any
+
+import jaxcp
+from jaxcp.cli.inputs import Options, as_labels, given, refuse
+from jaxcp.cli.messages import flag
+from jaxcp.cli.parser import TESTS, UsageError
+from jaxcp.data.model import Model, as_model, changes_variance
+from jaxcp.detectors.recipe import FIXED_SPLIT_NULLS
+
+_EFFORT = ("n_resamples", "seed")
+_PRIOR = ("effect_size", "odds")
+_OF_TESTS = (
+    *("null", "max_changes", "candidates", "statistic", "bandwidth"),
+    *("n_components", "metric", "conditional", "scale"),
+)
+_SEARCHES = ("exhaustive", "phase", "cart", "ace")
+
+
+def compare(y: Any, model: Model | None, options: Options) -> Any:
+    """``jaxcp compare``."""
+    own = given(options, *_EFFORT, "method", "family", "scale", "n_components")
+    if "scale" in options and options.get("family") != "markov":
+        raise UsageError("--scale needs --family markov")
+    rest = {name: value for name, value in options.items() if name not in own}
+    if "test" in options:
+        own["tests"] = _tests(options["test"], y, rest)
+    else:
+        refuse(rest, _OF_TESTS, "needs --test, to say which test it is for")
+    return jaxcp.compare(y, model, **own, **_prior(options))
+
+
+def test(y: Any, model: Model | None, options: Options) -> Any:
+    """``jaxcp test``."""
+    function, null = _one_test(y, model, options), options.get("null")
+    if null in FIXED_SPLIT_NULLS or (null == "asymptotic" and function.func is jaxcp.sic_test):
+        refuse(options, _EFFORT, f"has no effect with --null {null}, which is a formula")
+    return function(y, model, **given(options, *_EFFORT))
+
+
+def segment(y: Any, model: Model | None, options: Options) -> Any:
+    """``jaxcp segment``."""
+    own = given(options, *_EFFORT, "method", "n_changes", "max_changes", "alpha")
+    rest = {name: value for name, value in options.items() if name not in own}
+    if "n_changes" in options:
+        refuse(options, ("alpha",), "has no effect with --n-changes")
+    if given(rest, "test", *_OF_TESTS):
+        own["test"] = _one_test(y, model, rest)
+    result = jaxcp.segment(y, model, **own)
+    if "n_changes" in options and result.method == "optimal":
+        refuse(options, _EFFORT, "has no effect with --n-changes, as no test is run")
+    return result
+
+
+def screen(y: Any, model: Model | None, options: Options) -> Any:
+    """``jaxcp screen``."""
+    own = given(options, *_EFFORT) | _prior(options)
+    if "no_posterior" in options:
+        refuse(options, _PRIOR, "has no effect with --no-posterior")
+        own["posterior"] = False
+    table = jaxcp.screen(y, model, test=_one_test(y, model, options), **own)
+    return table.rename_axis("series")
+
+
+def _prior(options: Options) -> Options:
+    settings = given(options, *_PRIOR)
+    return {"prior": jaxcp.Prior(**settings)} if settings else {}
+
+
+def _one_test(y: Any, model: Model | None, options: Options) -> Any:
+    fits = {
+        "transition": "scale" in options,
+        "multivariate": y.ndim > 1 and options["command"] != "screen",
+        "sic": changes_variance(as_model(model)),
+        "fmax": True,
+    }
+    names = options.get("test", [next(name for name in fits if fits[name])])
+    if len(names) > 1:
+        raise UsageError(f"{options['command']} takes one --test; compare takes several")
+    return _tests(names, y, options)[names[0]]
+
+
+def _tests(names: list[str], y: Any, options: Options) -> dict[str, Any]:
+    """Each named test, bound to the options that it takes."""
+    for name in names:
+        if name not in TESTS:
+            raise UsageError(f"--test {name!r} is not available; choose from {', '.join(TESTS)}")
+    keywords = given(options, *_OF_TESTS)
+    if "candidates" in keywords:
+        first, *others = keywords["candidates"]
+        search = first in _SEARCHES and not others
+        keywords["candidates"] = first if search else as_labels(options, "candidates", y.index)
+    functions = {name: getattr(jaxcp, f"{name}_test") for name in TESTS}
+    takes = {name: inspect.signature(functions[name]).parameters for name in TESTS}
+    for keyword in keywords:
+        if not any(keyword in takes[name] for name in names):
+            owner = next(name for name in TESTS if keyword in takes[name])
+            raise UsageError(f"{flag(keyword)} is for --test {owner}, not {','.join(names)}")
+    return {name: partial(functions[name], **given(keywords, *takes[name])) for name in names}

@@ -1,0 +1,40 @@
+"""One-line messages on standard error."""
+
+import re
+import sys
+from typing import Any
+
+_SWITCHES = {"posterior=False": "--no-posterior", "continuous=True": "--continuous"}
+_VALUED = "null|method|family|scale|statistic|changes|period|harmonics|alpha"
+_COMPOUND = "min_size|known_changes|n_resamples|n_components|n_changes|max_changes|effect_size"
+_KEYWORD = re.compile(
+    rf"(?<![\w'-])(?:({_VALUED}|{_COMPOUND})=(?:'(\w+)'|(?=\d))|({_COMPOUND})(?![\w'=]))"
+)
+
+
+def say(kind: str, text: str) -> None:
+    """Print a note, warning or error."""
+    print(f"jaxcp: {kind}: {' '.join(text.split())}", file=sys.stderr)
+
+
+def show_warning(message: Any, *_: Any, **__: Any) -> None:
+    """Stands in for `warnings.showwarning`, which adds a path and a line of source."""
+    say("warning", with_flags(str(message)))
+
+
+def with_flags(text: str) -> str:
+    """A message from the library, with its Python keywords spelt as options.
+
+    Examples
+    --------
+    >>> with_flags("null='wild' needs min_size of 2, or scale=12")
+    '--null wild needs --min-size of 2, or --scale 12'
+    """
+    for keyword, switch in _SWITCHES.items():
+        text = text.replace(keyword, switch)
+    return _KEYWORD.sub(lambda m: flag(m[3]) if m[3] else f"{flag(m[1])} {m[2] or ''}", text)
+
+
+def flag(name: str) -> str:
+    """The option for a Python keyword."""
+    return "--" + name.replace("_", "-")

@@ -1,0 +1,142 @@
+"""The commands and their options. An option that is not given is absent from the result."""
+
+import argparse
+from typing import Any, NoReturn
+
+from jaxcp import __version__
+
+DATASETS = ("nile", "co2", "elnino")
+TESTS = ("fmax", "welch", "sic", "mcusum", "robbins", "multivariate", "transition")
+FAMILIES = ("normal", "student_t", "poisson", "negative_binomial", "markov")
+_COMMANDS = {
+    "compare": "a p-value beside a posterior, for one change",
+    "test": "one test of no change",
+    "segment": "how many changes there are, and where",
+    "screen": "test each of many columns, and control the false discovery rate",
+}
+
+
+class UsageError(Exception):
+    """The arguments are wrong, whatever the data."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings, allow_abbrev=False, argument_default=argparse.SUPPRESS)
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}; see {self.prog} --help")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """The parser for ``jaxcp``."""
+    parser = _Parser(
+        prog="jaxcp",
+        description="Did this series change, and where?",
+        epilog="Try: jaxcp compare nile",
+    )
+    parser.add_argument("--version", action="version", version=f"jaxcp {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, purpose in _COMMANDS.items():
+        usage = f"jaxcp {name} DATA [options]"
+        command = commands.add_parser(name, help=purpose, description=purpose, usage=usage)
+        _add_data(command.add_argument_group("data"))
+        _add_model(command.add_argument_group("model").add_argument)
+        _add_test(command.add_argument_group("test").add_argument, name)
+        if name in ("compare", "screen"):
+            _add_posterior(command.add_argument_group("posterior").add_argument, name)
+        if name == "segment":
+            _add_search(command.add_argument_group("search").add_argument)
+        add = command.add_argument_group("output").add_argument
+        add("--json", action="store_true", help="print the result as JSON")
+        add("--plot", metavar="FILE", help="save a figure, such as out.png, out.pdf or out.svg")
+    return parser
+
+
+def _add_data(group: Any) -> None:
+    add = group.add_argument
+    sources = f"a text or xlsx file, - for standard input, or one of {', '.join(DATASETS)}"
+    add("source", metavar="DATA", help=sources)
+    add("--y", action="append", metavar="COLUMNS", help="the series, by name or number from 1")
+    add("--x", metavar="COLUMNS", help="time or a gradient; default: the file's dates or years")
+    add("--na", action="append", metavar="CODE", help="a code for a gap; may be repeated")
+    order = group.add_mutually_exclusive_group().add_argument
+    order("--dayfirst", action="store_true", help="01/02/2003 is in February")
+    order("--monthfirst", action="store_true", help="01/02/2003 is in January")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
+    add("--encoding", metavar="NAME", help="the encoding of text; default: detected")
+    add("--sheet", metavar="NAME", help="a workbook's sheet, by name or number from 1")
+
+
+def _add_model(add: Any) -> None:
+    several = {"action": "extend", "type": _items}
+    add("--trend", type=int, metavar="DEGREE", help="of the polynomial in x; default: 0, a level")
+    add("--period", type=number, metavar="STEPS", help="the length of the season, such as 12")
+    add("--harmonics", type=int, metavar="N", help="sine-cosine pairs; default: seasonal effects")
+    add("--covariates", action="append", metavar="COLUMNS", help="further regressors")
+    terms = "level, trend, season, covariates, a covariate, variance; default: every mean term"
+    add("--changes", **several, metavar="TERMS", help=f"what may change, of {terms}")
+    add("--continuous", action="store_true", help="the pieces of the trend join")
+    add("--known-changes", **several, metavar="LABELS", help="the last x before each known shift")
+    add("--errors", type=_errors, metavar="KIND", help="ar (default), iid, or ARMA orders P,Q")
+    add("--min-size", type=number, metavar="N", help="the fewest points in a regime, or a share")
+
+
+def _add_test(add: Any, command: str) -> None:
+    names = TESTS[:5] if command == "screen" else TESTS
+    count = "several, the first of which leads" if command == "compare" else "one"
+    which = f"{count}, of {', '.join(names)}; default: what fits the model"
+    add("--test", action="extend", type=_items, metavar="NAME", help=which)
+    add("--null", metavar="NAME", help="bootstrap (default), permutation, gaussian, wild, ...")
+    default = 9999 if command in ("compare", "test") else 999
+    add("--n-resamples", type=int, metavar="N", help=f"replicates; default: {default}")
+    add("--seed", type=int, metavar="N", help="default: 0")
+    if command != "segment":
+        add("--max-changes", type=int, metavar="N", help="mcusum: at most so many; default: 3")
+    searches = "mcusum: exhaustive (default), phase, cart, ace, or labels"
+    add("--candidates", type=_items, metavar="WHICH", help=searches)
+    add("--statistic", choices=("arma", "bartlett", "ols"), help="robbins; default: arma")
+    add("--bandwidth", type=int, metavar="LAGS", help="robbins, with --statistic bartlett")
+    if command != "screen":
+        add("--n-components", type=int, metavar="N", help="multivariate: principal components")
+        add("--metric", choices=("d1", "d2", "d3", "d4"), help="transition; default: d1")
+        add("--conditional", action="store_true", help="transition: compare P(to | from)")
+        add("--scale", type=int, metavar="MONTHS", help="transition: y is rainfall; use its SPI")
+
+
+def _add_posterior(add: Any, command: str) -> None:
+    if command == "compare":
+        add("--method", choices=("auto", "exact", "nuts"), help="default: exact where it exists")
+        add("--family", choices=FAMILIES, metavar="NAME", help=f"of {', '.join(FAMILIES)}")
+    else:
+        add("--no-posterior", action="store_true", help="leave out the probability of a change")
+    add("--effect-size", type=float, metavar="SD", help="prior size of a change; default: 1")
+    add("--odds", type=float, metavar="ODDS", help="prior odds of a change; default: 1")
+
+
+def _add_search(add: Any) -> None:
+    add("--method", choices=("auto", "optimal", "binary"), help="default: optimal where it applies")
+    add("--n-changes", type=int, metavar="N", help="find exactly so many")
+    add("--max-changes", type=int, metavar="N", help="find at most so many")
+    add("--alpha", type=float, metavar="LEVEL", help="the level of each test; default: 0.05")
+
+
+def number(text: str) -> float:
+    """A whole number if the text is one, else a float."""
+    try:
+        return int(text)
+    except ValueError:
+        return float(text)
+
+
+def _items(text: str) -> list[str]:
+    return [item.strip() for item in text.split(",")]
+
+
+def _errors(text: str) -> str | tuple[int, ...]:
+    orders = _items(text)
+    if len(orders) == 2 and all(order.isdecimal() for order in orders):
+        return tuple(map(int, orders))
+    if text not in ("ar", "iid"):
+        raise argparse.ArgumentTypeError(f"{text!r} is not ar, iid or ARMA orders such as 2,0")
+    return text

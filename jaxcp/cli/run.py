@@ -1,0 +1,20 @@
+"""The steps that every command shares."""
+
+from pathlib import Path
+
+from jaxcp.cli import commands
+from jaxcp.cli.cache import enable_cache
+from jaxcp.cli.inputs import Options, read_inputs
+from jaxcp.cli.output import check_plot_path, print_result, save_plot
+
+
+def run(options: Options) -> None:
+    """Read the data, analyse them and report."""
+    if "plot" in options:
+        check_plot_path(Path(options["plot"]))
+    y, model = read_inputs(options)
+    enable_cache()
+    result = getattr(commands, options["command"])(y, model, options)
+    print_result(result, "json" in options)
+    if "plot" in options:
+        save_plot(result, y.index, Path(options["plot"]))

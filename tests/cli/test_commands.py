@@ -1,0 +1,106 @@
+"""Each command gives what the library gives."""
+
+import io
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcp
+from jaxcp import Model
+
+NILE = jaxcp.datasets.nile()
+IID = Model(errors="iid")
+CHEAP = "--errors iid --n-resamples 199"
+
+
+@pytest.fixture
+def river():
+    table = NILE.to_frame().assign(Rain=np.random.default_rng(0).normal(size=100).round(2))
+    table.to_csv("river.csv")
+    return table
+
+
+def test_compare_prints_the_table_and_saves_the_figure(run):
+    status, out, err = run(f"compare nile --test fmax {CHEAP} --plot nile.png")
+    assert (status, err) == (0, [])
+    assert out == f"{jaxcp.compare(NILE, IID, tests='fmax', n_resamples=199)!r}\n"
+    assert "75.93" in out and "1898" in out
+    assert Path("nile.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_compare_passes_on_the_prior_and_the_tests_options(as_json):
+    found = as_json(f"compare nile --test fmax,mcusum --max-changes 2 {CHEAP} --odds 0.1 --seed 3")
+    tests = {"fmax": "fmax", "mcusum": partial(jaxcp.mcusum_test, max_changes=2)}
+    prior = jaxcp.Prior(odds=0.1)
+    expected = jaxcp.compare(NILE, IID, tests=tests, n_resamples=199, seed=3, prior=prior)
+    assert found == expected.to_dict()
+
+
+def test_model_options_and_covariates_by_name(as_json, river):
+    model = "--trend 1 --covariates rain --changes level,rain --known-changes 1940 --min-size 0.1"
+    same = Model(
+        trend=1,
+        covariates=river[["Rain"]],
+        changes=("level", "Rain"),
+        known_changes=1940,
+        errors="iid",
+        min_size=0.1,
+    )
+    expected = jaxcp.fmax_test(NILE, same, n_resamples=199)
+    assert as_json(f"test river.csv {model} {CHEAP}") == expected.to_dict()
+
+
+def test_standard_input_with_the_readers_options(run, monkeypatch):
+    days = pd.date_range("2001-01-01", periods=100, freq="MS").strftime("%d/%m/%Y")
+    cells = [f"{value:.1f}".replace(".", ",") for value in NILE]
+    cells[3], cells[7] = "-9999", "néant"
+    rows = ["Nile at Aswan", "date;débit", *map(";".join, zip(days, cells, strict=True))]
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO("\n".join(rows).encode("cp1252"))))
+    reader = "--na -9999 --na néant --dayfirst --decimal , --encoding cp1252"
+    status, out, err = run(f"test - {reader} {CHEAP}")
+    assert status == 0 and "of débit" in out and "2003-04-01" in out
+    assert err and all(line.startswith("jaxcp: note: ") for line in err)
+
+
+def test_a_sheet_of_a_workbook(as_json, run):
+    with pd.ExcelWriter("book.xlsx") as book:
+        NILE.iloc[:50].to_excel(book, sheet_name="early")
+        NILE.to_excel(book, sheet_name="all")
+    assert as_json(f"test book.xlsx --sheet all {CHEAP}") == as_json(f"test nile {CHEAP}")
+    assert run("test book.xlsx --sheet all --encoding utf-8")[0] == 2
+
+
+def test_several_columns_choose_the_multivariate_test(as_json, river):
+    expected = jaxcp.multivariate_test(river, IID, n_resamples=199).to_dict()
+    assert as_json(f"test river.csv --y flow,rain {CHEAP}") == expected
+
+
+def test_text_is_read_as_states(as_json):
+    states = pd.Series(np.where(NILE > 900, "high", "low"), NILE.index, name="state")
+    states.to_csv("states.csv")
+    expected = jaxcp.transition_test(states, n_resamples=99, metric="d3").to_dict()
+    assert as_json("test states.csv --test transition --metric d3 --n-resamples 99") == expected
+
+
+def test_an_infinite_critical_value_is_null(as_json):
+    assert as_json("test nile --errors iid --n-resamples 9")["critical_value"] is None
+
+
+def test_segment(as_json):
+    found = as_json("segment nile --n-changes 2 --min-size 15 --plot steps.svg")
+    assert found["splits"] == [28, 83]
+    assert "changes after 1898, 1953" in Path("steps.svg").read_text()
+
+
+def test_screen_reports_every_column(as_json, run, river):
+    river.assign(stuck=1).to_csv("river.csv")
+    rows = as_json(f"screen river.csv {CHEAP} --plot screen.pdf")
+    statuses = {row["series"]: row["status"] for row in rows}
+    assert statuses == {"flow": "ok", "Rain": "ok", "stuck": "constant"}
+    assert [rows[0]["location"], rows[0]["pvalue"], rows[2]["pvalue"]] == [1898, 0.005, None]
+    assert Path("screen.pdf").read_bytes().startswith(b"%PDF")
+    out = run(f"screen river.csv {CHEAP} --no-posterior")[1]
+    assert "1898" in out and "prob_change" not in out
