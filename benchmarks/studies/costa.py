@@ -1,10 +1,11 @@
 """Costa, Gonçalves and Teixeira (2016): Tables 9 to 14."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -36,6 +37,27 @@ def published(number: int) -> np.ndarray:
     return np.array([row.split() for row in PUBLISHED[number].split(";")], float) / 1000
 
 
+def separate_regimes(
+    draw: Callable[..., jax.Array],
+    key: jax.Array,
+    n: int,
+    shift: float,
+    first: float,
+    second: float,
+) -> jax.Array:
+    """Two unrelated AR(0.3) stretches, with the shift added to the second one's innovations."""
+    spread = jnp.sqrt((1 - 0.3**2) * jnp.array([first, second]))
+    shocks = draw(key, (n, 2)) * spread + jnp.array([0, shift])
+    paths = jax.lax.scan(lambda last, shock: (0.3 * last + shock,) * 2, jnp.zeros(2), shocks)[1]
+    return paths[n // 2 :].T.ravel()
+
+
+SEPARATE = {
+    "normal": partial(separate_regimes, jax.random.normal),
+    "exponential": partial(separate_regimes, lambda *args: jax.random.exponential(*args) - 1),
+}
+
+
 def simulate(scenario: jaxcp.Scenario, runs: int, seed: int) -> pd.Series:
     tolerance = TOLERANCE[scenario.n]
     return jaxcp.power(TEST, scenario, n_runs=runs, seed=seed, tolerance=tolerance).iloc[0]
@@ -62,7 +84,11 @@ def run(setting: Setting) -> Iterator[tuple[str, str]]:
             )
             variants = {"": stated}
             if phi:
-                variants[", shift / (1 − φ)"] = replace(stated, mean=shift / (1 - phi))
+                variants[", as we infer it"] = jaxcp.Scenario(
+                    n,
+                    generator=SEPARATE[errors],
+                    parameters={"shift": shift, "first": first, "second": second},
+                )
             for suffix, scenario in variants.items():
                 ours = simulate(scenario, runs, seed=i)
                 cell = f"{shift}; {first} → {second}{suffix}", f"n = {n}, φ = {phi:g}"

@@ -45,7 +45,8 @@ def propose_changes(problem: Problem, most: int | None) -> tuple[Splits, Model]:
         if most is not None or limit == room or len(found) < limit or not unfinished:
             break
         limit = min(2 * limit, room)
-    return _against_smooth(problem, optimal_splits(problem, len(best), best))
+    single, several = (optimal_splits(problem, len(start), start) for start in (found[0], best))
+    return _against_smooth(problem, single, several)
 
 
 def _log_choices(n: int, splits: Splits) -> float:
@@ -59,9 +60,9 @@ def _still_falling(problem: Problem, found: list[Splits]) -> bool:
     return len(found) < 48 and n * np.log(earlier / later) > 3 * (q + 2) * np.log(n)
 
 
-def _against_smooth(problem: Problem, splits: Splits) -> tuple[Splits, Model]:
+def _against_smooth(problem: Problem, single: Splits, splits: Splits) -> tuple[Splits, Model]:
     """Let polynomials of rising degree replace the splits one by one, least useful first."""
-    fits = [(splits, 0), ((), 0)]
+    fits = [(single, 0), ((), 0), (splits, 0)]
     degrees = min(_MOST_EXTRA_DEGREES, max(1, problem.sample.count // _OBSERVATIONS_PER_DEGREE))
     for extra in range(1, degrees + 1):
         fits += [(kept, extra) for kept in _eliminate(problem, splits, extra)]
@@ -71,11 +72,14 @@ def _against_smooth(problem: Problem, splits: Splits) -> tuple[Splits, Model]:
         (q * len(kept) + extra) * math.log(n) + _log_choices(n, kept) for kept, extra in fits
     ]
     bic = _bic(problem, fits, penalties)
+    stepless = min(value for value, fit in zip(bic, fits, strict=True) if not fit[0])
+    margin = stepless - bic - np.array([_log_choices(n, kept) for kept, _ in fits])
+    # The test of one change in the caller's model spends all of alpha, so any other steps must
+    # earn their full cost.
+    bic[1:][margin[1:] < 0] = np.inf
     best = 0 if bic.argmin() == 1 else int(bic.argmin())
     kept, extra = fits[best]
-    stepless = min(value for value, fit in zip(bic, fits, strict=True) if not fit[0])
-    decisive = stepless - bic[best] > _DECISIVE + _log_choices(n, kept)
-    return kept, _model_to_test(problem, kept, extra, decisive)
+    return kept, _model_to_test(problem, kept, extra, margin[best] > _DECISIVE)
 
 
 def _eliminate(problem: Problem, splits: Splits, extra: int) -> list[Splits]:
