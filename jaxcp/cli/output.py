@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from jaxcp.cli.parser import UsageError
-from jaxcp.results.base import plain, show
+from jaxcp.results.base import plain, show, show_probability
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff")
 
@@ -29,7 +29,10 @@ def print_result(result: Any, as_json: bool) -> None:
     if as_json:
         text = json.dumps(plain(result), allow_nan=False, indent=2)
     elif isinstance(result, pd.DataFrame):
-        text = result.astype(object).map(show).rename_axis(None).to_string()
+        cells = result.astype(object).map(show)
+        if "prob_change" in result:
+            cells["prob_change"] = result["prob_change"].map(show_probability)
+        text = cells.rename_axis(None).to_string()
     else:
         text = repr(result)
     encoding = sys.stdout.encoding or "utf-8"

@@ -15,7 +15,7 @@ class Panel(NamedTuple):
     """One axes' worth of drawing, and its height in inches on a new figure."""
 
     name: str
-    draw: Callable[[Axes], None]
+    draw: Callable[[Axes], object]
     height: float = 1.9
 
 
@@ -30,7 +30,6 @@ def stacked(ax: Any, title: str, stack: Sequence[Panel], side: Sequence[Panel] =
         left = figure.add_gridspec(1, 1)[0] if columns is None else columns[0]
         rows = left.subgridspec(len(stack), 1, height_ratios=heights)
         axes = list(rows.subplots(sharex=True, squeeze=False).flat)
-        figure.align_ylabels(axes)
         if columns is not None:
             axes += list(columns[1].subgridspec(len(side), 1).subplots(squeeze=False).flat)
         return axes

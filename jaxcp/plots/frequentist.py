@@ -44,7 +44,7 @@ def plot_test(result: "TestResult", ax: Any) -> Figure:
 
 def test_panels(result: "TestResult") -> tuple[Panel, Panel]:
     """The series and the scan."""
-    noun = "change" if result.pvalue <= _ALPHA else "best split"
+    noun = "change" if result.pvalue <= _ALPHA else "best split" if result.splits else "candidate"
     note = f"{after(noun, result)} (p = {result.pvalue:.2g})"
     series = series_panel(result, result._problem, result._regimes, note)
     return series, Panel("scan", partial(_draw_scan, result), 1.5)

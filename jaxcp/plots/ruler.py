@@ -64,7 +64,8 @@ class Ruler:
 
     def data(self, ax: Axes, values: np.ndarray, **style: Any) -> None:
         """Draw a value for each grid row; NaN leaves a gap."""
-        style = {"color": GREY, "rasterized": len(values) > _MOST_VECTOR_POINTS} | style
+        style.setdefault("color", GREY)
+        style["rasterized"] = len(values) > _MOST_VECTOR_POINTS
         if self.scattered:
             size = 3.5 if len(values) < 500 else 1.5
             ax.plot(self.x, values, style.pop("marker", "o"), ms=size, mew=0, **style)

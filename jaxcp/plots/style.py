@@ -41,6 +41,9 @@ def legend(ax: Axes, title: str | None = None) -> None:
     """Put the legend above the axes, clear of the data, in as few rows as fit."""
     artists = [*ax.lines, *ax.collections, *ax.patches]
     handles = [a for a in artists if a.get_label() and not str(a.get_label()).startswith("_")]
+    formatter = ax.yaxis.get_major_formatter()
+    formatter.set_locs(list(ax.get_yticks()))
+    gap = 1.4 if formatter.get_offset() else 0.1  # a factor such as 1e9 sits in the same corner
     for columns in range(min(len(handles), 6), 0, -1):
         box = ax.legend(
             handles=handles,
@@ -52,7 +55,7 @@ def legend(ax: Axes, title: str | None = None) -> None:
             frameon=False,
             fontsize="small",
             title_fontsize="small",
-            borderaxespad=0.1,
+            borderaxespad=gap,
             borderpad=0.1,
             labelspacing=0.25,
             columnspacing=1.2,

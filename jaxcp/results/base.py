@@ -92,8 +92,15 @@ def show(value: Any) -> str:
     if isinstance(value, float | np.floating):
         if math.isnan(value):
             return ""
+        if 1e7 <= abs(float(value)) < 1e15 and float(value).is_integer():  # such as epoch seconds
+            return f"{value:.0f}"
         return f"{value:.7g}" if 1e3 <= abs(float(value)) < 1e7 else f"{value:.4g}"
     return str(value)
+
+
+def show_probability(value: float) -> str:
+    """A posterior probability, never rounded up to certainty."""
+    return "> 0.9999" if value > 0.9999 else show(value)
 
 
 def show_runs(members: Any, labels: pd.Index, most: int = 4) -> str:

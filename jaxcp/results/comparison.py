@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxcp.results.base import Result, show, show_runs
+from jaxcp.results.base import Result, show, show_probability, show_runs
 from jaxcp.results.posterior import Posterior
 from jaxcp.results.summary import summarise
 from jaxcp.results.test import TestResult
@@ -133,7 +133,8 @@ class Comparison(Result):
             "set": "95% set",
         }
         table = self.table.rename(columns=headings).rename_axis(None)
-        table["Bayes factor"] = [float(f"{factor:.4g}") for factor in table["Bayes factor"]]
+        table["P(change)"] = table["P(change)"].map(show_probability)
+        table["Bayes factor"] = table["Bayes factor"].map("{:.4g}".format, na_action="ignore")
         return [table.rename(index={"fmax": "F-max", "posterior": "posterior (ln BF)"})]
 
     def __repr__(self) -> str:

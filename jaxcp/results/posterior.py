@@ -13,7 +13,7 @@ from jaxcp.data import checks
 from jaxcp.data.components import Components
 from jaxcp.data.problem import Problem
 from jaxcp.data.regimes import Regimes, fit_regimes
-from jaxcp.results.base import Result, place, show, show_runs
+from jaxcp.results.base import Result, place, show, show_probability, show_runs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -159,7 +159,7 @@ class Posterior(Result):
     def _facts(self) -> dict[str, str]:
         error = f" ± {self.prob_change_se:.2g}" if self.method == "nuts" else ""
         facts = {
-            "probability of a change": _show_probability(self.prob_change) + error,
+            "probability of a change": show_probability(self.prob_change) + error,
             "log Bayes factor": show(self.log_bayes_factor),
         }
         if len(self.n_changes_probs) == 2:
@@ -226,7 +226,3 @@ def make_posterior(inference: "Inference", solution: "Solution") -> Posterior:
 
 def _probability(log_odds: float) -> float:
     return float(np.exp(-np.logaddexp(0, -log_odds)))
-
-
-def _show_probability(value: float) -> str:
-    return "> 0.9999" if value > 0.9999 else show(value)

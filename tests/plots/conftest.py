@@ -13,7 +13,7 @@ def close_figures():
 def visible_texts(figure):
     texts = list(figure.texts)
     for ax in figure.axes:
-        texts += [*ax.texts, ax.xaxis.label, ax.yaxis.label]
+        texts += [*ax.texts, ax.xaxis.label, ax.yaxis.label, ax.yaxis.get_offset_text()]
         texts += ax.get_legend().get_texts() if ax.get_legend() else []
         for axis in (ax.xaxis, ax.yaxis):
             low, high = sorted(axis.get_view_interval())

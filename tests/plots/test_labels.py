@@ -45,6 +45,11 @@ def test_a_gradient_is_drawn_as_points(rendered):
     assert sorted(map(tuple, data.get_xydata())) == sorted(zip(x, VALUES, strict=True))
 
 
+def test_large_numbers_on_both_axes(rendered):
+    figure = plot(1e9 + VALUES, x=1.6e9 + 60.0 * np.arange(100))
+    assert "change after 1600001620 (p = 0.005)" in rendered(figure)
+
+
 def test_text_labels_may_repeat(rendered, line):
     figure = plot(pd.Series(VALUES, [f"sampling site {i % 7}" for i in range(100)]))
     assert any(text.startswith("sampling") for text in rendered(figure))
