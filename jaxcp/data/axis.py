@@ -91,6 +91,10 @@ class Axis:
             return label
         if isinstance(label, int | np.integer | pd.Period):
             return str(label)
+        if isinstance(label, float | np.floating):  # pandas would read nanoseconds since 1970
+            if not float(label).is_integer():
+                raise TypeError("a fraction among dates")
+            return str(int(label))
         stamp = pd.Timestamp(label)
         periods = isinstance(self.labels, pd.PeriodIndex)
         return stamp.to_period(self.labels.freq) if periods else stamp
@@ -119,14 +123,20 @@ class Axis:
             dates = pd.DatetimeIndex(
                 pd.Series(dates, self.rows).reindex(range(len(self))).interpolate()
             )
+        if period == 5 and self._is_working_days():
+            return np.minimum(dates.day_of_week.to_numpy(), 4).astype(float)
         if period in (4, 12):
             return np.floor((dates.month.to_numpy() - 1) * period / 12)
         if 52 <= period <= 53 or 365 <= period <= 366:
-            day = dates.dayofyear.to_numpy() - 1
+            day = dates.day_of_year.to_numpy() - 1
             if period == 365:  # 29 February shares a season with the 28th
                 return (day - (dates.is_leap_year & (day >= 59))).astype(float)
             return day * period / np.where(dates.is_leap_year, 366, 365)
         return None
+
+    def _is_working_days(self) -> bool:
+        dates = self.dates
+        return dates is not None and set(dates.day_of_week) == {0, 1, 2, 3, 4}
 
 
 def make_axis(x: Any, index: pd.Index | None, n: int) -> Axis:
@@ -157,6 +167,8 @@ def _read_labels(name: str, x: Any, n: int) -> pd.Index:
         raise ValueError(f"y and {name} have unequal lengths: {n} and {len(x)}")
     if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
         raise ValueError(f"{name} has masked values; every row needs a label")
+    if getattr(x, "dtype", None) == np.float16:  # pandas has no such index
+        x = x.astype(np.float64)
     native = isinstance(x, pd.Index | pd.Series | pd.api.extensions.ExtensionArray | list | tuple)
     labels = pd.Index(x if native else np.asarray(x), name=getattr(x, "name", None))
     if isinstance(labels, pd.CategoricalIndex):
@@ -166,9 +178,13 @@ def _read_labels(name: str, x: Any, n: int) -> pd.Index:
         raise ValueError(f"{name} is missing in row {row}; every row needs a label")
     kind = labels.inferred_type
     if kind in ("date", "datetime"):
+        if len({str(getattr(label, "tzinfo", None)) for label in labels}) > 1:
+            raise ValueError(f"{name} mixes time zones; convert it to one")
         return pd.DatetimeIndex(labels)
     if kind == "string" and labels.str.match(r"\d{4}-\d\d(-\d\d|$)").all():
-        return pd.to_datetime(labels, format="ISO8601")
+        dates = pd.to_datetime(labels, format="ISO8601", errors="coerce")
+        if not dates.hasnans:  # "1990-91" names a winter
+            return dates
     return labels.infer_objects()
 
 
@@ -198,7 +214,18 @@ def _positions(labels: pd.Index, given: bool) -> tuple[np.ndarray, bool]:
         return np.asarray(labels / pd.Timedelta(days=1)), False
     if not given and labels.inferred_type in ("string", "mixed"):
         return np.arange(len(labels), dtype=float), False  # names, which have no order of their own
-    return as_floats("x", labels), False
+    numbers = as_floats("x", labels)
+    if _is_year_and_month(numbers):
+        return numbers // 100 + (numbers % 100 - 1) / 12, True
+    return numbers, False
+
+
+def _is_year_and_month(numbers: np.ndarray) -> bool:
+    """Whether x is like 199011, 199012, 199101, where the new year is one step and not 89."""
+    if not 100_000 < numbers.min() <= numbers.max() < 300_000:
+        return False
+    year, month = np.divmod(numbers, 100)
+    return bool(np.ptp(year) > 0 and np.ptp(month) > 0 and np.isin(month, range(1, 13)).all())
 
 
 def _steps(position: np.ndarray, calendar: bool) -> np.ndarray | None:

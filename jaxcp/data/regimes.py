@@ -19,13 +19,14 @@ class Regimes:
     ----------
     table : DataFrame
         A row per regime. `level` and the other trend terms describe the polynomial in
-        x - (the regime's first x).
+        x - (the regime's first x), with the known changes up to there.
     fitted : array
         The mean at each row; NaN where a covariate is missing.
     residuals : array
         NaN at gaps.
     to_last : array or None
-        What to add to each row to bring it onto the last regime's fit.
+        What to add to each row to bring it onto the last regime's fit; NaN where that
+        depends on a missing covariate.
     """
 
     table: pd.DataFrame
@@ -55,12 +56,17 @@ def fit_regimes(problem: Problem, splits: Sequence[int]) -> Regimes:
     fitted = np.where(known, mean * problem.scale + problem.centre, np.nan)
     residuals = np.where(design.observed[:, None], (y - mean) * problem.scale, np.nan)
     to_last = (design.columns @ (solution[:p] + sum(steps)) - mean) * problem.scale
+    to_last[np.isnan(sample.covariates[:, _changing_covariates(problem)]).any(axis=1)] = np.nan
     rows = [
         _describe(problem, start, stop, beta, y - mean)
         for (start, stop), beta in zip(pairwise([0, *splits, n]), coefficients, strict=True)
     ]
     table = pd.DataFrame(rows).rename_axis("regime")
     return Regimes(table, *(a.reshape(problem.y.shape) for a in (fitted, residuals, to_last)))
+
+
+def _changing_covariates(problem: Problem) -> list[bool]:
+    return [column.changes for column in problem.columns if column.term == "covariate"]
 
 
 def _shift_map(problem: Problem, split: int) -> np.ndarray:
@@ -85,6 +91,10 @@ def _describe(
     spread = np.sqrt(np.mean(residuals[rows] ** 2, axis=0)) * problem.scale
     for i, response in enumerate(sample.names):
         trend = Polynomial(beta[: degree + 1, i])
+        for column, value in zip(columns, beta[:, i], strict=True):
+            if column.term == "known" and column.start <= rows[0]:
+                origin = columns[1].values[column.start - 1] if degree else 0.0
+                trend += value * Polynomial([-origin, 1]) ** column.power
         if degree:
             trend = trend(Polynomial([columns[1].values[rows[0]], 1 / columns[1].scale]))
         estimates = dict.fromkeys((column.name for column in columns[: degree + 1]), 0.0)

@@ -32,7 +32,11 @@ def read_states(
         y = y.iloc[:, 0]
     if isinstance(y, str) or np.ndim(y) != 1:
         raise ValueError(f"y must be a one-dimensional series of states, got shape {np.shape(y)}")
-    series = pd.Series(y if isinstance(y, pd.Series | pd.Categorical | list) else np.asanyarray(y))
+    # NumPy would turn a NaN among text into the state "nan".
+    native = isinstance(y, pd.Series | pd.Categorical | list | tuple)
+    series = pd.Series(y if native else np.asanyarray(y))
+    if series.dtype.kind == "f":
+        as_floats("y", series)
     categories = pd.Categorical(series)
     states = _state_labels(categories.categories)
     codes = np.where(categories.codes < 0, np.nan, categories.codes)

@@ -10,7 +10,11 @@ from jaxcp.data.model import Model
 
 @dataclass(frozen=True)
 class Column:
-    """One regressor. `values` is (the regressor in the caller's units - centre) / scale."""
+    """One regressor. `values` is (the regressor in the caller's units - centre) / scale.
+
+    A known change's column is 0 before row `start`, then a `power` of the distance in scaled x
+    from the row before it.
+    """
 
     name: str
     term: str
@@ -18,6 +22,8 @@ class Column:
     changes: bool
     centre: float = 0.0
     scale: float = 1.0
+    start: int = 0
+    power: int = 0
 
 
 def model_columns(
@@ -45,14 +51,14 @@ def model_columns(
         moves = changes("covariates", name)
         # A slope that changes under a fixed level pivots about zero, so zero must stay put.
         middle = 0.0 if moves and not level_changes else covariates[observed, j].mean()
-        values = np.where(observed, covariates[:, j] - middle, 0.0)
-        size = np.abs(values).max() or 1.0
+        values = np.nan_to_num(covariates[:, j] - middle)
+        size = np.abs(values[observed]).max() or 1.0
         columns.append(Column(name, "covariate", values / size, moves, middle, size))
     for label in model.known_changes:
         split = axis.split_after("known_changes", label)
-        after = np.arange(len(axis)) >= split
+        after, name = np.arange(len(axis)) >= split, f"known change at {label}"
         columns += [
-            Column(f"known change at {label}", "known", after * (x - x[split - 1]) ** j, False)
+            Column(name, "known", after * (x - x[split - 1]) ** j, False, start=split, power=j)
             for j in range(int(model.continuous), model.trend + 1)
         ]
     return columns

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxcp.data.model import Model, as_model
-from jaxcp.data.problem import make_problem
+from jaxcp.data.problem import Problem, make_problem
 from jaxcp.data.sample import read_sample
 from jaxcp.detectors.recipe import Recipe
 from jaxcp.detectors.run import make_effort, run_problem
@@ -62,7 +62,7 @@ def custom_test(
     problem = make_problem(read_sample(y, model, x), model, recipe.min_size)
     with jax.enable_x64(effort.dtype == np.float64):
         check_scan(scan, problem.sample.count, effort.dtype)
-    return run_problem(recipe, problem, effort, problem.y * problem.scale)
+    return run_problem(recipe, problem, effort)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,6 +85,9 @@ class Custom(Recipe):
         check_scan(self.function, count, values.dtype)
         return replace(self, count=count), values, observed
 
+    def series(self, problem: Problem) -> np.ndarray:
+        return problem.y * problem.scale
+
     def scan(self, design: Design, regression: Regression, y: AnyArray) -> CustomScan:
         xp = design.observed.__array_namespace__()
         count = self.count or int(design.observed.sum())
@@ -97,7 +100,7 @@ class Custom(Recipe):
 def check_scan(scan: Callable[[jax.Array], jax.Array], n: int, dtype: Any) -> None:
     """Refuse a scan that JAX cannot trace or whose result has the wrong shape."""
     try:
-        result = jax.eval_shape(scan, jax.ShapeDtypeStruct((n,), dtype))
+        result = jax.eval_shape(lambda e: scan(e), jax.ShapeDtypeStruct((n,), dtype))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             "scan must be traceable by JAX: use jax.numpy, and no Python branch on the values"

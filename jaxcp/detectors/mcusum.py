@@ -199,6 +199,8 @@ def configure(
     level_model("mcusum_test", model)
     if checks.whole_number("max_changes", max_changes, 1) > _MOST_CHANGES:
         raise ValueError(f"max_changes must be at most {_MOST_CHANGES}; for more, use segment")
+    if not isinstance(candidate_options, dict | None):
+        raise TypeError(f"candidate_options must be a dict of keywords, got {candidate_options!r}")
     selector, labels = None, None
     if not isinstance(candidates, str):
         labels = tuple(candidates) if np.ndim(candidates) else (candidates,)

@@ -130,6 +130,10 @@ class Recipe:
 
     # What only a single call needs.
 
+    def series(self, problem: Problem) -> np.ndarray:
+        """The problem's series in the units that the scan takes."""
+        return problem.y
+
     def profile(self, design: Design, regression: Regression, y: AnyArray) -> Scan:
         """The scan whose deviance bounds the location."""
         return self.scan(design, regression, y)

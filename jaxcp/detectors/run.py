@@ -60,7 +60,7 @@ def run_test(recipe: Recipe, model: Model, y: Any, x: Any, effort: Effort) -> Te
 def run_problem(recipe: Recipe, problem: Problem, effort: Effort, y: Any = None) -> TestResult:
     """Test a problem; `y` replaces its standardised series, for a recipe that needs another."""
     design, axis = problem.design, problem.sample.axis
-    y = problem.y if y is None else y
+    y = recipe.series(problem) if y is None else y
     observed, replicates = _run(recipe.experiment(design, y), effort, y.size)
     if np.isnan(observed.curve).any() or np.isposinf(observed.curve).any():
         label = axis.labels_before([np.argmax(~(observed.curve < np.inf)) + 1])[0]
@@ -73,7 +73,10 @@ def run_problem(recipe: Recipe, problem: Problem, effort: Effort, y: Any = None)
     splits = np.atleast_1d(observed.split)
     splits = splits[splits > 0]
     if len(splits) and not np.isfinite(observed.curve).any():
-        raise ValueError("no admissible split: each one repeats a known change or another term")
+        raise ValueError(
+            "no admissible split: the scan rules out each one, or it repeats a known change or "
+            "another term"
+        )
     # Without a single candidate the data show as little as they can.
     observed = observed._replace(values=np.where(observed.values > -np.inf, observed.values, 0.0))
 
@@ -125,7 +128,7 @@ def _relocate(
     recipe: Recipe, problem: Problem, splits: np.ndarray, effort: Effort
 ) -> tuple[pd.Series, np.ndarray]:
     """The shortfall of each split, and its distribution at the true one."""
-    experiment = recipe.relocation(problem.design, problem.y, splits)
+    experiment = recipe.relocation(problem.design, recipe.series(problem), splits)
     words = seed_words(effort.words, purpose=1)
     effort = replace(effort, n_resamples=_LOCATION_RESAMPLES, words=words)
     shortfalls, replicates = _run(experiment, effort, problem.y.size)

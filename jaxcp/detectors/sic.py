@@ -13,7 +13,7 @@ from jaxcp.detectors.recipe import Recipe, level_model
 from jaxcp.detectors.run import make_effort, run_test
 from jaxcp.kernels.design import AnyArray, Design
 from jaxcp.kernels.fmax import make_level_scan
-from jaxcp.kernels.regression import Regression
+from jaxcp.kernels.regression import Regression, residuals_once
 from jaxcp.kernels.sic import SicScan, rounding_variance
 from jaxcp.kernels.statistic import Observed
 from jaxcp.resampling.formulas import Horvath
@@ -78,7 +78,7 @@ class Sic(Recipe):
         return 5
 
     def scan(self, design: Design, regression: Regression, y: AnyArray) -> SicScan:
-        floor = rounding_variance(y, design.observed)
+        floor = rounding_variance(y, residuals_once(regression, y), design.observed)
         return SicScan(make_level_scan(design, regression), floor, bool(design.changing))
 
     def formula(self, design: Design) -> Horvath | None:

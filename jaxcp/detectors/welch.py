@@ -37,6 +37,9 @@ def welch_test(
     is "level". The default `min_size` is 3. The arguments are those of `fmax_test`; the paper's
     recipe is ``null="cases"``.
 
+    A few similar values at one end have a tiny variance and can outrank a real shift, as the
+    Nile's last three years do. A larger `min_size` prevents that.
+
     Returns
     -------
     TestResult
@@ -49,7 +52,8 @@ def welch_test(
     Examples
     --------
     >>> import jaxcp
-    >>> jaxcp.welch_test(jaxcp.datasets.nile(), n_resamples=199).location
+    >>> model = jaxcp.Model(min_size=10)
+    >>> jaxcp.welch_test(jaxcp.datasets.nile(), model, n_resamples=199).location
     1898
     """
     effort = make_effort(n_resamples, seed, batch, progress, dtype)

@@ -50,10 +50,11 @@ def make_neighbours(design: Design, order: int) -> Neighbours:
     run = xp.cumprod(earlier[:order], axis=0).sum(axis=0).astype(xp.int32)
     near = earlier[:_LONGEST_REACH]
     distance = xp.where(near.any(axis=0), near.argmax(axis=0) + 1, _LONGEST_REACH + 1)
+    distance = distance.astype(xp.int32)
     return Neighbours(
         weight,
         (earlier[:order][::-1] * weight[None]).T,
-        xp.maximum(xp.arange(n) - distance, 0).astype(xp.int32),
+        xp.maximum(xp.arange(n, dtype=xp.int32) - distance, 0),
         xp.where(run > 0, run - 1, order + distance - 2).astype(xp.int32),
     )
 

@@ -21,6 +21,8 @@ from jaxcp.kernels.scan import Scan
 from jaxcp.kernels.sweep import Layout, Peak, Sweep, make_layout, side_sums
 
 _MOST_UNROLLED = 4
+# A cubic's last pivot is not much above this, so float32 cannot have its usual margin.
+_LARGEST_NEGLIGIBLE_PIVOT = 2e-5
 
 
 @pytree
@@ -125,7 +127,7 @@ def make_fscan(design: Design, regression: Regression) -> FScan:
             xp.einsum("arn,brn->abn", xp.einsum("asn,srn->arn", mixing, a), mixing)
             for a in (gram, covariance)
         )
-    tolerance = 1e4 * xp.finfo(columns.dtype).eps
+    tolerance = min(1e4 * xp.finfo(columns.dtype).eps, _LARGEST_NEGLIGIBLE_PIVOT)
     floors = [tolerance * gram[j, j] for j in range(len(gram))]
     whitener = inverse_root(covariance, mixing, floors)
     # A split on a known change adds nothing to the model.
@@ -148,7 +150,7 @@ def _changing_columns(design: Design, layout: Layout) -> tuple[AnyArray, AnyArra
     """
     xp = design.observed.__array_namespace__()
     n, all_columns = len(design.observed), precise(design.columns.T)
-    row = xp.arange(n)
+    row = xp.arange(n, dtype=xp.int32)
     early = row < layout.half
     anchor = xp.where(early, design.observed.argmax(), n - 1 - design.observed[::-1].argmax())
     summed = (0, *design.changing) if design.continuous else design.changing
@@ -160,9 +162,9 @@ def _changing_columns(design: Design, layout: Layout) -> tuple[AnyArray, AnyArra
             return all_columns[j] - all_columns[j][anchor]
         return all_columns[j]
 
-    columns = xp.stack([anchored(j) for j in summed]) * layout.weight
+    columns = xp.stack([anchored(j) for j in summed]) * layout.weight[None]
     ones = xp.ones(n if design.continuous else 1, columns.dtype)
-    mixing = [[ones * (i == j) for i in summed] for j in design.changing]
+    mixing = [[ones * float(i == j) for i in summed] for j in design.changing]
     if design.continuous:
         offset = all_columns[1][anchor] - all_columns[1][xp.where(early, row, row - 1)]
         for j in design.columns_of("trend"):

@@ -40,7 +40,7 @@ def make_regression(design: Design, columns: Sequence[int] | None = None) -> Reg
     xp = design.observed.__array_namespace__()
     weight = design.observed.astype(design.columns.dtype)
     chosen = range(len(design.terms)) if columns is None else columns
-    vectors = precise(design.columns.T) * weight
+    vectors = precise(design.columns.T) * weight[None]
     basis = vectors[:0]
     for j in chosen:
         vector = vectors[j]

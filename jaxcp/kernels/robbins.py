@@ -82,9 +82,11 @@ class RobbinsScan(Scan):
     """`form` is "ols" (3.2), "bartlett" (4.4) or "arma" (4.9, for whitened residuals).
 
     `full` is the F scan of the whole change, and `pieces` has one entry per part that changes.
+    For "ols", `joint` is `full` with the covariates centred and detrended, as in the pieces.
     """
 
     full: FScan
+    joint: FScan | None
     pieces: tuple[FScan | Bridge, ...]
     form: str = static()
     bandwidth: int = static()
@@ -111,8 +113,8 @@ class RobbinsScan(Scan):
         return loops.sum_of_squares(e) / self.full.layout.count + floor
 
     def _total(self, e: Array) -> Sweep:
-        if self.form == "ols":
-            return self.full.drop(e).divided(self._variance(e))
+        if self.joint is not None:
+            return self.joint.drop(e).divided(self._variance(e))
         return sum_of_sweeps(self.full.layout, self._sweeps(e))
 
     def _sweeps(self, e: Array) -> list[Sweep]:
@@ -154,17 +156,28 @@ def make_robbins_scan(
         else round(lags / period ** (1 / 3))
     )
 
+    detrended = _detrend_covariates(design)
+
     def piece(name: str, changing: tuple[int, ...]) -> FScan | Bridge:
         if form == "ols":
-            return make_fscan(replace(design, changing=changing), regression)
+            return make_fscan(replace(detrended, changing=changing), regression)
         if name == "trend":
             return make_trend_scan(design)
-        columns = design.columns[:, list(changing)]
-        if name == "covariates":
-            trend = make_regression(design, design.columns_of("level", "trend", "known"))
-            columns = residuals_once(trend, columns).astype(design.columns.dtype)
+        columns = detrended.columns[:, list(changing)]
         basis = make_regression(replace(design, columns=columns), range(len(changing))).basis
         return Bridge(basis, period, cycle_lags) if name == "season" else Bridge(basis, 1, lags)
 
     pieces = tuple(piece(*part) for part in changing_parts(design).items())
-    return RobbinsScan(make_fscan(design, regression), pieces, form, lags)
+    joint = make_fscan(detrended, regression) if form == "ols" else None
+    return RobbinsScan(make_fscan(design, regression), joint, pieces, form, lags)
+
+
+def _detrend_covariates(design: Design) -> Design:
+    """The limit process takes the covariates to have no mean and no trend."""
+    if not design.changing_of("covariate"):
+        return design
+    xp = design.observed.__array_namespace__()
+    trend = make_regression(design, design.columns_of("level", "trend", "known"))
+    detrended = residuals_once(trend, design.columns).astype(design.columns.dtype)
+    is_covariate = xp.asarray([[term == "covariate" for term in design.terms]])
+    return replace(design, columns=xp.where(is_covariate, detrended, design.columns))

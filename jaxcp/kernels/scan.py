@@ -6,6 +6,11 @@ from jaxtyping import Array, Float
 from jaxcp.kernels.sweep import Peak
 
 
+def highest(curve: Array) -> Array:
+    """The maximum over splits, or NaN if any is: XLA's own maximum can skip NaN on a CPU."""
+    return jnp.where(jnp.isnan(curve).any(axis=0), jnp.nan, curve.max(axis=0))
+
+
 class Scan:
     """Maps residuals, with time first, lanes last and zeros at gaps, to a value per split."""
 
@@ -16,7 +21,7 @@ class Scan:
     def peak(self, e: Array) -> Peak:
         """The maximum of the curve, and where it is."""
         curve = self.curve(e)
-        return Peak(curve.max(axis=0), self.locate(e, curve))
+        return Peak(highest(curve), self.locate(e, curve))
 
     def locate(self, e: Array, curve: Array) -> Array:
         """The split of `peak`, for a caller that has the curve."""

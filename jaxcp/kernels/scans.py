@@ -152,6 +152,8 @@ def _design(
             columns.append(jnp.asarray(given, y.dtype).reshape(n, -1))
             terms += (term,) * columns[-1].shape[1]
     chosen = tuple(range(len(terms)) if changing is None else sorted(changing))
+    if not chosen or len(set(chosen) & set(range(len(terms)))) < len(chosen):
+        raise ValueError(f"changing must hold distinct columns from 0 to {len(terms) - 1}")
     if any(terms[j] == "trend" for j in chosen) and chosen[: trend + 1] != tuple(range(trend + 1)):
         raise ValueError("changing must name the level alone or the whole polynomial")
     split = jnp.arange(1, n)

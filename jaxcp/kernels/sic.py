@@ -51,9 +51,23 @@ class SicScan(TwoSampleScan):
         return self.level.remove_change(e, split) if self.mean_changes else e
 
 
-def rounding_variance(y: AnyArray, observed: AnyArray) -> AnyArray:
-    """d^2 / 12, where the resolution d is the least distance between distinct observed values."""
+def rounding_variance(y: AnyArray, e: AnyArray, observed: AnyArray) -> AnyArray:
+    """d^2 / 12, where the resolution d is the least distance between distinct observed values.
+
+    A steep trend keeps values far apart however fine their resolution. So where no value repeats,
+    d is no more than the distances between those distances, or between the residuals e, suggest.
+    """
     xp = observed.__array_namespace__()
-    steps = xp.diff(xp.sort(xp.where(observed, y, y[observed.argmax()])))
-    distinct = steps > 1e-9 * steps.max()
-    return xp.where(distinct, steps, steps.max()).min() ** 2 / 12
+    steps, residual_steps = (
+        xp.diff(xp.sort(xp.where(observed, a, a[observed.argmax()]))) for a in (y, e)
+    )
+    negligible = 1e-9 * steps.max()
+
+    def least(distances: AnyArray, otherwise: AnyArray) -> AnyArray:
+        return xp.where(distances > negligible, distances, otherwise).min()
+
+    resolution = least(steps, steps.max())
+    second_steps = xp.diff(xp.sort(steps))
+    finer = xp.maximum(least(second_steps, resolution), least(residual_steps, resolution))
+    repeats = (steps > negligible).sum() < observed.sum() - 1
+    return xp.where(repeats, resolution, xp.minimum(resolution, finer)) ** 2 / 12

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcp.kernels import loops
 from jaxcp.kernels.arma import Errors, Process
 from jaxcp.kernels.pytree import pytree, static
 from jaxcp.kernels.regression import Regression
-from jaxcp.kernels.scan import Scan
+from jaxcp.kernels.scan import Scan, highest
 
 
 class Observed(NamedTuple):
@@ -74,12 +75,12 @@ class Statistic:
         e = residuals[..., None]
         curve = self.scan.curve(e)
         split = self.scan.locate(e, curve)
-        e, divisor, process = self._treat(e, split)
+        e, divisor, process = self._treat(e, split, may_be_exact=True)
         if process is not None and self.treatment != "scale":
             curve = self.scan.curve(e)
             split = self.scan.locate(e, curve) if self.locate_whitened else split
         curve = curve[:, 0] / jnp.ravel(divisor)[0]
-        values = jnp.concatenate([curve.max()[None], self.scan.parts(e, split)[:, 0]])
+        values = jnp.concatenate([highest(curve)[None], self.scan.parts(e, split)[:, 0]])
         arma = (
             None if process is None else (process.coefficients()[..., 0], process.theta()[..., 0])
         )
@@ -87,11 +88,18 @@ class Statistic:
             values, curve, self.scan.part_curves(e)[..., 0], split[..., 0], e[..., 0], arma
         )
 
-    def _treat(self, e: Array, split: Array) -> tuple[Array, Array, Process | None]:
+    def _treat(
+        self, e: Array, split: Array, may_be_exact: bool = False
+    ) -> tuple[Array, Array, Process | None]:
         one = jnp.ones((), e.dtype)
         if self.errors is None or self.treatment == "none":
             return e, one, None
         around = e if self.treatment == "whiten_null" else self.scan.noise(e, split)
+        if may_be_exact:
+            # A noise-free change leaves rounding error, which is so smooth that whitening by
+            # its AR fit would difference the change away.
+            rounding = jnp.finfo(e.dtype).eps * loops.sum_of_squares(e)
+            around = jnp.where((loops.sum_of_squares(around) > rounding)[None], around, 0)
         process = self.errors.fit(around)
         if self.treatment == "scale":
             return e, self.scan.inflation(process.long_run_ratio(), e, around), process

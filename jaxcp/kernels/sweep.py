@@ -72,7 +72,7 @@ def make_layout(design: Design) -> Layout:
     count = weight.sum()
     half = xp.clip((xp.cumsum(weight) <= count / 2).sum(), 1, len(weight) - 1).astype(xp.int32)
     size = side_sums(weight, half)
-    row = xp.arange(len(weight))
+    row = xp.arange(len(weight), dtype=xp.int32)
     is_open = design.admissible[xp.where(row < half, row, row - 1)]
     return Layout(weight, xp.maximum(size, 1), xp.maximum(count - size, 1), is_open, half, count)
 
@@ -82,7 +82,7 @@ def side_sums(a: AnyArray, half: AnyArray, axis: int = -1) -> AnyArray:
     xp = a.__array_namespace__()
     shape = [1] * a.ndim
     shape[axis] = -1
-    first = (xp.arange(a.shape[axis]) < half).reshape(shape)
+    first = (xp.arange(a.shape[axis], dtype=xp.int32) < half).reshape(shape)
     backward = xp.flip(xp.cumsum(xp.flip(a, axis), axis), axis)
     return xp.where(first, xp.cumsum(a, axis), backward)
 

@@ -15,8 +15,8 @@ from jaxcp.kernels.moments import Side, TwoSampleScan
 from jaxcp.kernels.pytree import pytree
 from jaxcp.kernels.sweep import Peak
 
-# Past this the correction series of `squared_normal_score` stops being an improvement.
-_LARGEST_CORRECTED = 16.0
+# Past this for each degree of freedom, the series in `squared_normal_score` stops improving it.
+_LARGEST_CORRECTED = 10.0
 
 
 @pytree
@@ -60,10 +60,11 @@ def squared_normal_score(squared_t: Array, inverse_freedom: Array) -> Array:
 
     The incomplete beta function is too slow for every split of every replicate. This is Hill's
     expansion (1970, ACM Algorithm 395) in y = (v - 1/2) ln(1 + t^2 / v), v the degrees of freedom.
+    Down to p = 1e-6, z is within 15% at v = 1, 1.2% at v = 2, 0.02% at v = 5 and 1e-6 at v = 10.
     """
     shifted = 1 / inverse_freedom - 0.5
     y = shifted * log(1 + squared_t * inverse_freedom)
-    b, w = 48 * shifted**2, jnp.minimum(y, _LARGEST_CORRECTED)
+    b, w = 48 * shifted**2, jnp.minimum(y, _LARGEST_CORRECTED * shifted)
     denominator = 0.8 * w * w + 100 + b
     numerator = ((-0.4 * w - 3.3) * w - 24) * w - 85.5 + (w + 3) * denominator
     return y * (1 + numerator / (denominator * b)) ** 2

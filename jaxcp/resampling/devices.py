@@ -50,11 +50,13 @@ def run_blocks(
     progress: bool | None,
     unit: str,
     per_item: int = 1,
+    total: int | None = None,
 ) -> np.ndarray:
     """Concatenate ``work(shared, block)`` over the blocks; each result has a row per item.
 
     `shared` is copied to each device once. Under `jax.distributed` every process must make the
-    same call: each takes its share of the blocks, and all return the whole result.
+    same call: each takes its share of the blocks, and all return the whole result. The
+    progress bar counts `per_item` units for each item, up to `total`.
     """
     mine = blocks[jax.process_index() :: jax.process_count()] or blocks[:1]
     devices = worker_devices()[: len(mine)]
@@ -72,13 +74,13 @@ def run_blocks(
         finally:
             idle.put(device)
 
-    results = []
+    results, units = [], min(per_item * sum(map(len, mine)), total or sys.maxsize)
     pool = ThreadPoolExecutor(len(devices))
     try:
-        with _progress_bar(progress, per_item * sum(map(len, mine)), unit) as bar:
+        with _progress_bar(progress, units, unit) as bar:
             for block, result in zip(mine, pool.map(run, mine), strict=True):
                 results.append(result)
-                bar.update(per_item * len(block))
+                bar.update(min(per_item * len(block), units - bar.n))
     finally:
         pool.shutdown(cancel_futures=True)
     if jax.process_count() == 1:

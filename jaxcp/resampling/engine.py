@@ -85,7 +85,13 @@ def replicate(
 
     blocks = devices.split_evenly(-(-n_resamples // lanes), most)
     chunks = devices.run_blocks(
-        work, (replicator, words), blocks, progress=progress, unit="replicates", per_item=lanes
+        work,
+        (replicator, words),
+        blocks,
+        progress=progress,
+        unit="replicates",
+        per_item=lanes,
+        total=n_resamples,
     )
     return chunks.reshape(-1, chunks.shape[-1])[:n_resamples].astype(np.float64)
 
