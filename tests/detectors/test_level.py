@@ -1,0 +1,45 @@
+"""The default null holds its level and keeps its power. Larger studies are in benchmarks/."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+import jaxcp
+from jaxcp import Model, Scenario
+
+
+def rates(test, scenarios, n_runs):
+    return jaxcp.power(test, scenarios, n_runs=n_runs, n_resamples=99).rejection_rate.to_numpy()
+
+
+@pytest.mark.parametrize("trend", [0, 1])
+@pytest.mark.parametrize("n", [30, 100])
+def test_the_level_of_fmax(n, trend):
+    found = rates("fmax", Scenario(n=n, model=Model(trend=trend)).grid(ar=[0.0, 0.5, 0.8]), 2000)
+    assert np.all((found >= 0.025) & (found <= 0.075)), found
+
+
+def test_power_rises_until_five_sigma_is_found_in_thirty_points():
+    found = rates("fmax", Scenario(n=30).grid(mean=[0, 1, 2, 5]), 2000)
+    assert np.all(np.diff(found) > 0)
+    assert found[-1] >= 0.95
+
+
+def test_horvaths_limit_holds_only_for_independent_normal_errors():
+    """Against 1,000 runs in NumPy, which Tables 9 and 10 of Costa et al. (2016) agree with."""
+    study = Scenario(n=150, model=Model(min_size=2)).grid(
+        errors=["normal", "exponential"], ar=[0.0, 0.3]
+    )
+    found = rates(partial(jaxcp.sic_test, null="asymptotic"), study, 1000)
+    expected = np.array([0.050, 0.141, 0.429, 0.534])
+    assert np.all(np.abs(found - expected) < 3 * np.sqrt(2 * expected * (1 - expected) / 1000)), (
+        found
+    )
+
+
+def test_repeating_the_selection_holds_the_level_where_fixing_it_fails():
+    test = partial(jaxcp.mcusum_test, candidates="cart", max_changes=1)
+    tests = {"repeated": test, "fixed": partial(test, null="sieve")}
+    repeated, fixed = rates(tests, Scenario(n=33, model=Model(errors="iid")), 1000)
+    assert repeated <= 0.075 < fixed

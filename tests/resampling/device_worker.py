@@ -1,0 +1,31 @@
+"""Print the answers of a test, a power study and a screen. Arguments: [address, process]."""
+
+import json
+import sys
+
+import jax
+import numpy as np
+
+import jaxcp
+
+
+def answers():
+    panel, model = np.random.default_rng(0).normal(size=(30, 7)), jaxcp.Model(errors="iid")
+    test = jaxcp.fmax_test(panel[:, 0], model, n_resamples=299, batch=32)
+    scenario = jaxcp.Scenario(n=30, model=model)
+    power = jaxcp.power("fmax", scenario, n_runs=11, n_resamples=39, per_run=True)
+    screen = jaxcp.screen(panel, model, n_resamples=39, posterior=False)
+    return {
+        "test": test.null_distribution.tolist(),
+        "power": power[["pvalue", "split"]].to_numpy(float).tolist(),
+        "screen": screen[["statistic", "pvalue", "split"]].to_numpy(float).tolist(),
+    }
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        address, process = sys.argv[1], int(sys.argv[2])
+        jax.distributed.initialize(
+            address, 2, process, coordinator_bind_address=address, initialization_timeout=120
+        )
+    print(json.dumps(answers() | {"devices": [jax.device_count(), jax.process_count()]}))
