@@ -1,7 +1,6 @@
 """Split a series into regimes."""
 
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 
 from jaxcp.analysis.optimal import Splits, check_size, optimal_splits, with_changes
 from jaxcp.analysis.selection import propose_changes
-from jaxcp.analysis.windows import Windows, make_windows
+from jaxcp.analysis.windows import bisect, confirm, make_windows
 from jaxcp.data import checks
 from jaxcp.data.model import Model, as_model, changes_variance
 from jaxcp.data.numbers import as_pandas
@@ -103,7 +102,7 @@ def segment(
     windows = make_windows(
         fmax_test, y, problem.sample.axis, _in_counts(tested, problem), **options
     )
-    pvalues = _confirm(windows, splits, alpha)
+    pvalues = confirm(windows, splits, alpha)
     notes: tuple[str, ...] = ()
     if (degree := tested.trend) > model.trend:
         notes = (f"A smooth trend of degree {degree} explains the drift better than steps do.",)
@@ -131,28 +130,6 @@ def _in_counts(model: Model, problem: Problem) -> Model:
     return replace(model, min_size=share_of(problem.sample.count, model.min_size))
 
 
-def _confirm(windows: Windows, splits: Splits, alpha: float) -> dict[int, float]:
-    """Test each change between its neighbours, and drop the least significant until all pass."""
-
-    def test(kept: list[int], i: int) -> tuple[int, float]:
-        edges = [0, *kept, len(windows.axis)]
-        result = windows.within(edges[i], edges[i + 2])
-        return (kept[i], 1.0) if result is None else (windows.grid_split(result), result.pvalue)
-
-    kept = list(splits)
-    pvalues = [test(kept, i)[1] for i in range(len(kept))]
-    while max(pvalues, default=0) > alpha:
-        weakest = int(np.argmax(pvalues))
-        del kept[weakest], pvalues[weakest]
-        # A neighbour's wider window can only help it. If the dropped change was real, that window
-        # now holds two, and a failure there would topple the rest one by one.
-        for i in range(max(weakest - 1, 0), min(weakest + 1, len(kept))):
-            split, pvalue = test(kept, i)
-            if pvalue <= pvalues[i]:
-                kept[i], pvalues[i] = split, pvalue
-    return dict(zip(kept, pvalues, strict=True))
-
-
 def _binary(
     y: Any,
     model: Model,
@@ -174,16 +151,10 @@ def _binary(
     windows = make_windows(call.function, y, axis, _in_counts(model, problem), **options)
     windows.results[0, len(axis)] = whole
 
-    pvalues: dict[int, float] = {}
-    while len(pvalues) != (max_changes if n_changes is None else n_changes):
-        tests = [windows.within(*ends) for ends in pairwise([0, *sorted(pvalues), len(axis)])]
-        found = [result for result in tests if result is not None and result.split is not None]
-        best = min(found, key=lambda result: (result.pvalue, -result.statistic), default=None)
-        if best is None and n_changes is not None:
-            raise ValueError(f"n_changes={n_changes} does not fit: no regime can be split again")
-        if best is None or (n_changes is None and best.pvalue > alpha):
-            break
-        pvalues[windows.grid_split(best)] = best.pvalue
+    if n_changes is None:
+        pvalues = bisect(windows, alpha, max_changes)
+    elif len(pvalues := bisect(windows, 1.0, n_changes)) < n_changes:
+        raise ValueError(f"n_changes={n_changes} does not fit: no regime can be split again")
     states = tuple(whole.details["before"].index) if call.name == "transition" else ()
     return _result(problem, pvalues, "binary", states=states)
 
