@@ -1,0 +1,92 @@
+import json
+import math
+import pickle
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+import jaxcp
+from jaxcp import Model, Prior, compare
+
+IID = Model(errors="iid")
+
+
+def noise(seed):
+    return np.random.default_rng(seed).normal(size=100)
+
+
+@pytest.fixture(scope="module")
+def nile():
+    return compare(jaxcp.datasets.nile())
+
+
+def test_both_sides_find_the_nile_change(nile):
+    assert nile.table.index.tolist() == ["fmax", "robbins", "mcusum", "welch", "posterior"]
+    assert (nile.split, nile.location, nile.posterior.location) == (28, 1898, 1898)
+    assert nile.table.loc["fmax", "pvalue"] == jaxcp.fmax_test(jaxcp.datasets.nile()).pvalue < 0.001
+    assert nile.table.loc["posterior", "prob_change"] > 0.99
+    assert nile.table.loc["posterior", "bayes_factor"] == math.exp(nile.posterior.log_bayes_factor)
+    assert nile.bayes_factor_pvalue < 0.01
+    p = nile.tests["fmax"].pvalue
+    assert nile.pvalue_bound == pytest.approx(-math.e * p * math.log(p))
+    confidence, credible = set(nile.confidence_set()), set(nile.credible_set())
+    assert nile.overlap() == len(confidence & credible) / len(confidence | credible) > 0.5
+    assert "They agree" in nile.summary()
+
+
+def test_forms_of_the_result(nile):
+    assert json.loads(json.dumps(nile.to_dict(), allow_nan=False))["location"] == 1898
+    assert "1898" in repr(nile)
+    assert pickle.loads(pickle.dumps(nile)).summary() == nile.summary()
+
+
+def test_the_bayes_factor_pvalue_is_uniform_without_a_change():
+    pvalues = [
+        compare(noise(seed), IID, tests="fmax", n_resamples=99, seed=seed).bayes_factor_pvalue
+        for seed in range(100)
+    ]
+    assert np.mean(pvalues) == pytest.approx(0.5, abs=3.5 / np.sqrt(12 * 100))
+
+
+def test_a_disagreement_is_explained_by_what_was_measured():
+    y = lfilter([1], [1, -0.6], noise(0)) + 1.5 * (np.arange(100) >= 50)
+    both = compare(y, IID, tests="fmax", prior=Prior(odds=1e-30))
+    summary = both.summary()
+    assert both.tests["fmax"].pvalue < 0.05 > both.posterior.prob_change
+    for phrase in ("disagree", "effect size", "autocorrelation is", "sample size", "at most"):
+        assert phrase in summary
+
+
+def test_no_change_is_not_claimed_from_a_large_pvalue():
+    summary = compare(np.tile([0.0, 1, -1, 0.5], 25), IID, tests="fmax").summary()
+    assert "no significant change" in summary
+    assert "does not show that there is none" in summary
+
+
+def test_a_second_mode_is_reported():
+    half = 0.3 * noise(1)[:50] + 2 * (np.arange(50) >= 25)
+    assert "second mode" in compare(np.r_[half, half[::-1]], IID, tests="fmax").summary()
+
+
+@pytest.mark.parametrize(
+    ("y", "options", "names"),
+    [
+        (noise(0), {"model": Model(trend=1, errors="iid")}, ["fmax", "robbins"]),
+        (noise(0), {"model": Model(trend=1, continuous=True, errors="iid")}, ["fmax"]),
+        (noise(0), {"model": Model(changes="variance", errors="iid")}, ["sic"]),
+        (np.c_[noise(0), noise(1)], {"model": IID}, ["multivariate"]),
+        (noise(0) > 0, {"family": "markov"}, ["transition"]),
+    ],
+)
+def test_the_tests_that_fit_the_model_are_picked(y, options, names):
+    both = compare(y, n_resamples=99, **options)
+    assert list(both.tests) == names
+    assert 0 < both.table["pvalue"].iloc[0] <= 1
+
+
+def test_a_test_that_does_not_fit_is_refused():
+    with pytest.raises(ValueError, match="trend"):
+        compare(noise(0), Model(trend=1, errors="iid"), tests="welch")
+    with pytest.raises(ValueError, match="pettitt"):
+        compare(noise(0), tests=["pettitt"])

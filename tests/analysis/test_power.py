@@ -1,0 +1,167 @@
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxcp
+from jaxcp import Model, Scenario, power
+from jaxcp.analysis.simulate import draw_runs, make_source
+
+IID = Model(errors="iid")
+
+
+def simulate(scenario, runs=4000):
+    with jax.enable_x64(True):
+        missing = round(scenario.gaps * scenario.n)
+        drawn = draw_runs(make_source(scenario), jax.random.key(0), np.arange(runs), missing)
+        return tuple(map(np.asarray, drawn))
+
+
+def lag_one(y):
+    return np.corrcoef(y[:, :-1].ravel(), y[:, 1:].ravel())[0, 1]
+
+
+def test_changes_have_the_stated_sizes():
+    y, v = simulate(
+        Scenario(
+            48, Model(period=12), at=(12, 0.75), mean=(2, -3), slope=4, season=(1, 0),
+            variance=(4, 1), sd=0.5, n_covariates=1, covariate=(0, 2), gaps=0.25,
+        )
+    )  # fmt: skip
+    t = np.arange(48)
+    first, second = t >= 12, t >= 36
+    mean = first * (2 + 4 * (t - 11) / 48 + np.cos(2 * np.pi * t / 12))
+    mean += second * (-3 + 4 * (t - 35) / 48)
+    z = (y - mean - 2 * second * v[..., 0]) / np.where(first, 1, 0.5)
+    assert (np.isnan(y).sum(axis=1) == 12).all()
+    assert np.abs(np.nanmean(z, axis=0)).max() < 4.5 / np.sqrt(3000)
+    assert np.abs(np.nanstd(z, axis=0) - 1).max() < 4.5 / np.sqrt(2 * 3000)
+
+
+@pytest.mark.parametrize(
+    ("options", "measure", "expected", "tolerance"),
+    [
+        ({"ar": 0.6}, lag_one, 0.6, 0.01),
+        ({"ma": 0.5}, lag_one, 0.4, 0.01),
+        ({"errors": "exponential"}, partial(stats.skew, axis=None), 2, 0.1),
+        ({"errors": "t", "df": 12}, partial(stats.kurtosis, axis=None), 0.75, 0.15),
+        ({"garch": (0.1, 0.5)}, lambda y: lag_one(y**2), 0.1 * 0.7 / 0.65, 0.02),
+    ],
+)
+def test_errors_have_unit_variance_and_the_stated_shape(options, measure, expected, tolerance):
+    y, _ = simulate(Scenario(48, **options))
+    assert y.var() == pytest.approx(1, abs=0.03)
+    assert measure(y) == pytest.approx(expected, abs=tolerance)
+
+
+def test_each_regime_follows_its_transition_table():
+    tables = np.array([[[0.9, 0.1], [0.4, 0.6]], [[0.2, 0.8], [0.5, 0.5]]])
+    y, _ = simulate(Scenario(48, transitions=tables))
+    for table, moves in zip(tables, (y[:, :24], y[:, 23:]), strict=True):
+        shares = [moves[:, 1:][moves[:, :-1] == state].mean() for state in (0, 1)]
+        assert shares == pytest.approx(table[:, 1], abs=0.015)
+
+
+def test_a_grid_gives_a_tidy_table_for_tests_and_the_posterior():
+    scenarios = Scenario(40, IID).grid(mean=[0, 1, 3])
+    table = power(["fmax", "posterior"], scenarios, n_resamples=99)
+    assert table.columns.tolist()[:3] == ["n", "mean", "test"]
+    test, bayes = (table[table["test"] == name] for name in ("fmax", "posterior"))
+    assert test["rejection_rate"].iloc[0] == pytest.approx(
+        0.05, abs=3 * np.sqrt(0.05 * 0.95 / 1000)
+    )
+    for rows in (test, bayes):
+        assert rows["rejection_rate"].is_monotonic_increasing
+        assert rows["located"].iloc[-1] > 0.95
+        assert rows["location_error"].iloc[-1] == 0
+        assert np.isnan(rows["located"].iloc[0])
+    rate = table["rejection_rate"]
+    np.testing.assert_allclose(table["se"], np.sqrt(rate * (1 - rate) / 1000))
+
+
+def test_runs_depend_on_the_seed_and_their_number_alone():
+    run = partial(power, "fmax", Scenario(40, IID, mean=1), n_resamples=99, per_run=True)
+    few, more = run(n_runs=30), run(n_runs=300)
+    pd.testing.assert_frame_equal(few, more[:30])
+    assert not few["pvalue"].equals(run(n_runs=30, seed=1)["pvalue"])
+
+
+def test_a_generator_gets_what_the_public_calls_would_find():
+    rng = np.random.default_rng(0)
+    y, v = rng.normal(size=(2, 40))
+
+    def generator(key, size):
+        return jnp.asarray(y + size * (np.arange(40) >= 25) * v), jnp.asarray(v)
+
+    scenarios = Scenario(40, IID, generator=generator, changes="covariates").grid(size=[0.5, 1.0])
+    tests = {"F": partial(jaxcp.fmax_test, null="bonferroni"), "Bayes": jaxcp.posterior}
+    found = power(tests, scenarios, n_runs=2, per_run=True).set_index(["size", "test", "run"])
+    model, series = (
+        Model(covariates=v, changes="covariates", errors="iid"),
+        y + (np.arange(40) >= 25) * v,
+    )
+    with pytest.warns(jaxcp.CalibrationWarning):
+        single = jaxcp.fmax_test(series, model, null="bonferroni")
+    assert found.loc[(1.0, "F", 0), ["pvalue", "split"]].tolist() == pytest.approx(
+        [single.pvalue, single.split]
+    )
+    expected = jaxcp.posterior(series, model).prob_change
+    assert found.loc[(1.0, "Bayes", 0), "prob_change"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("test", "scenario"),
+    [
+        ("multivariate", Scenario(40, IID, mean=3, n_responses=3, correlation=0.3)),
+        (
+            "transition",
+            Scenario(200, transitions=[[[0.9, 0.1], [0.1, 0.9]], [[0.1, 0.9], [0.9, 0.1]]]),
+        ),
+        (
+            partial(jaxcp.custom_test, scan=lambda e: jnp.abs(jnp.cumsum(e))),
+            Scenario(40, IID, mean=3, gaps=0.1),
+        ),
+    ],
+)
+def test_other_kinds_of_series(test, scenario):
+    row = power(test, scenario, n_runs=40, n_resamples=99, tolerance=0.1).iloc[0]
+    assert row["located"] > 0.8
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"ar": 1.0}, "stationary"),
+        ({"garch": (0.5, 0.6)}, "garch"),
+        ({"at": (0.6, 0.4)}, "increasing"),
+        ({"mean": (1, 2)}, "mean has 2"),
+        ({"season": 1}, "period"),
+        ({"covariate": 1}, "n_covariates"),
+        ({"variance": 0}, "positive"),
+        ({"errors": "cauchy"}, "cauchy"),
+        ({"transitions": [[0.5, 0.6], [0.5, 0.5]]}, "sum to 1"),
+        ({"generator": jnp.zeros, "mean": 1}, "no effect"),
+    ],
+)
+def test_bad_scenarios(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        Scenario(**options)
+
+
+def test_bad_studies():
+    with pytest.raises(ValueError, match="pettitt"):
+        power("pettitt", Scenario())
+    with pytest.raises(TypeError, match="Scenario"):
+        power("fmax", {"n": 100})
+    with pytest.raises(TypeError, match="partial"):
+        power(np.mean, Scenario())
+    with pytest.raises(ValueError, match="seed"):
+        power(partial(jaxcp.fmax_test, seed=1), Scenario())
+    with pytest.raises(ValueError, match="size"):
+        Scenario().grid(size=[1])
+    with pytest.raises(ValueError, match="n=100 rows"):
+        power("fmax", Scenario(generator=lambda key: jnp.zeros(5)))
