@@ -24,6 +24,7 @@ from jaxcp.resampling.experiment import Experiment
 from jaxcp.resampling.pool import make_pool
 from jaxcp.resampling.streams import streams_from
 from studies.cells import Setting, beside, binomial_se, rates, table
+from studies.duggins_variants import VARIANTS
 
 THEIR_RUNS = 10_000
 TABLE_5_2 = {
@@ -70,22 +71,33 @@ def hockey_stick(key: jax.Array, n: int, slope: float) -> tuple[jax.Array, jax.A
 
 def thresholds(setting: Setting) -> str:
     runs, cells, column = setting.runs(THEIR_RUNS), {}, "published / ours"
+    rng = np.random.default_rng(0)
 
     def rate(test: Any, scenario: jaxcp.Scenario) -> float:
         return jaxcp.power(test, scenario, n_runs=runs, n_resamples=999)["rejection_rate"][0]
+
+    def reread(name: str, n: int, mean: float = 0, variance: float = 1) -> tuple[float, int]:
+        count, late = runs // 8 if name == "bootstrap t" else runs, np.arange(n) >= n // 2
+        y = rng.normal(size=(count, n)) * np.where(late, variance**0.5, 1) + mean * late
+        return float(VARIANTS[name](y, rng).mean()), count
 
     for name, n, shift, theirs in QUOTED:
         ours = rate(TESTS[name], jaxcp.Scenario(n, mean=shift))
         label = f"power of {name}, n = {n}, δ = 2" if shift else f"size of {name}, n = {n}"
         cells[label, column] = rates(theirs, THEIR_RUNS, ours, runs)
-    for label, change, theirs in (
-        ("δ = 2", {"mean": 2}, -0.20),
-        ("σ₂ = 2", {"variance": 4}, 0.016),
-    ):
-        pair = [rate(TESTS[name], jaxcp.Scenario(20, **change)) for name in list(TESTS)[:2]]
-        se = math.hypot(*(binomial_se(ours, runs) for ours in pair))
-        row = f"power of likelihood less bootstrap t, n = 20, {label}"
-        cells[row, column] = beside(theirs, pair[0] - pair[1], se, se * (runs / THEIR_RUNS) ** 0.5)
+        if name in VARIANTS:
+            cells[label, "as we infer it"] = rates(theirs, THEIR_RUNS, *reread(name, n, shift))
+    for label, change, theirs in (("δ = 2", {"mean": 2}, -0.2), ("σ₂ = 2", {"variance": 4}, 0.016)):
+        names = list(TESTS)[:2]
+        readings = {
+            column: [(rate(TESTS[name], jaxcp.Scenario(20, **change)), runs) for name in names],
+            "as we infer it": [reread(name, 20, **change) for name in names],
+        }
+        for reading, pair in readings.items():
+            se = math.hypot(*(binomial_se(*found) for found in pair))
+            their_se = math.hypot(*(binomial_se(ours, THEIR_RUNS) for ours, _ in pair))
+            row = f"power of likelihood less bootstrap t, n = 20, {label}"
+            cells[row, reading] = beside(theirs, pair[0][0] - pair[1][0], se, their_se)
     test = partial(jaxcp.fmax_test, null="cases", model=independent(3))
     ours = rate(test, jaxcp.Scenario(40, generator=hockey_stick, parameters={"slope": -10.0}))
     text = f"over 0.90 / {ours:.3f} ± {binomial_se(ours, runs):.3f}"

@@ -1,0 +1,59 @@
+"""jaxcp's public calls. Each function prepares a call, which returns its answer."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import jaxcp
+from races import data
+
+Call = Callable[[], dict[str, Any]]
+
+
+def test(
+    name: str = "fmax",
+    n: int = data.N,
+    replicates: int = data.REPLICATES,
+    persistent: bool = False,
+    **model: Any,
+) -> Call:
+    function, y = getattr(jaxcp, f"{name}_test"), data.noise(n)
+    if persistent:
+        y = data.persistent(n)[:, 0]
+    options = {"scale": 12} if name == "transition" else {}
+    if name == "multivariate":
+        y = data.persistent(n, 3)
+    elif name == "transition":
+        y = np.random.default_rng(0).gamma(2.0, 40.0, n)
+
+    def call() -> dict[str, Any]:
+        result = function(y, jaxcp.Model(**model), n_resamples=replicates, **options)
+        return {
+            "statistic": result.statistic,
+            "split": result.split,
+            "critical": result.critical_value(),
+        }
+
+    return call
+
+
+def partition() -> Call:
+    y, model, segment = data.steps(), jaxcp.Model(min_size=data.MIN_SEGMENT), jaxcp.segment
+    return lambda: {"splits": segment(y, model, method="optimal", n_changes=3).splits}
+
+
+def nile_posterior(errors: str) -> Call:
+    nile, model, posterior = jaxcp.datasets.nile(), jaxcp.Model(errors=errors), jaxcp.posterior
+    return lambda: {"split": posterior(nile, model).split}
+
+
+def million() -> Call:
+    y = data.noise(10**6) + 0.1 * (np.arange(10**6) >= 400_000)
+    return lambda: {"splits": [jaxcp.fmax_test(y, n_resamples=1).split, jaxcp.posterior(y).split]}
+
+
+def screen(series: int, **model: Any) -> Call:
+    panel = data.persistent(500, series)
+    panel[np.random.default_rng(1).random(panel.shape) < 0.05] = np.nan
+    return lambda: {"tested": int(jaxcp.screen(panel, jaxcp.Model(**model))["pvalue"].count())}

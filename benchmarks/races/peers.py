@@ -1,0 +1,125 @@
+"""Python peers, and plain ways to write the F-max bootstrap for a linear trend."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from races import data
+
+Call = Callable[[], dict[str, Any]]
+LEAST = 3
+
+
+def _design() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """An orthonormal basis, the residuals, and C_k^-1 for each admissible split."""
+    y = data.noise()
+    basis = np.linalg.qr(np.vander(np.linspace(-1, 1, data.N), 2))[0]
+    gram = np.cumsum(basis[:, :, None] * basis[:, None], axis=0)[LEAST - 1 : -LEAST]
+    return basis, y - basis @ (basis.T @ y), np.linalg.inv(gram - gram @ gram)
+
+
+def _fmax(xp: Any, y: Any, basis: Any, inverse: Any) -> Any:
+    """The statistic along the last axis, by prefix sums."""
+    e = y - (y @ basis) @ basis.T
+    a, b = (xp.cumsum(e * basis[:, j], axis=-1)[..., LEAST - 1 : -LEAST] for j in range(2))
+    drop = (a * (inverse[:, 0, 0] * a + 2 * inverse[:, 0, 1] * b) + inverse[:, 1, 1] * b * b).max(
+        axis=-1
+    )
+    return drop / 2 / (((e * e).sum(axis=-1) - drop) / (data.N - 4))
+
+
+def _bootstrap(replicates: Callable[[np.ndarray, np.ndarray, np.ndarray], Any]) -> Call:
+    def call() -> dict[str, Any]:
+        basis, e, inverse = _design()
+        null = np.asarray(replicates(basis, e, inverse))
+        return {
+            "statistic": float(_fmax(np, e, basis, inverse)),
+            "critical": np.quantile(null, 0.95),
+        }
+
+    return call
+
+
+def numpy_batches() -> Call:
+    def replicates(basis: np.ndarray, e: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+        rng = np.random.default_rng(0)
+        sizes = map(len, np.array_split(range(data.REPLICATES), data.REPLICATES // 32))
+        draws = (e[rng.integers(data.N, size=(size, data.N))] for size in sizes)
+        return np.concatenate([_fmax(np, y, basis, inverse) for y in draws])
+
+    return _bootstrap(replicates)
+
+
+def plain_jax() -> Call:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+
+    @jax.jit
+    def replicates(basis: Any, e: Any, inverse: Any) -> Any:
+        def one(key: Any) -> Any:
+            return _fmax(
+                jax.numpy, e[jax.random.randint(key, (data.N,), 0, data.N)], basis, inverse
+            )
+
+        return jax.vmap(one)(jax.random.split(jax.random.key(0), data.REPLICATES))
+
+    return _bootstrap(replicates)
+
+
+def numba_loop() -> Call:
+    import numba
+
+    count, word = data.REPLICATES, np.uint64
+
+    @numba.njit(fastmath=True)
+    def replicates(basis: np.ndarray, e: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+        n, state = len(e), word(0)
+        out, y = np.empty(count), np.empty(n)
+        for i in range(count):
+            first = second = squares = 0.0
+            for t in range(n):
+                state += word(0x9E3779B97F4A7C15)  # SplitMix64
+                z = (state ^ (state >> word(30))) * word(0xBF58476D1CE4E5B9)
+                z = (z ^ (z >> word(27))) * word(0x94D049BB133111EB)
+                value = y[t] = e[((z >> word(32)) * word(n)) >> word(32)]
+                first += basis[t, 0] * value
+                second += basis[t, 1] * value
+                squares += value * value
+            a = b = best = 0.0
+            for t in range(n - LEAST):
+                residual = y[t] - first * basis[t, 0] - second * basis[t, 1]
+                a += basis[t, 0] * residual
+                b += basis[t, 1] * residual
+                if (k := t + 1 - LEAST) >= 0:
+                    cross = inverse[k, 0, 0] * a + 2 * inverse[k, 0, 1] * b
+                    best = max(best, a * cross + inverse[k, 1, 1] * b * b)
+            out[i] = best / 2 / ((squares - first**2 - second**2 - best) / (n - 4))
+        return out
+
+    return _bootstrap(replicates)
+
+
+def snht() -> Call:
+    import pyhomogeneity
+
+    y = data.noise()
+
+    def call() -> dict[str, Any]:
+        result = pyhomogeneity.snht_test(y, sim=data.REPLICATES)
+        explained = result.T / (data.N - 1)  # the share of the sum of squares
+        return {"statistic": explained / (1 - explained) * (data.N - 2), "split": int(result.cp)}
+
+    return call
+
+
+def ruptures(kind: str) -> Call:
+    import ruptures
+
+    y = data.steps()
+    cost = {"model": "l2", "jump": 1} if kind == "Dynp" else {"kernel": "linear"}
+    search = getattr(ruptures, kind)
+    return lambda: {
+        "splits": list(map(int, search(min_size=data.MIN_SEGMENT, **cost).fit(y).predict(3)[:-1]))
+    }

@@ -1,0 +1,85 @@
+"""Time one contestant in a new process: its first call, its warm calls and its peak memory."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_NOT_INSTALLED = 3
+_WARM_SECONDS, _MOST_WARM_CALLS = 2.0, 30
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Seconds, and megabytes of the whole process. `warm` is the median."""
+
+    first: float
+    warm: float
+    answer: dict[str, Any]
+    megabytes: float
+
+
+def time_python(contestant: str, **options: Any) -> Timing | None:
+    """`contestant` is "module.function" in this package; None if a peer is not installed."""
+    return _run([sys.executable, "-m", "races.timer", contestant, json.dumps(options)])
+
+
+def time_r(contestant: str, y: Any) -> Timing | None:
+    """None if R or the package is not installed."""
+    if shutil.which("Rscript") is None:
+        return None
+    with tempfile.NamedTemporaryFile("w", suffix=".txt") as file:
+        np.savetxt(file, y)
+        file.flush()
+        return _run(["Rscript", str(Path(__file__).with_name("peers.R")), contestant, file.name])
+
+
+def time_import() -> float:
+    """The median time of ``import jax`` in a new process."""
+    code = "import time; t = time.perf_counter(); import jax; print(time.perf_counter() - t)"
+    return float(
+        np.median([float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)])
+    )
+
+
+def _run(command: list[str]) -> Timing | None:
+    here = Path(__file__).parents[1]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=here) as process:
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    code = os.waitstatus_to_exitcode(status)
+    if code == _NOT_INSTALLED:
+        return None
+    if code:
+        raise RuntimeError(f"{' '.join(command)} failed")
+    per_megabyte = 2**20 if sys.platform == "darwin" else 2**10
+    return Timing(**json.loads(output.splitlines()[-1]), megabytes=usage.ru_maxrss / per_megabyte)
+
+
+def _measure(contestant: str, options: dict[str, Any]) -> None:
+    module, name = contestant.split(".")
+    try:
+        call = getattr(import_module(f"races.{module}"), name)(**options)
+    except ModuleNotFoundError:
+        if module == "ours":
+            raise
+        sys.exit(_NOT_INSTALLED)
+    times: list[float] = []
+    while len(times) < 2 or (sum(times[1:]) < _WARM_SECONDS and len(times) <= _MOST_WARM_CALLS):
+        start = time.perf_counter()
+        answer = call()
+        times.append(time.perf_counter() - start)
+    print(json.dumps({"first": times[0], "warm": np.median(times[1:]), "answer": answer}))
+
+
+if __name__ == "__main__":
+    _measure(sys.argv[1], json.loads(sys.argv[2]))

@@ -1,0 +1,185 @@
+"""Time jaxcp's public calls beside its peers, after checking that their answers agree.
+
+python benchmarks/speed.py [--write] [peers tests scaling screen]
+
+Run nothing else meanwhile. JAX uses a GPU if it has one; nothing here needs to change.
+"""
+
+import argparse
+import os
+import platform
+from collections.abc import Callable
+from importlib.metadata import version
+
+import numpy as np
+import pandas as pd
+from races import data
+from races.timer import Timing, time_import, time_python, time_r
+from report import markdown, publish
+
+import jaxcp
+
+# Critical values come from different random numbers: three standard errors of their difference.
+TOLERANCES = {"statistic": 1e-6, "critical": 0.03, "split": 0, "splits": 0}
+Rows = dict[str, list[str]]
+
+
+def ours(contestant: str = "test", **options: object) -> Timing:
+    timing = time_python(f"ours.{contestant}", **options)
+    assert timing is not None
+    return timing
+
+
+def seconds(value: float) -> str:
+    return f"{value * 1e3:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
+
+
+def times(ratio: float) -> str:
+    return f"{ratio:,.0f}×" if ratio >= 10 else f"{ratio:.2g}×"
+
+
+def figures(timing: Timing) -> list[str]:
+    return [seconds(timing.first), seconds(timing.warm), f"{timing.megabytes:.0f} MB"]
+
+
+def verdict(ratio: float, target: float | None, at_most: bool = False) -> list[str]:
+    if target is None:
+        return [times(ratio), ""]
+    met = ratio <= target if at_most else ratio >= target
+    return [
+        times(ratio),
+        f"{'≤' if at_most else '≥'} {times(target)}: {'met' if met else '**missed**'}",
+    ]
+
+
+def show(rows: Rows, *extra: str) -> str:
+    columns = ["first call", "warm", "peak memory", *extra]
+    padded = {name: row + [""] * (len(columns) - len(row)) for name, row in rows.items()}
+    return markdown(pd.DataFrame.from_dict(padded, orient="index", columns=columns))
+
+
+def peers() -> str:
+    rows: Rows = {}
+
+    def race(
+        work: str, own: Timing, *others: tuple[str, Timing | None, float | None, float]
+    ) -> None:
+        rows[f"**{work}**: jaxcp"] = figures(own)
+        for name, peer, target, repeats in others:
+            if peer is None:
+                print(f"Skipped {name}, which is not installed.")
+                continue
+            for key, value in peer.answer.items():
+                np.testing.assert_allclose(
+                    value, own.answer[key], rtol=TOLERANCES[key], err_msg=name
+                )
+            rows[name] = figures(peer) + verdict(peer.warm * repeats / own.warm, target)
+
+    race(
+        "F-max bootstrap, `trend=1`, iid",
+        ours(trend=1, errors="iid"),
+        ("Numba loop, one thread", time_python("peers.numba_loop"), 1 / 1.5, 1),
+        ("batched NumPy prefix sums", time_python("peers.numpy_batches"), 2, 1),
+        ("plain `jit(vmap)` over `cumsum`", time_python("peers.plain_jax"), 12, 1),
+        (
+            "strucchange `Fstats`, one replicate",
+            time_r("Fstats", data.noise()),
+            20_000,
+            data.REPLICATES,
+        ),
+    )
+    race(
+        "level shift, iid",
+        ours(errors="iid", min_size=1),
+        ("pyhomogeneity `snht_test`", time_python("peers.snht"), 15, 1),
+    )
+    race(
+        "optimal partition, 3 changes",
+        ours("partition"),
+        ("ruptures `Dynp(jump=1)`", time_python("peers.ruptures", kind="Dynp"), 200, 1),
+        ("ruptures `KernelCPD`", time_python("peers.ruptures", kind="KernelCPD"), None, 1),
+        ("strucchange `breakpoints`", time_r("breakpoints", data.steps()), 200, 1),
+    )
+    race(
+        "exact posterior, Nile, AR errors",
+        ours("nile_posterior", errors="ar"),
+        (
+            "MCMCpack `MCMCregressChange`",
+            time_r("MCMCregressChange", jaxcp.datasets.nile()),
+            100,
+            1,
+        ),
+    )
+    return show(rows, "peer's time over jaxcp's", "target")
+
+
+def tests() -> str:
+    rows: Rows = {}
+    importing, plain = time_import(), None
+    for errors in ("iid", "ar"):
+        options = {"errors": errors, "persistent": errors == "ar"}
+        fmax = ours(**options)
+        cost = ["", ""] if plain is None else verdict(fmax.warm / plain.warm, 4, at_most=True)
+        start = verdict(fmax.first / importing, 3, at_most=True)
+        rows[f"fmax, {errors}"], plain = figures(fmax) + cost + start, fmax
+        for name in ("mcusum", "sic", "welch", "robbins", "multivariate"):
+            timing = ours(name=name, **options)
+            target = 4 if name in ("mcusum", "sic", "welch") else None
+            cost = verdict(timing.warm / fmax.warm, target, at_most=True)
+            rows[f"{name}, {errors}"] = figures(timing) + cost + [times(timing.first / importing)]
+    rows["transition, rainfall"] = figures(ours(name="transition"))
+    table = show(rows, "over F-max", "target", "first call over `import jax`", "target")
+    return f"{table}\n\n`import jax` took {seconds(importing)}."
+
+
+def scaling() -> str:
+    rows: Rows = {}
+    sizes = [(1000, 9999), (10_000, 9999), (100_000, 9999), (1000, 999), (1000, 99_999)]
+    for errors, (n, replicates) in ((e, size) for e in ("iid", "ar") for size in sizes):
+        timing = ours(n=n, replicates=replicates, trend=1, errors=errors)
+        rate = f"{timing.warm / n / replicates * 1e9:.1f}"
+        rows[f"{errors}, n = {n:,}, {replicates:,} replicates"] = [*figures(timing), rate]
+    rows["one scan and the exact posterior, ar, n = 1,000,000"] = figures(ours("million"))
+    return show(rows, "ns per observation and replicate")
+
+
+def screen() -> str:
+    rows: Rows = {}
+    for errors in ("iid", "ar"):
+        # The rate of a call long enough that its fixed costs do not count.
+        single = ours(n=500, replicates=99_999, persistent=True, errors=errors)
+        timing, implied = (
+            ours("screen", series=2000, errors=errors),
+            single.warm / 99_999 * 999 * 2000,
+        )
+        cost = verdict(timing.warm / implied, 2, at_most=True)
+        rows[errors] = [*figures(timing), seconds(implied), *cost]
+    return show(rows, "single-series rate implies", "ratio", "target")
+
+
+def machine() -> str:
+    import jax
+
+    packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy"))
+    return (
+        f"Measured on {os.cpu_count()} {platform.machine()} cores, with JAX on "
+        f"{jax.default_backend()}; Python {platform.python_version()}, {packages}."
+    )
+
+
+def main() -> None:
+    parts: dict[str, Callable[[], str]] = {f.__name__: f for f in (peers, tests, scaling, screen)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument("--write", action="store_true", help="update docs/performance.md")
+    args = parser.parse_args()
+    if unknown := set(args.parts) - set(parts):
+        parser.error(f"unknown part: {', '.join(sorted(unknown))}")
+    for name in args.parts or parts:
+        publish("performance.md", name, parts[name](), args.write)
+    # Last, or this process would hold a GPU's memory while the contestants run.
+    publish("performance.md", "machine", machine(), args.write)
+
+
+if __name__ == "__main__":
+    main()
