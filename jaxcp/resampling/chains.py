@@ -40,12 +40,12 @@ class Chain(Null):
         n, dtype = len(self.cells), self.cells.dtype
         moves = indicator(self.cells, self.states)
         later = jnp.arange(n) >= (n if self.split is None else self.split)
-        arrivals = moves.sum(axis=(0, 2))
         sides = jnp.stack(
             [jnp.where(side[None, None], moves, 0).sum(2) for side in (~later, later)]
         )
-        # A state that is never left moves on like the series as a whole.
-        sides = jnp.where(sides.sum(axis=2, keepdims=True) > 0, sides, arrivals[None, None])
+        # A state that is never left moves on like its side as a whole.
+        arrivals = sides.sum(axis=1)
+        sides = jnp.where(sides.sum(axis=2, keepdims=True) > 0, sides, arrivals[:, None])
         limits = _cumulative_shares(sides)
         uniform = streams.uniform(n + 1, dtype)
 
@@ -54,7 +54,7 @@ class Chain(Null):
             state = (u[:, None] > limits[side][state]).sum(axis=1, dtype=jnp.int32)
             return state, state
 
-        start = (uniform[0][:, None] > _cumulative_shares(arrivals)[None]).sum(1, dtype=jnp.int32)
+        start = (uniform[0][:, None] > _cumulative_shares(arrivals[:1])).sum(1, dtype=jnp.int32)
         path = lax.scan(step, start, (uniform[1:], later.astype(jnp.int32)))[1]
         return jnp.where(self.cells[:, None] < 0, -1, to_cells(path.astype(dtype), self.states))
 
@@ -110,4 +110,4 @@ class ChainExperiment(Experiment):
 
 def _cumulative_shares(counts: Array) -> Array:
     running = jnp.cumsum(counts, axis=-1)
-    return (running / running[..., -1:])[..., :-1]
+    return (running / jnp.maximum(running[..., -1:], 1))[..., :-1]
