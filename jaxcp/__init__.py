@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from jaxcp.detectors.welch import welch_test as welch_test
     from jaxcp.plots.power import plot_evidence as plot_evidence
     from jaxcp.plots.power import plot_power as plot_power
+    from jaxcp.plots.screen import plot_screen as plot_screen
     from jaxcp.results.comparison import Comparison as Comparison
     from jaxcp.results.posterior import Posterior as Posterior
     from jaxcp.results.segmentation import Segmentation as Segmentation
@@ -66,6 +67,7 @@ _HOMES = {
     "Scenario": "analysis.scenario",
     "plot_power": "plots.power",
     "plot_evidence": "plots.power",
+    "plot_screen": "plots.screen",
     "TestResult": "results.test",
     "Posterior": "results.posterior",
     "Comparison": "results.comparison",

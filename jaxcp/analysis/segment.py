@@ -18,7 +18,7 @@ from jaxcp.data.sample import read_sample
 from jaxcp.data.states import fit_chains
 from jaxcp.detectors.fmax import fmax_test
 from jaxcp.detectors.registry import Call, read_call
-from jaxcp.resampling.seeds import seed_words
+from jaxcp.detectors.run import make_effort
 from jaxcp.results.base import place
 from jaxcp.results.segmentation import Segmentation
 
@@ -35,6 +35,7 @@ def segment(
     max_changes: int | None = None,
     n_resamples: int = 999,
     seed: Any = 0,
+    progress: bool | None = None,
 ) -> Segmentation:
     """Find how many changes a series has, and where.
 
@@ -58,7 +59,7 @@ def segment(
         By default the test that fits the model.
     max_changes : int, optional
         Find no more than this many.
-    y, model, x, n_resamples, seed
+    y, model, x, n_resamples, seed, progress
         As for `fmax_test`.
 
     Returns
@@ -77,8 +78,8 @@ def segment(
     model, y = as_model(model), as_pandas(y)
     checks.one_of("method", method, ("auto", "optimal", "binary"))
     alpha = checks.probability("alpha", alpha)
-    options = {"n_resamples": checks.whole_number("n_resamples", n_resamples, 1), "seed": seed}
-    seed_words(seed)
+    make_effort(n_resamples, seed, None, progress, "float64")
+    options = {"n_resamples": n_resamples, "seed": seed, "progress": progress}
     if n_changes is not None:
         n_changes = checks.whole_number("n_changes", n_changes, 0)
     elif alpha * (n_resamples + 1) < 1:

@@ -136,8 +136,12 @@ class ArErrors:
         if not self.select:
             return Autoregression(corrected)
         # Order 0 is not on offer: a short series hides its autocorrelation.
-        bic = jnp.cumsum(count * jnp.log1p(-(kappa**2)) + jnp.log(count), axis=0)
         lag = loops.widen(jnp.arange(len(kappa)), e.ndim - 1)
+        # Gaps leave fewer pairs to learn each lag from, and fewer observations allow fewer lags.
+        order = (lag + 1).astype(e.dtype)
+        pairs = loops.widen(self.neighbours.pairs.sum(axis=0)[::-1], e.ndim - 1)
+        bic = jnp.cumsum((pairs + order) * jnp.log1p(-(kappa**2)) + jnp.log(count), axis=0)
+        bic = jnp.where(order**3 <= count, bic, jnp.inf)
         return Autoregression(jnp.where(lag <= bic.argmin(axis=0)[None], corrected, 0))
 
 

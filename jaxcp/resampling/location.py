@@ -4,6 +4,7 @@ A split stays in the set if its deviance falls short of the best by no more than
 does in replicates drawn with the fitted change.
 """
 
+import math
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -68,7 +69,11 @@ class Relocation:
         around = self.scan.remove_change(e, split)
         spread = self._spread(around, split) if self.own_spread else jnp.ones_like(around)
         noise = replace(self.noise, values=(around / spread)[..., 0]).fitted()
-        return replace(self, noise=Changed(e - around, spread, noise), split=split[0])
+        return replace(
+            self,
+            noise=Changed((e - around) * self._caution(e, around), spread, noise),
+            split=split[0],
+        )
 
     def replicate(self, streams: Streams) -> Float[Array, "1 lanes"]:
         """The shortfall of the true split."""
@@ -86,6 +91,18 @@ class Relocation:
             return shortfall
         around = self.scan.remove_change(e, row + 1)
         return shortfall / self.errors.fit(around).long_run_ratio()[None]
+
+    def _caution(self, e: Array, around: Array) -> Array:
+        """The fitted change less one standard error, as a share of it.
+
+        The search inflates a weak change, and a weak change needs the wider set.
+        """
+        assert self.regression is not None
+        noise = jnp.sum(around**2) / self.regression.weight.sum() / math.prod(e.shape[1:])
+        if self.errors is not None:
+            noise *= self.errors.fit(around).long_run_ratio()[0]
+        signal = jnp.sum((e - around) ** 2) + jnp.finfo(e.dtype).tiny
+        return jnp.maximum(1 - jnp.sqrt(noise / signal), 0)
 
     def _spread(self, around: Float[Array, "n 1"], split: Array) -> Float[Array, "n 1"]:
         assert self.regression is not None

@@ -112,7 +112,7 @@ class Comparison(Result):
         return plot_comparison(self, ax)
 
     def _title(self) -> str:
-        return f"Did {', '.join(self._lead._problem.sample.names[:3])} change?"
+        return f"Did {self._lead._subject()} change?"
 
     def _facts(self) -> dict[str, str]:
         belief = self.posterior

@@ -60,14 +60,18 @@ class Diagnostics(Report):
         box, shapiro = self.ljung_box, self.shapiro_wilk
         return {
             "lag-1 autocorrelation": show(self.acf[1]),
-            f"Ljung-Box, {len(self.acf) - 1} lags": f"Q = {show(box[0])}, p = {show(box[1])}",
-            "Shapiro-Wilk": f"W = {show(shapiro[0])}, p = {show(shapiro[1])}",
+            f"Ljung-Box, {len(self.acf) - 1} lags": f"Q = {show(box[0])}, {_show_pvalue(box[1])}",
+            "Shapiro-Wilk": f"W = {show(shapiro[0])}, {_show_pvalue(shapiro[1])}",
         }
 
     def to_dict(self) -> dict[str, Any]:
         """The checks in plain JSON types."""
         tests = {"ljung_box": self.ljung_box._asdict(), "shapiro_wilk": self.shapiro_wilk._asdict()}
         return plain({"acf": self.acf, "pacf": self.pacf, **tests})
+
+
+def _show_pvalue(pvalue: float) -> str:
+    return f"p = {show(pvalue)}" if pvalue >= 1e-16 else "p < 1e-16"
 
 
 def autocorrelations(e: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:

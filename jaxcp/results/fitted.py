@@ -45,6 +45,11 @@ class FittedResult(Result):
         sample = self._problem.sample
         return sample.labelled(sample.values + self._regimes.to_last)
 
+    def _subject(self) -> str:
+        """What was analysed, for a title."""
+        sample = self._problem.sample
+        return sample.names[0] if sample.values.ndim == 1 else "the responses"
+
     def _fit_table(self) -> pd.DataFrame:
         """`fit`, on its side if it is wide."""
         return self.fit if self.fit.shape[1] <= 9 else self.fit.T

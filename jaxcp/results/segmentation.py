@@ -48,7 +48,7 @@ class Segmentation(FittedResult):
         return plot_segmentation(self, ax)
 
     def _title(self) -> str:
-        return f"Segmentation of {', '.join(self._problem.sample.names[:3])} ({self.method})"
+        return f"Segmentation of {self._subject()} ({self.method})"
 
     def _facts(self) -> dict[str, str]:
         facts = {

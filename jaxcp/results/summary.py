@@ -129,8 +129,6 @@ def _other_tests(tests: dict[str, TestResult]) -> Iterator[str]:
                 "test in advance: the smallest of several p-values is not a valid one."
             )
         elif rejects and test.location not in lead.confidence_set():
-            sizes = " and ".join(map(str, test.fit["n"]))
-            yield (
-                f"The {label} test peaks elsewhere, after {show(test.location)}, with regimes of "
-                f"{sizes} observations."
-            )
+            shortest = test.fit["n"].min()
+            few = f", on a regime of only {shortest} observations" if shortest < 10 else ""
+            yield f"The {label} test peaks elsewhere, after {show(test.location)}{few}."

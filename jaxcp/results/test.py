@@ -138,7 +138,7 @@ class TestResult(FittedResult):
         return plot_test(self, ax)
 
     def _title(self) -> str:
-        return f"{self._name} of {', '.join(self._problem.sample.names[:3])}"
+        return f"{self._name} of {self._subject()}"
 
     def _facts(self) -> dict[str, str]:
         source = self.null
