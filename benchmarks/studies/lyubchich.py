@@ -3,11 +3,13 @@
 import math
 from collections.abc import Iterator
 from functools import partial
-from itertools import product
+from itertools import combinations_with_replacement, product
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from scipy.linalg import solve_toeplitz
+from scipy.signal import lfilter
 
 import jaxcp
 from studies.cells import Setting, rates, table
@@ -51,6 +53,8 @@ def run(setting: Setting) -> Iterator[tuple[str, str]]:
         ours = rejections(n, PLACES[model][0], [0.0], runs).iloc[0]
         for errors, theirs in zip(ERRORS, TABLE_1[model][n], strict=True):
             cells[f"Model {model}, T = {n}", errors] = rates(theirs, 5000, ours[errors], runs)
+        other = stricter_order_size(n, PLACES[model][0], runs)
+        cells[f"Model {model}, T = {n}", "AR(1), stricter BIC"] = rates(theirs, 5000, other, runs)
     yield "lyubchich-size", table(cells)
 
     lengths = LENGTHS if setting.full else LENGTHS[:1]
@@ -74,3 +78,44 @@ def run(setting: Setting) -> Iterator[tuple[str, str]]:
     figure.supylabel("rejection rate")
     setting.save(figure, "lyubchich.png")
     yield "lyubchich-power", table(cells)
+
+
+def stricter_order_size(n: int, at: tuple[float, ...], runs: int) -> float:
+    """The size under AR(1) errors if the BIC also charges for the variance, except at order 0.
+
+    Plain NumPy, with orders 0 to 2, to show how much the choice of order matters in short series.
+    """
+    rng, rejected = np.random.default_rng(n), 0
+    splits = [math.floor(n * share) for share in at]
+
+    def statistic(e: np.ndarray) -> np.ndarray:
+        sums = np.cumsum(e - e.mean(axis=-1, keepdims=True), axis=-1)[..., np.subtract(splits, 1)]
+        return np.max(
+            [
+                np.abs(sums[..., i]) / math.sqrt(splits[i])
+                + np.abs(sums[..., j] - sums[..., i]) / math.sqrt(n)
+                + np.abs(sums[..., j]) / math.sqrt(n - splits[j])
+                for i, j in combinations_with_replacement(range(len(splits)), 2)
+            ],
+            axis=0,
+        )
+
+    for _ in range(runs):
+        x, y = (
+            np.vander(rng.normal(1, 1, n), 2),
+            lfilter([1], [1, -0.5], rng.normal(size=n + 50))[50:],
+        )
+        e = y - x @ np.linalg.lstsq(x, y, rcond=None)[0]
+        spread = np.array([np.mean((e[j:] - e[:-j]) ** 2) / 2 for j in range(1, round(n**0.5) + 1)])
+        gamma = spread[round(n**0.1) - 1 :].mean() - np.r_[0, spread]
+        filters = [np.ones(1)] + [
+            np.r_[1, -solve_toeplitz(gamma[:p], gamma[1 : p + 1])] for p in (1, 2)
+        ]
+        fits = [(a, np.convolve(e, a, "valid")) for a in filters if np.all(np.abs(np.roots(a)) < 1)]
+        a, z = min(
+            fits,
+            key=lambda f: n * np.log(f[1].var(ddof=1)) + (len(f[0]) > 1) * len(f[0]) * np.log(n),
+        )
+        replicates = lfilter([1], a, rng.choice(z, (199, n + 50)))[:, 50:]
+        rejected += 1 + np.sum(statistic(replicates) >= statistic(e)) <= 10
+    return rejected / runs

@@ -96,7 +96,8 @@ class Recipe:
     def statistic(self, design: Design, regression: Regression, y: AnyArray) -> Statistic:
         """The scan with its allowance for dependence."""
         treatment = self.treatment(design)
-        errors = None if treatment == "none" else make_errors(design, self.errors)
+        textbook = treatment == "whiten_null"
+        errors = None if treatment == "none" else make_errors(design, self.errors, textbook)
         return Statistic(self.scan(design, regression, y), regression, errors, treatment)
 
     def reference(

@@ -107,7 +107,10 @@ class Robbins(Recipe):
                 f"y is too short for statistic='bartlett': {cycles} seasonal cycles cannot give "
                 f"the covariance of {seasonal} seasonal terms; use 'arma' or fewer harmonics"
             )
-        return make_robbins_scan(design, regression, self.form, self.period, self.bandwidth)
+        published = self.treatment(design) == "whiten_null"
+        return make_robbins_scan(
+            design, regression, self.form, self.period, self.bandwidth, published
+        )
 
     def treatment(self, design: Design) -> str:
         if self.null in DEFAULT_NULLS:

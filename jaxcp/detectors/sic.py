@@ -70,7 +70,8 @@ class Sic(Recipe):
 
     name = "sic"
     title = "SIC test"
-    available_nulls = (*Recipe.available_nulls, "asymptotic")
+    # Random signs keep each residual's size, so "wild" could not see a change in variance.
+    available_nulls = (*(null for null in Recipe.available_nulls if null != "wild"), "asymptotic")
     own_spread = True
     volatility = "garch_besides_step"
 
@@ -107,8 +108,6 @@ class Sic(Recipe):
                 f"takes the errors as normal, but their skewness is {skewness:.2f} and excess "
                 f"kurtosis {excess:.2f}, so its p-value is too small"
             )
-        if self.null == "wild":
-            yield "keeps each residual's size, so it cannot see a change in variance"
 
 
 def _limit(design: Design) -> Horvath:

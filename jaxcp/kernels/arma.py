@@ -121,13 +121,24 @@ Errors = ArErrors | ArmaErrors
 Process = Autoregression | Arma
 
 
-def make_errors(design: Design, errors: str | tuple[int, int]) -> Errors | None:
-    """The fitter for a model's `errors`; None for "iid"."""
+def as_arma(process: Process) -> Arma:
+    """An AR as an ARMA whose one MA coefficient is zero."""
+    return (
+        process if isinstance(process, Arma) else Arma(process, jnp.zeros_like(process.kappa[:1]))
+    )
+
+
+def make_errors(
+    design: Design, errors: str | tuple[int, int], textbook: bool = False
+) -> Errors | None:
+    """The fitter for a model's `errors`; None for "iid". See `ArErrors` for `textbook`."""
     if errors == "iid":
         return None
     if isinstance(errors, str):
         highest = min(_HIGHEST_CHOSEN_ORDER, int(len(design.observed) ** (1 / 3) + 1e-9))
-        return ArErrors(make_neighbours(design, highest), select=True)
+        return ArErrors(make_neighbours(design, highest), select=True, textbook=textbook)
     p, q = errors
     neighbours = make_neighbours(design, max(p, 1))
-    return ArmaErrors(neighbours, p, q) if q else ArErrors(neighbours, select=False)
+    return (
+        ArmaErrors(neighbours, p, q) if q else ArErrors(neighbours, select=False, textbook=textbook)
+    )

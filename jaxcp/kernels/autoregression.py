@@ -123,15 +123,19 @@ class Autoregression:
 
 @pytree
 class ArErrors:
-    """Fits AR models of the order of `neighbours`, or with `select` of the best order by BIC."""
+    """Fits AR models of the order of `neighbours`, or with `select` of the best order by BIC.
+
+    `textbook` asks for plain Yule-Walker, on the usual sample autocorrelations.
+    """
 
     neighbours: Neighbours
     select: bool = static()
+    textbook: bool = static(default=False)
 
     def fit(self, e: Float[Array, "n *lanes"], slow: int = 0) -> Autoregression:
         """One fit for each lane of residuals, corrected for the bias from `slow` regressors."""
         count = self.neighbours.weight.sum()
-        kappa = partial_correlations(correlations(e, self.neighbours))
+        kappa = partial_correlations(correlations(e, self.neighbours, self.textbook))
         corrected = debiased(kappa, count, slow)
         if not self.select:
             return Autoregression(corrected)
@@ -157,11 +161,13 @@ def debiased(kappa: Float[Array, "p *lanes"], count: Array, slow: int) -> Array:
     return jnp.clip(kappa + bias / count, -MOST_PERSISTENT, MOST_PERSISTENT)
 
 
-def correlations(e: Float[Array, "n *lanes"], neighbours: Neighbours) -> Float[Array, "p *lanes"]:
+def correlations(
+    e: Float[Array, "n *lanes"], neighbours: Neighbours, textbook: bool = False
+) -> Float[Array, "p *lanes"]:
     """Autocorrelations at lags 1..p, as 2 sum(a b) / sum(a^2 + b^2) over observed pairs (a, b).
 
     This is Burg's ratio. With the same pairs above and below, it loses little to gaps or to the
-    ends of a persistent series.
+    ends of a persistent series. The `textbook` ratio has the whole sum of squares below.
     """
     order, lanes = neighbours.pairs.shape[1], e.ndim - 1
     padded = jnp.pad(e, [(order, 0)] + [(0, 0)] * lanes)
@@ -173,6 +179,10 @@ def correlations(e: Float[Array, "n *lanes"], neighbours: Neighbours) -> Float[A
         return window * now, loops.row_of(pairs, t) * (window**2 + now**2)
 
     products, squares = loops.sum_over_time(terms, len(e))
+    if textbook:
+        lags = loops.widen(jnp.arange(order, 0, -1, dtype=e.dtype), lanes)
+        paired = (pairs.sum(axis=0) + lags) / neighbours.weight.sum()  # 1 without gaps
+        squares = 2 * paired * loops.sum_of_squares(e)[None]
     return (2 * products / jnp.where(squares > 0, squares, 1))[::-1]
 
 

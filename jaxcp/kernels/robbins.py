@@ -3,7 +3,8 @@
 Each is a sum of up to three parts. Residuals are orthogonal to every regressor, so their running
 sums already end at zero, as the centring in equation (4.7) requires.
 
-References: Robbins (2020), Statistica Sinica 30, equations (3.2), (4.4) and (4.9).
+References: Robbins (2020), A fully flexible changepoint test for regression models with stationary
+errors, equations (3.2), (4.4) and (4.9).
 """
 
 import math
@@ -78,6 +79,31 @@ def bartlett(u: Float[Array, "m q lanes"], bandwidth: int, count: Array) -> Arra
 
 
 @pytree
+class ForwardTrend:
+    """The trend part as published: sums of x_t Z_t from the start, on residuals Z left as they are.
+
+    Such sums do not end at zero. On a complete, evenly spaced series what is left belongs to the
+    last few rows, and does no harm. Otherwise it would swamp the last splits, so unless `regular`
+    Z is first regressed on the design. `from_end` holds the columns measured from the last row.
+    """
+
+    scan: FScan
+    from_end: AnyArray
+    regular: AnyArray
+
+    def sweep(self, z: Array, regressed: Array) -> Sweep:
+        """The drop in the sum of squares."""
+        # Single precision cannot resolve the remainder against the last splits' small variances.
+        z = jnp.where(self.regular & (z.dtype == jnp.float64), z, regressed)
+        plain, whole = self.scan.drop(z), self.from_end.T @ (z - regressed)
+
+        def value(sums: Array, t: Array) -> Array:
+            return plain.value(sums - jnp.where(t < plain.layout.half, 0, whole), t)
+
+        return plain._replace(value=value)
+
+
+@pytree
 class RobbinsScan(Scan):
     """`form` is "ols" (3.2), "bartlett" (4.4) or "arma" (4.9, for whitened residuals).
 
@@ -87,9 +113,11 @@ class RobbinsScan(Scan):
 
     full: FScan
     joint: FScan | None
-    pieces: tuple[FScan | Bridge, ...]
+    pieces: tuple[FScan | ForwardTrend | Bridge, ...]
     form: str = static()
     bandwidth: int = static()
+    # Whether the scan gets ARMA residuals that have not been regressed on the design again.
+    as_published: bool = static()
 
     def curve(self, e: Array) -> Array:
         return self._total(e).curve()
@@ -124,12 +152,15 @@ class RobbinsScan(Scan):
         if robust:  # weights of 1 / (n - j) can make the estimate negative
             estimate = bartlett(e[:, None], self.bandwidth, layout.count)[0, 0]
             long_run = jnp.maximum(estimate, 1e-3 * variance)
-        return [
-            piece.drop(e).divided(long_run)
-            if isinstance(piece, FScan)
-            else piece.sweep(layout, e, None if robust else variance)
-            for piece in self.pieces
-        ]
+        regressed = self.full.regression.residuals(e) if self.as_published else e
+
+        def sweep(piece: FScan | ForwardTrend | Bridge) -> Sweep:
+            if isinstance(piece, Bridge):
+                return piece.sweep(layout, regressed, None if robust else variance)
+            drop = piece.drop(e) if isinstance(piece, FScan) else piece.sweep(e, regressed)
+            return drop.divided(long_run)
+
+        return [sweep(piece) for piece in self.pieces]
 
 
 def changing_parts(design: Design) -> dict[str, tuple[int, ...]]:
@@ -145,7 +176,12 @@ def make_trend_scan(design: Design) -> FScan:
 
 
 def make_robbins_scan(
-    design: Design, regression: Regression, form: str, period: int = 1, bandwidth: int | None = None
+    design: Design,
+    regression: Regression,
+    form: str,
+    period: int = 1,
+    bandwidth: int | None = None,
+    as_published: bool = False,
 ) -> RobbinsScan:
     """The default `bandwidth` is the cube root of the number of rows, or of cycles."""
     n = len(design.observed)
@@ -158,18 +194,31 @@ def make_robbins_scan(
 
     detrended = _detrend_covariates(design)
 
-    def piece(name: str, changing: tuple[int, ...]) -> FScan | Bridge:
+    def piece(name: str, changing: tuple[int, ...]) -> FScan | ForwardTrend | Bridge:
         if form == "ols":
             return make_fscan(replace(detrended, changing=changing), regression)
         if name == "trend":
-            return make_trend_scan(design)
+            return _forward_trend(design, regression) if as_published else make_trend_scan(design)
         columns = detrended.columns[:, list(changing)]
         basis = make_regression(replace(design, columns=columns), range(len(changing))).basis
         return Bridge(basis, period, cycle_lags) if name == "season" else Bridge(basis, 1, lags)
 
     pieces = tuple(piece(*part) for part in changing_parts(design).items())
     joint = make_fscan(detrended, regression) if form == "ols" else None
-    return RobbinsScan(make_fscan(design, regression), joint, pieces, form, lags)
+    return RobbinsScan(make_fscan(design, regression), joint, pieces, form, lags, as_published)
+
+
+def _forward_trend(design: Design, regression: Regression) -> ForwardTrend:
+    xp = design.observed.__array_namespace__()
+    changing = design.changing_of("level", "trend")
+    # Column 1 is x where there is a trend; a level needs no spacing.
+    x = design.columns[:, min(len(design.columns_of("trend")), 1)]
+    steps = xp.diff(x)
+    regular = design.observed.all() & (xp.abs(steps - steps[0]) <= 1e-9 * steps[0]).all()
+    from_end = xp.stack([(x - x[-1]) ** j for j in changing], axis=1)
+    return ForwardTrend(
+        make_fscan(replace(design, changing=changing), regression), from_end, regular
+    )
 
 
 def _detrend_covariates(design: Design) -> Design:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcp.kernels import loops
-from jaxcp.kernels.arma import Errors, Process
+from jaxcp.kernels.arma import Errors, Process, as_arma
 from jaxcp.kernels.pytree import pytree, static
 from jaxcp.kernels.regression import Regression
 from jaxcp.kernels.scan import Scan, highest
@@ -45,7 +45,8 @@ class Statistic:
     - "none": the textbook statistic.
     - "scale": fit `errors` around the best split, and divide by the long-run variance ratio.
     - "whiten": make the same fit, and scan its innovations.
-    - "whiten_null": fit `errors` to the no-change residuals, and scan its innovations.
+    - "whiten_null": fit `errors` to the no-change residuals, and scan the textbook residual
+      recursion from zeros, as it comes.
 
     A fit around the best split does not mistake a real change for persistence.
     """
@@ -103,4 +104,6 @@ class Statistic:
         process = self.errors.fit(around)
         if self.treatment == "scale":
             return e, self.scan.inflation(process.long_run_ratio(), e, around), process
+        if self.treatment == "whiten_null":
+            return as_arma(process).whiten(e, self.errors.neighbours), one, process
         return self.residuals(process.whiten(e, self.errors.neighbours)), one, process

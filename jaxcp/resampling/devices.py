@@ -74,6 +74,8 @@ def run_blocks(
         finally:
             idle.put(device)
 
+    if progress is None and len(mine) <= len(devices):
+        progress = False  # a single round has no progress to show, however long it compiles
     results, units = [], min(per_item * sum(map(len, mine)), total or sys.maxsize)
     pool = ThreadPoolExecutor(len(devices))
     try:

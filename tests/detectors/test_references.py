@@ -136,7 +136,7 @@ def mauna_loa(real_data, changes):
 def test_the_trend_at_mauna_loa_changes_within_three_months_of_robbinss(
     real_data, options, published
 ):
-    """Robbins (2020), Table 1. His ARMA scan under no change is too flat to pin the month."""
+    """Robbins (2020), Table 1."""
     result = jaxcp.robbins_test(*mauna_loa(real_data, "trend"), n_resamples=999, **options)
     assert abs(result.split - published) <= 3
     assert result.pvalue < 0.05
@@ -146,7 +146,7 @@ def test_the_trend_at_mauna_loa_changes_within_three_months_of_robbinss(
     ("changes", "published", "within", "pvalues"),
     [
         (None, 229, 3, (0, 0.002)),
-        ("trend", None, None, (0.002, 0.05)),
+        ("trend", 400, 3, (0.002, 0.05)),
         ("season", 216, 8, (0, 0.002)),
         ("covariates", None, None, (0.1, 1)),
     ],

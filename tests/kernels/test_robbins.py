@@ -1,7 +1,11 @@
+import jax
 import numpy as np
 import pytest
 from kernels.oracles import arma, noise, prepare, residuals, run, splits_of, sse
+from scipy.linalg import solve_toeplitz
+from scipy.signal import lfilter
 
+from jaxcp import Model, robbins_test
 from jaxcp.kernels.robbins import make_robbins_scan
 
 N, PERIOD = 130, 4
@@ -78,3 +82,19 @@ def test_a_subset_sums_its_own_parts(form, changes, kept):
     scan, e, splits = scan_for(form, changes=changes)
     expected = [np.take(parts(form, k), kept).sum() for k in splits]
     np.testing.assert_allclose(run(scan, "curve", e)[splits - 1, 0], expected, rtol=1e-8)
+
+
+def test_the_published_trend_part_is_the_papers_formula():
+    n, t = 200, np.arange(200) / 200
+    y, trend = arma(n, [0.7]) + t, np.vander(t, 3)
+    e = y - trend @ np.linalg.lstsq(trend, y, rcond=None)[0]
+    r = np.array([e[lag:] @ e[: n - lag] for lag in range(3)])
+    z = lfilter([1, *-solve_toeplitz(r[:2], r[1:])], 1, e)
+    basis = np.linalg.qr(trend)[0]
+    expected = []
+    for k in range(10, 191):
+        gram, sums = basis[:k].T @ basis[:k], basis[:k].T @ z[:k]
+        expected.append(sums @ np.linalg.solve(gram - gram @ gram, sums) / np.mean(z**2))
+    with jax.numpy_dtype_promotion("standard"):
+        found = robbins_test(y, Model(trend=2, errors=(2, 0)), null="asymptotic", n_resamples=1)
+    np.testing.assert_allclose(found.scan, expected, rtol=1e-5)
