@@ -15,9 +15,9 @@ calls <- list(
     sprintf('"splits": [%s]', paste(found$breakpoints, collapse = ", "))
   },
   MCMCregressChange = function() {
-    z <- as.numeric(scale(y))
+    standard <- data.frame(z = as.numeric(scale(y)))
     capture.output(fit <- MCMCregressChange(
-      z ~ 1, m = 1, b0 = 0, B0 = 1, c0 = 2, d0 = 1, burnin = 1000, mcmc = 5000
+      z ~ 1, data = standard, m = 1, b0 = 0, B0 = 1, c0 = 2, d0 = 1, burnin = 1000, mcmc = 5000
     ))
     sprintf('"split": %d', which.max(diff(attr(fit, "prob.state")[, 2])))
   }

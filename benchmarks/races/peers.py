@@ -92,7 +92,8 @@ def numba_loop() -> Call:
                 residual = y[t] - first * basis[t, 0] - second * basis[t, 1]
                 a += basis[t, 0] * residual
                 b += basis[t, 1] * residual
-                if (k := t + 1 - LEAST) >= 0:
+                k = t + 1 - LEAST
+                if k >= 0:
                     cross = inverse[k, 0, 0] * a + 2 * inverse[k, 0, 1] * b
                     best = max(best, a * cross + inverse[k, 1, 1] * b * b)
             out[i] = best / 2 / ((squares - first**2 - second**2 - best) / (n - 4))

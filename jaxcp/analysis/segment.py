@@ -1,6 +1,7 @@
 """Split a series into regimes."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -171,6 +172,7 @@ def _result(
     strongest = next(iter(pvalues), None)  # binary segmentation finds the strongest first
     if method == "optimal" and len(splits) > 1:
         strongest = max(splits, key=lambda split: _loss_without(problem, splits, split))
+    fit = partial(fit_chains, problem.sample, states) if states else partial(fit_regimes, problem)
     where = place(problem.sample.axis, splits, strongest)
     changes = {"split": where["splits"], "location": where["locations"]}
     return Segmentation(
@@ -179,9 +181,7 @@ def _result(
         changes=pd.DataFrame({**changes, "pvalue": [pvalues[split] for split in splits]}),
         notes=notes,
         _problem=problem,
-        _regimes=fit_chains(problem.sample, states, splits)
-        if states
-        else fit_regimes(problem, splits),
+        _fit_regimes=partial(fit, splits),
     )
 
 

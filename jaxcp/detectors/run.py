@@ -103,7 +103,7 @@ def run_problem(recipe: Recipe, problem: Problem, effort: Effort, y: Any = None)
         _name=recipe.title,
         _problem=problem,
         _formula=formula,
-        _regimes=recipe.regimes(problem, splits),
+        _fit_regimes=partial(recipe.regimes, problem, splits),
         _relocate=partial(_relocate, recipe, problem, splits, effort),
     )
     if recipe.null not in DEFAULT_NULLS:

@@ -28,9 +28,12 @@ from jaxcp.resampling import chains
 from jaxcp.resampling.experiment import Experiment
 from jaxcp.resampling.location import Relocation
 from jaxcp.resampling.pool import make_pool
+from jaxcp.results.diagnostics import autocorrelations
 from jaxcp.results.test import TestResult
+from jaxcp.warnings import warn
 
 _THIRTY_YEARS = 360
+_MEMORY_LAGS, _NORMAL_AT_HALF_A_PERCENT = 5, 2.58
 
 
 def transition_test(
@@ -99,7 +102,20 @@ def transition_test(
     if not recipe.transition_scan(problem.design).layout.open.any():
         raise ValueError("no admissible split: y has too few pairs of consecutive observations")
     rain = None if rainfall is None else rainfall.by_year.ravel()[: len(sample.axis)]
-    return run_problem(recipe, problem, effort, rain)
+    result = run_problem(recipe, problem, effort, rain)
+    if null == "markov" or (null == "bootstrap" and rain is None):
+        _check_memory(result._regimes.residuals)
+    return result
+
+
+def _check_memory(residuals: np.ndarray) -> None:
+    """Warn if states before the last one help to predict the next."""
+    acf, pairs = autocorrelations(residuals, min(_MEMORY_LAGS, len(residuals) - 1))
+    if acf[2:] @ np.sqrt(pairs[2:]) > _NORMAL_AT_HALF_A_PERCENT * np.sqrt(len(acf) - 2):
+        warn(
+            "the states have more memory than the first-order chain that the null simulates, so "
+            "the p-value is too small; for an SPI, pass the rainfall and its scale"
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

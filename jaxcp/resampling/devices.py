@@ -61,7 +61,8 @@ def run_blocks(
     mine = blocks[jax.process_index() :: jax.process_count()] or blocks[:1]
     devices = worker_devices()[: len(mine)]
     x64 = jax.enable_x64.value
-    copies = {device: jax.device_put(shared, device) for device in set(devices)}
+    alone = jax.device_count() == 1 and devices[0].platform == "cpu"  # nowhere to copy to
+    copies = {d: shared if alone else jax.device_put(shared, d) for d in set(devices)}
     idle: SimpleQueue[Any] = SimpleQueue()
     for device in devices:
         idle.put(device)

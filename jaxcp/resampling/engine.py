@@ -115,7 +115,6 @@ def _once_per_call(function: Callable[[Any], Any], small: bool) -> Callable[[Any
 def run(experiment: Any, words: np.ndarray, n_resamples: int, **options: Any) -> tuple[Any, Any]:
     """What `experiment` observes, as NumPy float64, and its replicates (none for a formula)."""
     x64 = jax.enable_x64.value
-    experiment = jax.device_put(experiment)
     small = options["cells"] <= _SMALL_CELLS and jax.default_backend() == "cpu"
 
     def observe() -> Any:

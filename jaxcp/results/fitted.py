@@ -1,6 +1,8 @@
 """A result with a least-squares fit in each regime."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import pandas as pd
 
@@ -14,7 +16,11 @@ class FittedResult(Result):
     """The estimates, fitted values and residuals at the result's splits."""
 
     _problem: Problem
-    _regimes: Regimes
+    _fit_regimes: Callable[[], Regimes]
+
+    @cached_property
+    def _regimes(self) -> Regimes:
+        return self._fit_regimes()
 
     @property
     def fit(self) -> pd.DataFrame:

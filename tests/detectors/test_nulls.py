@@ -8,6 +8,7 @@ from detectors.cases import N, call, series
 from kernels import oracles
 from kernels.oracles import arma, noise
 from scipy import stats
+from scipy.signal import lfilter
 
 import jaxcp
 from jaxcp import CalibrationWarning, Model
@@ -151,3 +152,13 @@ def test_a_recipe_is_silent_where_it_holds():
         call("fmax", WHITE, null="permutation")
         call("sic", WHITE, null="asymptotic")
     assert not caught
+
+
+def test_states_with_more_memory_than_a_chain_warn():
+    slow = lfilter([1], [1, -0.4, -0.5], np.random.default_rng(0).normal(size=600))
+    with pytest.warns(jaxcp.CalibrationWarning, match="more memory"):
+        jaxcp.transition_test(slow > 0, n_resamples=19)
+    chain = np.cumsum(np.random.default_rng(0).random(600) < 0.2) % 2
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        jaxcp.transition_test(chain, n_resamples=19)
