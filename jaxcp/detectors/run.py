@@ -114,8 +114,9 @@ def run_problem(recipe: Recipe, problem: Problem, effort: Effort, y: Any = None)
 
 def _run(experiment: Any, effort: Effort, cells: int) -> tuple[Any, np.ndarray]:
     with jax.enable_x64(effort.dtype == np.float64):
+        experiment = engine.ready(experiment, effort.dtype, cells)  # frees the wider original
         return engine.run(
-            engine.with_dtype(experiment, effort.dtype),
+            experiment,
             effort.words,
             effort.n_resamples,
             cells=cells,

@@ -4,12 +4,14 @@ Calm and stormy spells make extreme short regimes more likely than independent i
 a null that left them out would reject too often.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcp.kernels import loops
+from jaxcp.kernels.logarithm import log
 from jaxcp.kernels.pytree import pytree
 
 # (alpha, beta), with constant volatility first.
@@ -62,12 +64,19 @@ def fit_garch(u: Float[Array, "n *d"], weight: Float[Array, " n"]) -> tuple[Garc
     """The best fit on the grid by Gaussian likelihood, if it earns its price, and its h."""
     alpha, beta = jnp.asarray(_GRID.T, u.dtype)
     grid = Garch(*(a.reshape((1,) * (u.ndim - 1) + (-1,)) for a in (alpha, beta)))
-    h = grid.variances(u[..., None], weight)
-    deviance = jnp.sum(loops.widen(weight, u.ndim) * (jnp.log(h) + u[..., None] ** 2 / h), axis=0)
+
+    def step(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, None]:
+        (h, deviance), square, observed = state, row[0][..., None] ** 2, row[1]
+        deviance += observed * (log(h) + square / h)
+        return (grid._next(h, jnp.where(observed > 0, square, h)), deviance), None
+
+    ones = jnp.ones((*u.shape[1:], len(alpha)), u.dtype)
+    deviance = lax.scan(step, (ones, 0 * ones), (u, weight))[0][1]
     count = weight.sum()
     price = jnp.clip(count / _OBSERVATIONS_PER_UNIT, _LEAST_PRICE, 2 * jnp.log(count))
     best = (deviance + jnp.where(grid.alpha > 0, price, 0)).argmin(axis=-1, keepdims=True)
-    return Garch(alpha[best], beta[best]), jnp.take_along_axis(h, best[None], axis=-1)[..., 0]
+    garch = Garch(alpha[best], beta[best])
+    return garch, garch.variances(u[..., None], weight)[..., 0]
 
 
 def without_variance_step(u: Float[Array, " n"], weight: Float[Array, " n"]) -> Array:

@@ -32,7 +32,9 @@ def choose_lanes(cells: int, n_resamples: int, platform: str) -> int:
     else:
         lanes = min(_ACCELERATOR_CELLS // cells, _ACCELERATOR_LANES)
     lanes = 2 ** int(np.log2(max(lanes, 1)))
-    return min(lanes, 2 ** max(7, (n_resamples - 1).bit_length()))
+    # Few replicates of a short series share one program; those of a long one save the memory.
+    least = _CPU_LANES[0] if cells <= _SMALL_CELLS else 1
+    return min(lanes, max(least, 2 ** (n_resamples - 1).bit_length()))
 
 
 def run_chunks(
@@ -110,6 +112,12 @@ def _once_per_call(function: Callable[[Any], Any], small: bool) -> Callable[[Any
     return jax.jit(
         function, compiler_options={"xla_backend_optimization_level": 0} if small else {}
     )
+
+
+def ready(experiment: Any, dtype: Any, cells: int) -> Any:
+    """`experiment` in `dtype`. A large one goes to the device, so each program shares one copy."""
+    experiment = with_dtype(experiment, dtype)
+    return experiment if cells <= _SMALL_CELLS else jax.device_put(experiment)
 
 
 def run(experiment: Any, words: np.ndarray, n_resamples: int, **options: Any) -> tuple[Any, Any]:
