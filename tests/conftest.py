@@ -1,9 +1,20 @@
+import os
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
 VALIDATION_DATA = Path(__file__).parents[2] / "shared" / "data"
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_cmdline_main(config):
+    """Run the whole suite on two workers: most of its time goes to compiling."""
+    whole_suite = config.args_source == pytest.Config.ArgsSource.TESTPATHS
+    serial = getattr(config.option, "numprocesses", 0) is None  # pytest-xdist is there, unasked
+    if whole_suite and serial and not config.option.usepdb and not hasattr(config, "workerinput"):
+        config.option.numprocesses, config.option.dist = 2, "loadfile"
 
 
 @pytest.fixture(scope="session")

@@ -20,6 +20,7 @@ from jaxcp.detectors.registry import Call, read_calls
 from jaxcp.detectors.run import Effort, make_effort
 from jaxcp.kernels.pytree import pytree
 from jaxcp.resampling import engine
+from jaxcp.resampling.devices import with_settings
 from jaxcp.resampling.nulls import Null
 from jaxcp.resampling.streams import Streams
 from jaxcp.results.comparison import Comparison
@@ -93,8 +94,8 @@ def compare(
 
     # Threads let a first call compile its programs side by side. Hosts must keep in step.
     with ThreadPoolExecutor(2 if jax.process_count() == 1 else 1) as pool:
-        pending = {label: pool.submit(run, call) for label, call in calls.items()}
-        factor_pvalue = pool.submit(_bayes_factor_pvalue, belief, effort)
+        pending = {label: pool.submit(with_settings(run), call) for label, call in calls.items()}
+        factor_pvalue = pool.submit(with_settings(_bayes_factor_pvalue), belief, effort)
         results = {label: future.result() for label, future in pending.items()}
         lead = next(iter(results.values()))
         return Comparison(
@@ -115,6 +116,11 @@ def _fitting_tests(belief: Posterior, model: Model) -> list[str]:
     if belief.components is not None:
         return ["multivariate"]
     if changes_variance(model):
+        if design.changing not in ((), (0,)):
+            raise ValueError(
+                "no test lets the 'variance' change together with a trend, season or covariate; "
+                "use posterior alone, or changes=('level', 'variance')"
+            )
         return ["sic"]
     if model.continuous:
         return ["fmax"]

@@ -199,6 +199,10 @@ class Scenario:
 
     def _check_changes(self) -> None:
         model = as_model(self.model)
+        if model.covariates is not None and len(model.covariates) != self.n:
+            raise ValueError(
+                f"the model's covariates have {len(model.covariates)} rows, not n={self.n}"
+            )
         checks.whole_number("n_covariates", self.n_covariates, 0)
         checks.real_number("covariate_mean", self.covariate_mean)
         sizes = {name: self._size(name) for name in _SIZES}

@@ -6,13 +6,26 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+T = TypeVar("T")
+
 _MOST_THREADS = 16
 _SECONDS_BEFORE_PROGRESS = 2.0
+
+
+def with_settings(function: Callable[..., T]) -> Callable[..., T]:
+    """`function` under this thread's precision and default device, to be run in another thread."""
+    x64, device = jax.enable_x64.value, jax.default_device.value
+
+    def run(*args: Any) -> T:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return function(*args)
+
+    return run
 
 
 def worker_devices() -> list[Any]:
@@ -60,7 +73,6 @@ def run_blocks(
     """
     mine = blocks[jax.process_index() :: jax.process_count()] or blocks[:1]
     devices = worker_devices()[: len(mine)]
-    x64 = jax.enable_x64.value
     alone = jax.device_count() == 1 and devices[0].platform == "cpu"  # nowhere to copy to
     copies = {d: shared if alone else jax.device_put(shared, d) for d in set(devices)}
     idle: SimpleQueue[Any] = SimpleQueue()
@@ -70,8 +82,7 @@ def run_blocks(
     def run(block: range) -> np.ndarray:
         device = idle.get()
         try:
-            with jax.enable_x64(x64):  # the setting belongs to a thread
-                return work(copies[device], block)
+            return work(copies[device], block)
         finally:
             idle.put(device)
 
@@ -81,7 +92,7 @@ def run_blocks(
     pool = ThreadPoolExecutor(len(devices))
     try:
         with _progress_bar(progress, units, unit) as bar:
-            for block, result in zip(mine, pool.map(run, mine), strict=True):
+            for block, result in zip(mine, pool.map(with_settings(run), mine), strict=True):
                 results.append(result)
                 bar.update(min(per_item * len(block), units - bar.n))
     finally:

@@ -122,14 +122,11 @@ def ready(experiment: Any, dtype: Any, cells: int) -> Any:
 
 def run(experiment: Any, words: np.ndarray, n_resamples: int, **options: Any) -> tuple[Any, Any]:
     """What `experiment` observes, as NumPy float64, and its replicates (none for a formula)."""
-    x64 = jax.enable_x64.value
     small = options["cells"] <= _SMALL_CELLS and jax.default_backend() == "cpu"
 
+    @devices.with_settings
     def observe() -> Any:
-        with jax.enable_x64(x64):
-            return with_dtype(
-                jax.device_get(_once_per_call(_observe, small)(experiment)), np.float64
-            )
+        return with_dtype(jax.device_get(_once_per_call(_observe, small)(experiment)), np.float64)
 
     # The two sides share nothing, so on a first call they can compile at the same time.
     with ThreadPoolExecutor(1) as pool:

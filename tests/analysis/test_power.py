@@ -141,6 +141,7 @@ def test_other_kinds_of_series(test, scenario):
         ({"mean": (1, 2)}, "mean has 2"),
         ({"season": 1}, "period"),
         ({"covariate": 1}, "n_covariates"),
+        ({"model": Model(covariates=np.arange(5))}, "5 rows"),
         ({"variance": 0}, "positive"),
         ({"errors": "cauchy"}, "cauchy"),
         ({"transitions": [[0.5, 0.6], [0.5, 0.5]]}, "sum to 1"),
