@@ -82,6 +82,7 @@ def test_every_regression_refuses(name, y, model, cause):
         ("fmax", Y, {"trend": 2}, {"x": ROW // 30}, "trend is collinear"),
         ("fmax", Y, {"changes": "variance"}, {}, "use sic_test"),
         ("fmax", Y, {"errors": (1, 1)}, {"null": "wild"}, "cannot honour errors"),
+        ("sic", Y, {}, {"null": "wild"}, "not available"),
         ("fmax", noise(N, 2), {}, {}, "multivariate_test or screen"),
         ("welch", Y, {"trend": 1}, {}, "cannot test a change in 'trend'"),
         ("welch", Y, {"min_size": 1}, {}, "at least 2"),

@@ -175,7 +175,8 @@ def test_the_progress_bar_counts_replicates_only_when_asked(capsys):
 def test_a_long_run_in_a_terminal_shows_progress_unless_told_not_to(progress, capsys, monkeypatch):
     monkeypatch.setattr("jaxcp.resampling.devices._SECONDS_BEFORE_PROGRESS", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    call("fmax", series("fmax"), progress=progress)
+    monkeypatch.setattr("jaxcp.resampling.engine.BLOCK_CELLS", 1)  # many rounds of work
+    call("fmax", series("fmax"), progress=progress, n_resamples=9999)
     assert ("replicates" in capsys.readouterr().err) == (progress is None)
 
 

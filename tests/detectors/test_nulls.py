@@ -129,7 +129,6 @@ def test_the_sieve_holds_the_datas_candidates_fixed(null):
     [
         ("fmax", arma(N, [0.9]), None, {"null": "permutation"}, "assumes independent errors"),
         ("sic", np.exp(WHITE), None, {"null": "asymptotic"}, "takes the errors as normal"),
-        ("sic", WHITE, None, {"null": "wild"}, "cannot see a change in variance"),
         ("robbins", WHITE, None, {"null": "asymptotic"}, "mistakes a large shift"),
         (
             "robbins",
