@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcp.analysis.optimal import Splits, check_size, optimal_splits, with_changes
-from jaxcp.analysis.selection import propose_changes
+from jaxcp.analysis.optimal import check_size, optimal_splits
+from jaxcp.analysis.selection import propose_changes, sum_of_squares
 from jaxcp.analysis.windows import bisect, confirm, make_windows
 from jaxcp.data import checks
 from jaxcp.data.model import Model, as_model, changes_variance
@@ -171,7 +171,8 @@ def _result(
     splits = tuple(sorted(pvalues))
     strongest = next(iter(pvalues), None)  # binary segmentation finds the strongest first
     if method == "optimal" and len(splits) > 1:
-        strongest = max(splits, key=lambda split: _loss_without(problem, splits, split))
+        without = {split: tuple(k for k in splits if k != split) for split in splits}
+        strongest = max(splits, key=lambda split: sum_of_squares(problem, without[split], 0))
     fit = partial(fit_chains, problem.sample, states) if states else partial(fit_regimes, problem)
     where = place(problem.sample.axis, splits, strongest)
     changes = {"split": where["splits"], "location": where["locations"]}
@@ -183,10 +184,3 @@ def _result(
         _problem=problem,
         _fit_regimes=partial(fit, splits),
     )
-
-
-def _loss_without(problem: Problem, splits: Splits, split: int) -> float:
-    seen = problem.design.observed
-    matrix = with_changes(problem.design, tuple(k for k in splits if k != split)).columns[seen]
-    beta = np.linalg.lstsq(matrix, problem.y[seen], rcond=None)[0]
-    return float(np.sum((problem.y[seen] - matrix @ beta) ** 2))

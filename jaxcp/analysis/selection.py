@@ -45,7 +45,8 @@ def propose_changes(problem: Problem, most: int | None) -> tuple[Splits, Model]:
         if most is not None or limit == room or len(found) < limit or not unfinished:
             break
         limit = min(2 * limit, room)
-    single, several = (optimal_splits(problem, len(start), start) for start in (found[0], best))
+    single = optimal_splits(problem, 1, found[0])
+    several = single if len(best) == 1 else optimal_splits(problem, len(best), best)
     return _against_smooth(problem, single, several)
 
 
@@ -55,7 +56,7 @@ def _log_choices(n: int, splits: Splits) -> float:
 
 
 def _still_falling(problem: Problem, found: list[Splits]) -> bool:
-    earlier, later = (_sum_of_squares(problem, splits, 0) for splits in (found[-4:][0], found[-1]))
+    earlier, later = (sum_of_squares(problem, splits, 0) for splits in (found[-4:][0], found[-1]))
     n, q = problem.sample.count, len(problem.design.changing)
     return len(found) < 48 and n * np.log(earlier / later) > 3 * (q + 2) * np.log(n)
 
@@ -110,7 +111,8 @@ def _residuals(matrix: np.ndarray, y: np.ndarray) -> np.ndarray:
     return y - matrix @ np.linalg.lstsq(matrix, y, rcond=None)[0]
 
 
-def _sum_of_squares(problem: Problem, splits: Splits, extra: int) -> float:
+def sum_of_squares(problem: Problem, splits: Splits, extra: int) -> float:
+    """What the fit at `splits`, with `extra` more degrees of trend, leaves unexplained."""
     e = _residuals(_regressors(problem, splits, extra), problem.y[problem.design.observed])
     return float(e @ e) + 1e-16
 
