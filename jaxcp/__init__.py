@@ -10,10 +10,10 @@ if TYPE_CHECKING:
     from jaxcp import datasets as datasets
     from jaxcp import kernels as kernels
     from jaxcp.analysis.compare import compare as compare
-    from jaxcp.analysis.power import power as power
-    from jaxcp.analysis.scenario import Scenario as Scenario
-    from jaxcp.analysis.screen import screen as screen
-    from jaxcp.analysis.segment import segment as segment
+    from jaxcp.analysis.many.power import power as power
+    from jaxcp.analysis.many.scenario import Scenario as Scenario
+    from jaxcp.analysis.many.screen import screen as screen
+    from jaxcp.analysis.segmentation.segment import segment as segment
     from jaxcp.bayes.posterior import posterior as posterior
     from jaxcp.bayes.prior import Prior as Prior
     from jaxcp.data.drought import drought_states as drought_states
@@ -61,10 +61,10 @@ _HOMES = {
     "posterior": "bayes.posterior",
     "Prior": "bayes.prior",
     "compare": "analysis.compare",
-    "segment": "analysis.segment",
-    "screen": "analysis.screen",
-    "power": "analysis.power",
-    "Scenario": "analysis.scenario",
+    "segment": "analysis.segmentation.segment",
+    "screen": "analysis.many.screen",
+    "power": "analysis.many.power",
+    "Scenario": "analysis.many.scenario",
     "plot_power": "plots.power",
     "plot_evidence": "plots.power",
     "plot_screen": "plots.screen",

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxcp
-from jaxcp.analysis.simulate import make_source
+from jaxcp.analysis.many.simulate import make_source
 from studies.cells import Setting, table
 
 # The size of the change in each power cell, in standard deviations.

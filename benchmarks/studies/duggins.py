@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcp
-from jaxcp.analysis import many
+from jaxcp.analysis.many.shared import SharedDesign
 from jaxcp.data.axis import make_axis
-from jaxcp.data.problem import make_design
-from jaxcp.data.terms import model_columns
-from jaxcp.detectors.run import make_effort
+from jaxcp.data.prepared import make_design
+from jaxcp.data.terms import make_regressors
 from jaxcp.detectors.transition import Transition
-from jaxcp.kernels.statistic import Statistic
+from jaxcp.kernels.statistics.statistic import Statistic
 from jaxcp.resampling.chains import Multinomial
+from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.experiment import Experiment
 from jaxcp.resampling.pool import make_pool
 from jaxcp.resampling.streams import streams_from
@@ -129,17 +129,15 @@ def move_pvalues(
     recipe = IndependentMoves(
         null="multinomial", errors="iid", metric=metric, scale=None, conditional=False
     )
-    columns = model_columns(model, axis, np.empty((MOVES + 1, 0)), seen)
-    shared = many.Setting(model, axis, make_design(model, axis, columns, seen, recipe.min_size)[0])
-    rng, effort = np.random.default_rng(tau), make_effort(199, 0, None, False, "float32")
+    columns = make_regressors(model, axis, np.empty((MOVES + 1, 0)), seen)
+    shared = SharedDesign(model, axis, make_design(model, axis, columns, seen, recipe.min_size)[0])
+    rng, engine = np.random.default_rng(tau), make_engine(199, 0, None, False, "float32")
     sides = [
         rng.choice(16, (runs, k), p=p.ravel()) for k, p in ((tau, before), (MOVES - tau, after))
     ]
     cells = np.concatenate([np.full((runs, 1), -1.0), *sides], axis=1)
-    with jax.enable_x64(True):
-        streams = streams_from(jnp.asarray(effort.words)).fork(np.arange(runs))
-        none = np.zeros((*cells.shape, 0))
-        return many.test_many(recipe, shared, cells, none, streams, effort, runs)[:, 1]
+    streams = streams_from(engine.words).fork(np.arange(runs))
+    return shared.test(recipe, engine, cells, np.zeros((*cells.shape, 0)), streams)[:, 1]
 
 
 def spi_table() -> np.ndarray:

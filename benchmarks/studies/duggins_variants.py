@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import stdtr
 
-from jaxcp.resampling.formulas import Horvath
+from jaxcp.resampling.pvalues import Horvath
 
 
 def sides(y: np.ndarray, least: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

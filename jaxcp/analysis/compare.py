@@ -1,8 +1,7 @@
 """The tests that fit a model, beside its posterior."""
 
-import math
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,26 +9,29 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from jaxcp.bayes.evidence import Evidence, evidence_options, problem_evidence
+from jaxcp.bayes.exact.evidence import EXACT_ERRORS, Evidence, log_weights, make_evidence
 from jaxcp.bayes.posterior import posterior
 from jaxcp.bayes.prior import Prior
 from jaxcp.data.model import Model, as_model, changes_variance
 from jaxcp.data.numbers import as_pandas
 from jaxcp.detectors import fmax, sic
 from jaxcp.detectors.registry import Call, read_calls
-from jaxcp.detectors.run import Effort, make_effort
-from jaxcp.kernels.pytree import pytree
-from jaxcp.resampling import engine
-from jaxcp.resampling.devices import with_settings
-from jaxcp.resampling.nulls import Null
+from jaxcp.glossary import documented
+from jaxcp.kernels.numerics.design import AnyArray
+from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.resampling.engine import Engine, make_engine
+from jaxcp.resampling.nulls import Innovations
+from jaxcp.resampling.pvalues import resampled_pvalue
 from jaxcp.resampling.streams import Streams
 from jaxcp.results.comparison import Comparison
 from jaxcp.results.posterior import Posterior
+from jaxcp.runtime.devices import side_by_side
 
 # The Bayes factor costs far more per replicate than a scan, so it gets fewer on long series.
 _FACTOR_RESAMPLES, _FACTOR_CELLS, _FACTOR_LANES = (199, 1999), 2_000_000, 16
 
 
+@documented
 def compare(
     y: Any,
     model: Model | None = None,
@@ -54,10 +56,6 @@ def compare(
         summary and the plot. By default those that fit: "fmax" and "robbins" for a change in the
         mean, with "mcusum" and "welch" if only the level changes; "sic" for the variance;
         "multivariate" for several responses; and "transition" for ``family="markov"``.
-    method, family, prior, scale, n_components
-        As for `posterior`.
-    y, model, x, n_resamples, seed, progress
-        As for `fmax_test`.
 
     Returns
     -------
@@ -71,7 +69,7 @@ def compare(
     (1898, 1898)
     """
     given, model, y = model, as_model(model), as_pandas(y)
-    effort = make_effort(n_resamples, seed, None, progress, "float64")
+    engine = make_engine(n_resamples, seed, None, progress, "float64")
     calls = None if tests is None else read_calls(tests)
     shared = {"x": x, "seed": seed}
     belief = posterior(
@@ -92,25 +90,15 @@ def compare(
         options = {"model": model} | shared | own.get(call.name, {}) | call.options
         return call.function(y, **options)
 
-    # Threads let a first call compile its programs side by side. Hosts must keep in step.
-    with ThreadPoolExecutor(2 if jax.process_count() == 1 else 1) as pool:
-        pending = {label: pool.submit(with_settings(run), call) for label, call in calls.items()}
-        factor_pvalue = pool.submit(with_settings(_bayes_factor_pvalue), belief, effort)
-        results = {label: future.result() for label, future in pending.items()}
-        lead = next(iter(results.values()))
-        return Comparison(
-            split=lead.split,
-            location=lead.location,
-            splits=lead.splits,
-            locations=lead.locations,
-            tests=results,
-            posterior=belief,
-            bayes_factor_pvalue=factor_pvalue.result(),
-        )
+    tasks = [partial(run, call) for call in calls.values()]
+    *found, factor_pvalue = side_by_side(*tasks, partial(_bayes_factor_pvalue, belief, engine))
+    where = {name: getattr(found[0], name) for name in ("split", "location", "splits", "locations")}
+    results = dict(zip(calls, found, strict=True))
+    return Comparison(**where, tests=results, posterior=belief, bayes_factor_pvalue=factor_pvalue)
 
 
 def _fitting_tests(belief: Posterior, model: Model) -> list[str]:
-    design = belief.problem.design
+    design = belief._prepared.design
     if belief.family == "markov":
         return ["transition"]
     if belief.components is not None:
@@ -134,46 +122,36 @@ class _BayesFactor:
     """The log Bayes factor as a test statistic, under a test's default null."""
 
     evidence: Evidence
-    y: Array
-    null: Null
+    y: AnyArray
+    null: Innovations
 
     def observe(self) -> Array:
-        return logsumexp(self.evidence.log_weights(self.y))
+        return logsumexp(log_weights(self.evidence, self.y))
 
     def replicator(self) -> "_BayesFactor":
-        return replace(self, null=self.null.fitted())
+        evidence = self.evidence.sharing(self.y.size // len(self.y))
+        return replace(self, evidence=evidence, null=self.null.fitted())
 
     def replicate(self, streams: Streams) -> Float[Array, "1 lanes"]:
-        weight = self.null.weight.reshape(-1, *[1] * self.y.ndim)  # type: ignore[attr-defined]
+        weight = self.null.weight.reshape(-1, *[1] * self.y.ndim)
         weights = jax.vmap(self.evidence.log_weights, in_axes=-1)(self.null.draw(streams) * weight)
         return logsumexp(weights, axis=1)[None]
 
 
-def _bayes_factor_pvalue(belief: Posterior, effort: Effort) -> float | None:
+def _bayes_factor_pvalue(belief: Posterior, engine: Engine) -> float | None:
     """None unless the Bayes factor has an exact form that can be put through the engine."""
-    problem = belief.problem
-    if belief.family != "normal":
+    prepared = belief._prepared
+    if belief.family != "normal" or prepared.model.errors not in EXACT_ERRORS:
         return None
-    try:
-        evidence_options(problem.model, len(problem.y), math.prod(problem.y.shape[1:]))
-    except ValueError:
-        return None
-    kind = sic.Sic if changes_variance(problem.model) else fmax.Fmax
-    null = kind(null="bootstrap", errors=problem.model.errors).default_null(
-        problem.design, problem.y
+    kind = sic.Sic if changes_variance(prepared.model) else fmax.Fmax
+    null = kind(null="bootstrap", errors=prepared.model.errors).default_null(
+        prepared.design, prepared.y
     )
     count = min(
-        effort.n_resamples, int(np.clip(_FACTOR_CELLS // problem.y.size, *_FACTOR_RESAMPLES))
+        engine.n_resamples, int(np.clip(_FACTOR_CELLS // prepared.y.size, *_FACTOR_RESAMPLES))
     )
-    lanes = int(np.clip(2**14 // problem.y.size, 1, _FACTOR_LANES))
-    with jax.enable_x64(True):
-        experiment = _BayesFactor(problem_evidence(problem, belief.prior), problem.y, null)  # type: ignore[arg-type]
-        observed, replicates = engine.run(
-            engine.with_dtype(experiment, np.float64),
-            effort.words,
-            count,
-            cells=problem.y.size,
-            batch=lanes,
-            progress=effort.progress,
-        )
-    return float(engine.pvalues(observed, replicates[:, 0], np.float64))
+    lanes = int(np.clip(2**14 // prepared.y.size, 1, _FACTOR_LANES))
+    experiment = _BayesFactor(make_evidence(prepared, belief.prior), prepared.y, null)
+    engine = replace(engine, n_resamples=count, batch=lanes)
+    observed, replicates = engine.run(experiment, prepared.y.size)
+    return float(resampled_pvalue(observed, replicates[:, 0], np.float64))

@@ -7,14 +7,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxcp.bayes.models import ChangeModel, numpyro_model
+    from jaxcp.bayes.sampled.model import ChangeModel, numpyro_model
 
 __all__ = ["ChangeModel", "numpyro_model"]
 
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        return getattr(import_module("jaxcp.bayes.models"), name)
+        return getattr(import_module("jaxcp.bayes.sampled.model"), name)
     raise AttributeError(f"module 'jaxcp.bayes' has no attribute {name!r}")
 
 

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxcp.bayes.task import COUNTS, Task
+from jaxcp.bayes.request import COUNTS, Request
 from jaxcp.warnings import warn
 
 # Standard errors past which a departure is not taken for chance.
@@ -12,10 +12,10 @@ _SURE = 3.0
 _NOTABLE_DISPERSION = 1.25
 
 
-def check_counts(task: Task, splits: tuple[int, ...]) -> None:
+def check_counts(request: Request, splits: tuple[int, ...]) -> None:
     """Judge the Pearson residuals about the regimes' means, for a model with a level alone."""
-    sample = task.problem.sample
-    if task.family not in COUNTS or task.order or len(task.problem.columns) > 1:
+    sample = request.prepared.sample
+    if request.family not in COUNTS or request.order or len(request.prepared.columns) > 1:
         return
     pearson = np.zeros(len(sample.values))
     for start, stop in pairwise([0, *splits, len(pearson)]):
@@ -28,7 +28,7 @@ def check_counts(task: Task, splits: tuple[int, ...]) -> None:
     dispersion, correlation = squares / n, pearson[1:] @ pearson[:-1] / squares
     # The variance of a squared Pearson residual is 2 + 1/mean.
     error = np.sqrt((2 + 1 / sample.values[sample.observed].mean()) / n)
-    if task.family == "poisson" and dispersion > max(_NOTABLE_DISPERSION, 1 + _SURE * error):
+    if request.family == "poisson" and dispersion > max(_NOTABLE_DISPERSION, 1 + _SURE * error):
         warn(
             f"the counts vary {dispersion:.1f} times as much as Poisson counts do, which "
             "overstates the evidence for a change; use family='negative_binomial'"

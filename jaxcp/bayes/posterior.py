@@ -1,21 +1,31 @@
 """The posterior probability of a change, and of where it is."""
 
+import math
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import jax
+import pandas as pd
+
 from jaxcp.bayes.adequacy import check_counts
-from jaxcp.bayes.inference import Inference
+from jaxcp.bayes.exact.evidence import solve_one_change
+from jaxcp.bayes.exact.partition_sum import solve_partitions
+from jaxcp.bayes.grid_posterior import GridPosterior
 from jaxcp.bayes.methods import choose_method
 from jaxcp.bayes.prior import Prior
-from jaxcp.bayes.solution import Run
-from jaxcp.bayes.task import make_task
+from jaxcp.bayes.request import Request, read_request
 from jaxcp.data import checks
 from jaxcp.data.model import Model
+from jaxcp.glossary import documented
 from jaxcp.resampling.seeds import seed_words
-from jaxcp.results.posterior import Posterior, make_posterior
+from jaxcp.results.base import place
+from jaxcp.results.posterior import Posterior, from_log_odds
 
 _LEAST_DRAWS = 10
 
 
+@documented
 def posterior(
     y: Any,
     model: Model | None = None,
@@ -40,27 +50,18 @@ def posterior(
     Parameters
     ----------
     y : array, Series or DataFrame
-        NaN marks a gap. Several columns are one multivariate series.
+        The values, with NaN where one is missing. Several columns are one multivariate series.
     model : Model, optional
-        By default a change of level with AR(1) errors; counts are by default independent.
-    x : array, optional
-        Time or a gradient; by default the index of y.
-    method : {"auto", "exact", "nuts"}
-        "auto" is exact where an exact posterior exists.
+        What the series would look like with no change, and which terms may change. By default a
+        level with AR(1) errors, or for counts with independent ones.
     max_changes : int
-        Above 1, sums over all partitions, which needs an exact posterior.
-    family : {"normal", "student_t", "poisson", "negative_binomial", "markov"}
-        For "markov", y holds states and their transition table changes.
-    prior : Prior, optional
-    seed : int or JAX key
-        For NUTS, and for the draws of `Posterior.to_arviz`.
-    n_components : int, optional
-        How many principal components of a multivariate y to model.
-    scale : int, optional
-        With family "markov": y is monthly rainfall, and the states are the drought classes of
-        its SPI over this many months.
-    n_draws, n_warmup, n_chains : int
-        Draws kept and discarded in each chain, and the number of chains.
+        The most changes that there may be. More than 1 needs an exact posterior.
+    n_draws : int
+        How many draws to keep from each chain, for NUTS and for `Posterior.to_arviz`.
+    n_warmup : int
+        How many steps each NUTS chain takes to tune itself, before its draws are kept.
+    n_chains : int
+        How many independent chains to draw.
 
     Returns
     -------
@@ -73,14 +74,67 @@ def posterior(
     >>> result.location, round(result.prob_change, 3), result.credible_interval()
     (1898, 0.999, (1896, 1901))
     """
-    run = Run(
-        seed_words(seed),
-        checks.whole_number("n_draws", n_draws, _LEAST_DRAWS),
-        checks.whole_number("n_warmup", n_warmup, 0),
-        checks.whole_number("n_chains", n_chains, 1),
+    sampling: dict[str, Any] = {
+        "words": seed_words(seed),
+        "draws": checks.whole_number("n_draws", n_draws, _LEAST_DRAWS),
+        "warmup": checks.whole_number("n_warmup", n_warmup, 0),
+        "chains": checks.whole_number("n_chains", n_chains, 1),
+    }
+    request = read_request(y, model, x, family, prior, max_changes, n_components, scale)
+    request = replace(request, method=choose_method(request, method), **sampling)
+    found = _solve(request)
+    check_counts(request, found.best)
+    return _labelled(request, found)
+
+
+def _solve(request: Request) -> GridPosterior:
+    if request.method == "nuts":
+        from jaxcp.bayes.sampled.nuts import solve_by_nuts  # numpyro is slow to import
+
+        return solve_by_nuts(request)
+    if request.max_changes > 1 or request.family != "normal":
+        return solve_partitions(request)
+    return solve_one_change(request)
+
+
+def _solve_again(request: Request, effect_size: float) -> float:
+    prior = replace(request.prior, effect_size=effect_size)
+    return _solve(replace(request, prior=prior)).log_bayes_factor
+
+
+def _to_arviz(request: Request, found: GridPosterior, pointwise: bool) -> Any:
+    from jaxcp.bayes.inference_data import inference_data  # so are xarray and arviz
+
+    with jax.enable_x64():
+        return inference_data(request, found, pointwise)
+
+
+def _labelled(request: Request, found: GridPosterior) -> Posterior:
+    log_odds = found.log_bayes_factor + math.log(request.prior.odds)
+    prob_change = from_log_odds(log_odds)
+    best = found.best if request.max_changes == 1 or log_odds >= 0 else ()
+    strongest = max(best, key=lambda split: found.location_probs[split - 1], default=None)
+    counts = pd.RangeIndex(request.max_changes + 1, name="changes")
+    return Posterior(
+        **place(request.prepared.sample.axis, best, strongest),
+        prob_change=prob_change,
+        prob_change_se=found.prob_change_se,
+        log_bayes_factor=found.log_bayes_factor,
+        location_probs=request.prepared.by_split(found.location_probs, "probability"),
+        n_changes_probs=pd.Series(
+            [from_log_odds(-log_odds), *(prob_change * found.count_probs)],
+            index=counts,
+            name="probability",
+        ),
+        method=request.method,
+        family=request.family,
+        errors=request.errors,
+        prior=request.prior,
+        diagnostics=found.diagnostics,
+        _prepared=request.prepared,
+        grid_splits=best,
+        components=request.components,
+        states=request.states,
+        _solve_again=partial(_solve_again, request),
+        _to_arviz=partial(_to_arviz, request, found),
     )
-    task = make_task(y, model, x, family, prior, max_changes, n_components, scale)
-    inference = Inference(task, choose_method(task, method), run)
-    solution = inference.solve()
-    check_counts(task, solution.best)
-    return make_posterior(inference, solution)

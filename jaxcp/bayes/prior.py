@@ -4,13 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, Float
 
 from jaxcp.data import checks
 from jaxcp.data.axis import Axis
 from jaxcp.data.numbers import as_floats
-from jaxcp.data.problem import Problem
+from jaxcp.data.prepared import PreparedSeries
 
 # Under one normal prior, a change far larger than expected is partly explained as noise. Rare
 # wider components give the prior a tail like Cauchy's, and keep it conjugate.
@@ -71,11 +73,11 @@ def as_prior(prior: Any) -> Prior:
     return prior
 
 
-def split_weights(problem: Problem, prior: Prior) -> np.ndarray:
+def split_weights(prepared: PreparedSeries, prior: Prior) -> np.ndarray:
     """The prior probability of each of the n - 1 grid splits, given one change."""
-    weights = problem.design.admissible.astype(float)
+    weights = prepared.design.admissible.astype(float)
     if prior.location_weights is not None:
-        weights *= _on_grid(prior.location_weights, problem.sample.axis)[:-1]
+        weights *= _on_grid(prior.location_weights, prepared.sample.axis)[:-1]
         if not weights.any():
             raise ValueError("location_weights is zero at every admissible split")
         weights /= weights.max()
@@ -117,3 +119,8 @@ def _on_grid(weights: pd.Series | np.ndarray, axis: Axis) -> np.ndarray:
                 raise ValueError(f"location_weights has {label!r}, which is not a label of y")
             grid[rows] = weight
     return grid
+
+
+def effect_variances(effect_size: Array, coefficients: int) -> Float[Array, " widths"]:
+    """g for each width: the prior variance of each of the `coefficients` that change."""
+    return (effect_size * jnp.asarray(WIDTHS, effect_size.dtype)) ** 2 / coefficients

@@ -10,9 +10,9 @@ import pandas as pd
 from jaxcp import datasets
 from jaxcp.cli.messages import flag, say
 from jaxcp.cli.parser import DATASETS, UsageError, number
-from jaxcp.data.files import Labelled, label_rows, read_table
-from jaxcp.data.files.workbook import is_workbook
 from jaxcp.data.model import Model
+from jaxcp.files import Labelled, label_rows, read_table
+from jaxcp.files.workbook import is_workbook
 
 Options = dict[str, Any]
 

@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from jaxcp.cli import commands
-from jaxcp.cli.cache import enable_cache
 from jaxcp.cli.inputs import Options, read_inputs
 from jaxcp.cli.output import check_plot_path, print_result, save_plot
+from jaxcp.runtime.cache import enable_cache
 
 
 def run(options: Options) -> None:

@@ -4,7 +4,6 @@ import calendar
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -13,6 +12,7 @@ from jaxcp.data.model import Model
 from jaxcp.data.numbers import as_floats, as_pandas
 from jaxcp.data.sample import Sample, read_sample
 from jaxcp.kernels.spi import DROUGHT_THRESHOLDS, running_total, standardize
+from jaxcp.runtime.programs import program
 
 _LEAST_YEARS = 5
 
@@ -42,7 +42,7 @@ def spi(
     scale : int
         The number of months in each total.
     x : array, optional
-        Dates. By default the pandas index, else consecutive months.
+        The date of each total. By default the pandas index, else consecutive months.
     calibration : (first, last), optional
         The labels (for dates, years will do) of the period that the distributions are fitted
         to, both ends included. By default the whole record.
@@ -70,6 +70,11 @@ def spi(
 
 def drought_states(index: Any) -> pd.Series:
     """Class an SPI as 1 (at least 0), 2 (from -1), 3 (from -1.5) or 4 (below); gaps stay gaps.
+
+    Parameters
+    ----------
+    index : array or Series
+        A standardized precipitation index, such as the result of `spi`.
 
     Examples
     --------
@@ -112,16 +117,14 @@ def read_rainfall(precipitation: Any, x: Any, scale: Any) -> Rainfall:
 def spi_on_grid(rainfall: Rainfall, calibration: Any = None) -> np.ndarray:
     """The SPI at each row of the rainfall's grid."""
     n = len(rainfall.sample.axis)
-    with jax.enable_x64(True):
-        totals = np.asarray(_totals(rainfall.by_year.ravel(), rainfall.scale))
-        used = ~np.isnan(totals) & _calibration_rows(rainfall, calibration)
-        totals, used = totals.reshape(-1, 12), used.reshape(-1, 12)
-        _check_months(rainfall, totals, used)
-        return np.asarray(_standardize(totals, used)).ravel()[:n]
+    totals = _totals(rainfall.by_year.ravel(), scale=rainfall.scale)
+    used = ~np.isnan(totals) & _calibration_rows(rainfall, calibration)
+    totals, used = totals.reshape(-1, 12), used.reshape(-1, 12)
+    _check_months(rainfall, totals, used)
+    return _standardize(totals, used).ravel()[:n]
 
 
-_totals = jax.jit(running_total, static_argnums=1)
-_standardize = jax.jit(standardize)
+_totals, _standardize = program(running_total), program(standardize)
 
 
 def _calibration_rows(rainfall: Rainfall, calibration: Any) -> np.ndarray:

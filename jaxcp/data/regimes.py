@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial import Polynomial
 
-from jaxcp.data.problem import Problem
+from jaxcp.data.prepared import PreparedSeries
+from jaxcp.data.units import units_of
 
 
 @dataclass(frozen=True)
-class Regimes:
+class RegimeFit:
     """A fit on the grid.
 
     Attributes
@@ -35,12 +36,12 @@ class Regimes:
     to_last: np.ndarray | None
 
 
-def fit_regimes(problem: Problem, splits: Sequence[int]) -> Regimes:
+def fit_regimes(prepared: PreparedSeries, splits: Sequence[int]) -> RegimeFit:
     """Fit the model with its changing terms shifting at each of the sorted grid `splits`."""
-    design, sample = problem.design, problem.sample
+    design, sample = prepared.design, prepared.sample
     n, p = design.columns.shape
-    y = problem.y.reshape(n, -1)
-    maps = [_shift_map(problem, split) for split in splits]
+    y = prepared.y.reshape(n, -1)
+    maps = [_shift_map(prepared, split) for split in splits]
     row = np.arange(n)[:, None]
     shifts = [(row >= k) * (design.columns @ m) for k, m in zip(splits, maps, strict=True)]
     matrix = np.concatenate([design.columns, *shifts], axis=1)
@@ -48,30 +49,29 @@ def fit_regimes(problem: Problem, splits: Sequence[int]) -> Regimes:
 
     q = len(design.changing)
     steps = [m @ solution[p + i * q : p + (i + 1) * q] for i, m in enumerate(maps)]
-    coefficients = np.cumsum([solution[:p], *steps], axis=0) * problem.scale
-    coefficients[:, 0] += problem.centre
+    coefficients = units_of(prepared).coefficients(np.cumsum([solution[:p], *steps], axis=0))
 
     mean = matrix @ solution
     known = ~np.isnan(sample.covariates).any(axis=1, keepdims=True)
-    fitted = np.where(known, mean * problem.scale + problem.centre, np.nan)
-    residuals = np.where(design.observed[:, None], (y - mean) * problem.scale, np.nan)
-    to_last = (design.columns @ (solution[:p] + sum(steps)) - mean) * problem.scale
-    to_last[np.isnan(sample.covariates[:, _changing_covariates(problem)]).any(axis=1)] = np.nan
+    fitted = np.where(known, mean * prepared.scale + prepared.centre, np.nan)
+    residuals = np.where(design.observed[:, None], (y - mean) * prepared.scale, np.nan)
+    to_last = (design.columns @ (solution[:p] + sum(steps)) - mean) * prepared.scale
+    to_last[np.isnan(sample.covariates[:, _changing_covariates(prepared)]).any(axis=1)] = np.nan
     rows = [
-        _describe(problem, start, stop, beta, y - mean)
+        _describe(prepared, start, stop, beta, y - mean)
         for (start, stop), beta in zip(pairwise([0, *splits, n]), coefficients, strict=True)
     ]
     table = pd.DataFrame(rows).rename_axis("regime")
-    return Regimes(table, *(a.reshape(problem.y.shape) for a in (fitted, residuals, to_last)))
+    return RegimeFit(table, *(a.reshape(prepared.y.shape) for a in (fitted, residuals, to_last)))
 
 
-def _changing_covariates(problem: Problem) -> list[bool]:
-    return [column.changes for column in problem.columns if column.term == "covariate"]
+def _changing_covariates(prepared: PreparedSeries) -> list[bool]:
+    return [column.changes for column in prepared.columns if column.term == "covariate"]
 
 
-def _shift_map(problem: Problem, split: int) -> np.ndarray:
+def _shift_map(prepared: PreparedSeries, split: int) -> np.ndarray:
     """The (p, q) matrix that turns the design's columns into those that the change adds."""
-    design = problem.design
+    design = prepared.design
     matrix = np.eye(len(design.terms))
     if design.continuous:
         hinge = Polynomial([-design.columns[split - 1, 1], 1])
@@ -81,31 +81,27 @@ def _shift_map(problem: Problem, split: int) -> np.ndarray:
 
 
 def _describe(
-    problem: Problem, start: int, stop: int, beta: np.ndarray, residuals: np.ndarray
+    prepared: PreparedSeries, start: int, stop: int, beta: np.ndarray, residuals: np.ndarray
 ) -> dict[str, object]:
-    sample, columns = problem.sample, problem.columns
+    sample, columns = prepared.sample, prepared.columns
     rows = start + np.flatnonzero(sample.observed[start:stop])
     first, last = sample.axis.labels_before(rows[[0, -1]] + 1)
     entry: dict[str, object] = {"start": first, "end": last, "n": len(rows)}
-    degree = problem.model.trend
-    spread = np.sqrt(np.mean(residuals[rows] ** 2, axis=0)) * problem.scale
+    degree = prepared.model.trend
+    spread = np.sqrt(np.mean(residuals[rows] ** 2, axis=0)) * prepared.scale
     for i, response in enumerate(sample.names):
-        trend = Polynomial(beta[: degree + 1, i])
-        for column, value in zip(columns, beta[:, i], strict=True):
-            if column.term == "known" and column.start <= rows[0]:
-                origin = columns[1].values[column.start - 1] if degree else 0.0
-                trend += value * Polynomial([-origin, 1]) ** column.power
-        if degree:
-            trend = trend(Polynomial([columns[1].values[rows[0]], 1 / columns[1].scale]))
         estimates = dict.fromkeys((column.name for column in columns[: degree + 1]), 0.0)
-        estimates.update(zip(list(estimates), trend.coef, strict=False))
-        for column, value in zip(columns[degree + 1 :], beta[degree + 1 :, i], strict=True):
-            if column.term == "known":
+        for column, value in zip(columns, beta[:, i], strict=True):
+            if column.term in ("level", "trend", "known"):
+                # Expand its power of (x - centre) about the regime's first x.
+                offset = Polynomial([sample.axis.position[rows[0]] - column.centre, 1])
+                for name, share in zip(estimates, (offset**column.power).coef, strict=False):
+                    estimates[name] += value * share * (column.start <= rows[0])
                 continue
             taken = column.name in (*estimates, *entry, "sigma")
-            estimates[f"{column.name} (covariate)" if taken else column.name] = value / column.scale
-            estimates["level"] -= value * column.centre / column.scale
+            estimates[f"{column.name} (covariate)" if taken else column.name] = value
+            estimates["level"] -= value * column.centre
         estimates["sigma"] = spread[i]
-        prefix = f"{response} " if problem.y.ndim == 2 else ""
+        prefix = f"{response} " if prepared.y.ndim == 2 else ""
         entry.update({prefix + name: value for name, value in estimates.items()})
     return entry

@@ -10,9 +10,9 @@ import pandas as pd
 from jaxcp.data.drought import Rainfall, read_rainfall, spi_on_grid, state_codes
 from jaxcp.data.model import Model
 from jaxcp.data.numbers import as_floats, as_pandas
-from jaxcp.data.regimes import Regimes
+from jaxcp.data.regimes import RegimeFit
 from jaxcp.data.sample import Sample, read_sample
-from jaxcp.kernels.transition import to_cells
+from jaxcp.kernels.statistics.transition import to_cells
 
 _MOST_STATES = 30
 
@@ -58,7 +58,7 @@ def count_moves(codes: np.ndarray, size: int, splits: Sequence[int]) -> np.ndarr
     return np.reshape(counts, (-1, size, size))
 
 
-def fit_chains(sample: Sample, states: tuple[Any, ...], splits: Any) -> Regimes:
+def fit_chains(sample: Sample, states: tuple[Any, ...], splits: Any) -> RegimeFit:
     """Each regime's share of time in each state, and each code's mean given the one before."""
     codes, size, rows = sample.values, len(states), []
     counts = count_moves(codes, size, splits)
@@ -73,7 +73,7 @@ def fit_chains(sample: Sample, states: tuple[Any, ...], splits: Any) -> Regimes:
         shares = np.bincount(codes[seen].astype(int), minlength=size) / len(seen)
         named = {f"share of {state}": share for state, share in zip(states, shares, strict=True)}
         rows.append({"start": start, "end": end, "n": len(seen), **named})
-    return Regimes(pd.DataFrame(rows).rename_axis("regime"), fitted, codes - fitted, None)
+    return RegimeFit(pd.DataFrame(rows).rename_axis("regime"), fitted, codes - fitted, None)
 
 
 def check_chain_model(model: Model) -> None:

@@ -9,11 +9,10 @@ from jaxcp.data.model import Model
 
 
 @dataclass(frozen=True)
-class Column:
-    """One regressor. `values` is (the regressor in the caller's units - centre) / scale.
+class Regressor:
+    """One regressor. `values` is (the regressor in the caller's units - centre) ** power / scale.
 
-    A known change's column is 0 before row `start`, then a `power` of the distance in scaled x
-    from the row before it.
+    A known change's column is 0 before row `start`.
     """
 
     name: str
@@ -23,12 +22,12 @@ class Column:
     centre: float = 0.0
     scale: float = 1.0
     start: int = 0
-    power: int = 0
+    power: int = 1
 
 
-def model_columns(
+def make_regressors(
     model: Model, axis: Axis, covariates: np.ndarray, observed: np.ndarray
-) -> list[Column]:
+) -> list[Regressor]:
     """Trend, season, covariate and known-change columns, in that order."""
 
     def changes(*names: str) -> bool:
@@ -38,13 +37,21 @@ def model_columns(
     centre, scale = (low + high) / 2, (high - low) / 2 or 1.0
     x = (axis.position - centre) / scale
     level_changes = changes("level", "trend") and not model.continuous
-    columns = [Column("level", "level", np.ones(len(axis)), level_changes)]
+    columns = [Regressor("level", "level", np.ones(len(axis)), level_changes, power=0)]
     columns += [
-        Column("slope" if j == 1 else f"x^{j}", "trend", x**j, changes("trend"), centre, scale)
+        Regressor(
+            "slope" if j == 1 else f"x^{j}",
+            "trend",
+            x**j,
+            changes("trend"),
+            centre,
+            scale**j,
+            power=j,
+        )
         for j in range(1, model.trend + 1)
     ]
     columns += [
-        Column(name, "season", values, changes("season"))
+        Regressor(name, "season", values, changes("season"))
         for name, values in _season(model, axis, observed).items()
     ]
     for j, name in enumerate([] if model.covariates is None else model.covariates.columns):
@@ -53,12 +60,15 @@ def model_columns(
         middle = 0.0 if moves and not level_changes else covariates[observed, j].mean()
         values = np.nan_to_num(covariates[:, j] - middle)
         size = np.abs(values[observed]).max() or 1.0
-        columns.append(Column(name, "covariate", values / size, moves, middle, size))
+        columns.append(Regressor(name, "covariate", values / size, moves, middle, size))
     for label in model.known_changes:
         split = axis.split_after("known_changes", label)
         after, name = np.arange(len(axis)) >= split, f"known change at {label}"
+        knot = axis.position[split - 1]
         columns += [
-            Column(name, "known", after * (x - x[split - 1]) ** j, False, start=split, power=j)
+            Regressor(
+                name, "known", after * (x - x[split - 1]) ** j, False, knot, scale**j, split, j
+            )
             for j in range(int(model.continuous), model.trend + 1)
         ]
     return columns

@@ -1,66 +1,33 @@
 """Three ways to propose changes from the no-change residuals, for `mcusum_test` or alone."""
 
 import inspect
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxcp.data import checks
 from jaxcp.data.model import Model, as_model
-from jaxcp.data.problem import Problem, make_problem
+from jaxcp.data.prepared import PreparedSeries, prepare_series
 from jaxcp.data.regimes import fit_regimes
 from jaxcp.data.sample import read_sample
 from jaxcp.detectors.recipe import level_model
-from jaxcp.kernels.ace import Smooth
-from jaxcp.kernels.cart import Tree
-from jaxcp.kernels.mcusum import Selector, make_cusum_scan
-from jaxcp.kernels.phase import Phases
-from jaxcp.kernels.regression import make_regression
-from jaxcp.resampling.engine import with_dtype
-from jaxcp.results.base import Result, place, show
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from jaxcp.glossary import documented
+from jaxcp.kernels.numerics.regression import make_regression
+from jaxcp.kernels.search.ace import Smooth
+from jaxcp.kernels.search.cart import Tree
+from jaxcp.kernels.search.phase import Phases
+from jaxcp.kernels.statistics.mcusum import Selector, make_cusum_scan
+from jaxcp.results.base import place
+from jaxcp.results.candidates import Candidates
+from jaxcp.runtime.programs import program, with_dtype
 
 _MOST_ROWS_FOR_PHASES = 5000
 _MOST_DEPTH = 8
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Candidates(Result):
-    """Proposed changes, with no claim that any is real.
-
-    Attributes
-    ----------
-    residuals : Series
-        The no-change residuals that were searched.
-    smooth : Series
-        Their ACE smooth, or their mean between candidates.
-    """
-
-    method: str
-    residuals: pd.Series
-    smooth: pd.Series
-
-    def plot(self, ax: Any = None) -> "Figure":
-        """Draw the residuals with their smooth and the candidates, on `ax` if given."""
-        from jaxcp.plots.residuals import plot_candidates
-
-        return plot_candidates(self, ax)
-
-    def _title(self) -> str:
-        return f"Candidate changes by {self.method}"
-
-    def _facts(self) -> dict[str, str]:
-        return {"changes after": ", ".join(map(show, self.locations)) or "none"}
-
-    def _contents(self) -> dict[str, Any]:
-        return {"method": self.method, "smooth": self.smooth}
-
-
+@documented
 def phase_analysis(
     y: Any,
     model: Model | None = None,
@@ -93,6 +60,7 @@ def phase_analysis(
     return _propose("phase analysis", _phases(retain, n_phases, mean_length), y, model, x)
 
 
+@documented
 def cart(
     y: Any,
     model: Model | None = None,
@@ -124,6 +92,7 @@ def cart(
     return _propose("CART", _tree(depth, min_leaf, prune), y, model, x)
 
 
+@documented
 def ace(
     y: Any, model: Model | None = None, *, x: Any = None, span: float = 0.2, n_candidates: int = 3
 ) -> Candidates:
@@ -136,6 +105,7 @@ def ace(
     span : float
         The share of the series that the triangular window covers.
     n_candidates : int
+        How many changes to propose.
 
     Examples
     --------
@@ -191,27 +161,25 @@ def check_selector_size(selector: Selector | None, rows: int) -> None:
         )
 
 
-_candidates = jax.jit(lambda scan, e: scan.candidates(e[:, None])[:, 0])
-_smoothed = jax.jit(lambda smooth, e: smooth.smooth(e, jax.numpy.asarray(len(e), e.dtype)))
+_candidates = program(lambda scan, e: scan.candidates(e[:, None])[:, 0])
+_smoothed = program(lambda smooth, e: smooth.smooth(e, jnp.asarray(len(e), e.dtype)))
 
 
 def _propose(method: str, selector: Selector, y: Any, model: Any, x: Any) -> Candidates:
     model = as_model(model)
     level_model(method, model)
-    problem = make_problem(read_sample(y, model, x), model, lambda n, q: 1)
-    check_selector_size(selector, len(problem.y))
-    design, residuals = problem.design, fit_regimes(problem, []).residuals
-    e = np.nan_to_num(residuals / problem.scale)
+    prepared = prepare_series(read_sample(y, model, x), model, lambda n, q: 1)
+    check_selector_size(selector, len(prepared.y))
+    design, residuals = prepared.design, fit_regimes(prepared, []).residuals
+    e = np.nan_to_num(residuals / prepared.scale)
     scan = make_cusum_scan(
-        design, make_regression(design), 1, min_size=problem.min_size, selector=selector
+        design, make_regression(design), 1, min_size=prepared.min_size, selector=selector
     )
-    with jax.enable_x64(True):
-        splits = np.flatnonzero(_candidates(with_dtype(scan, np.float64), e)) + 1
-        smooth, strongest = _between(problem, residuals, splits)
-        if isinstance(selector, Smooth):
-            smooth[design.observed] = np.asarray(_smoothed(selector, e[design.observed]))
-            smooth *= problem.scale
-    sample = problem.sample
+    splits = np.flatnonzero(_candidates(with_dtype(scan, np.float64), e)) + 1
+    smooth, strongest = _between(prepared, residuals, splits)
+    if isinstance(selector, Smooth):
+        smooth[design.observed] = _smoothed(selector, e[design.observed]) * prepared.scale
+    sample = prepared.sample
     return Candidates(
         **place(sample.axis, splits, strongest),
         method=method,
@@ -220,11 +188,13 @@ def _propose(method: str, selector: Selector, y: Any, model: Any, x: Any) -> Can
     )
 
 
-def _between(problem: Problem, residuals: np.ndarray, splits: np.ndarray) -> tuple[np.ndarray, Any]:
+def _between(
+    prepared: PreparedSeries, residuals: np.ndarray, splits: np.ndarray
+) -> tuple[np.ndarray, Any]:
     """The mean between splits, and the split whose two sides differ most significantly."""
     stretch = np.searchsorted(splits, np.arange(len(residuals)), side="right")
     groups = pd.Series(residuals).groupby(stretch)
     means, sizes = groups.mean().to_numpy(), groups.count().to_numpy()
     strength = np.abs(np.diff(means)) / np.sqrt(1 / sizes[1:] + 1 / sizes[:-1])
     strongest = splits[strength.argmax()] if len(splits) else None
-    return np.where(problem.design.observed, means[stretch], np.nan), strongest
+    return np.where(prepared.design.observed, means[stretch], np.nan), strongest

@@ -8,17 +8,20 @@ import jax
 import numpy as np
 
 from jaxcp.data.model import Model, as_model
-from jaxcp.data.problem import Problem, make_problem
+from jaxcp.data.prepared import PreparedSeries, prepare_series
 from jaxcp.data.sample import read_sample
 from jaxcp.detectors.recipe import Recipe
-from jaxcp.detectors.run import make_effort, run_problem
-from jaxcp.kernels.custom import CustomScan
-from jaxcp.kernels.design import AnyArray, Design
-from jaxcp.kernels.fmax import make_fscan, make_level_scan
-from jaxcp.kernels.regression import Regression, residuals_once
+from jaxcp.detectors.run import run_prepared
+from jaxcp.glossary import documented
+from jaxcp.kernels.numerics.design import AnyArray, Design
+from jaxcp.kernels.numerics.regression import Regression, residuals_once
+from jaxcp.kernels.statistics.custom import CustomScan
+from jaxcp.kernels.statistics.fmax import make_fscan, make_level_scan
+from jaxcp.resampling.engine import make_engine
 from jaxcp.results.test import TestResult
 
 
+@documented
 def custom_test(
     y: Any,
     model: Model | None = None,
@@ -32,7 +35,7 @@ def custom_test(
     progress: bool | None = None,
     dtype: str = "float64",
 ) -> TestResult:
-    """Test for one change with your own statistic.
+    """Test for one change with your own statistic. The default `min_size` is `fmax_test`'s.
 
     Parameters
     ----------
@@ -42,8 +45,6 @@ def custom_test(
         observations before it: n - 1 values, or n with the last one unused, or n + 1 for splits
         0..n. With dependent errors it gets whitened residuals. Every series that it sees has the
         data's spread, so it need not be free of units. -inf rules a split out.
-    y, model, x, null, n_resamples, seed, batch, progress, dtype
-        As for `fmax_test`, whose default `min_size` applies.
 
     Returns
     -------
@@ -57,12 +58,12 @@ def custom_test(
     >>> jaxcp.custom_test(jaxcp.datasets.nile(), scan=cusum, n_resamples=199).location
     1898
     """
-    effort = make_effort(n_resamples, seed, batch, progress, dtype)
+    engine = make_engine(n_resamples, seed, batch, progress, dtype)
     recipe, model = configure(as_model(model), null, scan)
-    problem = make_problem(read_sample(y, model, x), model, recipe.min_size)
-    with jax.enable_x64(effort.dtype == np.float64):
-        check_scan(scan, problem.sample.count, effort.dtype)
-    return run_problem(recipe, problem, effort)
+    prepared = prepare_series(read_sample(y, model, x), model, recipe.min_size)
+    with jax.enable_x64(engine.dtype == np.float64):
+        check_scan(scan, prepared.sample.count, engine.dtype)
+    return run_prepared(recipe, prepared, engine)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,8 +86,8 @@ class Custom(Recipe):
         check_scan(self.function, count, values.dtype)
         return replace(self, count=count), values, observed
 
-    def series(self, problem: Problem) -> np.ndarray:
-        return problem.y * problem.scale
+    def series(self, prepared: PreparedSeries) -> np.ndarray:
+        return prepared.y * prepared.scale
 
     def scan(self, design: Design, regression: Regression, y: AnyArray) -> CustomScan:
         xp = design.observed.__array_namespace__()

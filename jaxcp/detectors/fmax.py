@@ -12,14 +12,17 @@ from jaxcp.detectors.recipe import (
     refuse_variance,
     tests_made,
 )
-from jaxcp.detectors.run import make_effort, run_test
-from jaxcp.kernels.design import AnyArray, Design
-from jaxcp.kernels.fmax import FScan, make_fscan
-from jaxcp.kernels.regression import Regression
-from jaxcp.resampling.formulas import FixedSplitF
+from jaxcp.detectors.run import run_test
+from jaxcp.glossary import documented
+from jaxcp.kernels.numerics.design import AnyArray, Design
+from jaxcp.kernels.numerics.regression import Regression
+from jaxcp.kernels.statistics.fmax import FScan, make_fscan
+from jaxcp.resampling.engine import make_engine
+from jaxcp.resampling.pvalues import FixedSplitF
 from jaxcp.results.test import TestResult
 
 
+@documented
 def fmax_test(
     y: Any,
     model: Model | None = None,
@@ -39,29 +42,9 @@ def fmax_test(
     AR fitted around the best split, or computed on that AR's innovations if more than the trend
     changes. The default `min_size` is max(3, q + 1).
 
-    Parameters
-    ----------
-    y : array or Series
-        The series, with NaN for gaps.
-    model : Model, optional
-        By default a level with AR errors.
-    x : array, optional
-        Time or a stressor gradient. By default the pandas index, else 0..n-1.
-    null : str
-        "bootstrap" resamples the no-change model's innovations and repeats the whole analysis on
-        each replicate; "smooth" adds kernel noise to them. The rest use the textbook F and take
-        the errors as independent: "gaussian" (Lund and Reeves), "permutation", "cases" (resample
-        y, as Duggins does), "wild" (random signs), and the F distribution of a fixed split,
-        either "naive" or with a "bonferroni" correction.
-    n_resamples : int
-        The number of replicates.
-    seed : int or JAX key
-    batch : int, optional
-        Replicates run side by side. It affects speed and memory, not the result.
-    progress : bool, optional
-        Whether to show a progress bar. By default, on long runs in a terminal or a notebook.
-    dtype : {"float64", "float32"}
-        The precision of the replicates; "float32" suits GPUs.
+    Lund and Reeves's null is "gaussian", and Duggins's is "cases". Besides the nulls below, "naive"
+    takes the F distribution of one split chosen in advance, and "bonferroni" multiplies that
+    p-value by the number of splits.
 
     Returns
     -------
@@ -78,8 +61,8 @@ def fmax_test(
     >>> result.location, round(result.statistic, 2), result.pvalue
     (1898, 75.93, 0.0001)
     """
-    effort = make_effort(n_resamples, seed, batch, progress, dtype)
-    return run_test(*configure(as_model(model), null), y, x, effort)
+    engine = make_engine(n_resamples, seed, batch, progress, dtype)
+    return run_test(*configure(as_model(model), null), y, x, engine)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,20 +10,23 @@ import numpy as np
 from jaxcp.data import checks
 from jaxcp.data.axis import Axis
 from jaxcp.data.model import Model, as_model
-from jaxcp.data.problem import Problem
-from jaxcp.data.regimes import Regimes, fit_regimes
+from jaxcp.data.prepared import PreparedSeries
+from jaxcp.data.regimes import RegimeFit, fit_regimes
 from jaxcp.detectors.candidates import check_selector_size, make_selector
-from jaxcp.detectors.recipe import DEFAULT_NULLS, Recipe, level_model, notable_autocorrelation
-from jaxcp.detectors.run import make_effort, run_test
-from jaxcp.kernels.design import AnyArray, Design
-from jaxcp.kernels.fmax import FScan, make_level_scan
-from jaxcp.kernels.hall_van_keilegom import make_hvk_errors
-from jaxcp.kernels.mcusum import CusumScan, Selector, make_cusum_scan
-from jaxcp.kernels.regression import Regression, make_regression, residuals_once
+from jaxcp.detectors.recipe import DEFAULT_NULLS, Recipe, level_model
+from jaxcp.detectors.run import run_test
+from jaxcp.glossary import documented
+from jaxcp.kernels.errors.hall_van_keilegom import make_hvk_errors
+from jaxcp.kernels.numerics.design import AnyArray, Design
+from jaxcp.kernels.numerics.regression import Regression, make_regression, residuals_once
+from jaxcp.kernels.statistics.fmax import FScan, make_level_scan
+from jaxcp.kernels.statistics.mcusum import CusumScan, Selector, make_cusum_scan
+from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.experiment import Experiment, SieveExperiment
 from jaxcp.resampling.location import Relocation
 from jaxcp.resampling.nulls import Innovations
 from jaxcp.resampling.pool import make_pool
+from jaxcp.results.diagnostics import notable_autocorrelation
 from jaxcp.results.test import TestResult
 
 _SIEVES = ("sieve", "smooth_sieve")
@@ -31,6 +34,7 @@ _MOST_CHANGES = 20
 _SHORT = 100
 
 
+@documented
 def mcusum_test(
     y: Any,
     model: Model | None = None,
@@ -56,19 +60,18 @@ def mcusum_test(
     A small p-value says that there is a change, not that every split found is one: M never falls
     as splits are added. `segment` chooses their number.
 
+    Besides the nulls below there is the paper's "sieve": a Hall-Van Keilegom AR, no refit, and
+    the data's candidates held fixed. "smooth_sieve" draws from its smoothed innovations.
+
     Parameters
     ----------
     max_changes : int
+        The most changes that are looked for at once.
     candidates : {"exhaustive", "phase", "cart", "ace"} or labels
-        Every split; those proposed by `phase_analysis`, `cart` or `ace`, afresh in each replicate;
-        or the last labels before changes that were suspected before the data were seen.
+        Where changes are tried: at every split; where `phase_analysis`, `cart` or `ace` proposes,
+        afresh in each replicate; or after labels that were suspected before the data were seen.
     candidate_options : dict, optional
         Keywords of `phase_analysis`, `cart` or `ace`.
-    null : str
-        As for `fmax_test`, or the paper's "sieve": a Hall-Van Keilegom AR, no refit, and the
-        data's candidates held fixed. "smooth_sieve" draws from its smoothed innovations.
-    y, model, x, n_resamples, seed, batch, progress, dtype
-        As for `fmax_test`.
 
     Returns
     -------
@@ -86,9 +89,9 @@ def mcusum_test(
     >>> jaxcp.mcusum_test(jaxcp.datasets.nile(), max_changes=2, n_resamples=199).locations
     (1898, 1967)
     """
-    effort = make_effort(n_resamples, seed, batch, progress, dtype)
+    engine = make_engine(n_resamples, seed, batch, progress, dtype)
     recipe, model = configure(as_model(model), null, max_changes, candidates, candidate_options)
-    return run_test(recipe, model, y, x, effort)
+    return run_test(recipe, model, y, x, engine)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -166,24 +169,24 @@ class ModifiedCusum(Recipe):
         )
         return Recipe.relocation(self, given_others, y, splits)
 
-    def regimes(self, problem: Problem, splits: np.ndarray) -> Regimes:
+    def regimes(self, prepared: PreparedSeries, splits: np.ndarray) -> RegimeFit:
         """Every term that may change does so, if each regime is long enough to estimate them."""
-        design, ordered = problem.design, sorted(splits)
+        design, ordered = prepared.design, sorted(splits)
         if min(part.sum() for part in np.split(design.observed, ordered)) <= len(design.changing):
-            problem = replace(problem, design=replace(design, changing=(0,)))
-        return fit_regimes(problem, ordered)
+            prepared = replace(prepared, design=replace(design, changing=(0,)))
+        return fit_regimes(prepared, ordered)
 
     def unit(self, scale: Any) -> Any:
         studentised = self.null in DEFAULT_NULLS and self.errors != "iid"
         return 1.0 if studentised else scale
 
-    def cautions(self, problem: Problem, residuals: np.ndarray) -> Iterator[str]:
+    def cautions(self, prepared: PreparedSeries, residuals: np.ndarray) -> Iterator[str]:
         if self.null not in _SIEVES:
-            yield from Recipe.cautions(self, problem, residuals)
+            yield from Recipe.cautions(self, prepared, residuals)
         elif self.selector is not None:
             yield "holds fixed the candidates that the data chose, so its p-value is far too small"
-        elif problem.sample.count < _SHORT and notable_autocorrelation(
-            fit_regimes(problem, []).residuals  # those about the best partition would hide it
+        elif prepared.sample.count < _SHORT and notable_autocorrelation(
+            fit_regimes(prepared, []).residuals  # those about the best partition would hide it
         ):
             yield "rejects too often in an autocorrelated series this short"
 

@@ -9,18 +9,21 @@ import pandas as pd
 from jaxcp.data import checks
 from jaxcp.data.components import default_components, principal_components
 from jaxcp.data.model import Model, as_model
-from jaxcp.data.problem import Problem, make_problem
+from jaxcp.data.prepared import PreparedSeries, prepare_series
 from jaxcp.data.sample import read_sample
 from jaxcp.detectors.recipe import Recipe, level_model
-from jaxcp.detectors.run import make_effort, run_problem
-from jaxcp.kernels.design import AnyArray, Design
-from jaxcp.kernels.fmax import make_fscan
-from jaxcp.kernels.multivariate import MultivariateScan, subsets
-from jaxcp.kernels.regression import Regression
-from jaxcp.kernels.statistic import Observed
+from jaxcp.detectors.run import run_prepared
+from jaxcp.glossary import documented
+from jaxcp.kernels.numerics.design import AnyArray, Design
+from jaxcp.kernels.numerics.regression import Regression
+from jaxcp.kernels.statistics.fmax import make_fscan
+from jaxcp.kernels.statistics.multivariate import MultivariateScan, subsets
+from jaxcp.kernels.statistics.statistic import Observed
+from jaxcp.resampling.engine import make_engine
 from jaxcp.results.test import TestResult
 
 
+@documented
 def multivariate_test(
     y: Any,
     model: Model | None = None,
@@ -44,12 +47,8 @@ def multivariate_test(
     Parameters
     ----------
     y : (n, p) array or DataFrame
-        There may be more responses than rows. A row with any NaN is a gap.
-    n_components : int, optional
-        Components of the correlation matrix to keep. By default all, if there are ten rows for
-        each; else those that explain 90% of the variance, up to one per ten rows (at least two).
-    model, x, null, n_resamples, seed, batch, progress, dtype
-        As for `fmax_test`.
+        A column for each response, of which there may be more than rows. A row with any NaN is
+        a gap.
 
     Returns
     -------
@@ -71,13 +70,13 @@ def multivariate_test(
     >>> jaxcp.multivariate_test(y, n_resamples=199).split
     40
     """
-    effort = make_effort(n_resamples, seed, batch, progress, dtype)
+    engine = make_engine(n_resamples, seed, batch, progress, dtype)
     recipe, model = configure(as_model(model), null, n_components)
     components = principal_components(read_sample(y, model, x, multivariate=True), n_components)
-    problem = make_problem(components.sample, model, recipe.min_size)
-    if problem.sample.count < len(problem.columns) + len(components.explained) + 2:
+    prepared = prepare_series(components.sample, model, recipe.min_size)
+    if prepared.sample.count < len(prepared.columns) + len(components.explained) + 2:
         raise ValueError("y is too short for this model and so many components; lower n_components")
-    result = run_problem(recipe, problem, effort)
+    result = run_prepared(recipe, prepared, engine)
     pca = {
         "loadings": components.loadings,
         "explained_variance": components.explained,
@@ -111,8 +110,10 @@ class Multivariate(Recipe):
     def scan(self, design: Design, regression: Regression, y: AnyArray) -> MultivariateScan:
         return MultivariateScan(make_fscan(design, regression))
 
-    def details(self, problem: Problem, observed: Observed, pvalues: np.ndarray) -> dict[str, Any]:
-        names = np.array(problem.sample.names)
+    def details(
+        self, prepared: PreparedSeries, observed: Observed, pvalues: np.ndarray
+    ) -> dict[str, Any]:
+        names = np.array(prepared.sample.names)
         labels = [" + ".join(names[keep]) for keep in subsets(len(names))]
         if len(labels[-1]) > 30:
             labels[-1] = "all"

@@ -13,19 +13,19 @@ import numpy as np
 from jaxcp.data import checks
 from jaxcp.data.axis import Axis
 from jaxcp.data.model import Model, changes_variance
-from jaxcp.data.problem import Problem, usual_min_size
-from jaxcp.data.regimes import Regimes, fit_regimes
-from jaxcp.kernels.arma import Errors, make_errors
-from jaxcp.kernels.design import AnyArray, Design
-from jaxcp.kernels.regression import Regression, make_regression, residuals_once
-from jaxcp.kernels.scan import Scan
-from jaxcp.kernels.statistic import Observed, Statistic
+from jaxcp.data.prepared import PreparedSeries, usual_min_size
+from jaxcp.data.regimes import RegimeFit, fit_regimes
+from jaxcp.kernels.errors.arma import Errors, make_errors
+from jaxcp.kernels.numerics.design import AnyArray, Design
+from jaxcp.kernels.numerics.regression import Regression, make_regression, residuals_once
+from jaxcp.kernels.statistics.scan import Scan
+from jaxcp.kernels.statistics.statistic import Observed, Statistic
 from jaxcp.resampling import nulls
 from jaxcp.resampling.experiment import Experiment, Replicator
-from jaxcp.resampling.formulas import Formula
 from jaxcp.resampling.location import Relocation
 from jaxcp.resampling.pool import make_pool
-from jaxcp.results.diagnostics import autocorrelations
+from jaxcp.resampling.pvalues import Formula
+from jaxcp.results.diagnostics import notable_autocorrelation
 
 DEFAULT_NULLS = ("bootstrap", "smooth")
 INDEPENDENT_NULLS = ("gaussian", "permutation", "cases", "wild")
@@ -131,9 +131,9 @@ class Recipe:
 
     # What only a single call needs.
 
-    def series(self, problem: Problem) -> np.ndarray:
-        """The problem's series in the units that the scan takes."""
-        return problem.y
+    def series(self, prepared: PreparedSeries) -> np.ndarray:
+        """The prepared series in the units that the scan takes."""
+        return prepared.y
 
     def profile(self, design: Design, regression: Regression, y: AnyArray) -> Scan:
         """The scan whose deviance bounds the location."""
@@ -153,31 +153,33 @@ class Recipe:
         scan = self.profile(design, regression, y)
         return Relocation(e, scan, regression, noise, scaling, self.own_spread)
 
-    def regimes(self, problem: Problem, splits: np.ndarray) -> Regimes:
+    def regimes(self, prepared: PreparedSeries, splits: np.ndarray) -> RegimeFit:
         """The fit at the test's splits."""
-        return fit_regimes(problem, sorted(splits))
+        return fit_regimes(prepared, sorted(splits))
 
     def unit(self, scale: Any) -> Any:
         """What turns the statistic of a series divided by `scale` into the reported one."""
         return 1.0
 
-    def exact_statistic(self, problem: Problem, observed: Observed) -> float:
+    def exact_statistic(self, prepared: PreparedSeries, observed: Observed) -> float:
         """The statistic to put in a formula, where the scan's is an approximation."""
         return float(observed.values[0])
 
-    def details(self, problem: Problem, observed: Observed, pvalues: np.ndarray) -> dict[str, Any]:
+    def details(
+        self, prepared: PreparedSeries, observed: Observed, pvalues: np.ndarray
+    ) -> dict[str, Any]:
         """The entries of the result's `details`; `pvalues` match ``observed.values``."""
         return {}
 
-    def cautions(self, problem: Problem, residuals: np.ndarray) -> Iterator[str]:
+    def cautions(self, prepared: PreparedSeries, residuals: np.ndarray) -> Iterator[str]:
         """Why a named null may be off for these residuals about the fitted change."""
         if self.null == "naive":
             yield "ignores the search over splits, so its p-value is far too small"
         if self.null == "bonferroni":
             yield "counts neighbouring splits as separate tests, so its p-value is conservative"
-        if not self.allows_dependence() and (lag_one := notable_autocorrelation(residuals)):
+        if not self.allows_dependence() and (rho := notable_autocorrelation(residuals)):
             yield (
-                f"assumes independent errors, but their lag-1 autocorrelation is {lag_one:.2f},"
+                f"assumes independent errors, but their lag-1 autocorrelation is {rho:.2f},"
                 " so its p-value is too small"
             )
 
@@ -195,12 +197,6 @@ def changes_slowly(design: Design) -> bool:
 def tests_made(design: Design, null: str) -> Any:
     """The Bonferroni factor of a fixed-split null."""
     return design.admissible.sum(axis=-1) if null == "bonferroni" else 1
-
-
-def notable_autocorrelation(residuals: np.ndarray) -> float:
-    """The lag-1 autocorrelation (of the first column) if it is significantly positive, else 0."""
-    acf, pairs = autocorrelations(residuals.reshape(len(residuals), -1)[:, 0], 1)
-    return float(acf[1]) if acf[1] * np.sqrt(pairs[1]) > 1.96 else 0.0
 
 
 def refuse_variance(test: str, model: Model) -> None:

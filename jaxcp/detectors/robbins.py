@@ -9,26 +9,30 @@ import pandas as pd
 
 from jaxcp.data import checks
 from jaxcp.data.model import Model, as_model
-from jaxcp.data.problem import Problem, share_of, usual_min_size
-from jaxcp.detectors.recipe import (
-    DEFAULT_NULLS,
-    Recipe,
-    notable_autocorrelation,
-    refuse_variance,
+from jaxcp.data.prepared import PreparedSeries, share_of, usual_min_size
+from jaxcp.detectors.recipe import DEFAULT_NULLS, Recipe, refuse_variance
+from jaxcp.detectors.run import run_test
+from jaxcp.glossary import documented
+from jaxcp.kernels.numerics.design import AnyArray, Design
+from jaxcp.kernels.numerics.regression import Regression
+from jaxcp.kernels.numerics.sweep import make_sides
+from jaxcp.kernels.statistics.fmax import FScan, make_fscan
+from jaxcp.kernels.statistics.robbins import (
+    RobbinsScan,
+    changing_parts,
+    make_robbins_scan,
+    make_trend_scan,
 )
-from jaxcp.detectors.run import make_effort, run_test
-from jaxcp.kernels.design import AnyArray, Design
-from jaxcp.kernels.fmax import FScan, make_fscan
-from jaxcp.kernels.regression import Regression
-from jaxcp.kernels.robbins import RobbinsScan, changing_parts, make_robbins_scan, make_trend_scan
-from jaxcp.kernels.statistic import Observed, Statistic
-from jaxcp.kernels.sweep import make_layout
+from jaxcp.kernels.statistics.statistic import Observed, Statistic
+from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.limit import LimitProcess
+from jaxcp.results.diagnostics import notable_autocorrelation
 from jaxcp.results.test import TestResult
 
 _SHORT = 100
 
 
+@documented
 def robbins_test(
     y: Any,
     model: Model | None = None,
@@ -53,11 +57,10 @@ def robbins_test(
     Parameters
     ----------
     statistic : {"arma", "bartlett", "ols"}
-        Equation (4.9), on ARMA residuals; (4.4), with Bartlett long-run variances; or (3.2).
+        How the statistic allows for autocorrelation: by scanning ARMA residuals (the paper's
+        equation 4.9), by Bartlett's long-run variances (4.4), or not at all (3.2).
     bandwidth : int, optional
         The lags in the Bartlett estimates. By default the cube root of n.
-    y, model, x, null, n_resamples, seed, batch, progress, dtype
-        As for `fmax_test`.
 
     Returns
     -------
@@ -77,8 +80,8 @@ def robbins_test(
     >>> result.details["parts"].index.tolist()
     ['trend', 'season']
     """
-    effort = make_effort(n_resamples, seed, batch, progress, dtype)
-    return run_test(*configure(as_model(model), null, statistic, bandwidth), y, x, effort)
+    engine = make_engine(n_resamples, seed, batch, progress, dtype)
+    return run_test(*configure(as_model(model), null, statistic, bandwidth), y, x, engine)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,13 +128,15 @@ class Robbins(Recipe):
             return Recipe.reference(self, design, statistic, y, e)
         parts = changing_parts(design)
         trend = make_trend_scan(design) if parts.pop("trend", None) else None
-        return LimitProcess(make_layout(design), trend, tuple(map(len, parts.values())))
+        return LimitProcess(make_sides(design), trend, tuple(map(len, parts.values())))
 
     def profile(self, design: Design, regression: Regression, y: AnyArray) -> FScan:
         return make_fscan(design, regression)
 
-    def details(self, problem: Problem, observed: Observed, pvalues: np.ndarray) -> dict[str, Any]:
-        curves, axis = observed.part_curves, problem.sample.axis
+    def details(
+        self, prepared: PreparedSeries, observed: Observed, pvalues: np.ndarray
+    ) -> dict[str, Any]:
+        curves, axis = observed.part_curves, prepared.sample.axis
         splits = curves.argmax(axis=1) + 1
         parts = {
             "statistic": observed.values[1:],
@@ -140,14 +145,14 @@ class Robbins(Recipe):
             "location": axis.labels_before(splits),
             "at_overall_split": curves[:, observed.split - 1],
         }
-        index = pd.Index(changing_parts(problem.design), name="part")
+        index = pd.Index(changing_parts(prepared.design), name="part")
         return {"statistic": self.form, "parts": pd.DataFrame(parts).set_index(index)}
 
-    def cautions(self, problem: Problem, residuals: np.ndarray) -> Iterator[str]:
-        yield from Recipe.cautions(self, problem, residuals)
-        if self.form == "bartlett" and (lag_one := notable_autocorrelation(residuals)):
-            yield f"converges slowly for 'bartlett' at a lag-1 autocorrelation of {lag_one:.2f}"
-        if self.form == "arma" and self.errors != "iid" and problem.sample.count < _SHORT:
+    def cautions(self, prepared: PreparedSeries, residuals: np.ndarray) -> Iterator[str]:
+        yield from Recipe.cautions(self, prepared, residuals)
+        if self.form == "bartlett" and (rho := notable_autocorrelation(residuals)):
+            yield f"converges slowly for 'bartlett' at a lag-1 autocorrelation of {rho:.2f}"
+        if self.form == "arma" and self.errors != "iid" and prepared.sample.count < _SHORT:
             yield "mistakes a large shift in a series this short for persistence, and may miss it"
 
 

@@ -1,19 +1,18 @@
-"""Run a recipe on one problem, and build its result."""
+"""Run a recipe on one series, and build its result."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxcp.data import checks
 from jaxcp.data.model import Model
-from jaxcp.data.problem import Problem, make_problem
+from jaxcp.data.prepared import PreparedSeries, prepare_series
 from jaxcp.data.sample import read_sample
 from jaxcp.detectors.recipe import DEFAULT_NULLS, Recipe
-from jaxcp.resampling import engine
+from jaxcp.resampling.engine import Engine
+from jaxcp.resampling.pvalues import resampled_pvalue
 from jaxcp.resampling.seeds import seed_words
 from jaxcp.results.base import place
 from jaxcp.results.test import TestResult
@@ -22,46 +21,20 @@ from jaxcp.warnings import warn
 _LOCATION_RESAMPLES = 1999
 
 
-@dataclass(frozen=True)
-class Effort:
-    """The arguments that every test takes to control its resampling, checked."""
-
-    n_resamples: int
-    words: np.ndarray
-    batch: int | None
-    progress: bool | None
-    dtype: np.dtype
-
-
-def make_effort(n_resamples: Any, seed: Any, batch: Any, progress: Any, dtype: Any) -> Effort:
-    """Check the common arguments."""
-    if checks.whole_number("n_resamples", n_resamples, 1) >= 2**30:
-        raise ValueError(f"n_resamples must be below 2**30, got {n_resamples}")
-    try:
-        name = np.dtype(dtype).name
-    except TypeError:
-        name = dtype
-    return Effort(
-        int(n_resamples),
-        seed_words(seed),
-        None if batch is None else checks.whole_number("batch", batch, 1),
-        None if progress is None else checks.flag("progress", progress),
-        np.dtype(checks.one_of("dtype", name, ("float64", "float32"))),
-    )
-
-
-def run_test(recipe: Recipe, model: Model, y: Any, x: Any, effort: Effort) -> TestResult:
+def run_test(recipe: Recipe, model: Model, y: Any, x: Any, engine: Engine) -> TestResult:
     """Test one numeric series."""
-    problem = make_problem(read_sample(y, model, x), model, recipe.min_size)
-    design = recipe.narrow(problem.design, problem.sample.axis)
-    return run_problem(recipe, replace(problem, design=design), effort)
+    prepared = prepare_series(read_sample(y, model, x), model, recipe.min_size)
+    design = recipe.narrow(prepared.design, prepared.sample.axis)
+    return run_prepared(recipe, replace(prepared, design=design), engine)
 
 
-def run_problem(recipe: Recipe, problem: Problem, effort: Effort, y: Any = None) -> TestResult:
-    """Test a problem; `y` replaces its standardised series, for a recipe that needs another."""
-    design, axis = problem.design, problem.sample.axis
-    y = recipe.series(problem) if y is None else y
-    observed, replicates = _run(recipe.experiment(design, y), effort, y.size)
+def run_prepared(
+    recipe: Recipe, prepared: PreparedSeries, engine: Engine, y: Any = None
+) -> TestResult:
+    """Test a prepared series; `y` replaces its values, for a recipe that needs others."""
+    design, axis = prepared.design, prepared.sample.axis
+    y = recipe.series(prepared) if y is None else y
+    observed, replicates = engine.run(recipe.experiment(design, y), y.size)
     if np.isnan(observed.curve).any() or np.isposinf(observed.curve).any():
         label = axis.labels_before([np.argmax(~(observed.curve < np.inf)) + 1])[0]
         raise ValueError(f"the scan is not finite at the split after {label}; raise min_size")
@@ -77,16 +50,13 @@ def run_problem(recipe: Recipe, problem: Problem, effort: Effort, y: Any = None)
             "no admissible split: the scan rules out each one, or it repeats a known change or "
             "another term"
         )
-    # Without a single candidate the data show as little as they can.
-    observed = observed._replace(values=np.where(observed.values > -np.inf, observed.values, 0.0))
 
     formula = recipe.formula(design)
     if formula is None:
-        pvalues = engine.pvalues(observed.values, replicates, effort.dtype)
+        pvalues = resampled_pvalue(observed.values, replicates, engine.dtype)
     else:
-        tail = formula.tail(recipe.exact_statistic(problem, observed))
-        pvalues = np.array([max(tail, np.finfo(float).tiny)])
-    unit, details = recipe.unit(problem.scale), recipe.details(problem, observed, pvalues)
+        pvalues = np.array([formula.pvalue(recipe.exact_statistic(prepared, observed))])
+    unit, details = recipe.unit(prepared.scale), recipe.details(prepared, observed, pvalues)
     if observed.arma is not None:
         phi, theta = observed.arma
         used = np.flatnonzero(phi.reshape(len(phi), -1).any(axis=1))
@@ -97,45 +67,32 @@ def run_problem(recipe: Recipe, problem: Problem, effort: Effort, y: Any = None)
         null=recipe.null,
         statistic=float(observed.values[0] * unit),
         pvalue=float(pvalues[0]),
-        scan=_finite_by_label(problem, observed.curve * unit, recipe.name),
+        scan=_finite_by_label(prepared, observed.curve * unit, recipe.name),
         null_distribution=replicates[:, 0] * unit,
         details=details,
         _name=recipe.title,
-        _problem=problem,
-        _formula=formula,
-        _fit_regimes=partial(recipe.regimes, problem, splits),
-        _relocate=partial(_relocate, recipe, problem, splits, effort),
+        _prepared=prepared,
+        _critical=None if formula is None else formula.critical,
+        _fit_regimes=partial(recipe.regimes, prepared, splits),
+        _relocate=partial(_relocate, recipe, prepared, splits, engine),
     )
     if recipe.null not in DEFAULT_NULLS:
-        for caution in recipe.cautions(problem, result._regimes.residuals):
+        for caution in recipe.cautions(prepared, result._regimes.residuals):
             warn(f"null={recipe.null!r} {caution}; the default null='bootstrap' is calibrated")
     return result
 
 
-def _run(experiment: Any, effort: Effort, cells: int) -> tuple[Any, np.ndarray]:
-    with jax.enable_x64(effort.dtype == np.float64):
-        experiment = engine.ready(experiment, effort.dtype, cells)  # frees the wider original
-        return engine.run(
-            experiment,
-            effort.words,
-            effort.n_resamples,
-            cells=cells,
-            batch=effort.batch,
-            progress=effort.progress,
-        )
-
-
 def _relocate(
-    recipe: Recipe, problem: Problem, splits: np.ndarray, effort: Effort
+    recipe: Recipe, prepared: PreparedSeries, splits: np.ndarray, engine: Engine
 ) -> tuple[pd.Series, np.ndarray]:
     """The shortfall of each split, and its distribution at the true one."""
-    experiment = recipe.relocation(problem.design, recipe.series(problem), splits)
-    words = seed_words(effort.words, purpose=1)
-    effort = replace(effort, n_resamples=_LOCATION_RESAMPLES, words=words)
-    shortfalls, replicates = _run(experiment, effort, problem.y.size)
-    return _finite_by_label(problem, shortfalls, "shortfall"), replicates[:, 0]
+    experiment = recipe.relocation(prepared.design, recipe.series(prepared), splits)
+    words = seed_words(engine.words, purpose=1)
+    engine = replace(engine, n_resamples=_LOCATION_RESAMPLES, words=words)
+    shortfalls, replicates = engine.run(experiment, prepared.y.size)
+    return _finite_by_label(prepared, shortfalls, "shortfall"), replicates[:, 0]
 
 
-def _finite_by_label(problem: Problem, values: np.ndarray, name: str) -> pd.Series:
-    series = problem.by_split(values, name)
+def _finite_by_label(prepared: PreparedSeries, values: np.ndarray, name: str) -> pd.Series:
+    series = prepared.by_split(values, name)
     return series[np.isfinite(series.to_numpy())]

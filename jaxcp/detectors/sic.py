@@ -8,20 +8,24 @@ from typing import Any
 import numpy as np
 
 from jaxcp.data.model import Model, as_model, changes_variance
-from jaxcp.data.problem import Problem
+from jaxcp.data.prepared import PreparedSeries
 from jaxcp.detectors.recipe import Recipe, level_model
-from jaxcp.detectors.run import make_effort, run_test
-from jaxcp.kernels.design import AnyArray, Design
-from jaxcp.kernels.fmax import make_level_scan
-from jaxcp.kernels.regression import Regression, residuals_once
-from jaxcp.kernels.sic import SicScan, rounding_variance
-from jaxcp.kernels.statistic import Observed
-from jaxcp.resampling.formulas import Horvath
+from jaxcp.detectors.run import run_test
+from jaxcp.glossary import documented
+from jaxcp.kernels.numerics.design import AnyArray, Design
+from jaxcp.kernels.numerics.regression import Regression, residuals_once
+from jaxcp.kernels.numerics.rounding import rounding_variance
+from jaxcp.kernels.statistics.fmax import make_level_scan
+from jaxcp.kernels.statistics.sic import SicScan
+from jaxcp.kernels.statistics.statistic import Observed
+from jaxcp.resampling.engine import make_engine
+from jaxcp.resampling.pvalues import Horvath
 from jaxcp.results.test import TestResult
 
 _JARQUE_BERA_AT_ONE_PERCENT = 9.21
 
 
+@documented
 def sic_test(
     y: Any,
     model: Model | None = None,
@@ -40,7 +44,7 @@ def sic_test(
     variances of the no-change model's residuals, so any season, trend or covariate is removed
     first. No variance goes below that of the data's rounding. The default `min_size` is 5.
 
-    The arguments are those of `fmax_test`. The paper's recipe is ``null="asymptotic"``: Horváth's
+    There is no "wild" null here. The paper's recipe is ``null="asymptotic"``: Horváth's
     limit for the p-value, and formula (20) plus the SIC penalty for `critical_value`.
 
     Returns
@@ -60,8 +64,8 @@ def sic_test(
     >>> jaxcp.sic_test(jaxcp.datasets.nile(), n_resamples=199).location
     1898
     """
-    effort = make_effort(n_resamples, seed, batch, progress, dtype)
-    return run_test(*configure(as_model(model), null), y, x, effort)
+    engine = make_engine(n_resamples, seed, batch, progress, dtype)
+    return run_test(*configure(as_model(model), null), y, x, engine)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,15 +83,17 @@ class Sic(Recipe):
         return 5
 
     def scan(self, design: Design, regression: Regression, y: AnyArray) -> SicScan:
-        floor = rounding_variance(y, residuals_once(regression, y), design.observed)
+        floor = rounding_variance(y, residuals_once(regression, y), design.observed, added=False)
         return SicScan(make_level_scan(design, regression), floor, bool(design.changing))
 
     def formula(self, design: Design) -> Horvath | None:
         return _limit(design) if self.null == "asymptotic" else None
 
-    def details(self, problem: Problem, observed: Observed, pvalues: np.ndarray) -> dict[str, Any]:
-        n, limit, ratio = problem.sample.count, _limit(problem.design), float(observed.values[0])
-        log_variance = math.log(np.sum(observed.scanned**2) / n) + 2 * math.log(problem.scale)
+    def details(
+        self, prepared: PreparedSeries, observed: Observed, pvalues: np.ndarray
+    ) -> dict[str, Any]:
+        n, limit, ratio = prepared.sample.count, _limit(prepared.design), float(observed.values[0])
+        log_variance = math.log(np.sum(observed.scanned**2) / n) + 2 * math.log(prepared.scale)
         no_change = n * (math.log(2 * math.pi) + log_variance + 1) + 2 * math.log(n)
         penalty = limit.changing * math.log(n)
         return {
@@ -97,9 +103,9 @@ class Sic(Recipe):
             "asymptotic_pvalue": float(limit.tail(ratio)),
         }
 
-    def cautions(self, problem: Problem, residuals: np.ndarray) -> Iterator[str]:
-        yield from Recipe.cautions(self, problem, residuals)
-        z = residuals[problem.design.observed] / problem.scale
+    def cautions(self, prepared: PreparedSeries, residuals: np.ndarray) -> Iterator[str]:
+        yield from Recipe.cautions(self, prepared, residuals)
+        z = residuals[prepared.design.observed] / prepared.scale
         z = z / (z.std() or 1.0)
         skewness, excess = np.mean(z**3), np.mean(z**4) - 3
         jarque_bera = len(z) * (skewness**2 + max(excess, 0) ** 2 / 4) / 6

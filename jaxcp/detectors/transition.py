@@ -10,8 +10,8 @@ import pandas as pd
 from jaxcp.data import checks
 from jaxcp.data.drought import read_rainfall
 from jaxcp.data.model import Model, as_model
-from jaxcp.data.problem import Problem, make_problem
-from jaxcp.data.regimes import Regimes
+from jaxcp.data.prepared import PreparedSeries, prepare_series
+from jaxcp.data.regimes import RegimeFit
 from jaxcp.data.states import (
     check_chain_model,
     count_moves,
@@ -20,11 +20,18 @@ from jaxcp.data.states import (
     read_states,
 )
 from jaxcp.detectors.recipe import Recipe
-from jaxcp.detectors.run import make_effort, run_problem
-from jaxcp.kernels.design import AnyArray, Design
-from jaxcp.kernels.statistic import Observed, Statistic
-from jaxcp.kernels.transition import METRICS, TransitionScan, make_transition_scan, to_cells
+from jaxcp.detectors.run import run_prepared
+from jaxcp.glossary import documented
+from jaxcp.kernels.numerics.design import AnyArray, Design
+from jaxcp.kernels.statistics.statistic import Observed, Statistic
+from jaxcp.kernels.statistics.transition import (
+    METRICS,
+    TransitionScan,
+    make_transition_scan,
+    to_cells,
+)
 from jaxcp.resampling import chains
+from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.experiment import Experiment
 from jaxcp.resampling.location import Relocation
 from jaxcp.resampling.pool import make_pool
@@ -36,6 +43,7 @@ _THIRTY_YEARS = 360
 _MEMORY_LAGS, _NORMAL_AT_HALF_A_PERCENT = 5, 2.58
 
 
+@documented
 def transition_test(
     y: Any,
     model: Model | None = None,
@@ -61,19 +69,17 @@ def transition_test(
     ----------
     y : array or Series
         States of any kind, with NaN or None for gaps; or with `scale`, monthly rainfall.
+    model : Model, optional
+        Only to set `min_size`, the fewest observations on each side of the change.
     metric : {"d1", "d2", "d3", "d4"}
-        The sum over cells of |p1 - p2| (D1) or of its square (D3), or of these over the cell's
-        mean (D2, D4).
-    scale : int, optional
-        Months in the SPI whose `drought_states` are tested.
+        The distance between the tables' shares p: the sum over cells of |p1 - p2| (D1) or of its
+        square (D3), or of these over the cell's mean (D2, D4).
     conditional : bool
         Whether p is a cell's share of the moves from its own state, not of all moves.
     null : {"bootstrap", "markov", "multinomial"}
         "markov" simulates the fitted chain. "bootstrap" does so too for states; for rainfall it
         resamples whole years and refits the SPI. The paper's "multinomial" draws each move
         independently, and rejects far too often.
-    model, x, n_resamples, seed, batch, progress, dtype
-        As for `fmax_test`.
 
     Returns
     -------
@@ -93,16 +99,16 @@ def transition_test(
     >>> jaxcp.transition_test(states, n_resamples=199).pvalue < 0.05
     True
     """
-    effort = make_effort(n_resamples, seed, batch, progress, dtype)
+    engine = make_engine(n_resamples, seed, batch, progress, dtype)
     recipe, model = configure(as_model(model), null, metric, scale, conditional)
     rainfall = None if scale is None else read_rainfall(y, x, scale)
     sample, states = read_states(y, model, x) if rainfall is None else rainfall_states(rainfall)
     recipe = replace(recipe, states=states)
-    problem = replace(make_problem(sample, model, recipe.min_size), y=sample.values)
-    if not recipe.transition_scan(problem.design).layout.open.any():
+    prepared = replace(prepare_series(sample, model, recipe.min_size), y=sample.values)
+    if not recipe.transition_scan(prepared.design).sides.open.any():
         raise ValueError("no admissible split: y has too few pairs of consecutive observations")
     rain = None if rainfall is None else rainfall.by_year.ravel()[: len(sample.axis)]
-    result = run_problem(recipe, problem, effort, rain)
+    result = run_prepared(recipe, prepared, engine, rain)
     if null == "markov" or (null == "bootstrap" and rain is None):
         _check_memory(result._regimes.residuals)
     return result
@@ -152,7 +158,7 @@ class Transition(Recipe):
     def experiment(self, design: Design, y: AnyArray) -> Experiment:
         scan = self.transition_scan(design)
         statistic = Statistic(scan, None)
-        moves = make_pool(replace(design, observed=scan.layout.weight > 0))
+        moves = make_pool(replace(design, observed=scan.sides.weight > 0))
         if self.scale is None:
             cells = to_cells(y, len(self.states))
             return chains.ChainExperiment(cells, statistic, None, moves, None, self.null)
@@ -169,11 +175,13 @@ class Transition(Recipe):
             cells, self.transition_scan(design), None, chains.Chain(cells, len(self.states))
         )
 
-    def details(self, problem: Problem, observed: Observed, pvalues: np.ndarray) -> dict[str, Any]:
+    def details(
+        self, prepared: PreparedSeries, observed: Observed, pvalues: np.ndarray
+    ) -> dict[str, Any]:
         details: dict[str, Any] = {"metric": self.metric}
         for side, counts in zip(
             ("before", "after"),
-            count_moves(problem.y, len(self.states), [int(observed.split)]),
+            count_moves(prepared.y, len(self.states), [int(observed.split)]),
             strict=True,
         ):
             table = pd.DataFrame(
@@ -181,15 +189,15 @@ class Transition(Recipe):
             )
             totals = counts.sum(axis=1, keepdims=True) if self.conditional else counts.sum()
             details |= {side: table / np.maximum(totals, 1), f"counts_{side}": table}
-        sample = problem.sample
+        sample = prepared.sample
         codes = np.nan_to_num(sample.values[sample.axis.rows], nan=-1).astype(int)
         states = pd.Categorical.from_codes(codes, self.states)
         return details | {"states": pd.Series(states, index=sample.axis.labels, name="state")}
 
-    def regimes(self, problem: Problem, splits: np.ndarray) -> Regimes:
-        return fit_chains(problem.sample, self.states, splits)
+    def regimes(self, prepared: PreparedSeries, splits: np.ndarray) -> RegimeFit:
+        return fit_chains(prepared.sample, self.states, splits)
 
-    def cautions(self, problem: Problem, residuals: np.ndarray) -> Iterator[str]:
+    def cautions(self, prepared: PreparedSeries, residuals: np.ndarray) -> Iterator[str]:
         if self.null == "multinomial":
             yield "ignores that each move starts where the last ended, and rejects far too often"
 

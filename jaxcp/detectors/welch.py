@@ -6,18 +6,21 @@ from typing import Any
 import numpy as np
 
 from jaxcp.data.model import Model, as_model
-from jaxcp.data.problem import Problem
+from jaxcp.data.prepared import PreparedSeries
 from jaxcp.detectors.recipe import FIXED_SPLIT_NULLS, Recipe, level_model, tests_made
-from jaxcp.detectors.run import make_effort, run_test
-from jaxcp.kernels.design import AnyArray, Design
-from jaxcp.kernels.fmax import make_fscan
-from jaxcp.kernels.regression import Regression
-from jaxcp.kernels.statistic import Observed
-from jaxcp.kernels.welch import WelchScan
-from jaxcp.resampling.formulas import FixedSplitScore
+from jaxcp.detectors.run import run_test
+from jaxcp.glossary import documented
+from jaxcp.kernels.numerics.design import AnyArray, Design
+from jaxcp.kernels.numerics.regression import Regression
+from jaxcp.kernels.statistics.fmax import make_fscan
+from jaxcp.kernels.statistics.statistic import Observed
+from jaxcp.kernels.statistics.welch import WelchScan
+from jaxcp.resampling.engine import make_engine
+from jaxcp.resampling.pvalues import FixedSplitScore
 from jaxcp.results.test import TestResult
 
 
+@documented
 def welch_test(
     y: Any,
     model: Model | None = None,
@@ -34,8 +37,8 @@ def welch_test(
 
     Splits are ranked by the Satterthwaite p-value of Welch's t, and the statistic is the normal
     score with that p-value. A season or covariates are removed first, as is a trend if `changes`
-    is "level". The default `min_size` is 3. The arguments are those of `fmax_test`; the paper's
-    recipe is ``null="cases"``.
+    is "level". The default `min_size` is 3. The paper's recipe is ``null="cases"``. Besides the
+    nulls below, there are "naive" and "bonferroni", as in `fmax_test`.
 
     A few similar values at one end have a tiny variance and can outrank a real shift, as the
     Nile's last three years do. A larger `min_size` prevents that.
@@ -56,8 +59,8 @@ def welch_test(
     >>> jaxcp.welch_test(jaxcp.datasets.nile(), model, n_resamples=199).location
     1898
     """
-    effort = make_effort(n_resamples, seed, batch, progress, dtype)
-    return run_test(*configure(as_model(model), null), y, x, effort)
+    engine = make_engine(n_resamples, seed, batch, progress, dtype)
+    return run_test(*configure(as_model(model), null), y, x, engine)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,19 +79,21 @@ class Welch(Recipe):
         fixed = self.null in FIXED_SPLIT_NULLS
         return FixedSplitScore(tests_made(design, self.null)) if fixed else None
 
-    def exact_statistic(self, problem: Problem, observed: Observed) -> float:
+    def exact_statistic(self, prepared: PreparedSeries, observed: Observed) -> float:
         from scipy.special import ndtri
 
-        return float(-ndtri(_t_test(problem, observed)["fixed_split_pvalue"] / 2))
+        return float(-ndtri(_t_test(prepared, observed)["fixed_split_pvalue"] / 2))
 
-    def details(self, problem: Problem, observed: Observed, pvalues: np.ndarray) -> dict[str, Any]:
-        return _t_test(problem, observed)
+    def details(
+        self, prepared: PreparedSeries, observed: Observed, pvalues: np.ndarray
+    ) -> dict[str, Any]:
+        return _t_test(prepared, observed)
 
 
-def _t_test(problem: Problem, observed: Observed) -> dict[str, Any]:
+def _t_test(prepared: PreparedSeries, observed: Observed) -> dict[str, Any]:
     from scipy.special import stdtr
 
-    seen = problem.design.observed
+    seen = prepared.design.observed
     before, after = np.split(
         np.asarray(observed.scanned)[seen], [seen[: observed.curve.argmax() + 1].sum()]
     )

@@ -1,6 +1,6 @@
 """Pure JAX kernels: arrays in, arrays out. The names listed here are public."""
 
-from jaxcp.kernels.scans import (
+from jaxcp.kernels.public import (
     fit_arma,
     fmax_scan,
     hall_van_keilegom,

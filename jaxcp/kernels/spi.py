@@ -7,14 +7,14 @@ from jax import lax
 from jax.scipy.special import gammainc, gammaln, ndtri
 from jaxtyping import Array, Bool, Float
 
-from jaxcp.kernels.logarithm import log
+from jaxcp.kernels.numerics.logarithm import log
 
 SPI_LIMIT = 3.09
 # An SPI below the first, second or third of these is in drought state 2, 3 or 4.
 DROUGHT_THRESHOLDS = (0.0, -1.0, -1.5)
 
 
-def running_total(rain: Float[Array, "n *lanes"], scale: int) -> Float[Array, "n *lanes"]:
+def running_total(rain: Float[Array, "n *lanes"], *, scale: int) -> Float[Array, "n *lanes"]:
     """The total of the last `scale` rows; NaN where one of them is NaN or before the start."""
     rest = rain.ndim - 1
     window, padding = (scale,) + (1,) * rest, [(scale - 1, 0)] + [(0, 0)] * rest
@@ -56,7 +56,7 @@ def drought_codes(rain: Float[Array, "months lanes"], scale: int) -> Float[Array
     States need no SPI, only each calendar month's three rainfall thresholds. That takes far fewer
     evaluations of the slow incomplete gamma function.
     """
-    totals = running_total(rain, scale).reshape(-1, 12, rain.shape[-1])
+    totals = running_total(rain, scale=scale).reshape(-1, 12, rain.shape[-1])
     known = ~jnp.isnan(totals)
     dry, shape, size = (value[None] for value in fit_gamma(totals, known))
     shares = [0.5 * math.erfc(-limit / math.sqrt(2)) for limit in DROUGHT_THRESHOLDS]

@@ -25,13 +25,13 @@ _MOST_BARS = 1000
 
 def plot_posterior(result: "Posterior", ax: Any) -> Figure:
     """The figure of `Posterior.plot`."""
-    problem, states = result.problem, result.states
-    regimes = result.regimes or fit_chains(problem.sample, states, result.grid_splits)
+    prepared, states = result._prepared, result.states
+    regimes = result.regimes or fit_chains(prepared.sample, states, result.grid_splits)
     note = after("change" if result.prob_change >= 0.5 or not result.splits else "split", result)
-    series = series_panel(result, problem, regimes, f"most probable: {note}", VERMILION)
+    series = series_panel(result, prepared, regimes, f"most probable: {note}", VERMILION)
     side = [count_panel(result)]
     if states and len(result.splits) == 1:
-        counts = count_moves(problem.sample.values, len(states), result.grid_splits)
+        counts = count_moves(prepared.sample.values, len(states), result.grid_splits)
         side += table_panels(list(counts), states)
     return stacked(ax, literal(result._title(), 80), [series, location_panel(result)], side)
 
@@ -72,8 +72,8 @@ def count_panel(result: "Posterior") -> Panel:
 
 
 def _draw_location(result: "Posterior", ax: Axes) -> None:
-    ruler, probs = Ruler(result.problem.sample.axis), result.location_probs
-    x, heights = ruler.x[split_rows(result.problem, probs.index)], probs.to_numpy()
+    ruler, probs = Ruler(result._prepared.sample.axis), result.location_probs
+    x, heights = ruler.x[split_rows(result._prepared, probs.index)], probs.to_numpy()
     inside = probs.index.isin(result.credible_set())
     width = 1.0 if ruler.scattered else np.clip(250 / len(ruler.x), 0.8, 4)
     for chosen, colour, label in ((~inside, GREY, ""), (inside, VERMILION, "95% credible set")):

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcp.data.problem import Problem
+from jaxcp.data.prepared import PreparedSeries
 from jaxcp.plots.bayesian import count_panel, location_panel
 from jaxcp.plots.canvas import Panel, stacked
 from jaxcp.plots.frequentist import null_panel, test_panels
@@ -30,16 +30,16 @@ def plot_comparison(result: "Comparison", ax: Any) -> Figure:
 
 def _draw_sets(result: "Comparison", ax: Axes) -> None:
     lead, belief = result._lead, result.posterior
-    ruler, credible = Ruler(belief.problem.sample.axis), result.credible_set()
-    rows = {"credible": (belief.problem, credible, VERMILION)}
+    ruler, credible = Ruler(belief._prepared.sample.axis), result.credible_set()
+    rows = {"credible": (belief._prepared, credible, VERMILION)}
     title = "95% set for the location; the test found no candidate"
     if lead.split is not None:
         confidence = result.confidence_set()
-        both = (belief.problem, credible[credible.isin(confidence)], INK)
-        rows = {"confidence": (lead._problem, confidence, BLUE), **rows, "both": both}
+        both = (belief._prepared, credible[credible.isin(confidence)], INK)
+        rows = {"confidence": (lead._prepared, confidence, BLUE), **rows, "both": both}
         title = f"95% sets for the location, which overlap by {result.overlap():.0%}"
-    for i, (problem, members, colour) in enumerate(rows.values()):
-        starts, ends = (ruler.x[edge] for edge in _runs(problem, members))
+    for i, (prepared, members, colour) in enumerate(rows.values()):
+        starts, ends = (ruler.x[edge] for edge in _runs(prepared, members))
         ax.hlines(np.full(len(starts), i), starts, ends, color=colour, lw=6)
         # A run of one label has no length, and one of a few is lost in a long series.
         edges = np.concatenate([starts, ends])
@@ -49,8 +49,8 @@ def _draw_sets(result: "Comparison", ax: Axes) -> None:
     ax.set_title(title, loc="left", fontsize="small", pad=3)
 
 
-def _runs(problem: Problem, members: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+def _runs(prepared: PreparedSeries, members: pd.Index) -> tuple[np.ndarray, np.ndarray]:
     """The first and last grid row of each run of neighbouring splits."""
-    rows = np.flatnonzero(problem.design.admissible)
-    steps = np.diff(np.pad(np.isin(rows, split_rows(problem, members)), 1).astype(int))
+    rows = np.flatnonzero(prepared.design.admissible)
+    steps = np.diff(np.pad(np.isin(rows, split_rows(prepared, members)), 1).astype(int))
     return rows[steps[:-1] == 1], rows[steps[1:] == -1]

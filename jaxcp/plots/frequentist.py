@@ -46,7 +46,7 @@ def test_panels(result: "TestResult") -> tuple[Panel, Panel]:
     """The series and the scan."""
     noun = "change" if result.pvalue <= _ALPHA else "best split" if result.splits else "candidate"
     note = f"{after(noun, result)} (p = {result.pvalue:.2g})"
-    series = series_panel(result, result._problem, result._regimes, note)
+    series = series_panel(result, result._prepared, result._regimes, note)
     return series, Panel("scan", partial(_draw_scan, result), 1.5)
 
 
@@ -61,8 +61,8 @@ def _figure(value: float) -> str:
 
 
 def _draw_scan(result: "TestResult", ax: Axes) -> None:
-    ruler = Ruler(result._problem.sample.axis)
-    rows = split_rows(result._problem, result.scan.index)
+    ruler = Ruler(result._prepared.sample.axis)
+    rows = split_rows(result._prepared, result.scan.index)
     x, values = ruler.x[rows], result.scan.to_numpy()
     if not ruler.scattered:
         x, values = ruler.x, np.full(len(ruler.x), np.nan)
@@ -107,7 +107,7 @@ def _draw_null(result: "TestResult", ax: Axes) -> None:
 
 def _draw_parts(result: "TestResult", ax: Axes) -> None:
     """Where each part's own scan peaks."""
-    ruler, parts = Ruler(result._problem.sample.axis), result.details["parts"]
+    ruler, parts = Ruler(result._prepared.sample.axis), result.details["parts"]
     for i, (name, part) in enumerate(parts.iterrows()):
         x = ruler.x[ruler.axis.rows[int(part["split"]) - 1]]
         ax.axhline(i, color=PALE, lw=0.5)
@@ -121,7 +121,7 @@ def _draw_parts(result: "TestResult", ax: Axes) -> None:
 def _draw_subsets(result: "TestResult", ax: Axes) -> None:
     table = result.details["subsets"]
     if len(table) > _MOST_SUBSETS:
-        alone = table[table.index.isin(result._problem.sample.names)]
+        alone = table[table.index.isin(result._prepared.sample.names)]
         table = alone.nlargest(_MOST_SUBSETS, "statistic")
     rows, changed = np.arange(len(table)), table["adjusted_pvalue"].to_numpy() <= _ALPHA
     for chosen, colour, relation in ((changed, BLUE, "≤"), (~changed, PALE, ">")):

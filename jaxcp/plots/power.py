@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcp.data import checks
+from jaxcp.glossary import documented
 from jaxcp.plots.canvas import Panel, tiled
 from jaxcp.plots.style import GREY, INK, legend, literal, look
 
@@ -23,7 +24,7 @@ def plot_power(
     Parameters
     ----------
     table : DataFrame
-        From `power`. Each combination of the other settings that vary gets a panel.
+        The result of `power`. Each combination of the other settings that vary gets a panel.
     x : str, optional
         The setting along the x axis. By default the size of the change, else the setting with
         the most values.
@@ -54,6 +55,7 @@ def plot_power(
     return tiled(ax, None, panels, columns=2 if len(panels) == 4 else min(len(panels), 3))
 
 
+@documented
 def plot_evidence(
     table: pd.DataFrame,
     test: str | None = None,
@@ -71,12 +73,13 @@ def plot_evidence(
     Parameters
     ----------
     table : DataFrame
-        From ``power([test, "posterior"], ..., per_run=True)``.
-    test, posterior : str, optional
-        Labels in the table's `test` column; by default the first of each kind.
+        The result of ``power([test, "posterior"], ..., per_run=True)``.
+    test : str, optional
+        The test's label in the table's `test` column; by default the first test.
+    posterior : str, optional
+        The posterior's label there; by default the first posterior.
     odds : float
         The prior odds that the posterior used.
-    ax : Axes, optional
     """
     settings = _settings(table, "run", "with per_run=True")
     if checks.real_number("odds", odds) <= 0:

@@ -1,4 +1,4 @@
-"""Residuals: their checks, and the changes proposed from them."""
+"""NoChangeFit: their checks, and the changes proposed from them."""
 
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -16,7 +16,7 @@ from jaxcp.plots.series import after
 from jaxcp.plots.style import BLUE, INK, PALE, legend
 
 if TYPE_CHECKING:
-    from jaxcp.detectors.candidates import Candidates
+    from jaxcp.results.candidates import Candidates
     from jaxcp.results.diagnostics import Diagnostics
 
 

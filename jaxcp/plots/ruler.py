@@ -8,7 +8,7 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 
 from jaxcp.data.axis import Axis
-from jaxcp.data.problem import Problem
+from jaxcp.data.prepared import PreparedSeries
 from jaxcp.plots.style import GREY, INK, literal
 
 # Beyond this many points, vector formats get a bitmap of the data.
@@ -88,10 +88,10 @@ def broken_line(ax: Axes, x: np.ndarray, y: np.ndarray, **style: Any) -> None:
     ax.plot(x, y, **style)
 
 
-def split_rows(problem: Problem, labels: pd.Index) -> np.ndarray:
+def split_rows(prepared: PreparedSeries, labels: pd.Index) -> np.ndarray:
     """The grid row of each of the ordered `labels`, which name admissible splits."""
-    rows = np.flatnonzero(problem.design.admissible)
-    names = problem.sample.axis.labels_before(rows + 1)
+    rows = np.flatnonzero(prepared.design.admissible)
+    names = prepared.sample.axis.labels_before(rows + 1)
     if names.is_unique:
         return rows[names.get_indexer(labels)]
     remaining = zip(rows, names, strict=True)  # text labels may repeat

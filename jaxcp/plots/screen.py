@@ -9,23 +9,24 @@ from matplotlib.figure import Figure
 
 from jaxcp.data import checks
 from jaxcp.data.axis import make_axis
+from jaxcp.glossary import documented
 from jaxcp.plots.canvas import Panel, stacked
 from jaxcp.plots.ruler import Ruler
 from jaxcp.plots.style import BLUE, GREY, INK, PALE, legend
 
 
+@documented
 def plot_screen(table: pd.DataFrame, labels: Any, *, fdr: float = 0.05, ax: Any = None) -> Figure:
     """Draw each series' p-value at its location, and the histogram of the p-values.
 
     Parameters
     ----------
     table : DataFrame
-        From `screen`.
+        The result of `screen`.
     labels : Index or array
         The index of the panel that was screened, or its `x`.
     fdr : float
         Series with a q-value up to this are marked as discoveries.
-    ax : Axes or two Axes, optional
     """
     fdr, labels = checks.probability("fdr", fdr), pd.Index(labels)
     ruler, tested = Ruler(make_axis(None, labels, len(labels))), table[table["status"] == "ok"]

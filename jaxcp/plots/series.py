@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcp.data.model import changes_variance
-from jaxcp.data.problem import Problem
-from jaxcp.data.regimes import Regimes
+from jaxcp.data.prepared import PreparedSeries
+from jaxcp.data.regimes import RegimeFit
 from jaxcp.plots.canvas import Panel, stacked
 from jaxcp.plots.ruler import Ruler, broken_line
 from jaxcp.plots.style import BLUE, GREY, legend, literal, look
@@ -24,7 +24,7 @@ _MOST_LOCATIONS_NAMED = 3
 
 def plot_segmentation(result: "Segmentation", ax: Any) -> Figure:
     """The figure of `Segmentation.plot`."""
-    panel = series_panel(result, result._problem, result._regimes, after("change", result))
+    panel = series_panel(result, result._prepared, result._regimes, after("change", result))
     return stacked(ax, literal(result._title(), 70), [panel._replace(height=2.6)])
 
 
@@ -39,23 +39,23 @@ def after(noun: str, result: Result) -> str:
 
 def series_panel(
     result: Result,
-    problem: Problem,
-    regimes: Regimes,
+    prepared: PreparedSeries,
+    regimes: RegimeFit,
     note: str,
     colour: str = BLUE,
 ) -> Panel:
-    """The series, scores or states of `problem`, with the result's changes named by `note`."""
-    ruler = Ruler(problem.sample.axis)
+    """The series, scores or states of `prepared`, with the result's changes named by `note`."""
+    ruler = Ruler(prepared.sample.axis)
 
     def draw(ax: Axes) -> None:
-        spans = _spans(problem, result.splits)
+        spans = _spans(prepared, result.splits)
         if regimes.to_last is None:
             states = [name.removeprefix("share of ") for name in regimes.table.columns[3:]]
-            _draw_states(ax, ruler, problem, states)
-        elif problem.y.ndim == 2:
-            _draw_scores(ax, ruler, problem, regimes, spans)
+            _draw_states(ax, ruler, prepared, states)
+        elif prepared.y.ndim == 2:
+            _draw_scores(ax, ruler, prepared, regimes, spans)
         else:
-            _draw_series(ax, ruler, problem, regimes, spans, colour)
+            _draw_series(ax, ruler, prepared, regimes, spans, colour)
         ruler.mark(ax, result.splits, note)
         ruler.label(ax)
         legend(ax, None if result.splits else note)
@@ -65,18 +65,23 @@ def series_panel(
     return Panel("series", draw, 2.2)
 
 
-def _spans(problem: Problem, splits: Sequence[int]) -> list[slice]:
+def _spans(prepared: PreparedSeries, splits: Sequence[int]) -> list[slice]:
     """Each regime's grid rows, from its first observation to its last."""
-    seen = np.flatnonzero(problem.sample.observed)
-    lasts = problem.sample.axis.rows[np.array(splits, dtype=int) - 1]
+    seen = np.flatnonzero(prepared.sample.observed)
+    lasts = prepared.sample.axis.rows[np.array(splits, dtype=int) - 1]
     parts = np.split(seen, np.searchsorted(seen, lasts, side="right"))
     return [slice(part[0], part[-1] + 1) for part in parts]
 
 
 def _draw_series(
-    ax: Axes, ruler: Ruler, problem: Problem, regimes: Regimes, spans: list[slice], colour: str
+    ax: Axes,
+    ruler: Ruler,
+    prepared: PreparedSeries,
+    regimes: RegimeFit,
+    spans: list[slice],
+    colour: str,
 ) -> None:
-    sample, model = problem.sample, problem.model
+    sample, model = prepared.sample, prepared.model
     ruler.data(ax, np.where(sample.observed, sample.values, np.nan))
     wiggly = model.period is not None or model.covariates is not None
     pieces = [slice(spans[0].start, spans[-1].stop)] if model.continuous else spans
@@ -92,11 +97,11 @@ def _draw_series(
 
 
 def _draw_scores(
-    ax: Axes, ruler: Ruler, problem: Problem, regimes: Regimes, spans: list[slice]
+    ax: Axes, ruler: Ruler, prepared: PreparedSeries, regimes: RegimeFit, spans: list[slice]
 ) -> None:
     """Of many components, those that the changes move most."""
-    sample = problem.sample
-    moved = np.abs(np.asarray(regimes.to_last)).max(axis=0) / problem.scale
+    sample = prepared.sample
+    moved = np.abs(np.asarray(regimes.to_last)).max(axis=0) / prepared.scale
     for i, j in enumerate(sorted(np.argsort(-moved, kind="stable")[:_MOST_COMPONENTS])):
         style = look(i)
         scores = np.where(sample.observed, sample.values[:, j], np.nan)
@@ -107,9 +112,9 @@ def _draw_scores(
     ax.set_ylabel("score" if count <= _MOST_COMPONENTS else f"score ({i + 1} of {count})")
 
 
-def _draw_states(ax: Axes, ruler: Ruler, problem: Problem, states: list[str]) -> None:
-    ruler.data(ax, problem.sample.values, color=GREY, drawstyle="steps-mid")
+def _draw_states(ax: Axes, ruler: Ruler, prepared: PreparedSeries, states: list[str]) -> None:
+    ruler.data(ax, prepared.sample.values, color=GREY, drawstyle="steps-mid")
     ticks = range(0, len(states), -(-len(states) // 10))
     ax.set_yticks(ticks, [literal(states[i], 14) for i in ticks])
     ax.set_ylim(-0.4, len(states) - 0.6)
-    ax.set_ylabel(literal(problem.sample.names[0], 24))
+    ax.set_ylabel(literal(prepared.sample.names[0], 24))

@@ -1,14 +1,14 @@
-"""Nulls for a series of states. Each draws cells, as `jaxcp.kernels.transition` defines them."""
+"""Nulls for a series of states. Each draws cells, as the transition kernel defines them."""
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcp.kernels.design import AnyArray
-from jaxcp.kernels.pytree import pytree, static
+from jaxcp.kernels.numerics.design import AnyArray
+from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.kernels.spi import DROUGHT_THRESHOLDS, drought_codes
-from jaxcp.kernels.statistic import Observed
-from jaxcp.kernels.transition import TransitionScan, indicator, to_cells
+from jaxcp.kernels.statistics.statistic import Observed
+from jaxcp.kernels.statistics.transition import TransitionScan, indicator, to_cells
 from jaxcp.resampling.experiment import Bootstrap, Experiment
 from jaxcp.resampling.nulls import Null
 from jaxcp.resampling.pool import Pool, take_rows

@@ -5,9 +5,9 @@ from typing import Any, Protocol
 
 from jaxtyping import Array, Float
 
-from jaxcp.kernels.design import AnyArray
-from jaxcp.kernels.pytree import pytree
-from jaxcp.kernels.statistic import Observed, Statistic
+from jaxcp.kernels.numerics.design import AnyArray
+from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.statistics.statistic import Observed, Statistic
 from jaxcp.resampling.nulls import Null
 from jaxcp.resampling.streams import Streams
 

@@ -3,11 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcp.kernels import loops
-from jaxcp.kernels.fmax import FScan
-from jaxcp.kernels.pytree import pytree, static
-from jaxcp.kernels.robbins import bridge_weight
-from jaxcp.kernels.sweep import Layout, Sweep, sum_of_sweeps
+from jaxcp.kernels.numerics import loops
+from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics.sweep import Sides, Sweep, sum_of_sweeps
+from jaxcp.kernels.statistics.fmax import FScan
 from jaxcp.resampling.streams import Streams
 
 
@@ -18,13 +17,13 @@ class LimitProcess:
     `bridges` holds the dimension of each seasonal or covariate part.
     """
 
-    layout: Layout
+    sides: Sides
     trend: FScan | None
     bridges: tuple[int, ...] = static()
 
     def replicate(self, streams: Streams) -> Float[Array, "values lanes"]:
         """The supremum of the whole, then of each part."""
-        weight = self.layout.weight
+        weight = self.sides.weight
         n, size = len(weight), sum(self.bridges) + (self.trend is not None)
         noise = streams.normal(n * size, weight.dtype).reshape(size, n, -1)
         sweeps = []
@@ -33,19 +32,19 @@ class LimitProcess:
         for i, dimension in enumerate(self.bridges):
             start = sum(self.bridges[:i])
             sweeps.append(self._bridge(noise[start : start + dimension].swapaxes(0, 1)))
-        whole = sum_of_sweeps(self.layout, sweeps)
+        whole = sum_of_sweeps(self.sides, sweeps)
         return jnp.stack([sweep.peak().value for sweep in (whole, *sweeps)])
 
     def _bridge(self, noise: Float[Array, "n d lanes"]) -> Sweep:
-        layout = self.layout
+        sides = self.sides
 
         def step(t: Array) -> Array:
-            return loops.row_of(layout.weight, t) * loops.row_of(noise, t)
+            return loops.row_of(sides.weight, t) * loops.row_of(noise, t)
 
-        mean = loops.sum_over_time(step, len(noise)) / layout.count
+        mean = loops.sum_over_time(step, len(noise)) / sides.count
 
         def value(sums: Array, t: Array) -> Array:
-            bridge = sums - loops.row_of(layout.size, t) * mean
-            return bridge_weight(layout, t) * loops.weighted_sum(bridge, bridge)
+            bridge = sums - loops.row_of(sides.size, t) * mean
+            return sides.bridge_weight(t) * loops.weighted_sum(bridge, bridge)
 
-        return Sweep(layout, step, value)
+        return Sweep(sides, step, value)

@@ -10,12 +10,12 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcp.kernels import loops
-from jaxcp.kernels.arma import Errors
-from jaxcp.kernels.design import AnyArray
-from jaxcp.kernels.pytree import pytree, static
-from jaxcp.kernels.regression import Regression
-from jaxcp.kernels.scan import Scan
+from jaxcp.kernels.errors.arma import Errors
+from jaxcp.kernels.numerics import loops
+from jaxcp.kernels.numerics.design import AnyArray
+from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics.regression import Regression
+from jaxcp.kernels.statistics.scan import Scan
 from jaxcp.resampling.chains import Chain
 from jaxcp.resampling.nulls import Innovations, Null
 from jaxcp.resampling.streams import Streams

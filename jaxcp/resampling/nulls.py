@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcp.kernels import loops
-from jaxcp.kernels.arma import Errors, Process
-from jaxcp.kernels.autoregression import BURN_IN
-from jaxcp.kernels.design import AnyArray
-from jaxcp.kernels.garch import Garch, fit_garch, without_variance_step
-from jaxcp.kernels.hall_van_keilegom import HvkErrors
-from jaxcp.kernels.pytree import pytree, static
+from jaxcp.kernels.errors.arma import Errors, Process
+from jaxcp.kernels.errors.autoregression import BURN_IN
+from jaxcp.kernels.errors.garch import Garch, fit_garch, without_variance_step
+from jaxcp.kernels.errors.hall_van_keilegom import HvkErrors
+from jaxcp.kernels.numerics import loops
+from jaxcp.kernels.numerics.design import AnyArray
+from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.resampling.pool import Pool
 from jaxcp.resampling.streams import Streams
 

@@ -4,9 +4,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcp.kernels import loops
-from jaxcp.kernels.design import AnyArray, Design
-from jaxcp.kernels.pytree import pytree
+from jaxcp.kernels.numerics import loops
+from jaxcp.kernels.numerics.design import AnyArray, Design
+from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.numerics.running import sums_before
 from jaxcp.resampling.streams import Streams
 
 # A season with fewer observations than this borrows from the whole series.
@@ -43,8 +44,7 @@ class Pool:
     def mean_square(self, values: Float[Array, "n *d"], extra: int) -> Float[Array, "rows *d"]:
         """The mean square of what `resample` draws in each row."""
         start, size = self._stretches(extra)
-        padding = [(1, 0)] + [(0, 0)] * (values.ndim - 1)
-        running = jnp.pad(loops.running_sum(values[self.order] ** 2), padding)
+        running = sums_before(values[self.order] ** 2)
         total = running[start + size.astype(start.dtype)] - running[start]
         return total / loops.widen(size, values.ndim - 1)
 

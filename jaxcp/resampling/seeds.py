@@ -4,6 +4,7 @@ from numbers import Integral
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -29,6 +30,4 @@ def seed_words(seed: Any, purpose: int = 0) -> np.ndarray:
 
 def seed_key(seed: Any, purpose: int = 0) -> jax.Array:
     """A JAX key, for code that draws with `jax.random`."""
-    return jax.random.wrap_key_data(
-        jax.numpy.asarray(seed_words(seed, purpose)), impl="threefry2x32"
-    )
+    return jax.random.wrap_key_data(jnp.asarray(seed_words(seed, purpose)), impl="threefry2x32")

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
-from jaxcp.kernels.logarithm import log
-from jaxcp.kernels.pytree import pytree
+from jaxcp.kernels.numerics.design import AnyArray
+from jaxcp.kernels.numerics.logarithm import log
+from jaxcp.kernels.numerics.pytree import pytree
 
 _GOLDEN = np.uint32(0x9E3779B9)
 
@@ -37,7 +38,7 @@ class Streams:
 
     def fork(self, index: Any) -> "Streams":
         """The streams numbered `index` (an int, or an array of them) under these."""
-        index = jnp.asarray(index).astype(jnp.uint32)
+        index = index.astype(np.uint32) if hasattr(index, "astype") else np.uint32(index)
         return Streams(
             _hash(self.first, self.second, index), _hash(self.second, ~self.first, index)
         )
@@ -68,6 +69,6 @@ class Streams:
         return radius * angle * sine
 
 
-def streams_from(words: UInt32[Array, "2"]) -> Streams:
+def streams_from(words: AnyArray) -> Streams:
     """The root stream of a seed."""
     return Streams(words[0], words[1])

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxcp.glossary import documented
 from jaxcp.results.base import Result, show, show_probability, show_runs
 from jaxcp.results.posterior import Posterior
 from jaxcp.results.summary import summarise
@@ -50,14 +51,17 @@ class Comparison(Result):
         p = self._lead.pvalue
         return -math.e * p * math.log(p) if p < 1 / math.e else 1.0
 
+    @documented
     def confidence_set(self, level: float = 0.95) -> pd.Index:
         """The first test's confidence set for the location."""
         return self._lead.confidence_set(level)
 
+    @documented
     def credible_set(self, level: float = 0.95) -> pd.Index:
         """The posterior's credible set for the location."""
         return self.posterior.credible_set(level)
 
+    @documented
     def overlap(self, level: float = 0.95) -> float:
         """The locations in both sets, as a share of those in either."""
         confidence, credible = self.confidence_set(level), self.credible_set(level)
@@ -101,6 +105,7 @@ class Comparison(Result):
         """What each side concludes and, if they disagree, what was measured that bears on it."""
         return "\n".join(self._sentences)
 
+    @documented
     def plot(self, ax: Any = None) -> "Figure":
         """Draw the first test and the posterior on one axis, with the 95% sets of both.
 
@@ -118,8 +123,8 @@ class Comparison(Result):
         belief = self.posterior
         how = "exact" if belief.method == "exact" else f"NUTS, ± {belief.prob_change_se:.2g}"
         return {
-            "model": repr(self._lead._problem.model),
-            "observations": show(belief.problem.sample.count),
+            "model": repr(self._lead._prepared.model),
+            "observations": show(belief._prepared.sample.count),
             "tests": f"{self._lead.null} null, {self._lead.n_resamples:,} replicates",
             "posterior": f"{how}, {belief.family} family, {belief.errors} errors",
         }

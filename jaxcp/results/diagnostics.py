@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.data import checks
+from jaxcp.glossary import documented
 from jaxcp.results.base import Report, plain, show
 
 if TYPE_CHECKING:
@@ -44,6 +45,7 @@ class Diagnostics(Report):
     ljung_box: Check
     shapiro_wilk: Check
 
+    @documented
     def plot(self, ax: Any = None) -> "Figure":
         """Draw the residuals, their normal quantiles, the ACF and the PACF.
 
@@ -87,6 +89,18 @@ def autocorrelations(e: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
     return covariances / (covariances[0] or 1.0), pairs
 
 
+def lag_one(residuals: np.ndarray) -> tuple[float, bool]:
+    """The lag-1 autocorrelation (of the first column), and whether it is significantly positive."""
+    acf, pairs = autocorrelations(residuals.reshape(len(residuals), -1)[:, 0], 1)
+    return float(acf[1]), bool(acf[1] * np.sqrt(pairs[1]) > 1.96)
+
+
+def notable_autocorrelation(residuals: np.ndarray) -> float:
+    """`lag_one` if it is significantly positive, else 0."""
+    value, significant = lag_one(residuals)
+    return value if significant else 0.0
+
+
 def diagnose(grid: np.ndarray, residuals: pd.Series, lags: Any, fitted_orders: int) -> Diagnostics:
     """Check `grid`, the residuals with NaN at every gap; `fitted_orders` ARMA terms made them."""
     from scipy import linalg, stats
@@ -115,7 +129,10 @@ def diagnose(grid: np.ndarray, residuals: pd.Series, lags: Any, fitted_orders: i
 
 
 def innovations_of(e: np.ndarray, phi: np.ndarray, theta: np.ndarray) -> np.ndarray:
-    """ARMA residuals of e; NaN wherever the AR part reaches a gap or the start."""
+    """ARMA residuals of e; NaN wherever the AR part reaches a gap or the start.
+
+    A check must leave those rows out, where the kernels' whiteners fill them in.
+    """
     from scipy.signal import lfilter
 
     padded = np.pad(e, (len(phi), 0), constant_values=np.nan)

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import pandas as pd
 
-from jaxcp.data.problem import Problem
-from jaxcp.data.regimes import Regimes
+from jaxcp.data.prepared import PreparedSeries
+from jaxcp.data.regimes import RegimeFit
 from jaxcp.results.base import Result
 
 
@@ -15,11 +15,11 @@ from jaxcp.results.base import Result
 class FittedResult(Result):
     """The estimates, fitted values and residuals at the result's splits."""
 
-    _problem: Problem
-    _fit_regimes: Callable[[], Regimes]
+    _prepared: PreparedSeries
+    _fit_regimes: Callable[[], RegimeFit]
 
     @cached_property
-    def _regimes(self) -> Regimes:
+    def _regimes(self) -> RegimeFit:
         return self._fit_regimes()
 
     @property
@@ -34,12 +34,12 @@ class FittedResult(Result):
     @property
     def fitted(self) -> pd.Series | pd.DataFrame:
         """The fitted mean with the change, in x order."""
-        return self._problem.sample.labelled(self._regimes.fitted)
+        return self._prepared.sample.labelled(self._regimes.fitted)
 
     @property
     def residuals(self) -> pd.Series | pd.DataFrame:
         """The data less `fitted`; NaN at gaps."""
-        return self._problem.sample.labelled(self._regimes.residuals)
+        return self._prepared.sample.labelled(self._regimes.residuals)
 
     def adjusted(self) -> pd.Series | pd.DataFrame:
         """The series with earlier regimes moved onto the last one's fitted mean.
@@ -48,12 +48,12 @@ class FittedResult(Result):
         """
         if self._regimes.to_last is None:
             raise ValueError("a series of states has no mean to adjust")
-        sample = self._problem.sample
+        sample = self._prepared.sample
         return sample.labelled(sample.values + self._regimes.to_last)
 
     def _subject(self) -> str:
         """What was analysed, for a title."""
-        sample = self._problem.sample
+        sample = self._prepared.sample
         return sample.names[0] if sample.values.ndim == 1 else "the responses"
 
     def _fit_table(self) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """The result of `jaxcp.posterior`."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -11,16 +11,13 @@ import pandas as pd
 
 from jaxcp.data import checks
 from jaxcp.data.components import Components
-from jaxcp.data.problem import Problem
-from jaxcp.data.regimes import Regimes, fit_regimes
-from jaxcp.results.base import Result, place, show, show_probability, show_runs
+from jaxcp.data.prepared import PreparedSeries
+from jaxcp.data.regimes import RegimeFit, fit_regimes
+from jaxcp.glossary import documented
+from jaxcp.results.base import Result, show, show_probability, show_runs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from jaxcp.bayes.inference import Inference
-    from jaxcp.bayes.prior import Prior
-    from jaxcp.bayes.solution import Solution
 
 _EFFECT_SIZES = (0.25, 0.5, 1, 2, 4)
 
@@ -52,10 +49,8 @@ class Posterior(Result):
     prior : Prior
     diagnostics : dict or None
         For NUTS, the largest "r_hat", the smallest "ess" and the number of "divergences".
-    problem : Problem
-        The data and design. For a multivariate y, its values are the component scores.
     grid_splits : tuple of int
-        `splits` on the problem's grid, which also counts absent dates.
+        `splits` on the grid of x, which also counts absent dates.
     components : Components or None
         Loadings and explained variance, for a multivariate y.
     states : tuple
@@ -70,14 +65,19 @@ class Posterior(Result):
     method: str
     family: str
     errors: str
-    prior: "Prior"
+    prior: Any
     diagnostics: dict[str, float] | None
-    problem: Problem
     grid_splits: tuple[int, ...]
     components: Components | None
     states: tuple[Any, ...]
-    _inference: "Inference"
-    _solution: "Solution"
+    _prepared: PreparedSeries
+    _solve_again: Callable[[float], float]  # the log Bayes factor under another effect size
+    _to_arviz: Callable[[bool], Any]
+
+    @property
+    def problem(self) -> PreparedSeries:
+        """The data and design. For a multivariate y, its values are the component scores."""
+        return self._prepared
 
     @property
     def change_probs(self) -> pd.Series:
@@ -85,10 +85,11 @@ class Posterior(Result):
         return (self.location_probs * self.prob_change).rename("probability of a change")
 
     @cached_property
-    def regimes(self) -> Regimes | None:
+    def regimes(self) -> RegimeFit | None:
         """The least-squares fit at `splits`; None for states, which have no mean."""
-        return None if self.states else fit_regimes(self.problem, self.grid_splits)
+        return None if self.states else fit_regimes(self._prepared, self.grid_splits)
 
+    @documented
     def credible_set(self, level: float = 0.95) -> pd.Index:
         """The fewest labels that hold `level` of `location_probs`, in order."""
         level = checks.probability("level", level)
@@ -99,6 +100,7 @@ class Posterior(Result):
             np.sort(ranked[: np.searchsorted(held, level * held[-1]) + 1])
         ]
 
+    @documented
     def credible_interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The labels that leave at most (1 - level) / 2 of `location_probs` on either side."""
         tail = (1 - checks.probability("level", level)) / 2
@@ -107,17 +109,18 @@ class Posterior(Result):
         low, high = self.location_probs.index[ends].tolist()
         return low, high
 
+    @documented
     def sensitivity(self, effect_sizes: Iterable[float] = _EFFECT_SIZES) -> pd.DataFrame:
         """The Bayes factor and `prob_change` under each prior effect size.
 
-        Each row solves the problem again, which for NUTS is a new run.
+        Each row solves for the posterior again, which for NUTS is a new run.
         """
         rows = []
         for size in effect_sizes:
-            inference = self._inference.with_effect_size(size)
-            solution = self._solution if size == self.prior.effect_size else inference.solve()
-            log_odds = solution.log_bayes_factor + math.log(self.prior.odds)
-            rows.append((float(size), solution.log_bayes_factor, _probability(log_odds)))
+            same = size == self.prior.effect_size
+            log_factor = self.log_bayes_factor if same else self._solve_again(size)
+            log_odds = log_factor + math.log(self.prior.odds)
+            rows.append((float(size), log_factor, from_log_odds(log_odds)))
         return pd.DataFrame(rows, columns=["effect_size", "log_bayes_factor", "prob_change"])
 
     def to_arviz(self, *, pointwise: bool = True) -> Any:
@@ -131,8 +134,9 @@ class Posterior(Result):
             Whether to add the posterior predictive draws and the pointwise log-likelihood,
             which each hold a value per draw and observation.
         """
-        return self._inference.to_arviz(self._solution, checks.flag("pointwise", pointwise))
+        return self._to_arviz(checks.flag("pointwise", pointwise))
 
+    @documented
     def plot(self, ax: Any = None) -> "Figure":
         """Draw the series with `regimes`, the location posterior and the number of changes.
 
@@ -143,6 +147,7 @@ class Posterior(Result):
 
         return plot_posterior(self, ax)
 
+    @documented
     def plot_sensitivity(
         self, effect_sizes: Iterable[float] = _EFFECT_SIZES, *, ax: Any = None
     ) -> "Figure":
@@ -191,38 +196,7 @@ class Posterior(Result):
         }
 
 
-def make_posterior(inference: "Inference", solution: "Solution") -> Posterior:
-    """Put the caller's labels on a solution."""
-    task = inference.task
-    log_odds = solution.log_bayes_factor + math.log(task.prior.odds)
-    prob_change = _probability(log_odds)
-    best = solution.best if task.max_changes == 1 or log_odds >= 0 else ()
-    strongest = max(best, key=lambda split: solution.location_probs[split - 1], default=None)
-    counts = pd.RangeIndex(task.max_changes + 1, name="changes")
-    return Posterior(
-        **place(task.problem.sample.axis, best, strongest),
-        prob_change=prob_change,
-        prob_change_se=solution.prob_change_se,
-        log_bayes_factor=solution.log_bayes_factor,
-        location_probs=task.problem.by_split(solution.location_probs, "probability"),
-        n_changes_probs=pd.Series(
-            [_probability(-log_odds), *(prob_change * solution.count_probs)],
-            index=counts,
-            name="probability",
-        ),
-        method=inference.method,
-        family=task.family,
-        errors=task.errors,
-        prior=task.prior,
-        diagnostics=solution.diagnostics,
-        problem=task.problem,
-        grid_splits=best,
-        components=task.components,
-        states=task.states,
-        _inference=inference,
-        _solution=solution,
-    )
-
-
-def _probability(log_odds: float) -> float:
-    return float(np.exp(-np.logaddexp(0, -log_odds)))
+def from_log_odds(log_odds: Any) -> Any:
+    """The probability with these log odds, which may be an array."""
+    probability = np.exp(-np.logaddexp(0, -log_odds))
+    return probability if np.ndim(log_odds) else float(probability)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxcp.glossary import documented
 from jaxcp.results.base import show
 from jaxcp.results.fitted import FittedResult
 
@@ -41,6 +42,7 @@ class Segmentation(FittedResult):
         """The residual sum of squares."""
         return float(np.nansum(self._regimes.residuals**2))
 
+    @documented
     def plot(self, ax: Any = None) -> "Figure":
         """Draw the series with its changes and the fit in each regime, on `ax` if given."""
         from jaxcp.plots.series import plot_segmentation
@@ -53,7 +55,7 @@ class Segmentation(FittedResult):
     def _facts(self) -> dict[str, str]:
         facts = {
             "changes after": ", ".join(map(show, self.locations)) or "none",
-            "model": repr(self._problem.model),
+            "model": repr(self._prepared.model),
         }
         return facts | ({"note": " ".join(self.notes)} if self.notes else {})
 

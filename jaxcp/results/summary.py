@@ -1,12 +1,11 @@
 """A comparison in plain sentences."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from jaxcp.results.base import show, show_runs
-from jaxcp.results.diagnostics import autocorrelations
+from jaxcp.results.diagnostics import lag_one
 from jaxcp.results.posterior import Posterior
 from jaxcp.results.test import TestResult
 
@@ -86,17 +85,15 @@ def _bearing(
         yield f"Used as a test statistic, the Bayes factor has p = {factor_pvalue:.2g}."
     if bound < 1:
         yield f"The test's p-value alone can support a Bayes factor of at most {1 / bound:.3g}."
-    residuals = test._regimes.residuals
-    acf, pairs = autocorrelations(residuals.reshape(len(residuals), -1)[:, 0], 1)
-    n, lag_one = belief.problem.sample.count, float(acf[1])
-    if lag_one * math.sqrt(pairs[1]) > 1.96:
+    n, (rho, significant) = belief._prepared.sample.count, lag_one(test._regimes.residuals)
+    if significant:
         yield (
-            f"The residuals' lag-1 autocorrelation is {lag_one:.2f}, so the {n} observations are "
-            f"worth about {max(n * (1 - lag_one) / (1 + lag_one), 1):.0f} independent ones, and "
+            f"The residuals' lag-1 autocorrelation is {rho:.2f}, so the {n} observations are "
+            f"worth about {max(n * (1 - rho) / (1 + rho), 1):.0f} independent ones, and "
             "persistence can mimic a change."
         )
     else:
-        yield f"The residuals show no clear autocorrelation ({lag_one:.2f} at lag 1)."
+        yield f"The residuals show no clear autocorrelation ({rho:.2f} at lag 1)."
     if n < 50:
         yield f"With a sample size of only {n}, the data do little to outweigh the prior."
     else:

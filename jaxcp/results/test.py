@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.data import checks
-from jaxcp.resampling.formulas import Formula
+from jaxcp.glossary import documented
 from jaxcp.results.base import show
 from jaxcp.results.diagnostics import Diagnostics, diagnose, innovations_of
 from jaxcp.results.fitted import FittedResult
@@ -50,7 +50,7 @@ class TestResult(FittedResult):
     null_distribution: np.ndarray
     details: dict[str, Any]
     _name: str
-    _formula: Formula | None
+    _critical: Callable[[float], float] | None  # by level, where a formula gives the p-value
     _relocate: Callable[[], tuple[pd.Series, np.ndarray]]
 
     @property
@@ -61,21 +61,28 @@ class TestResult(FittedResult):
     @property
     def pvalue_se(self) -> float:
         """The Monte Carlo standard error of the p-value; 0 where a formula gives it."""
-        if self._formula is not None:
+        if self._critical is not None:
             return 0.0
         return math.sqrt(self.pvalue * (1 - self.pvalue) / self.n_resamples)
 
     def critical_value(self, alpha: float = 0.05) -> float:
-        """The value that the statistic must exceed for p <= `alpha`; inf if too few replicates."""
+        """The value that the statistic must exceed for p <= `alpha`; inf if too few replicates.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level: how often a series with no change may exceed the value.
+        """
         alpha = checks.probability("alpha", alpha)
-        if self._formula is not None:
-            return float(self._formula.critical(alpha))
+        if self._critical is not None:
+            return float(self._critical(alpha))
         return _upper_quantile(self.null_distribution, alpha)
 
     @cached_property
     def _shortfalls(self) -> tuple[pd.Series, np.ndarray]:
         return self._relocate()
 
+    @documented
     def confidence_set(self, level: float = 0.95) -> pd.Index:
         """The locations that a bootstrap likelihood-ratio test does not reject.
 
@@ -89,6 +96,7 @@ class TestResult(FittedResult):
         inside = observed.to_numpy() <= _upper_quantile(replicates, alpha) * (1 + 1e-9)
         return observed.index[inside | (observed.index == self.location)]
 
+    @documented
     def confidence_interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The first and last label of `confidence_set`."""
         first, last = self.confidence_set(level)[[0, -1]].tolist()
@@ -102,17 +110,17 @@ class TestResult(FittedResult):
         Parameters
         ----------
         lags : int, optional
-            By default 10 log10(n), or n / 4 if that is less.
+            How many lags to check. By default 10 log10(n), or n / 4 if that is less.
         whitened : bool
             Check the innovations of the fitted AR or ARMA errors, and so that model of them.
         component : str, optional
             Which component of a multivariate test; by default the first.
         """
-        sample = self._problem.sample
+        sample = self._prepared.sample
         name = sample.names[0] if component is None else component
         column = sample.names.index(checks.one_of("component", name, sample.names))
         e = self._regimes.residuals.reshape(len(sample.axis), -1)[:, column]
-        if not np.nanmax(np.abs(e)) > 1e-10 * np.atleast_1d(self._problem.scale)[column]:
+        if not np.nanmax(np.abs(e)) > 1e-10 * np.atleast_1d(self._prepared.scale)[column]:
             raise ValueError("the change is a perfect fit, so there are no residuals to check")
         orders = 0
         if checks.flag("whitened", whitened):
@@ -126,6 +134,7 @@ class TestResult(FittedResult):
         labelled = pd.Series(e[sample.axis.rows], index=sample.axis.labels, name=name)
         return diagnose(e, labelled, lags, orders)
 
+    @documented
     def plot(self, ax: Any = None) -> "Figure":
         """Draw the series with its fit, the scan with its critical value, and the null.
 
@@ -142,7 +151,7 @@ class TestResult(FittedResult):
 
     def _facts(self) -> dict[str, str]:
         source = self.null
-        if self._formula is None:
+        if self._critical is None:
             source += f", {self.n_resamples:,} replicates, standard error {self.pvalue_se:.2g}"
         facts = {
             "statistic": show(self.statistic),
@@ -151,7 +160,7 @@ class TestResult(FittedResult):
         }
         if len(self.locations) > 1:
             facts["all changes after"] = ", ".join(map(show, self.locations))
-        return facts | {"model": repr(self._problem.model)}
+        return facts | {"model": repr(self._prepared.model)}
 
     def _tables(self) -> list[pd.DataFrame]:
         tables = [self.details[name] for name in ("parts", "subsets") if name in self.details]

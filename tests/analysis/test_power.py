@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxcp
 from jaxcp import Model, Scenario, power
-from jaxcp.analysis.simulate import draw_runs, make_source
+from jaxcp.analysis.many.simulate import draw_runs, make_source
 
 IID = Model(errors="iid")
 

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from compiles import compiles
 from scipy.stats import false_discovery_control
 
 import jaxcp
 from jaxcp import Model, screen
-from jaxcp.analysis import many
 
 N = 100
 
@@ -53,9 +53,9 @@ def test_bad_series_get_a_status_and_leave_the_rest_intact(panel, table):
         "no admissible split": lopsided,
         "infinite values": np.r_[np.inf, np.arange(N - 1)],
     }
-    compiled = many._test_block._cache_size()
-    mixed = screen(panel.assign(**bad).iloc[:, ::-1])
-    assert many._test_block._cache_size() == compiled
+    with compiles() as compiled:
+        mixed = screen(panel.assign(**bad).iloc[:, ::-1])
+    assert compiled == []
     pd.testing.assert_frame_equal(mixed.loc[table.index], table)
     assert mixed.loc[list(bad), "status"].tolist() == list(bad)
     assert mixed.loc[list(bad)].drop(columns="status").isna().all(axis=None)

@@ -33,11 +33,11 @@ def flat_marginal(y, columns, covariance):
     return -d / 2 * spread - (n - p) / 2 * np.linalg.slogdet(left.T @ precision @ left)[1]
 
 
-def mean_change_marginals(problem, phi, effect_size=1.0):
+def mean_change_marginals(prepared, phi, effect_size=1.0):
     """At one φ: the log marginal likelihood of no change, and of each admissible split."""
-    design = problem.design
+    design = prepared.design
     times = np.flatnonzero(design.observed)
-    columns, y = design.columns[times], problem.y[times].reshape(len(times), -1)
+    columns, y = design.columns[times], prepared.y[times].reshape(len(times), -1)
     changing = columns[:, list(design.changing)]
     joined = np.array([design.continuous and design.terms[j] == "trend" for j in design.changing])
     centred = changing - joined * changing.mean(axis=0)
@@ -53,20 +53,20 @@ def mean_change_marginals(problem, phi, effect_size=1.0):
     return flat_marginal(y, columns, noise), np.array(marginals)
 
 
-def mean_change_factors(problem, effect_size=1.0):
+def mean_change_factors(prepared, effect_size=1.0):
     """The log Bayes factor of each admissible split."""
-    nodes, weights = phi_grid(problem.model, problem.y.size)
+    nodes, weights = phi_grid(prepared.model, prepared.y.size)
     nulls, changes = zip(
-        *(mean_change_marginals(problem, phi, effect_size) for phi in nodes), strict=True
+        *(mean_change_marginals(prepared, phi, effect_size) for phi in nodes), strict=True
     )
     return logsumexp(changes, b=weights[:, None], axis=0) - logsumexp(nulls, b=weights)
 
 
-def standard_residuals(problem):
+def standard_residuals(prepared):
     """Times, unit-variance residuals and orthonormal changing columns of the observed rows."""
-    design = problem.design
+    design = prepared.design
     times = np.flatnonzero(design.observed)
-    columns, y = design.columns[times], problem.y[times]
+    columns, y = design.columns[times], prepared.y[times]
     residuals = y - columns @ np.linalg.lstsq(columns, y)[0]
     effects = np.linalg.qr(columns[:, list(design.changing)])[0] * np.sqrt(len(y))
     return times, residuals / np.sqrt(np.mean(residuals**2)), effects

@@ -8,8 +8,8 @@ from scipy import linalg, stats
 from scipy.special import logsumexp
 
 from jaxcp import Model, posterior
-from jaxcp.bayes.models import make_density
-from jaxcp.bayes.task import make_task
+from jaxcp.bayes.request import read_request
+from jaxcp.bayes.sampled.model import make_density
 
 RNG = np.random.default_rng(0)
 COUNTS = RNG.poisson(np.repeat([3, 7], 8)).astype(float)
@@ -23,27 +23,27 @@ def _double_precision():
 
 
 def density_of(y, model, family):
-    task = make_task(y, model, None, family, None, 1, None, None)
-    return task, make_density(task)
+    request = read_request(y, model, None, family, None, 1, None, None)
+    return request, make_density(request)
 
 
 @jax.jit
 def evaluate(density, coordinates, split):
     """Parameters, the pointwise terms at `split`, and the totals at every split."""
     parameters, _ = density.unpack(coordinates, split)
-    data = density.observations
+    data = density.likelihood
     return parameters, data.pointwise(parameters, split[None]), data.log_likelihoods(parameters)
 
 
 def at_random_point(y, model, family, split=9):
-    task, density = density_of(y, model, family)
+    request, density = density_of(y, model, family)
     coordinates = np.random.default_rng(1).normal(size=density.size) / 2
     parameters, terms, totals = jax.device_get(evaluate(density, coordinates, split))
     assert totals[split] == pytest.approx(terms.sum())
-    times = np.flatnonzero(task.problem.design.observed)
-    means = task.problem.design.columns[times] @ parameters["coefficients"][..., 0].T
+    times = np.flatnonzero(request.prepared.design.observed)
+    means = request.prepared.design.columns[times] @ parameters["coefficients"][..., 0].T
     mean = np.where(np.arange(len(times)) < split, means[:, 0], means[:, 1])
-    return task.y[times], mean, parameters, terms[: len(times)]
+    return request.y[times], mean, parameters, terms[: len(times)]
 
 
 def ar2_correlations(pacf, n):
@@ -60,12 +60,15 @@ def ar2_correlations(pacf, n):
 )
 def test_ar2_is_a_stationary_normal_within_each_run(changes, runs):
     y = COUNTS + RNG.normal(size=16)
-    task, density = density_of(y, Model(trend=1, errors=(2, 0), changes=changes), "normal")
-    y, mean, parameters, terms = at_random_point(y, task.problem.model, "normal")
+    request, density = density_of(y, Model(trend=1, errors=(2, 0), changes=changes), "normal")
+    y, mean, parameters, terms = at_random_point(y, request.prepared.model, "normal")
     sigma = parameters["root"][(np.arange(15) >= 9).astype(int), 0, 0]
     shape = linalg.block_diag(*(ar2_correlations(parameters["pacf"], n) for n in runs))
     covariance = shape * np.outer(sigma, sigma)
-    rounding = float(density.observations.rounding) / np.diag(np.linalg.cholesky(covariance)) ** 2
+    rounding = (
+        float(density.data.rounding * density.data.root[0, 0] ** 2)
+        / np.diag(np.linalg.cholesky(covariance)) ** 2
+    )
     expected = stats.multivariate_normal(mean, covariance).logpdf(y) - rounding.sum() / 2
     assert terms.sum() == pytest.approx(expected)
 
@@ -95,7 +98,7 @@ def test_autocorrelated_negative_binomial_terms():
 )
 def test_integrates_to_the_exact_posterior(y, family, changes):
     model = Model(errors="iid", changes=changes)
-    task, density = density_of(y, model, family)
+    request, density = density_of(y, model, family)
     axis = np.linspace(-9, 9, 25) if family == "markov" else np.linspace(-6, 6, 161)
     grid = np.stack(np.meshgrid(*[axis] * density.size), axis=-1).reshape(-1, density.size)
 
@@ -105,8 +108,8 @@ def test_integrates_to_the_exact_posterior(y, family, changes):
         return jax.nn.logsumexp(joint, axis=0)
 
     factors = np.asarray(integral(grid, jnp.array(1)) - integral(grid, jnp.array(0))[0])
-    least = task.problem.min_size
-    factors = factors[least : task.problem.sample.count - least + 1]
+    least = request.prepared.min_size
+    factors = factors[least : request.prepared.sample.count - least + 1]
     exact = posterior(y, model, family=family)
     assert logsumexp(factors) - np.log(len(factors)) == pytest.approx(
         exact.log_bayes_factor, abs=5e-3

@@ -1,20 +1,29 @@
 """The batched evidence: traced designs, long series, precision and platforms."""
 
-from dataclasses import replace
-
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 from scipy.special import logsumexp
 
+import jaxcp
 from jaxcp import Model, Prior, posterior
-from jaxcp.bayes import evidence
-from jaxcp.bayes.evidence import make_evidence, problem_evidence
-from jaxcp.data.problem import make_problem
+from jaxcp.bayes.exact import evidence
+from jaxcp.bayes.exact.evidence import Evidence, count_nodes, log_weights, make_evidence
+from jaxcp.bayes.packed import pack_rows
+from jaxcp.data.model import changes_variance
+from jaxcp.data.prepared import prepare_series
 from jaxcp.data.sample import read_sample
+from jaxcp.runtime.programs import with_dtype
 
 NILE_SHAPED = np.random.default_rng(0).normal(size=(3, 100)) + (np.arange(100) >= 60)
+
+
+def traced_weights(design, model, y):
+    rows = pack_rows(design, design.admissible / design.admissible.sum())
+    size = jnp.ones((), design.columns.dtype)
+    return log_weights(Evidence(rows, size, count_nodes(model, len(y)), changes_variance(model)), y)
 
 
 def reported(result):
@@ -30,21 +39,20 @@ def test_traced_designs_with_their_own_gaps_equal_posterior(model):
     results = [posterior(y, model) for y in np.where(gaps, np.nan, NILE_SHAPED)]
     designs = jax.tree.map(lambda *a: np.stack(a), *(result.problem.design for result in results))
     with jax.enable_x64():
-        each = jax.jit(jax.vmap(lambda design, y: make_evidence(design, model).log_weights(y)))
+        each = jax.jit(jax.vmap(lambda design, y: traced_weights(design, model, y)))
         weights = np.asarray(each(designs, np.where(gaps, 0, 3 * NILE_SHAPED + 2)))
     np.testing.assert_allclose(weights, [reported(result) for result in results], atol=1e-9)
 
 
-def test_location_weights_reach_the_evidence_of_a_problem():
+def test_location_weights_reach_the_evidence_of_a_series():
     prior = Prior(location_weights={20: 50, 59: 0.1})
     result = posterior(NILE_SHAPED[0], prior=prior)
-    with jax.enable_x64():
-        weights = np.asarray(problem_evidence(result.problem, prior).log_weights(result.problem.y))
+    weights = log_weights(make_evidence(result.problem, prior), result.problem.y)
     np.testing.assert_allclose(weights, reported(result), atol=1e-9)
     with pytest.raises(ValueError, match="location_weights"):
-        make_evidence(result.problem.design, Model(), prior)
+        jaxcp.screen(NILE_SHAPED.T, prior=prior, n_resamples=9)
     with pytest.raises(ValueError, match=r"errors=\(2, 0\)"):
-        make_evidence(result.problem.design, Model(errors=(2, 0)))
+        count_nodes(Model(errors=(2, 0)), 100)
 
 
 def test_window_of_a_long_series_equals_the_whole_grid(monkeypatch):
@@ -56,9 +64,9 @@ def test_window_of_a_long_series_equals_the_whole_grid(monkeypatch):
     results = [posterior(y) for y in series]
     monkeypatch.setattr(evidence, "_MOST_NODES", 10**6)
     with jax.enable_x64():
-        whole = replace(problem_evidence(results[0].problem), shared=None)
+        whole = make_evidence(results[0].problem, Prior())
         for result in results:
-            weights = np.asarray(whole.log_weights(result.problem.y))
+            weights = np.asarray(jax.jit(Evidence.log_weights)(whole, result.problem.y))
             assert result.log_bayes_factor == pytest.approx(logsumexp(weights), abs=1e-6)
             probs = np.exp(weights - logsumexp(weights))[result.problem.design.admissible]
             np.testing.assert_allclose(result.location_probs, probs, atol=1e-8)
@@ -67,7 +75,7 @@ def test_window_of_a_long_series_equals_the_whole_grid(monkeypatch):
 def test_float32_is_close_to_float64():
     result = posterior(NILE_SHAPED[0])
     problem = result.problem
-    weights = make_evidence(problem.design, problem.model).log_weights(problem.y)
+    weights = log_weights(*with_dtype((make_evidence(problem, Prior()), problem.y), np.float32))
     assert weights.dtype == np.float32
     np.testing.assert_allclose(weights, reported(result), atol=1e-2)
 
@@ -77,7 +85,8 @@ def test_float32_is_close_to_float64():
     ("model", "n"), [(Model(period=4), 100), (Model(changes="variance"), 100), (Model(), 4000)]
 )
 def test_lowers_for_accelerators(model, n, platform):
-    problem = make_problem(read_sample(np.sin(np.arange(n)), model), model)
-    weights = jax.jit(lambda y: make_evidence(problem.design, model).log_weights(y))
+    problem = prepare_series(read_sample(np.sin(np.arange(n)), model), model)
+    design = jax.device_put(problem.design)
+    weights = jax.jit(lambda y: traced_weights(design, model, y))
     exported = jax.export.export(weights, platforms=[platform])(problem.y.astype(np.float32))
     assert exported.out_avals[0].shape == (n - 1,)

@@ -7,7 +7,7 @@ from numpyro import handlers
 
 import jaxcp
 from jaxcp import Model, SamplingWarning, posterior
-from jaxcp.bayes import nuts
+from jaxcp.bayes.sampled import nuts
 
 NOISE = np.random.default_rng(0).normal(size=100)
 SERIES = {

@@ -8,10 +8,10 @@ from pathlib import Path
 import pytest
 
 import jaxcp
-from jaxcp.bayes.task import FAMILIES
+from jaxcp.bayes.request import FAMILIES
 from jaxcp.cli import parser
-from jaxcp.cli.cache import cache_directory
 from jaxcp.detectors.registry import TESTS
+from jaxcp.runtime.cache import cache_directory
 
 
 def launch(*arguments):

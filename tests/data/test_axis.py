@@ -4,7 +4,7 @@ import pytest
 
 from jaxcp import Model
 from jaxcp.data.axis import make_axis
-from jaxcp.data.problem import admissible_splits, make_problem
+from jaxcp.data.prepared import admissible_splits, prepare_series
 from jaxcp.data.sample import read_sample
 
 MONTHS = pd.date_range("1968-04-01", periods=48, freq="MS")
@@ -110,7 +110,7 @@ def test_admissible_splits_equal_their_definition(seed):
 
 def test_a_share_for_min_size_counts_observations():
     y = np.r_[np.sin(np.arange(41.0)), np.full(59, np.nan)]
-    assert make_problem(read_sample(y, Model()), Model(min_size=0.1)).min_size == 5
+    assert prepare_series(read_sample(y, Model()), Model(min_size=0.1)).min_size == 5
 
 
 def test_covariates_follow_their_rows_and_a_slip_in_their_order_is_refused():

@@ -9,11 +9,12 @@ from detectors.cases import TESTS, call, series
 from kernels.oracles import arma, noise, quick_jit
 
 import jaxcp
-from jaxcp.analysis import many
-from jaxcp.kernels import loops
-from jaxcp.kernels.partition import best_partitions
+from jaxcp.analysis.many import shared
+from jaxcp.kernels.numerics import loops
+from jaxcp.kernels.search.partition import best_partitions
 from jaxcp.resampling import engine
 from jaxcp.resampling.streams import streams_from
+from jaxcp.runtime.programs import with_dtype
 
 LANES = 16
 
@@ -23,13 +24,18 @@ class Intercepted(Exception):
 
 
 def arguments_of(module, name, action):
-    def stop(*args, **_):
-        raise Intercepted(*args)
+    def stop(*args, **constants):
+        raise Intercepted(*args, constants)
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(Intercepted) as caught:
         patch.setattr(module, name, stop)
         action()
     return caught.value.args
+
+
+def experiment_of(action):
+    own, experiment, *_ = arguments_of(engine.Engine, "run", action)
+    return with_dtype(experiment, own.dtype), own.words
 
 
 def assert_lowers(function, *args):
@@ -49,7 +55,7 @@ def assert_block_lowers(experiment, words):
 @pytest.mark.parametrize("name", TESTS)
 def test_the_parallel_form_gives_the_same_answers(name, monkeypatch):
     expected = call(name, series(name))
-    experiment, words, _ = arguments_of(engine, "run", lambda: call(name, series(name)))
+    experiment, words = experiment_of(lambda: call(name, series(name)))
     chosen = []
     monkeypatch.setattr(loops, "by_platform", lambda _, parallel: chosen.append(1) or parallel())
 
@@ -69,21 +75,23 @@ def test_the_parallel_form_gives_the_same_answers(name, monkeypatch):
 @pytest.mark.parametrize("name", TESTS)
 def test_each_default_null_lowers(name):
     action = partial(call, name, series(name), dtype="float32")
-    assert_block_lowers(*arguments_of(engine, "run", action)[:2])
+    assert_block_lowers(*experiment_of(action))
 
 
 def test_the_rainfall_null_lowers():
     action = partial(call, "transition", np.exp(noise(120)), scale=3, dtype="float32")
-    assert_block_lowers(*arguments_of(engine, "run", action)[:2])
+    assert_block_lowers(*experiment_of(action))
 
 
 @pytest.mark.parametrize("block", ["_test_block", "_weigh_block"])
 def test_the_blocks_for_many_series_lower(block, monkeypatch):
     if block == "_weigh_block":
-        monkeypatch.setattr(many, "_test_block", lambda _, stack, *rest: np.ones((len(stack.y), 3)))
-    args = arguments_of(many, block, lambda: jaxcp.screen(noise(40, 2), n_resamples=19))
+        monkeypatch.setattr(
+            shared, "_test_block", lambda _, stack, *rest, **kind: np.ones((len(stack.y), 3))
+        )
+    args = arguments_of(shared, block, lambda: jaxcp.screen(noise(40, 2), n_resamples=19))
     with jax.enable_x64(True):
-        assert_lowers(lambda *arrays: getattr(many, block)(*arrays, *args[3:]), *args[:3])
+        assert_lowers(partial(getattr(shared, block), **args[-1]), *args[:-1])
 
 
 def test_the_optimal_partition_lowers():

@@ -17,7 +17,9 @@ STATES = (Y > 0).astype(int)
 
 @pytest.fixture
 def no_engine(monkeypatch):
-    monkeypatch.setattr("jaxcp.resampling.engine.run", lambda *_, **__: pytest.fail("it ran"))
+    monkeypatch.setattr(
+        "jaxcp.resampling.engine.Engine.run", lambda *_, **__: pytest.fail("it ran")
+    )
 
 
 @pytest.mark.usefixtures("no_engine")

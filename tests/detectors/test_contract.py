@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from compiles import compiles
 from detectors.cases import GAPS, NUMERIC, RESAMPLES, SPLIT, TESTS, N, assert_same, call, series
 
 import jaxcp
@@ -126,19 +127,11 @@ def test_a_replicate_depends_on_the_seed_and_its_number_alone(name):
 @every_test
 def test_new_data_of_the_same_shape_compile_nothing(name):
     baseline(name)
-    events = []
-
-    def listen(event, duration, **_):
-        events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    with compiles() as compiled:
         call(name, series(name, seed=3, gaps=[1, 9, 40, 50]), seed=5)
-        during = sum("backend_compile" in event for event in events)
+        assert compiled == []
         jax.jit(lambda a: a + 1)(1.0)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    assert during == 0 < sum("backend_compile" in event for event in events)
+    assert compiled
 
 
 @every_test
@@ -173,7 +166,7 @@ def test_the_progress_bar_counts_replicates_only_when_asked(capsys):
 
 @pytest.mark.parametrize("progress", [None, False])
 def test_a_long_run_in_a_terminal_shows_progress_unless_told_not_to(progress, capsys, monkeypatch):
-    monkeypatch.setattr("jaxcp.resampling.devices._SECONDS_BEFORE_PROGRESS", 0)
+    monkeypatch.setattr("jaxcp.runtime.devices._SECONDS_BEFORE_PROGRESS", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setattr("jaxcp.resampling.engine.BLOCK_CELLS", 1)  # many rounds of work
     call("fmax", series("fmax"), progress=progress, n_resamples=9999)

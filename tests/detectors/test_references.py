@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxcp
 from jaxcp import Model
-from jaxcp.resampling.formulas import Horvath
+from jaxcp.resampling.pvalues import Horvath
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcp.CalibrationWarning")
 NILE = jaxcp.datasets.nile()

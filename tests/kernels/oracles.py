@@ -7,11 +7,11 @@ import numpy as np
 from scipy import signal, stats
 
 from jaxcp import Model
-from jaxcp.data.problem import make_problem
+from jaxcp.data.prepared import prepare_series
 from jaxcp.data.sample import read_sample
-from jaxcp.kernels.regression import make_regression, residuals_once
-from jaxcp.kernels.welch import squared_normal_score
-from jaxcp.resampling.engine import with_dtype
+from jaxcp.kernels.numerics.regression import make_regression, residuals_once
+from jaxcp.kernels.statistics.welch import squared_normal_score
+from jaxcp.runtime.programs import with_dtype
 
 
 def noise(*shape, seed=0):
@@ -31,10 +31,10 @@ def with_gaps(y, rows):
 def prepare(y, x=None, **model):
     """The design, the regression, and the residuals in the units of y, as one lane."""
     model = Model(errors="iid", **model)
-    problem = make_problem(read_sample(y, model, x, multivariate=np.ndim(y) == 2), model)
-    regression = make_regression(problem.design)
-    e = residuals_once(regression, problem.y * problem.scale).astype(float)
-    return problem.design, regression, e[..., None]
+    prepared = prepare_series(read_sample(y, model, x, multivariate=np.ndim(y) == 2), model)
+    regression = make_regression(prepared.design)
+    e = residuals_once(regression, prepared.y * prepared.scale).astype(float)
+    return prepared.design, regression, e[..., None]
 
 
 def quick_jit(function):

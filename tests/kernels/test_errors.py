@@ -11,10 +11,10 @@ from statsmodels.tsa.stattools import pacf_burg
 
 import jaxcp
 from jaxcp.kernels import fit_arma, hall_van_keilegom
-from jaxcp.kernels.arma import Arma, make_errors
-from jaxcp.kernels.autoregression import BURN_IN, Autoregression, make_neighbours
-from jaxcp.kernels.garch import Garch, fit_garch, without_variance_step
-from jaxcp.kernels.hall_van_keilegom import make_hvk_errors
+from jaxcp.kernels.errors.arma import Arma, make_errors
+from jaxcp.kernels.errors.autoregression import BURN_IN, Autoregression, make_neighbours
+from jaxcp.kernels.errors.garch import Garch, fit_garch, without_variance_step
+from jaxcp.kernels.errors.hall_van_keilegom import make_hvk_errors
 
 
 def autoregression(phi):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from kernels.oracles import f_statistic, noise, prepare, residuals, run, splits_of, sse, with_gaps
 
-from jaxcp.kernels.fmax import make_fscan
+from jaxcp.kernels.statistics.fmax import make_fscan
 
 N = 72
 ROW = np.arange(N)

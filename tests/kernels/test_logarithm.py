@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from jaxcp.kernels.logarithm import log
+from jaxcp.kernels.numerics.logarithm import log
 
 
 def test_the_logarithm_is_good_to_a_few_units_in_the_last_place():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from kernels.oracles import modified_cusum, noise, prepare, residuals, run, splits_of, with_gaps
 
-from jaxcp.kernels.mcusum import make_cusum_scan
+from jaxcp.kernels.statistics.mcusum import make_cusum_scan
 
 N, LANES = 33, 4
 

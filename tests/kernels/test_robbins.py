@@ -6,7 +6,7 @@ from scipy.linalg import solve_toeplitz
 from scipy.signal import lfilter
 
 from jaxcp import Model, robbins_test
-from jaxcp.kernels.robbins import make_robbins_scan
+from jaxcp.kernels.statistics.robbins import make_robbins_scan
 
 N, PERIOD = 130, 4
 ROW = np.arange(N)

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from kernels.oracles import arma
 
-from jaxcp.kernels.ace import Smooth
-from jaxcp.kernels.cart import Tree
-from jaxcp.kernels.phase import Phases
+from jaxcp.kernels.search.ace import Smooth
+from jaxcp.kernels.search.cart import Tree
+from jaxcp.kernels.search.phase import Phases
 
 N, PADDING = 80, 7
 

@@ -35,7 +35,9 @@ CLIMATES = [(2.0, 0.0, 12), (0.8, 0.1, 1), (0.3, 0.55, 1), (0.15, 0.0, 1), (300.
 @pytest.mark.parametrize(("shape", "dry", "scale"), CLIMATES)
 def test_the_index_equals_thoms_fit(shape, dry, scale):
     rain = rainfall(shape, dry)
-    totals = np.asarray(jax.jit(running_total, static_argnums=1)(rain, scale)).reshape(-1, 12)
+    totals = np.asarray(jax.jit(running_total, static_argnames="scale")(rain, scale=scale)).reshape(
+        -1, 12
+    )
     found = jax.jit(standardize)(totals, ~np.isnan(totals))
     np.testing.assert_allclose(np.ravel(found), slow_spi(rain, scale), atol=1e-8)
 

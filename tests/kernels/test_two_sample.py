@@ -6,11 +6,12 @@ from kernels import oracles
 from kernels.oracles import noise, prepare, run, splits_of, with_gaps
 from scipy import stats
 
-from jaxcp.kernels.fmax import make_fscan
-from jaxcp.kernels.multivariate import MultivariateScan, subsets
-from jaxcp.kernels.sic import SicScan, rounding_variance
-from jaxcp.kernels.transition import METRICS, make_transition_scan, to_cells
-from jaxcp.kernels.welch import WelchScan, squared_normal_score
+from jaxcp.kernels.numerics.rounding import rounding_variance
+from jaxcp.kernels.statistics.fmax import make_fscan
+from jaxcp.kernels.statistics.multivariate import MultivariateScan, subsets
+from jaxcp.kernels.statistics.sic import SicScan
+from jaxcp.kernels.statistics.transition import METRICS, make_transition_scan, to_cells
+from jaxcp.kernels.statistics.welch import WelchScan, squared_normal_score
 
 N, GAPS = 50, [1, 20, 21, 49]
 Y = with_gaps(noise(N) * np.where(np.arange(N) < 30, 1, 3) + 2 * (np.arange(N) >= 30), GAPS)
@@ -75,7 +76,7 @@ def test_sic_with_a_floor_is_the_constrained_likelihood_ratio():
 )
 def test_the_resolution_of_rounded_data(y, resolution):
     design, _, e = prepare(y, trend=1)
-    found = rounding_variance(np.nan_to_num(y), e[:, 0], design.observed)
+    found = rounding_variance(np.nan_to_num(y), e[:, 0], design.observed, added=False)
     assert found == pytest.approx(resolution**2 / 12)
 
 

@@ -1,0 +1,178 @@
+"""A spread of seeded calls over every test and family. Arguments: FILE [PATTERN]."""
+
+import pickle
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+
+import jaxcp
+from jaxcp import Model, Prior, Scenario
+
+Case = tuple[str, Callable[[], Any]]
+IID = Model(errors="iid")
+
+
+def series(n: int, seed: int = 0, gaps: float = 0.06, step: float = 1.0) -> np.ndarray:
+    """Skewed AR(0.4) noise with a step."""
+    rng = np.random.default_rng(seed)
+    y = lfilter([1], [1, -0.4], rng.gamma(4, 0.5, n)) + step * (np.arange(n) >= 0.6 * n)
+    return np.where(rng.random(n) < gaps, np.nan, y)
+
+
+def cusum(e: jax.Array) -> jax.Array:
+    return jnp.abs(jnp.cumsum(e))[:-1]
+
+
+def of_test(
+    name: str, y: Any, model: Model | None = None, bounds: bool = False, **options: Any
+) -> Any:
+    result = getattr(jaxcp, f"{name}_test")(y, model, n_resamples=199, seed=3, **options)
+    found = result.to_dict() | {"scan": result.scan, "null": result.null_distribution}
+    sets = {f"set {p}": result.confidence_set(p) for p in (0.5, 0.8, 0.95) if bounds}
+    if bounds and "ar" in result.details:
+        found["diagnostics"] = result.diagnostics(whitened=True).to_dict()
+    return found | sets | {"fitted": result.fitted}
+
+
+def of_posterior(y: Any, model: Model | None = None, draws: bool = False, **options: Any) -> Any:
+    result = jaxcp.posterior(y, model, seed=3, n_draws=40, n_warmup=30, n_chains=2, **options)
+    data = result.to_arviz() if draws else None
+    groups = ("posterior", "log_likelihood", "posterior_predictive") if draws else ()
+    drawn = {f"{g} {k}": v.values for g in groups for k, v in data[g].data_vars.items()}
+    return result.to_dict() | drawn
+
+
+def tests() -> Iterator[Case]:
+    y, long, x = series(97), series(263, 1), np.random.default_rng(5).normal(size=263)
+    full = Model(trend=1, period=12, harmonics=2, covariates=x)
+    pair = np.column_stack([y, series(97, 2)])
+    rain = pd.Series(np.exp(series(301, gaps=0.01)), pd.period_range("1950", periods=301, freq="M"))
+    stormy = np.random.default_rng(2).standard_t(5, 150) * np.exp(np.sin(np.arange(150) / 6))
+    cases: dict[str, tuple[Any, ...]] = {
+        "fmax": (y, None, True),
+        "fmax short": (series(23, gaps=0), None, True),
+        "fmax long": (series(5003), None, True),
+        "fmax garch": (stormy,),
+        "fmax trend": (y, Model(trend=1, errors="iid"), True),
+        "fmax hinge": (y, Model(trend=2, continuous=True, known_changes=[30])),
+        "fmax season": (long, Model(period=12, changes="level", min_size=0.1)),
+        "fmax full": (long, full, True),
+        "fmax arma": (y, Model(errors=(1, 1))),
+        "welch": (y, None, True),
+        "sic": (y, None, True),
+        "sic garch": (stormy,),
+        "sic rounded": (y.round(), Model(changes="variance", errors="iid")),
+        "mcusum": (y, None, True),
+        "mcusum min_size": (y, Model(min_size=8, errors="iid")),
+        "robbins": (long, full, True),
+        "multivariate": (pair, None, True),
+        "transition": (np.floor(long) % 3, None, True),
+    }
+    for label, arguments in cases.items():
+        yield label, partial(of_test, label.split()[0], *arguments)
+    for null in ("smooth", "gaussian", "permutation", "cases", "wild", "bonferroni"):
+        yield f"fmax {null}", partial(of_test, "fmax", y, Model(period=4), null=null)
+    for form in ("arma", "bartlett", "ols"):
+        paper = partial(of_test, "robbins", null="asymptotic", statistic=form)
+        yield f"robbins {form}", partial(paper, series(263, gaps=0.03 * (form != "arma")), full)
+    for search in ("phase", "cart", "ace", [20, 57]):
+        yield f"mcusum {search}", partial(of_test, "mcusum", y, IID, candidates=search)
+    yield "mcusum sieve", partial(of_test, "mcusum", series(41), null="smooth_sieve")
+    yield "welch naive", partial(of_test, "welch", y, null="naive")
+    yield "sic asymptotic", partial(of_test, "sic", y, null="asymptotic")
+    yield "multivariate gaussian", partial(of_test, "multivariate", pair, null="gaussian")
+    yield "custom", partial(of_test, "custom", y, None, True, scan=cusum)
+    for null in ("bootstrap", "multinomial"):
+        yield f"rainfall {null}", partial(of_test, "transition", rain, scale=3, null=null)
+    yield "spi", partial(jaxcp.spi, rain, 6)
+    for propose in (jaxcp.phase_analysis, jaxcp.ace, partial(jaxcp.cart, prune="cv")):
+        label = getattr(propose, "__name__", "cart")
+        yield label, lambda propose=propose: propose(y).to_dict()
+
+
+def posteriors() -> Iterator[Case]:
+    y, long, x = series(97), series(263, 1), np.random.default_rng(5).normal(size=263)
+    counts, states = np.floor(2 * y), np.floor(y) % 3
+    both = Model(changes=("level", "variance"))
+    exact: dict[str, tuple[Any, Model | None, dict[str, Any]]] = {
+        "level": (y, None, {"draws": True, "prior": Prior(0.5, 2, {40: 9})}),
+        "long": (series(3001), None, {}),
+        "full": (long, Model(trend=1, period=4, covariates=x), {"draws": True}),
+        "hinge": (y, Model(trend=1, continuous=True, errors="iid"), {}),
+        "variance": (y, both, {"draws": True}),
+        "rounded": (y.round(), both, {}),
+        "multivariate": (np.column_stack([y, series(97, 2)]), None, {"draws": True}),
+        "several": (y, None, {"max_changes": 3, "draws": True}),
+        "poisson": (counts, None, {"family": "poisson", "max_changes": 2, "draws": True}),
+        "markov": (states, None, {"family": "markov", "draws": True}),
+    }
+    sampled = {
+        "normal": (y, Model(errors=(2, 0)), {"draws": True}),
+        "variance": (y, both, {}),
+        "hinge": (series(31), Model(trend=1, continuous=True, errors="iid"), {}),
+        "student_t": (y, None, {"family": "student_t", "draws": True}),
+        "poisson": (counts, Model(trend=1), {"family": "poisson"}),
+        "negative_binomial": (counts, None, {"family": "negative_binomial", "draws": True}),
+        "markov": (states, None, {"family": "markov"}),
+    }
+    for method, cases in (("exact", exact), ("nuts", sampled)):
+        for label, (values, model, options) in cases.items():
+            call = partial(of_posterior, values, model, method=method, **options)
+            yield f"{method} {label}", call
+
+
+def analyses() -> Iterator[Case]:
+    y, few = series(97), {"n_resamples": 99, "seed": 3}
+    steps = series(141, step=0) + np.repeat([0, 4, -1], 47)
+    panel = np.column_stack([series(97, seed) for seed in range(5)])
+    shared = Model(period=4, changes="level")
+    study = Scenario(n=45, mean=1, ar=0.3, gaps=0.1, n_covariates=1, changes="level")
+    chain = Scenario(n=70, transitions=[[0.7, 0.3], [0.4, 0.6]])
+    runs = partial(jaxcp.power, n_runs=7, per_run=True, **few)
+    yield "compare", lambda: jaxcp.compare(y, **few).to_dict()
+    yield "segment", lambda: jaxcp.segment(steps, **few).to_dict()
+    yield "segment shared", lambda: jaxcp.segment(steps, shared, n_changes=2).to_dict()
+    yield "segment binary", lambda: jaxcp.segment(steps, IID, method="binary", **few).to_dict()
+    yield "screen", partial(jaxcp.screen, panel, **few)
+    yield "screen mcusum", partial(jaxcp.screen, panel, Model(min_size=0.1), test="mcusum", **few)
+    yield "screen sic", partial(jaxcp.screen, panel, IID, test="sic", **few)
+    yield "power", partial(runs, ["fmax", "posterior"], study)
+    yield "power t", partial(runs, "robbins", Scenario(50, IID, errors="t", garch=(0.1, 0.5)))
+    yield "power chain", partial(runs, "transition", chain)
+    yield "power pair", partial(runs, "multivariate", Scenario(40, IID, n_responses=2, mean=1))
+
+
+def flatten(value: Any, path: str = "") -> Iterator[tuple[str, np.ndarray]]:
+    """Every array, number and text in a result, by its path."""
+    if isinstance(value, pd.DataFrame):
+        value = {name: column.tolist() for name, column in value.items()}
+    elif isinstance(value, list) and value and isinstance(value[0], dict):
+        value = dict(enumerate(value))
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from flatten(item, f"{path}/{key}")
+        return
+    try:
+        yield path, np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        yield path, np.asarray(value, dtype=str)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    found = {}
+    for label, call in (*tests(), *posteriors(), *analyses()):
+        if re.search("".join(sys.argv[2:]), label):
+            found[label] = dict(flatten(call()))
+            jax.clear_caches()  # each program holds memory maps, of which a process has few
+    with open(sys.argv[1], "wb") as file:
+        pickle.dump(found, file)

@@ -1,0 +1,207 @@
+"""Power studies: many simulated series, each with its own bootstrap."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import fields, replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxcp.analysis.many.scenario import Scenario
+from jaxcp.analysis.many.shared import SharedDesign, block_size
+from jaxcp.analysis.many.simulate import draw_runs, make_source
+from jaxcp.bayes.prior import as_prior
+from jaxcp.data import checks
+from jaxcp.data.axis import make_axis
+from jaxcp.data.model import Model, as_model
+from jaxcp.data.prepared import make_design, usual_min_size
+from jaxcp.data.sample import read_covariates
+from jaxcp.data.terms import make_regressors
+from jaxcp.detectors.registry import Call, read_calls
+from jaxcp.glossary import documented
+from jaxcp.resampling.engine import Engine, make_engine
+from jaxcp.resampling.seeds import seed_key
+from jaxcp.resampling.streams import streams_from
+from jaxcp.runtime import devices
+
+
+@documented
+def power(
+    tests: Any,
+    scenario: Any,
+    *,
+    n_runs: int = 1000,
+    n_resamples: int = 999,
+    alpha: float = 0.05,
+    seed: Any = 0,
+    threshold: float = 0.9,
+    tolerance: float = 0.05,
+    per_run: bool = False,
+    progress: bool | None = None,
+    dtype: str = "float64",
+) -> pd.DataFrame:
+    """How often each test, or the posterior, finds a change in simulated series, and where.
+
+    All of `tests` see the same series, and all scenarios the same random numbers.
+
+    Parameters
+    ----------
+    tests : test, list or dict by label
+        What to study. Each is a name such as "fmax" or "posterior", one of jaxcp's functions, or a
+        `functools.partial` of one with keywords such as `null`, `model` or `prior`.
+    scenario : Scenario, list or dict by label
+        The series to simulate. `Scenario.grid` makes a list.
+    n_runs : int
+        How many series to simulate for each scenario.
+    alpha : float
+        A test rejects when p <= alpha.
+    threshold : float
+        The posterior finds a change when `prob_change` exceeds this.
+    tolerance : int or float
+        How far from a true change a split counts as located: rows, or below 1 a share of n.
+    per_run : bool
+        Return a row for each run, with its `pvalue` or `prob_change`, and its `split`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each scenario and test: `n` and the fields that vary, `test`, `rejection_rate`
+        and its standard error `se`, `located` (the share of runs that reject and locate a
+        change), `location_error` (the median distance in rows among those that reject), and
+        `n_runs`. The location columns are NaN where there is nothing to locate.
+
+    Examples
+    --------
+    >>> import jaxcp
+    >>> study = jaxcp.Scenario(n=40).grid(mean=[0, 4])
+    >>> table = jaxcp.power("fmax", study, n_runs=100, n_resamples=99)
+    >>> (table.rejection_rate > 0.5).tolist()
+    [False, True]
+    """
+    calls = read_calls(tests, also=("posterior",))
+    scenarios, labels = _read_scenarios(scenario)
+    engine = make_engine(n_resamples, seed, None, progress, dtype)
+    n_runs = checks.whole_number("n_runs", n_runs, 1)
+    alpha, threshold = (
+        checks.probability("alpha", alpha),
+        checks.probability("threshold", threshold),
+    )
+    if checks.real_number("tolerance", tolerance) < 0:
+        raise ValueError(f"tolerance must not be negative, got {tolerance}")
+    checks.flag("per_run", per_run)
+
+    tables = []
+    for one, label in zip(scenarios, labels, strict=True):
+        with jax.enable_x64(True):
+            found = _simulate(calls, one, n_runs, seed, engine)
+        for j, (name, call) in enumerate(calls.items()):
+            bayesian, (_, value, split) = call.name == "posterior", found[:, j].T
+            runs = {
+                "run": np.arange(n_runs),
+                "pvalue": np.nan if bayesian else value,
+                "prob_change": value if bayesian else np.nan,
+                "rejected": value > threshold if bayesian else value <= alpha * (1 + 1e-6),
+                "split": split.astype(int),
+            }
+            table = pd.DataFrame(runs if per_run else [_summarise(runs, one, tolerance)])
+            heading = pd.DataFrame([{**label, "test": name}] * len(table))
+            tables.append(pd.concat([heading, table], axis=1))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _read_scenarios(scenario: Any) -> tuple[list[Scenario], list[dict[str, Any]]]:
+    """The scenarios, and for each the columns that tell it from the others."""
+    named = isinstance(scenario, Mapping)
+    listed = scenario.values() if named else scenario
+    scenarios = list(listed) if named or isinstance(listed, list | tuple) else [listed]
+    if not scenarios or not all(isinstance(one, Scenario) for one in scenarios):
+        raise TypeError("scenario must be a jaxcp.Scenario, or a list or dict of them")
+    if named:
+        return scenarios, [{"scenario": name, "n": one.n} for name, one in scenario.items()]
+    settings = [
+        {f.name: _cell(getattr(one, f.name)) for f in fields(one) if f.name != "parameters"}
+        | {name: _cell(value) for name, value in one.parameters.items()}
+        for one in scenarios
+    ]
+    names = dict.fromkeys(name for setting in settings for name in setting)
+    varying = [k for k in names if k == "n" or len({repr(s.get(k)) for s in settings}) > 1]
+    return scenarios, [{name: setting.get(name) for name in varying} for setting in settings]
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, Model) or callable(value):
+        return getattr(value, "__name__", repr(value))
+    if isinstance(value, np.ndarray | jax.Array):
+        value = value.tolist()
+    return tuple(map(_cell, value)) if isinstance(value, list | tuple) else value
+
+
+def _simulate(
+    calls: dict[str, Call], scenario: Scenario, n_runs: int, seed: Any, engine: Engine
+) -> np.ndarray:
+    """What each call finds in each run: (runs, calls, 3), in the form of `SharedDesign.test`."""
+    source, key = make_source(scenario), seed_key(seed, purpose=2)
+    shapes = jax.eval_shape(source.draw, key)
+    room = block_size(shapes[0].size, engine.n_resamples)
+    rules = [_rule(call, scenario, shapes[1].shape[1], engine) for call in calls.values()]
+    missing = round(scenario.gaps * scenario.n)
+
+    def work(block: range) -> np.ndarray:
+        runs = np.arange(block.start, block.start + room, dtype=np.uint32)
+        y, covariates = (a[: len(block)] for a in draw_runs(source, key, runs, missing))
+        if np.isinf(y).any() or not np.isfinite(covariates).all():
+            raise ValueError("the scenario gave infinite values, or covariates with gaps")
+        streams = streams_from(engine.words).fork(runs)
+        return np.stack([rule(y, covariates, streams) for rule in rules], axis=1)
+
+    blocks = devices.split_evenly(n_runs, room)
+    return devices.run_blocks(work, blocks, progress=engine.progress, unit="runs")
+
+
+def _rule(
+    call: Call, scenario: Scenario, n_covariates: int, engine: Engine
+) -> Callable[..., np.ndarray]:
+    """`SharedDesign.test` or `.weigh`, waiting for the series."""
+    model, n = call.model(as_model(scenario.model)), scenario.n
+    if n_covariates:  # stand-ins for the design's columns, which each run replaces
+        fixed = pd.DataFrame() if model.covariates is None else model.covariates
+        names = [f"x{j}" for j in range(fixed.shape[1], fixed.shape[1] + n_covariates)]
+        drawn = pd.DataFrame(np.eye(n, n_covariates), columns=names)
+        model = replace(model, covariates=pd.concat([fixed.reset_index(drop=True), drawn], axis=1))
+    if scenario.changes is not None:
+        model = replace(model, changes=scenario.changes)
+    recipe = None
+    if call.name != "posterior":
+        recipe, model = call.configure(model)
+    axis, complete = make_axis(None, None, n), np.ones(n, bool)
+    covariates = read_covariates(model, axis, None)
+    if np.isnan(covariates).any():
+        raise ValueError("the covariates of a scenario's model must have no gaps")
+    columns = make_regressors(model, axis, covariates, complete)
+    min_size = usual_min_size if recipe is None else recipe.min_size
+    # Gaps at random leave as much room as the same number at the end.
+    make_design(model, axis, columns, np.arange(n) < n - round(scenario.gaps * n), min_size)
+    shared = SharedDesign(model, axis, make_design(model, axis, columns, complete, min_size)[0])
+    if recipe is not None:
+        return partial(shared.test, recipe, engine)
+    for option in call.options:
+        checks.one_of("in a power study, the posterior's keyword", option, ("model", "prior"))
+    if scenario.transitions is not None:
+        raise ValueError("a power study has no posterior for transitions, only the normal family")
+    return partial(shared.weigh, as_prior(call.options.get("prior")))
+
+
+def _summarise(runs: dict[str, Any], scenario: Scenario, tolerance: float) -> dict[str, Any]:
+    rejected, count = runs["rejected"], len(runs["run"])
+    distance = np.abs(runs["split"][:, None] - scenario._splits()).min(axis=1)
+    near = distance <= (tolerance * scenario.n if tolerance < 1 else tolerance)
+    rate, changed = rejected.mean(), scenario._has_change()
+    return {
+        "rejection_rate": rate,
+        "se": np.sqrt(rate * (1 - rate) / count),
+        "located": np.mean(rejected & near) if changed else np.nan,
+        "location_error": np.median(distance[rejected]) if changed and rate else np.nan,
+        "n_runs": count,
+    }

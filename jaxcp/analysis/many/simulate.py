@@ -1,0 +1,160 @@
+"""Draw a scenario's series on the device. Run i depends on the seed and i alone."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxcp.analysis.many.scenario import Scenario
+from jaxcp.data.model import as_model
+from jaxcp.kernels.numerics.design import AnyArray
+from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.runtime.programs import program
+
+_BURN_IN = 300
+Draw = tuple[Float[Array, "n *d"], Float[Array, "n c"]]
+
+
+@pytree
+class _RegressionSource:
+    """y = mean + slopes * (sum of the covariates) + spread * errors."""
+
+    mean: AnyArray
+    slopes: AnyArray
+    spread: AnyArray
+    ar: AnyArray
+    ma: AnyArray
+    garch: AnyArray
+    df: AnyArray
+    correlation: AnyArray
+    covariate_mean: AnyArray
+    errors: str = static()
+    covariates: int = static()
+    responses: int = static()
+
+    def draw(self, key: Array) -> Draw:
+        n, keys = len(self.mean), jax.random.split(key)
+        shape = (_BURN_IN + n, self.responses + (self.responses > 1))
+        if self.errors == "t":
+            shocks = jax.random.t(keys[0], self.df, shape) * jnp.sqrt(1 - 2 / self.df)
+        elif self.errors == "exponential":
+            shocks = jax.random.exponential(keys[0], shape) - 1
+        else:
+            shocks = jax.random.normal(keys[0], shape)
+        e = self._filter(shocks)[_BURN_IN:]
+        if self.responses > 1:
+            e = jnp.sqrt(self.correlation) * e[:, :1] + jnp.sqrt(1 - self.correlation) * e[:, 1:]
+        covariates = self.covariate_mean + jax.random.normal(keys[1], (n, self.covariates))
+        y = (self.mean + self.slopes * covariates.sum(axis=1))[:, None] + self.spread[:, None] * e
+        return y if self.responses > 1 else y[:, 0], covariates
+
+    def _filter(self, shocks: Array) -> Array:
+        alpha, beta = self.garch
+
+        def step(state: tuple[Array, Array, Array], shock: Array) -> tuple[Any, Array]:
+            past, innovations, variance = state
+            z = shock * jnp.sqrt(variance)
+            e = self.ar @ past + self.ma @ innovations + z
+            variance = 1 - alpha - beta + alpha * z**2 + beta * variance
+            shifted = (jnp.concatenate([a[None], b[:-1]]) for a, b in ((e, past), (z, innovations)))
+            return (*shifted, variance), e
+
+        width = shocks.shape[1]
+        start = (
+            jnp.zeros((len(self.ar), width)),
+            jnp.zeros((len(self.ma), width)),
+            jnp.ones(width),
+        )
+        return lax.scan(step, start, shocks)[1]
+
+
+@pytree
+class _ChainSource:
+    """`regime` says which of `tables` leads to each row."""
+
+    tables: AnyArray
+    regime: AnyArray
+
+    def draw(self, key: Array) -> Draw:
+        limits = jnp.cumsum(self.tables, axis=2)[..., :-1]
+        regime = jnp.pad(self.regime, (_BURN_IN, 0))
+
+        def step(state: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            state = jnp.sum(row[0] > limits[row[1], state])
+            return state, state
+
+        rows = (jax.random.uniform(key, regime.shape), regime)
+        path = lax.scan(step, jnp.zeros((), int), rows)[1][_BURN_IN:]
+        return path.astype(float), jnp.zeros((len(path), 0))
+
+
+@pytree
+class _OwnSource:
+    """The user's generator."""
+
+    parameters: dict[str, AnyArray]
+    function: Callable[..., Any] = static()
+    n: int = static()
+
+    def draw(self, key: Array) -> Draw:
+        size = {"n": self.n} if "n" in inspect.signature(self.function).parameters else {}
+        drawn = self.function(key, **size, **self.parameters)
+        y, covariates = drawn if isinstance(drawn, tuple) else (drawn, jnp.zeros((self.n, 0)))
+        if jnp.shape(y)[:1] != (self.n,) or jnp.shape(covariates)[:1] != (self.n,):
+            raise ValueError(f"generator must return n={self.n} rows, got shape {jnp.shape(y)}")
+        covariates = covariates[:, None] if covariates.ndim == 1 else covariates
+        return jnp.asarray(y, float), covariates.astype(float)
+
+
+Source = _RegressionSource | _ChainSource | _OwnSource
+
+
+def make_source(scenario: Scenario) -> Source:
+    """The scenario as a pytree; scenarios that differ only in numbers compile once."""
+    n, splits = scenario.n, scenario._splits()
+    if scenario.generator is not None:
+        return _OwnSource(
+            jax.tree.map(np.asarray, dict(scenario.parameters)), scenario.generator, n
+        )
+    row = np.arange(n)
+    after = row[:, None] >= splits
+    if scenario.transitions is not None:
+        return _ChainSource(scenario._tables(), after.sum(axis=1))
+    model = as_model(scenario.model)
+    cycle = np.cos(2 * np.pi * row / (model.period or 1))
+    slopes = after @ scenario._size("covariate")
+    mean = after @ scenario._size("mean") + cycle * (after @ scenario._size("season"))
+    mean += (after * (row[:, None] + 1 - splits) / n) @ scenario._size("slope")
+    if model.covariates is not None:
+        mean += slopes * model.covariates.to_numpy().sum(axis=1)
+    ar, ma = (np.array([*np.atleast_1d(a), 0.0], float) for a in (scenario.ar, scenario.ma))
+    spread = scenario.sd * np.exp(after @ np.log(scenario._size("variance")) / 2)
+    spread *= scenario.seasonal_sd ** (cycle / 2) / _arma_spread(ar, ma)
+    garch = np.asarray((0, 0) if scenario.garch is None else scenario.garch, float)
+    numbers = map(np.float64, (scenario.df, scenario.correlation, scenario.covariate_mean))
+    kinds = (scenario.errors, scenario.n_covariates, scenario.n_responses)
+    return _RegressionSource(mean, slopes, spread, ar, ma, garch, *numbers, *kinds)  # type: ignore[arg-type, call-arg]
+
+
+def _arma_spread(ar: np.ndarray, ma: np.ndarray) -> float:
+    """The standard deviation for unit innovations, from the spectrum."""
+    numerator, denominator = (np.fft.fft([1, *a], 2**14) for a in (ma, -ar))
+    return float(np.sqrt(np.mean(np.abs(numerator / denominator) ** 2)))
+
+
+@program
+def draw_runs(source: Source, key: Array, runs: Array, missing: Array) -> Draw:
+    """The series and covariates of the numbered `runs`, each with `missing` rows NaN."""
+
+    def draw(run: Array) -> Draw:
+        data, gaps = jax.random.split(jax.random.fold_in(key, run))
+        y, covariates = source.draw(data)
+        lost = jax.random.permutation(gaps, len(y)) < missing
+        return jnp.where(lost.reshape(-1, *[1] * (y.ndim - 1)), jnp.nan, y), covariates
+
+    return jax.vmap(draw)(runs)

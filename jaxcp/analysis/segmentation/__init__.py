@@ -1,0 +1,1 @@
+"""Several changes in one series: how many, and where."""

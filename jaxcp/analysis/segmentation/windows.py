@@ -1,0 +1,121 @@
+"""Find and confirm changes by running a single-change test on stretches of one series."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcp.data.axis import Axis
+from jaxcp.data.model import Model
+from jaxcp.results.test import TestResult
+
+# The share of alpha for the whole window, each of its 3 overlapping halves, and its 7 quarters.
+_LOOK_AHEAD = {1: 1.0, 2: 0.1, 4: 0.02}
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Rows outside a window become gaps. The shape stays, so the test compiles only once.
+
+    `data` has the caller's rows in x order, indexed by their labels.
+    """
+
+    test: Callable[..., TestResult]
+    data: pd.Series | pd.DataFrame
+    axis: Axis
+    model: Model
+    results: dict[tuple[int, int], TestResult | None] = field(default_factory=dict)
+
+    def within(self, start: int, stop: int) -> TestResult | None:
+        """The test of grid rows `start` to `stop`; None if they are too few or too alike."""
+        if (start, stop) not in self.results:
+            try:
+                self.results[start, stop] = self._run(start, stop)
+            except ValueError:
+                self.results[start, stop] = None
+        return self.results[start, stop]
+
+    def grid_split(self, result: TestResult) -> int:
+        """Where `result` puts its change, on the grid."""
+        seen = np.flatnonzero(result._prepared.design.observed[self.axis.rows[: result.split]])
+        return int(self.axis.rows[seen[-1]]) + 1
+
+    def _run(self, start: int, stop: int) -> TestResult:
+        outside = (self.axis.rows < start) | (self.axis.rows >= stop)
+        data = self.data.copy()
+        data.iloc[outside] = np.nan
+        known = [
+            label
+            for label in self.model.known_changes
+            if start < self.axis.split_after("known_changes", label) < stop
+        ]
+        return self.test(data, replace(self.model, known_changes=known))
+
+
+def make_windows(
+    test: Callable[..., TestResult], y: Any, axis: Axis, model: Model, **options: Any
+) -> Windows:
+    """Put y and the covariates in x order, and bind the test's `options`."""
+    if not isinstance(y, pd.Series | pd.DataFrame | pd.Categorical | list):
+        y = np.asanyarray(y)
+    data = pd.DataFrame(y) if np.ndim(y) == 2 else pd.Series(y)
+    data = data.iloc[axis.order].set_axis(axis.labels)
+    if np.ndim(y) == 2 or pd.api.types.is_numeric_dtype(data):
+        data = data.astype(float)
+    if model.covariates is not None:
+        model = replace(model, covariates=model.covariates.iloc[axis.order].reset_index(drop=True))
+    return Windows(partial(test, **options), data, axis, model)
+
+
+def confirm(windows: Windows, splits: tuple[int, ...], alpha: float) -> dict[int, float]:
+    """Test each change between its neighbours, and drop the least significant until all pass."""
+
+    def test(kept: list[int], i: int) -> tuple[int, float]:
+        edges = [0, *kept, len(windows.axis)]
+        result = windows.within(edges[i], edges[i + 2])
+        return (kept[i], 1.0) if result is None else (windows.grid_split(result), result.pvalue)
+
+    kept = list(splits)
+    pvalues = [test(kept, i)[1] for i in range(len(kept))]
+    while max(pvalues, default=0) > alpha:
+        weakest = int(np.argmax(pvalues))
+        del kept[weakest], pvalues[weakest]
+        # A neighbour's wider window can only help it. If the dropped change was real, that window
+        # now holds two, and a failure there would topple the rest one by one.
+        for i in range(max(weakest - 1, 0), min(weakest + 1, len(kept))):
+            split, pvalue = test(kept, i)
+            if pvalue <= pvalues[i]:
+                kept[i], pvalues[i] = split, pvalue
+    return dict(zip(kept, pvalues, strict=True))
+
+
+def bisect(windows: Windows, alpha: float, most: int | None) -> dict[int, float]:
+    """Binary segmentation: split the most significant regime until none is, or there are `most`."""
+    pvalues: dict[int, float] = {}
+    while len(pvalues) != most:
+        regimes = pairwise([0, *sorted(pvalues), len(windows.axis)])
+        found = [result for ends in regimes for result in _significant(windows, *ends, alpha)]
+        if not found:
+            break
+        best = min(found, key=lambda result: (result.pvalue, -result.statistic))
+        pvalues[windows.grid_split(best)] = best.pvalue
+    return pvalues
+
+
+def _significant(windows: Windows, start: int, stop: int, alpha: float) -> list[TestResult]:
+    """The window's test if it rejects, or else those of its parts, at a stricter level.
+
+    To a test for one change a second one looks like persistence, so the two can hide each other.
+    The parts are fixed, since a boundary that the data chose would bias their tests.
+    """
+    for parts, share in _LOOK_AHEAD.items():
+        edges = np.linspace(start, stop, 2 * parts + 1).round().astype(int).tolist()
+        tests = [windows.within(*ends) for ends in zip(edges, edges[2:], strict=False)]
+        found = [t for t in tests if t and t.split is not None and t.pvalue <= share * alpha]
+        if found:
+            return found
+    return []

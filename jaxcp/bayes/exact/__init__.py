@@ -1,0 +1,1 @@
+"""Posteriors from closed-form evidence, summed over splits or partitions."""

@@ -1,0 +1,44 @@
+"""What every method finds for a `Request`, before it gets the caller's labels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+# One draw, by the names in `jaxcp.bayes.likelihood`.
+Parameters = dict[str, Array]
+
+
+@dataclass(frozen=True)
+class GridPosterior:
+    """A posterior on the grid.
+
+    Attributes
+    ----------
+    count_probs : (max_changes,) array
+        The probability of 1, 2, ... changes, given at least one.
+    location_probs : (n - 1,) array
+        The probability of a change at each grid split, given at least one.
+    best : tuple of int
+        The grid splits of the most probable partition with a change.
+    draws : tuple, optional
+        The sampler's parameters and packed splits, by chain and draw.
+    """
+
+    log_bayes_factor: float
+    count_probs: np.ndarray
+    location_probs: np.ndarray
+    best: tuple[int, ...]
+    prob_change_se: float = 0.0
+    draws: tuple[Parameters, Any] | None = None
+    sample_stats: dict[str, Any] | None = None
+    diagnostics: dict[str, float] | None = None
+
+
+def one_change(log_weights: np.ndarray, **sampled: Any) -> GridPosterior:
+    """The posterior for ln(prior probability × Bayes factor) at each grid split."""
+    best = int(np.argmax(log_weights))
+    probs = np.exp(log_weights - log_weights[best])
+    total = float(log_weights[best] + np.log(probs.sum()))
+    return GridPosterior(total, np.ones(1), probs / probs.sum(), (best + 1,), **sampled)

@@ -1,0 +1,136 @@
+"""A design with its observed rows packed at the front, and its columns made orthonormal.
+
+Packing turns "the previous observation" into a shift by one row, whatever the gaps. A packed
+split r has r observations before it, so entry 0 of an array over splits is free to mean
+"no change". Like a `Design`, packing runs in NumPy for one series and is traced for many.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcp.kernels.errors.prediction import Whitener, one_step
+from jaxcp.kernels.numerics.design import AnyArray, Design
+from jaxcp.kernels.numerics.linalg import inverse_root, orthonormalise, product
+from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.numerics.rounding import rounding_variance
+from jaxcp.kernels.numerics.running import lagged
+
+
+@pytree
+class PackedRows:
+    """The packed design. Rows past the last observation are zero.
+
+    Attributes
+    ----------
+    order : (n,) int array
+        The grid row of each packed row.
+    present : (n,) bool array
+    gap : (n,) int array
+        Grid steps since the previous observation; 0 where there is none.
+    columns : (n, p) array
+    to_basis, to_effects : (p, p) and (p, q) arrays
+        Combinations of `columns` that span them all, and those that change. Each set is
+        orthogonal, with mean square 1.
+    anchor : (n, q) array
+        For a hinge, the value of the trend's effects at the last row before each split, which a
+        change subtracts so that the pieces join. Else None.
+    log_prior : (n,) array
+        The log prior probability of each packed split, given one change.
+    """
+
+    order: AnyArray
+    present: AnyArray
+    gap: AnyArray
+    columns: AnyArray
+    to_basis: AnyArray
+    to_effects: AnyArray
+    anchor: AnyArray
+    log_prior: AnyArray
+
+    @property
+    def count(self) -> Array:
+        """The number of observations."""
+        return self.present.sum(dtype=self.columns.dtype)
+
+    @property
+    def basis(self) -> Float[Array, "n p"]:
+        """Orthonormal columns of the no-change model."""
+        return product(self.columns, self.to_basis)
+
+    @property
+    def effects(self) -> Float[Array, "n q"]:
+        """Orthonormal columns that change."""
+        return product(self.columns, self.to_effects)
+
+    def whitener(self, phi: Array) -> Whitener:
+        """The whitener of AR(1) errors with the coefficient `phi`."""
+        weights, spread = one_step(phi[None], self.gap)
+        return Whitener(weights[:, 0], jnp.where(self.present, 1 / spread, 0))
+
+    def shift_at(self, split: Array) -> Float[Array, "p q"]:
+        """What a unit of each effect adds to the coefficients of `columns` from `split` on."""
+        if self.anchor is None:
+            return self.to_effects
+        return jnp.asarray(self.to_effects).at[0].add(-jnp.asarray(self.anchor)[split])
+
+    def unpack_splits(self, log_values: Float[Array, " n"]) -> Float[Array, " n-1"]:
+        """Log values by packed split as values by grid split, -inf after a gap."""
+        following = jnp.where(lagged(self.present, -1), lagged(log_values, -1), -jnp.inf)
+        return jnp.zeros_like(log_values).at[self.order].set(following, unique_indices=True)[:-1]
+
+
+@pytree
+class PackedSeries:
+    """Packed `y` = columns @ coefficients + residuals @ root', its fit under no change.
+
+    `y` and `residuals` are (n, d), and `residuals` has unit covariance. `rounding` is a variance,
+    in those units, to add to each squared innovation.
+    """
+
+    rows: PackedRows
+    y: AnyArray
+    residuals: AnyArray
+    coefficients: AnyArray
+    root: AnyArray
+    rounding: AnyArray
+
+
+def pack_rows(design: Design, split_weights: AnyArray) -> PackedRows:
+    """Pack `design`. `split_weights` holds the prior probabilities of its n - 1 grid splits."""
+    xp, dtype = design.observed.__array_namespace__(), design.columns.dtype
+    order = xp.argsort(~design.observed, stable=True).astype(xp.int32)
+    present = design.observed[order]
+    gap = xp.where(present & lagged(present), order - lagged(order), 0)
+    columns = xp.where(present[:, None], design.columns[order], 0)
+    count = present.sum(dtype=dtype)
+
+    unit = np.eye(columns.shape[1], dtype=dtype)
+    select = unit[:, list(design.changing)]
+    joined = np.array([[design.terms[j] == "trend" for j in design.changing]], dtype=bool)
+    if design.continuous:
+        select = select - unit[:, :1] * xp.where(joined, (columns.sum(0) @ select)[None] / count, 0)
+    changing = product(columns, select)
+    to_basis, mix = (orthonormalise(a)[1] * xp.sqrt(count) for a in (columns, changing))
+    anchor = lagged(product(xp.where(joined, changing, 0), mix)) if design.continuous else None
+    weights = lagged(xp.pad(split_weights.astype(dtype), (0, 1))[order])
+    possible = present & (weights > 0)
+    log_prior = xp.where(possible, xp.log(xp.where(possible, weights, 1)), -xp.inf)
+    return PackedRows(
+        order, present, gap, columns, to_basis, product(select, mix), anchor, log_prior
+    )
+
+
+def pack_series(rows: PackedRows, y: AnyArray, variance: bool) -> PackedSeries:
+    """Pack and fit the grid values `y`. Rounding counts only where the `variance` changes."""
+    xp, basis = y.__array_namespace__(), rows.basis
+    y = xp.where(rows.present[:, None], y.astype(basis.dtype).reshape(len(y), -1)[rows.order], 0)
+    weights = product(basis.T, y) / rows.count
+    e = y - product(basis, weights)
+    covariance = product(e.T, e) / rows.count
+    inverse, _ = inverse_root(covariance)
+    e, root = product(e, inverse.T), product(covariance, inverse.T)
+    rounding = xp.zeros((), y.dtype)
+    if variance:
+        rounding = rounding_variance(y[:, 0] / root[0, 0], e[:, 0], rows.present, added=True)
+    return PackedSeries(rows, y, e, product(rows.to_basis, weights), root, rounding)

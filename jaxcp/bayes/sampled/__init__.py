@@ -1,0 +1,1 @@
+"""Posteriors from a numpyro model under NUTS. Importing a module here loads numpyro."""

@@ -1,0 +1,124 @@
+"""The one-change model of every family, for numpyro."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax.scipy.special import logsumexp, ndtr
+from jaxtyping import Array, Float
+from numpyro import distributions
+
+from jaxcp.bayes.grid_posterior import Parameters
+from jaxcp.bayes.likelihood import Likelihood
+from jaxcp.bayes.methods import check_sampled
+from jaxcp.bayes.naming import Naming, make_naming
+from jaxcp.bayes.prior import Prior
+from jaxcp.bayes.request import Request, read_request
+from jaxcp.bayes.sampled.densities import Density
+from jaxcp.bayes.sampled.warp import Warp, make_blocks, make_warp
+from jaxcp.data.model import Model
+from jaxcp.glossary import documented
+from jaxcp.kernels.numerics.design import AnyArray
+from jaxcp.kernels.numerics.pytree import pytree
+
+
+@pytree
+class ChangeModel:
+    """A numpyro model of at most one change, which holds its data and takes no arguments.
+
+    The split is summed out, "no change" included. The sampled sites are "z", the parameters in
+    coordinates where all splits share one mode, and "u", which picks a split given z.
+    Deterministic sites:
+
+    prob_change, split_probs
+        The probability of a change, and of each of the n - 1 splits of the grid, given z. Their
+        means over draws are the posterior probabilities.
+    n_changes, split, coefficients, sigma, ar, ...
+        A joint draw in the caller's units, as in `Posterior.to_arviz`.
+    """
+
+    density: Density
+    warp: Warp
+    naming: Naming
+    log_odds: AnyArray
+
+    def __call__(self) -> None:
+        flat = distributions.Normal().expand([self.density.size]).to_event(1).mask(False)
+        z = numpyro.sample("z", flat)
+        u = numpyro.sample("u", distributions.Normal())
+        log_weights = self.log_weights(z)
+        numpyro.factor("joint", logsumexp(log_weights))
+        log_probs = jax.nn.log_softmax(log_weights)
+        rows = self.density.data.rows
+        numpyro.deterministic("prob_change", jnp.exp(logsumexp(log_probs[1:])))
+        numpyro.deterministic("split_probs", jnp.exp(rows.unpack_splits(log_probs)))
+        for name, value in self.naming.name(*self.draw(z, u, log_probs)).items():
+            numpyro.deterministic(name, value)
+
+    def log_weights(self, z: Array) -> Float[Array, " n"]:
+        """ln p(y, z, packed split), up to a constant; entry 0 is no change."""
+        log_prior = (self.density.data.rows.log_prior + self.log_odds).at[0].set(0)
+        return self.warp.log_joint(self.density, z) + log_prior
+
+    def draw(self, z: Array, u: Array, log_probs: Array) -> tuple[Parameters, Array]:
+        """The parameters and the packed splits that z and u stand for."""
+        held = jnp.cumsum(jnp.exp(log_probs))
+        split = jnp.argmax(held >= ndtr(u) * held[-1])
+        coordinates = self.warp.coordinates(z)[self.warp.block[split]]
+        parameters, _ = self.density.unpack(coordinates, split)
+        return parameters, jnp.where(split > 0, split, len(held))[None]
+
+
+@documented
+def numpyro_model(
+    y: Any,
+    model: Model | None = None,
+    *,
+    x: Any = None,
+    family: str = "normal",
+    prior: Prior | None = None,
+    n_components: int | None = None,
+    scale: int | None = None,
+) -> ChangeModel:
+    """The model that ``posterior(method="nuts")`` samples, to run in your own MCMC.
+
+    The model takes JAX's current precision, so build and run it under ``jax.enable_x64()``.
+
+    Examples
+    --------
+    >>> import jax, jaxcp
+    >>> from numpyro.infer import MCMC, NUTS
+    >>> with jax.enable_x64():
+    ...     nile = jaxcp.bayes.numpyro_model(jaxcp.datasets.nile())
+    ...     mcmc = MCMC(NUTS(nile), num_warmup=200, num_samples=300, progress_bar=False)
+    ...     mcmc.run(jax.random.key(0))
+    ...     int(mcmc.get_samples()["split_probs"].mean(axis=0).argmax()) + 1
+    28
+    """
+    request = read_request(y, model, x, family, prior, 1, n_components, scale)
+    check_sampled(request)
+    return make_change_model(request)
+
+
+def make_change_model(request: Request) -> ChangeModel:
+    """The model for a request of one change."""
+    design, weights = request.prepared.design, request.weights
+    observed = np.flatnonzero(design.observed)[:-1]
+    possible = np.zeros(len(request.y), dtype=bool)
+    possible[1 : len(observed) + 1] = weights[observed] > 0
+    # A hinge's second regime depends on the split itself, so splits cannot share coordinates.
+    blocks = make_blocks(possible, singly=design.continuous)
+    density = make_density(request)
+    warp = make_warp(density, *blocks)
+    return jax.device_put(
+        ChangeModel(density, warp, make_naming(request), np.log(request.prior.odds))
+    )
+
+
+def make_density(request: Request) -> Density:
+    """The prior and likelihood of one change, in JAX's current precision."""
+    likelihood = Likelihood(request.packed(), request.family, request.order, request.variance)
+    kind = request.variance, len(request.states), 0 in request.prepared.design.changing
+    return jax.device_put(Density(likelihood, np.float64(request.prior.effect_size), *kind))

@@ -1,0 +1,97 @@
+"""One set of coordinates in which every candidate split has its mode in the same place.
+
+With the split summed out, the posterior of the parameters has a mode for each plausible split
+and one for no change, and a chain stays in the first that it finds. So the splits are cut into
+blocks, and within block b the parameters are centre_b + root_b z, from that block's Laplace
+approximation. In z all modes lie on one standard normal. This is a change of variables, so a
+poor approximation costs efficiency and not correctness.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float, Int
+
+from jaxcp.bayes.sampled.densities import Density
+from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.runtime.programs import program
+
+_BLOCKS = 8
+_MOST_NEWTON_STEPS = 100
+_LEAST_CURVATURE = 0.01
+
+
+@pytree
+class Warp:
+    """Block 0 is no change. `block` numbers the packed splits; `member` has one from each."""
+
+    block: Int[Array, " n"]
+    member: Int[Array, " blocks"]
+    centre: Float[Array, "blocks size"]
+    root: Float[Array, "blocks size size"]
+
+    def coordinates(self, z: Float[Array, " size"]) -> Float[Array, "blocks size"]:
+        """What z stands for in each block."""
+        return self.centre + self.root @ z
+
+    def log_joint(self, density: Density, z: Float[Array, " size"]) -> Float[Array, " n"]:
+        """ln p(y, z | split) for each packed split."""
+        table = jax.vmap(density.log_joint)(self.coordinates(z), self.member)
+        table += jnp.log(jnp.diagonal(self.root, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
+        own = self.block[None] == jnp.arange(len(table))[:, None]
+        return jnp.where(own, table, 0).sum(axis=0)
+
+
+def make_blocks(possible: np.ndarray, singly: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The block of each packed split, and a member of each block.
+
+    Blocks are shortest at the ends, where one more observation moves a regime's fit most.
+    """
+    splits = np.flatnonzero(possible)
+    share = (np.arange(len(splits)) + 0.5) / len(splits)
+    labels = splits if singly else np.floor(np.arccos(1 - 2 * share) / np.pi * _BLOCKS)
+    _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
+    block = np.full(len(possible), -1)
+    block[0], block[splits] = 0, inverse + 1
+    return block, np.r_[0, splits[first]]
+
+
+@program
+def make_warp(density: Density, block: Array, member: Array) -> Warp:
+    """Fit each block's Laplace approximation."""
+    log_prior = density.data.rows.log_prior.at[0].set(0)
+
+    def fit(index: Array) -> tuple[Array, Array]:
+        def loss(coordinates: Array) -> Array:
+            joint = density.log_joint(coordinates, member[index]) + log_prior
+            return -logsumexp(jnp.where(block == index, joint, -jnp.inf))
+
+        centre, covariance = _minimise(loss, jnp.zeros(density.size, log_prior.dtype))
+        return centre, jnp.linalg.cholesky(covariance)
+
+    return Warp(block, member, *lax.map(fit, jnp.arange(len(member))))
+
+
+def _minimise(loss: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
+    """The minimum and the inverse curvature there, by Newton steps that always go downhill."""
+    lengths = jnp.append(2.0 ** -jnp.arange(-1, 14, dtype=start.dtype), 0)
+
+    def step(state: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
+        point, _, _, taken = state
+        hessian, gradient = jax.jacfwd(lambda at: (jax.grad(loss)(at),) * 2, has_aux=True)(point)
+        curvature, axes = jnp.linalg.eigh(hessian)
+        covariance = axes / jnp.maximum(jnp.abs(curvature), _LEAST_CURVATURE)[None] @ axes.T
+        trials = point[None] - lengths[:, None] * (covariance @ gradient)[None]
+        losses = lax.map(loss, trials)
+        best = jnp.argmin(jnp.where(jnp.isfinite(losses), losses, jnp.inf))
+        return trials[best], covariance, losses[-1] - losses[best], taken + 1
+
+    def unfinished(state: tuple[Array, Array, Array, int]) -> Array:
+        return (state[2] > 1e-4) & (state[3] < _MOST_NEWTON_STEPS)
+
+    state = start, jnp.eye(len(start), dtype=start.dtype), jnp.asarray(jnp.inf, start.dtype), 0
+    return lax.while_loop(unfinished, step, state)[:2]

@@ -1,0 +1,93 @@
+"""What one cell holds: a gap, a number, a date or text."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from functools import lru_cache
+
+from jaxcp.files.dates import split_date
+
+SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
+_BLANKS = frozenset(("", "na", "n/a", "n.a.", "nan", "nat", "<na>", "null", *SPREADSHEET_ERRORS))
+# Gaps among numbers, but possible names of states.
+_PLACEHOLDERS = re.compile(r"none|missing|[-–—.?*]+")
+_PLAIN = re.compile(r"-?\d+(\.\d+)?")
+_INFINITY = re.compile(r"[-+]?inf(inity)?")
+_GROUPED = r"[1-9]\d{{0,2}}(?:[ '’{}]\d{{3}})+"
+_NUMBERS = {
+    mark: re.compile(
+        rf"[-+]?(?:(?:\d+|{_GROUPED.format(other)})(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[-+]?\d+)?"
+    )
+    for mark, other in (".,", ",.")
+}
+_TO_ASCII = str.maketrans("−–－＋．，", "---+.,")
+_FLAGGED_NUMBER = re.compile(r"[<>~≤≥($€£]?\s*[-+]?\d[\d.,]*\s*[^\d\s]?")
+
+
+class Stored(str):
+    """A number that a workbook holds as a number, so that no decimal mark is in doubt."""
+
+
+@dataclass(frozen=True)
+class Row:
+    """A line of a file, cut into trimmed cells."""
+
+    line: int
+    text: str
+    cells: list[str]
+
+    @property
+    def filled(self) -> list[str]:
+        """The cells that are not empty."""
+        return [cell for cell in self.cells if cell]
+
+    @property
+    def is_comment(self) -> bool:
+        """Whether the line starts with #, other than as a spreadsheet's error value."""
+        start = self.text.lstrip(' \t"').casefold()
+        return start.startswith("#") and not start.startswith(SPREADSHEET_ERRORS)
+
+
+def trim(cell: str) -> str:
+    """The cell with its accents composed and its white space reduced to single spaces."""
+    return " ".join(unicodedata.normalize("NFC", cell).split())
+
+
+def is_blank(cell: str) -> bool:
+    """Whether the cell is a gap in any column."""
+    return cell.casefold() in _BLANKS
+
+
+def is_gap(cell: str) -> bool:
+    """Whether the cell is a gap in a column of numbers."""
+    return is_blank(cell) or bool(_PLACEHOLDERS.fullmatch(cell.casefold()))
+
+
+def to_number(cell: str, decimal: str) -> float | None:
+    """The cell's value under a decimal mark, or None if it is not such a number."""
+    if isinstance(cell, Stored) or (decimal == "." and _PLAIN.fullmatch(cell)):
+        return float(cell)
+    text = cell.lower()
+    if not text.isascii():
+        text = text.translate(_TO_ASCII)
+    if _NUMBERS[decimal].fullmatch(text):
+        return float(re.sub(rf"[^-+\de{decimal}]", "", text).replace(",", "."))
+    return float(text) if _INFINITY.fullmatch(text) else None
+
+
+@lru_cache(maxsize=4096)
+def is_number(cell: str) -> bool:
+    """Whether the cell is a number under either decimal mark, perhaps a flagged one like <0.5."""
+    readable = any(to_number(cell, mark) is not None for mark in ".,")
+    return readable or bool(_FLAGGED_NUMBER.fullmatch(cell))
+
+
+def is_value(cell: str) -> bool:
+    """Whether the cell is a number or a date."""
+    return is_number(cell) or split_date(cell) is not None
+
+
+def name_key(name: str) -> str:
+    """A column name without its letter case, spacing, punctuation or bracketed unit."""
+    bare = re.sub(r"\s*[(\[].*[)\]]$", "", trim(name)) or name
+    return re.sub(r"[\W_]", "", bare.casefold())

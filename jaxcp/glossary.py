@@ -1,0 +1,75 @@
+"""What the arguments that many functions share mean. Each is described here, once."""
+
+import inspect
+import re
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_SHARED = """
+y : array or Series
+    The values of the series, with NaN where one is missing.
+model : Model, optional
+    What the series would look like with no change (its trend, season and errors), and which of
+    those terms may change. By default a constant level with autocorrelated errors.
+x : array, optional
+    When or where each value was taken: dates, years or a gradient. By default the pandas index
+    of y, else 0, 1, 2, ... Rows are put in its order, and locations are given as its values.
+null : str
+    How series with no change are made, to judge the statistic against. The default, "bootstrap",
+    resamples what the no-change model leaves unexplained, keeps its autocorrelation, and repeats
+    the whole analysis on each; "smooth" adds a little noise to the resampled values. These take
+    the errors as independent: "gaussian" (normal noise), "permutation" (shuffled residuals),
+    "cases" (resampled y) and "wild" (residuals with random signs).
+n_resamples : int
+    How many series with no change (replicates) to simulate. The p-value is never below
+    1 / (1 + n_resamples).
+seed : int or JAX key
+    Fixes the random numbers, so that the same call gives the same answer.
+batch : int, optional
+    How many replicates to compute side by side. It affects speed and memory, not the result.
+progress : bool, optional
+    Whether to show a progress bar. By default, on long runs in a terminal or a notebook.
+dtype : {"float64", "float32"}
+    The precision of the replicates; "float32" is faster on a GPU.
+method : {"auto", "exact", "nuts"}
+    How the posterior is found: in closed form, or by numpyro's NUTS sampler, which is slower.
+    "auto" is exact wherever it can be.
+family : {"normal", "student_t", "poisson", "negative_binomial", "markov"}
+    The distribution of y in the posterior. "student_t" tolerates outliers; "poisson" is for
+    counts, and "negative_binomial" for counts that vary more; for "markov", y holds states and
+    their transition table changes.
+prior : Prior, optional
+    What is believed about a change beforehand. By default even odds of one, of about one
+    standard deviation of the noise, equally likely anywhere.
+n_components : int, optional
+    For a y with several columns, how many principal components of their correlations to keep. By
+    default all, if there are ten rows for each; else those that explain 90% of the variance, up
+    to one per ten rows (at least two).
+scale : int, optional
+    For states: y is monthly rainfall, and the states are the `drought_states` of its `spi` over
+    this many months.
+level : float
+    The probability that the result should cover, such as 0.95.
+ax : Axes or sequence of Axes, optional
+    The matplotlib axes to draw on. By default a new figure is made.
+effect_sizes : sequence of float
+    The prior sizes of a change to try, in standard deviations of the noise.
+"""
+_HEADING = "Parameters\n----------\n"
+_SECTION = re.compile(r"\n\n(?=\w+\n-{3,}\n)")
+
+
+def documented(function: F, shared: str = _SHARED) -> F:
+    """Complete the docstring's Parameters with the `shared` arguments that it leaves out."""
+    summary, *sections = _SECTION.split(inspect.cleandoc(function.__doc__ or ""))
+    own = sections.pop(0) if sections and sections[0].startswith(_HEADING) else ""
+    known = _entries(shared) | _entries(own.removeprefix(_HEADING))
+    listed = [known[name] for name in inspect.signature(function).parameters if name in known]
+    function.__doc__ = "\n\n".join([summary, _HEADING + "\n".join(listed), *sections])
+    return function
+
+
+def _entries(text: str) -> dict[str, str]:
+    return {entry.partition(" ")[0]: entry for entry in re.split(r"\n(?=\S)", text.strip())}

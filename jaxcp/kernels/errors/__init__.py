@@ -1,0 +1,1 @@
+"""Models of dependent errors: fit them, whiten by them, and colour with them."""

@@ -1,0 +1,144 @@
+"""ARMA fits by conditional least squares, one per lane."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxcp.kernels.errors.autoregression import (
+    BURN_IN,
+    MOST_PERSISTENT,
+    ArErrors,
+    Autoregression,
+    Neighbours,
+    debiased,
+    make_neighbours,
+    predictors,
+)
+from jaxcp.kernels.numerics import loops
+from jaxcp.kernels.numerics.design import Design
+from jaxcp.kernels.numerics.pytree import pytree, static
+
+_ITERATIONS = 16
+_IMPULSE_LENGTH = 512
+_HIGHEST_CHOSEN_ORDER = 6
+
+
+@pytree
+class Arma:
+    """x_t = sum of phi_i x_{t-i} + z_t + sum of theta_j z_{t-j}.
+
+    `moving` holds the partial autocorrelations of the AR with coefficients -theta, which keeps
+    the model invertible. A pure MA has one zero AR coefficient.
+    """
+
+    ar: Autoregression
+    moving: Array
+
+    def coefficients(self) -> Float[Array, "p *lanes"]:
+        """phi."""
+        return self.ar.coefficients()
+
+    def theta(self) -> Float[Array, "q *lanes"]:
+        """The moving-average coefficients."""
+        return -predictors(self.moving)[-1]
+
+    def long_run_ratio(self) -> Float[Array, "*lanes"]:
+        """The long-run variance over the variance."""
+        lanes = self.moving.shape[1:]
+        impulse = jnp.zeros((_IMPULSE_LENGTH, *lanes), self.moving.dtype).at[BURN_IN].set(1)
+        variance = jnp.sum(self.colour(impulse) ** 2, axis=0)
+        gain = (1 + self.theta().sum(axis=0)) / (1 - self.coefficients().sum(axis=0))
+        return gain**2 / variance
+
+    def whiten(self, e: Float[Array, "n *lanes"], neighbours: Neighbours) -> Array:
+        """The residual recursion from zeros. A gap takes its prediction, with residual 0."""
+        phi, theta = self.coefficients(), self.theta()
+
+        def step(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[object, Array]:
+            (past, shocks), (value, weight) = state, row
+            prediction = loops.weighted_sum(phi, past) + loops.weighted_sum(theta, shocks)
+            shock = weight * (value - prediction)
+            past = jnp.concatenate([(prediction + shock)[None], past[:-1]])
+            return (past, jnp.concatenate([shock[None], shocks[:-1]])), shock
+
+        start = tuple(jnp.zeros((len(a), *e.shape[1:]), e.dtype) for a in (phi, theta))
+        return lax.scan(step, start, (e, neighbours.weight))[1]  # type: ignore[arg-type]
+
+    def colour(self, z: Float[Array, "burn+n *lanes"]) -> Float[Array, "n *lanes"]:
+        """The process driven by innovations z, of which the first `BURN_IN` are used up."""
+        q = len(self.moving)
+        padded = jnp.pad(z, [(q, 0)] + [(0, 0)] * (z.ndim - 1))
+        lagged = [padded[q - lag : q - lag + len(z)] for lag in range(1, q + 1)]
+        return self.ar.colour(z + loops.weighted_sum(self.theta()[:, None], lagged))
+
+
+@pytree
+class ArmaErrors:
+    """Fits ARMA(p, q) models, q >= 1, by Levenberg-Marquardt from the AR(p) fit."""
+
+    neighbours: Neighbours
+    p: int = static()
+    q: int = static()
+
+    def fit(self, e: Float[Array, "n *lanes"], slow: int = 0) -> Arma:
+        """One fit for each lane of residuals; the AR part is corrected for `slow` regressors."""
+        size, lanes = self.p + self.q, e.shape[1:]
+
+        def model(kappa: Array) -> Arma:
+            ar = kappa[: self.p] if self.p else jnp.zeros_like(kappa[:1])
+            return Arma(Autoregression(ar), kappa[self.p :])
+
+        def residuals(kappa: Array) -> Array:
+            return model(kappa).whiten(e, self.neighbours)
+
+        def improve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            kappa, damping = state
+            identity = jnp.eye(size, dtype=e.dtype)
+            directions = jnp.broadcast_to(loops.widen(identity, len(lanes)), (size, size, *lanes))
+            z, slopes = jax.vmap(
+                lambda direction: jax.jvp(residuals, (kappa,), (direction,)), out_axes=(None, 0)
+            )(directions)
+            loss = jnp.sum(z**2, axis=0)
+            ridge = loops.widen(damping * loss + jnp.finfo(e.dtype).eps ** 2, 2)
+            normal = jnp.einsum("in...,jn...->...ij", slopes, slopes)
+            normal += ridge * jnp.broadcast_to(identity, normal.shape)
+            gradient = jnp.einsum("in...,n...->...i", slopes, z)
+            move = jnp.moveaxis(jnp.linalg.solve(normal, gradient[..., None])[..., 0], -1, 0)
+            trial = jnp.clip(kappa - move, -MOST_PERSISTENT, MOST_PERSISTENT)
+            better = jnp.sum(residuals(trial) ** 2, axis=0) < loss
+            return jnp.where(better[None], trial, kappa), damping * jnp.where(better, 0.25, 8)
+
+        ar = ArErrors(self.neighbours, select=False).fit(e).kappa[: self.p]
+        start = jnp.concatenate([ar, jnp.zeros((self.q, *lanes), e.dtype)])
+        damping = jnp.full(lanes, 0.05, e.dtype)
+        kappa = lax.fori_loop(0, _ITERATIONS, improve, (start, damping))[0]
+        ar = debiased(kappa[: self.p], self.neighbours.weight.sum(), slow)
+        return model(jnp.concatenate([ar, kappa[self.p :]]))
+
+
+Errors = ArErrors | ArmaErrors
+Process = Autoregression | Arma
+
+
+def as_arma(process: Process) -> Arma:
+    """An AR as an ARMA whose one MA coefficient is zero."""
+    return (
+        process if isinstance(process, Arma) else Arma(process, jnp.zeros_like(process.kappa[:1]))
+    )
+
+
+def make_errors(
+    design: Design, errors: str | tuple[int, int], textbook: bool = False
+) -> Errors | None:
+    """The fitter for a model's `errors`; None for "iid". See `ArErrors` for `textbook`."""
+    if errors == "iid":
+        return None
+    if isinstance(errors, str):
+        highest = min(_HIGHEST_CHOSEN_ORDER, int(len(design.observed) ** (1 / 3) + 1e-9))
+        return ArErrors(make_neighbours(design, highest), select=True, textbook=textbook)
+    p, q = errors
+    neighbours = make_neighbours(design, max(p, 1))
+    return (
+        ArmaErrors(neighbours, p, q) if q else ArErrors(neighbours, select=False, textbook=textbook)
+    )

@@ -1,0 +1,92 @@
+"""GARCH(1, 1) volatility of unit-variance innovations, fitted on a small grid.
+
+Calm and stormy spells make extreme short regimes more likely than independent innovations do, so
+a null that left them out would reject too often.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxcp.kernels.numerics.logarithm import log
+from jaxcp.kernels.numerics.pytree import pytree
+
+# (alpha, beta), with constant volatility first.
+_GRID = np.array(
+    [(0.0, 0.0)]
+    + [
+        (alpha, beta)
+        for alpha in (0.05, 0.1, 0.17, 0.25, 0.35, 0.5)
+        for beta in (0.0, 0.3, 0.5, 0.65, 0.8, 0.9)
+        if alpha + beta <= 0.951
+    ]
+)
+# The drop in deviance that a fit must earn rises with n from this to the BIC's 2 ln n. In a short
+# series, clustering too weak to be sure of already distorts a test.
+_LEAST_PRICE, _OBSERVATIONS_PER_UNIT = 1.5, 64
+
+
+@pytree
+class Garch:
+    """h_t = 1 - alpha - beta + alpha u_{t-1}^2 + beta h_{t-1}, the variance of u_t."""
+
+    alpha: Array
+    beta: Array
+
+    def variances(self, u: Float[Array, "n *d"], weight: Float[Array, " n"]) -> Array:
+        """h for an observed series; at a gap, u^2 takes its expected value."""
+
+        def step(h: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            return self._next(h, jnp.where(row[1] > 0, row[0] ** 2, h)), h
+
+        start = jnp.ones(jnp.broadcast_shapes(self.alpha.shape, u.shape[1:]), u.dtype)
+        return lax.scan(step, start, (u, weight))[1]
+
+    def cluster(self, z: Float[Array, "n *lanes"], spread: Float[Array, "n *#lanes"]) -> Array:
+        """Independent z, whose standard deviations are `spread`, with this volatility."""
+
+        def step(h: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            return self._next(h, h * (row[0] * row[1]) ** 2), row[0] * jnp.sqrt(h)
+
+        def recursion() -> Array:
+            return lax.scan(step, jnp.ones_like(z[0]), (z, 1 / spread))[1]
+
+        return lax.cond(jnp.any(self.alpha > 0), recursion, lambda: z)
+
+    def _next(self, h: Array, square: Array) -> Array:
+        return 1 - self.alpha - self.beta + self.alpha * square + self.beta * h
+
+
+def fit_garch(u: Float[Array, "n *d"], weight: Float[Array, " n"]) -> tuple[Garch, Array]:
+    """The best fit on the grid by Gaussian likelihood, if it earns its price, and its h."""
+    alpha, beta = jnp.asarray(_GRID.T, u.dtype)
+    grid = Garch(*(a.reshape((1,) * (u.ndim - 1) + (-1,)) for a in (alpha, beta)))
+
+    def step(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, None]:
+        (h, deviance), square, observed = state, row[0][..., None] ** 2, row[1]
+        deviance += observed * (log(h) + square / h)
+        return (grid._next(h, jnp.where(observed > 0, square, h)), deviance), None
+
+    ones = jnp.ones((*u.shape[1:], len(alpha)), u.dtype)
+    deviance = lax.scan(step, (ones, 0 * ones), (u, weight))[0][1]
+    count = weight.sum()
+    price = jnp.clip(count / _OBSERVATIONS_PER_UNIT, _LEAST_PRICE, 2 * jnp.log(count))
+    best = (deviance + jnp.where(grid.alpha > 0, price, 0)).argmin(axis=-1, keepdims=True)
+    garch = Garch(alpha[best], beta[best])
+    return garch, garch.variances(u[..., None], weight)[..., 0]
+
+
+def without_variance_step(u: Float[Array, " n"], weight: Float[Array, " n"]) -> Array:
+    """u with unit variance on each side of the most likely change in variance."""
+    size, squares = jnp.cumsum(weight), jnp.cumsum(u**2)
+    sides = (size, size[-1] - size)
+    first, second = (
+        jnp.maximum(total / jnp.maximum(count, 1), 1e-6)
+        for total, count in zip((squares, squares[-1] - squares), sides, strict=True)
+    )
+    deviance = sides[0] * jnp.log(first) + sides[1] * jnp.log(second)
+    row = jnp.where(jnp.minimum(*sides) >= size[-1] / 4, deviance, jnp.inf).argmin()
+    return u * lax.rsqrt(jnp.where(jnp.arange(len(u)) <= row, first[row], second[row]))

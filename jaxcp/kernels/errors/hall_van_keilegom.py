@@ -1,0 +1,72 @@
+"""The difference-based AR estimate of Hall and Van Keilegom, which a slow mean barely disturbs.
+
+References: as used by Lyubchich, Lebedeva and Testa (2020), Environmetrics 31, e2591.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxcp.kernels.errors.autoregression import (
+    Autoregression,
+    Neighbours,
+    make_neighbours,
+    partial_correlations,
+    predictors,
+)
+from jaxcp.kernels.numerics.design import Design
+from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.numerics.running import lagged
+
+
+def hvk_partial_correlations(
+    e: Float[Array, " n"], weight: Float[Array, " n"], order: int
+) -> Float[Array, " order"]:
+    """Yule-Walker on autocovariances gamma_j = gamma_0 - d_j, kept stationary.
+
+    d_j is half the mean squared difference at lag j, and gamma_0 the mean of d_j over lags
+    round(n^0.1) to round(n^0.5).
+    """
+    lags = jnp.arange(1, max(order, round(math.sqrt(len(e)))) + 1, dtype=jnp.int32)
+
+    def half_mean_square(lag: Array) -> Array:
+        pairs = weight * lagged(weight, lag)
+        return jnp.sum(pairs * (e - lagged(e, lag)) ** 2) / (2 * jnp.maximum(pairs.sum(), 1))
+
+    spread, count = lax.map(half_mean_square, lags), weight.sum()
+    lengths = lags.astype(e.dtype)
+    far = (lengths >= jnp.round(count**0.1)) & (lengths <= jnp.round(count**0.5)) & (spread > 0)
+    variance = jnp.where(far, spread, 0).sum() / jnp.maximum(far.sum(dtype=e.dtype), 1)
+    rho = 1 - spread[:order] / jnp.where(variance > 0, variance, 1)
+    return partial_correlations(jnp.where(spread[:order] > 0, rho, 0))
+
+
+@pytree
+class HvkErrors:
+    """Chooses the order, from 0 up, by the BIC of the one-step prediction errors."""
+
+    neighbours: Neighbours
+
+    def fit(self, e: Float[Array, "n 1"], slow: int = 0) -> Autoregression:
+        """The fit to one series. Differences are not biased by `slow` regressors."""
+        weight, order = self.neighbours.weight, self.neighbours.pairs.shape[1]
+        series, count = e[:, 0], weight.sum()
+        kappa = hvk_partial_correlations(series, weight, order)
+        lags = jnp.arange(1, order + 1, dtype=jnp.int32)
+        past = lax.map(lambda lag: lagged(series, lag), lags)
+        errors = jnp.concatenate([series[None], series[None] - predictors(kappa) @ past])
+        complete = jnp.cumprod(self.neighbours.pairs.T[::-1], axis=0)
+        usable = jnp.concatenate([weight[None], complete]) > 0
+        variance = jnp.var(errors, axis=1, ddof=1, where=usable)
+        bic = count * jnp.log(variance) + jnp.arange(order + 1, dtype=e.dtype) * jnp.log(count)
+        enough = 2 * usable.sum(axis=1, dtype=e.dtype) >= count
+        best = jnp.where(enough, bic, jnp.inf).argmin().astype(jnp.int32)
+        return Autoregression(jnp.where(lags <= best, kappa, 0)[:, None])
+
+
+def make_hvk_errors(design: Design) -> HvkErrors:
+    """Orders up to 10 log10(n), as in R's `ar`."""
+    n = len(design.observed)
+    return HvkErrors(make_neighbours(design, max(1, min(int(10 * math.log10(n)), n // 2 - 1))))

@@ -1,0 +1,1 @@
+"""Loops over time, running sums, small linear algebra and least squares."""

@@ -1,0 +1,51 @@
+"""A model as arrays: all that a kernel knows about a series besides its values."""
+
+from typing import Any
+
+from jaxcp.kernels.numerics.pytree import pytree, static
+
+# Work that depends on the design alone is written once for both array libraries. One call runs it
+# in NumPy, with nothing to compile; power studies and screens trace it, for a design per series.
+AnyArray = Any
+
+
+@pytree
+class Design:
+    """The no-change regression on n rows in x order, gaps included, and what may change.
+
+    Attributes
+    ----------
+    columns : (n, p) array
+        Powers 0..d of x scaled to [-1, 1], then season, covariate and known-change columns.
+        Finite everywhere; rows at gaps are to be ignored.
+    observed : (n,) bool array
+        False at a gap.
+    admissible : (n - 1,) bool array
+        Entry k - 1 says whether the split with k rows before it is tried. Row k - 1 is then
+        observed.
+    pool : (n,) int array
+        PackedRows with the same number are in the same part of the seasonal cycle.
+    terms : tuple of str
+        For each column "level", "trend", "season", "covariate" or "known".
+    changing : tuple of int
+        The columns whose coefficients change. Empty when only the variance does.
+    continuous : bool
+        The trend's pieces join: with u the x of row k - 1, the change adds (x - u)^j for
+        j = 1..d, and `changing` leaves out the level.
+    """
+
+    columns: AnyArray
+    observed: AnyArray
+    admissible: AnyArray
+    pool: AnyArray
+    terms: tuple[str, ...] = static()
+    changing: tuple[int, ...] = static()
+    continuous: bool = static(default=False)
+
+    def columns_of(self, *terms: str) -> tuple[int, ...]:
+        """The columns that belong to any of `terms`."""
+        return tuple(j for j, term in enumerate(self.terms) if term in terms)
+
+    def changing_of(self, *terms: str) -> tuple[int, ...]:
+        """The changing columns that belong to any of `terms`."""
+        return tuple(j for j in self.changing if self.terms[j] in terms)

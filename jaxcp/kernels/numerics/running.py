@@ -1,0 +1,68 @@
+"""Running sums and maxima over time, which is the first axis."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxcp.kernels.numerics import loops
+from jaxcp.kernels.numerics.design import AnyArray
+from jaxcp.kernels.numerics.linalg import product
+
+_BLOCK = 16
+
+
+def lagged(values: AnyArray, lag: Any = 1) -> AnyArray:
+    """`values` moved down by `lag` rows (up, if negative), with zeros let in."""
+    if isinstance(values, jax.Array) and isinstance(lag, int):
+        widths = [(lag, -lag, 0)] + [(0, 0, 0)] * (values.ndim - 1)
+        return lax.pad(values, jnp.zeros((), values.dtype), widths)
+    xp = values.__array_namespace__()
+    source = loops.widen(xp.arange(len(values), dtype=xp.int32) - lag, values.ndim - 1)
+    inside = (source >= 0) & (source < len(values))
+    return xp.where(inside, xp.roll(values, lag, axis=0), xp.zeros((), values.dtype))
+
+
+def running_sum(a: AnyArray, reverse: bool = False) -> AnyArray:
+    """Entry t is the sum of rows 0..t, or with `reverse` of rows t, t + 1, ..."""
+    if isinstance(a, np.ndarray):
+        return np.cumsum(a[::-1], axis=0)[::-1] if reverse else np.cumsum(a, axis=0)
+    return _accumulate(jnp.add, 0.0, lax.cumsum, a, reverse)
+
+
+def running_max(a: Float[Array, "n *lanes"]) -> Float[Array, "n *lanes"]:
+    """Entry t is the maximum of rows 0..t."""
+    return _accumulate(jnp.maximum, -jnp.inf, lax.cummax, a, False)
+
+
+def _accumulate(operation: Any, start: float, whole: Any, a: Array, reverse: bool) -> Array:
+    def step(total: Array, row: Array) -> tuple[Array, Array]:
+        return (operation(total, row),) * 2
+
+    def sequential() -> Array:
+        return lax.scan(step, jnp.full(a.shape[1:], start, a.dtype), a, reverse=reverse)[1]
+
+    return loops.by_platform(sequential, lambda: whole(a, reverse=reverse))
+
+
+def sums_from(values: Array) -> Array:
+    """`running_sum` in reverse, by blocks that a matrix product sums.
+
+    Both forms stay. The posteriors map this over a grid and differentiate it, which a loop makes
+    slow; and on a CPU, XLA fuses `cumsum` into what follows, which then runs four times slower.
+    """
+    n, blocks = len(values), -(-len(values) // _BLOCK)
+    series = jnp.pad(values.reshape(n, -1).T, ((0, 0), (0, blocks * _BLOCK - n)))
+    series = series.reshape(len(series), blocks, _BLOCK)
+    later = lax.cumsum(lagged(series.sum(axis=-1).T, -1), axis=0, reverse=True).T
+    triangle = jnp.tri(_BLOCK + 1, _BLOCK, dtype=values.dtype)
+    sums = product(jnp.concatenate([series, later[..., None]], axis=-1), triangle)
+    return sums.reshape(len(sums), blocks * _BLOCK)[:, :n].T.reshape(values.shape)
+
+
+def sums_before(terms: Array) -> Array:
+    """Entry t, for t = 0..n, sums the rows before t, so a stretch's sum is a difference."""
+    return jnp.concatenate([jnp.zeros_like(terms[:1]), running_sum(terms)])

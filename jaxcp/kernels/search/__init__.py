@@ -1,0 +1,1 @@
+"""Searches for several changes: optimal partitions, and rules that propose candidates."""

@@ -1,0 +1,1 @@
+"""A file for each test's scan. `scan.py` says what a scan must offer."""

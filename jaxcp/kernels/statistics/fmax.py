@@ -1,0 +1,173 @@
+"""The F statistic for a change in regression coefficients, at every split in O(n).
+
+With no-change residuals e, changing columns m and N_k the sum of m_t e_t over one side of split k,
+the drop in the sum of squares is N_k' C_k^-1 N_k. C_k depends on the design alone, so a matrix
+W_k with W_k' W_k = C_k^-1 is computed once, and a replicate costs one running sum.
+
+References: Lund and Reeves (2002), J. Climate 15, 2547-2554.
+"""
+
+import math
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcp.kernels.numerics import loops
+from jaxcp.kernels.numerics.design import AnyArray, Design
+from jaxcp.kernels.numerics.linalg import pseudo_inverse_root
+from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.numerics.regression import Regression, precise
+from jaxcp.kernels.numerics.sweep import Peak, Sides, Sweep, make_sides, side_sums
+from jaxcp.kernels.statistics.scan import Scan
+
+_MOST_UNROLLED = 4
+# A cubic's last pivot is not much above this, so float32 cannot have its usual margin.
+_LARGEST_NEGLIGIBLE_PIVOT = 2e-5
+
+
+@pytree
+class FScan(Scan):
+    """F_k = (drop_k / q) / (SSE_k / (n - p - q)).
+
+    Attributes
+    ----------
+    columns : (n, r) array
+        The columns m.
+    whitener : (n, q, r) array
+        W_k, by the row that stands for split k.
+    cross : (n, r, p) array
+        The sums of m_t times the no-change basis, likewise.
+    """
+
+    sides: Sides
+    regression: Regression
+    columns: AnyArray
+    whitener: AnyArray
+    cross: AnyArray
+
+    @property
+    def degrees(self) -> tuple[int, AnyArray]:
+        """The numerator and denominator degrees of freedom."""
+        q = self.whitener.shape[1]
+        return q, self.sides.count - self.cross.shape[2] - q
+
+    def drop(self, e: Float[Array, "n *lanes"]) -> Sweep:
+        """The drop in the sum of squares."""
+        columns = loops.widen(self.columns, e.ndim - 1)
+
+        def value(sums: Array, t: Array) -> Array:
+            return squared_length(loops.row_of(self.whitener, t), sums)
+
+        return Sweep(
+            self.sides, lambda t: loops.row_of(columns, t) * loops.row_of(e, t)[None], value
+        )
+
+    def curve(self, e: Array) -> Array:
+        return self._ratio(self.drop(e).curve(), loops.sum_of_squares(e)[None])
+
+    def peak(self, e: Array) -> Peak:
+        drop, split = self.drop(e).peak()
+        return Peak(self._ratio(drop, loops.sum_of_squares(e)), split)
+
+    def _ratio(self, drop: Array, total: Array) -> Array:
+        # The floor makes a noise-free change large, not infinite, and keeps splits in order.
+        info = jnp.finfo(drop.dtype)
+        q, freedom = self.degrees
+        finite = jnp.maximum(drop, 0)
+        left = jnp.maximum(total - finite, info.eps * total + math.sqrt(info.tiny))
+        return jnp.where(drop < 0, -jnp.inf, finite / left * (freedom / q))
+
+    def deviance(self, curve: Array) -> Array:
+        q, freedom = self.degrees
+        return self.sides.count * jnp.log1p(jnp.maximum(curve, 0) * q / freedom)
+
+    def remove_change(self, e: Array, split: Array) -> Array:
+        columns = loops.widen(self.columns, e.ndim - 1)
+        split = jnp.broadcast_to(split, e.shape[1:])
+
+        def term(t: Array) -> Array:
+            inside = jnp.where(self.sides.is_summed(t, split), loops.row_of(e, t), 0)
+            return loops.row_of(columns, t) * inside[None]
+
+        sums = loops.sum_over_time(term, len(e))
+        row = self.sides.row_of_split(split)
+        whitener = self.whitener[row]
+        scores = jnp.einsum("...qr,r...->q...", whitener, sums)
+        change = jnp.einsum("...qr,q...->r...", whitener, scores)
+        absorbed = jnp.einsum("...rp,r...->p...", self.cross[row], change)
+
+        def residual(t: Array) -> Array:
+            shift = loops.weighted_sum(loops.row_of(self.columns, t), change)
+            refit = loops.weighted_sum(loops.row_of(self.regression.basis, t), absorbed)
+            inside = self.sides.is_summed(t, split)
+            return loops.row_of(e, t) - jnp.where(inside, shift, 0) + refit
+
+        return loops.map_over_time(residual, len(e))
+
+
+def squared_length(matrix: Float[Array, "q r"], sums: Float[Array, "r *lanes"]) -> Array:
+    """|matrix @ sums|^2 for each lane."""
+    if len(sums) > _MOST_UNROLLED:
+        scores = jnp.tensordot(matrix, sums, axes=1)
+    else:
+        scores = [loops.weighted_sum(row, sums) for row in matrix]  # type: ignore[assignment]
+    return loops.weighted_sum(scores, scores)
+
+
+def make_fscan(design: Design, regression: Regression) -> FScan:
+    """Do the work that depends on the design alone. Time is the last axis throughout."""
+    xp = design.observed.__array_namespace__()
+    sides = make_sides(design)
+    columns, mixing = _changing_columns(design, sides)
+    gram = side_sums(columns[:, None] * columns[None], sides.half)
+    cross = side_sums(columns[:, None] * regression.basis.T[None], sides.half)
+    covariance = gram - xp.einsum("ipn,jpn->ijn", cross, cross)
+    if design.continuous:
+        gram, covariance = (
+            xp.einsum("arn,brn->abn", xp.einsum("asn,srn->arn", mixing, a), mixing)
+            for a in (gram, covariance)
+        )
+    tolerance = min(1e4 * xp.finfo(columns.dtype).eps, _LARGEST_NEGLIGIBLE_PIVOT)
+    floors = [tolerance * gram[j, j] for j in range(len(gram))]
+    whitener = pseudo_inverse_root(covariance, floors, mixing)
+    # A split on a known change adds nothing to the model.
+    sides = replace(sides, open=sides.open & (whitener != 0).any(axis=(0, 1)))
+    return FScan(
+        sides, regression, columns.T, xp.moveaxis(whitener, -1, 0), xp.moveaxis(cross, -1, 0)
+    )
+
+
+def make_level_scan(design: Design, regression: Regression) -> FScan:
+    """The scan for a change in the level alone, whatever else the design lets change."""
+    return make_fscan(replace(design, changing=(0,), continuous=False), regression)
+
+
+def _changing_columns(design: Design, sides: Sides) -> tuple[AnyArray, AnyArray]:
+    """The columns to sum, (r, n), and the matrices that turn them into the change, (q, r, n).
+
+    Each half measures its columns from its own end of the series. Powers of x would otherwise be
+    almost collinear over the first and last few rows.
+    """
+    xp = design.observed.__array_namespace__()
+    n, all_columns = len(design.observed), precise(design.columns.T)
+    row = xp.arange(n, dtype=xp.int32)
+    early = row < sides.half
+    anchor = xp.where(early, design.observed.argmax(), n - 1 - design.observed[::-1].argmax())
+    summed = (0, *design.changing) if design.continuous else design.changing
+
+    def anchored(j: int) -> AnyArray:
+        if design.terms[j] == "trend":
+            return (all_columns[1] - all_columns[1][anchor]) ** j
+        if j > 0 and 0 in design.changing:
+            return all_columns[j] - all_columns[j][anchor]
+        return all_columns[j]
+
+    columns = xp.stack([anchored(j) for j in summed]) * sides.weight[None]
+    ones = xp.ones(n if design.continuous else 1, columns.dtype)
+    mixing = [[ones * float(i == j) for i in summed] for j in design.changing]
+    if design.continuous:
+        offset = all_columns[1][anchor] - all_columns[1][xp.where(early, row, row - 1)]
+        for j in design.columns_of("trend"):
+            mixing[j - 1][:j] = [math.comb(j, i) * offset ** (j - i) for i in range(j)]
+    return columns, xp.stack([xp.stack(entries) for entries in mixing])

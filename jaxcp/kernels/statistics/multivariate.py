@@ -1,0 +1,91 @@
+"""A shift in a mean vector, with no matrix inverse per split.
+
+With S_k the partial sums of the centred rows and T their total scatter matrix,
+g = S_k' T^-1 S_k n / (k (n - k)), and the deviance with the pooled covariance is n g / (1 - g).
+
+References: Duggins (2010), Parametric resampling methods for retrospective changepoint analysis,
+equation (6.6).
+"""
+
+from itertools import product
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcp.kernels.numerics import loops
+from jaxcp.kernels.numerics.linalg import pseudo_inverse_root
+from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.numerics.sweep import Peak, Sweep
+from jaxcp.kernels.statistics.fmax import FScan
+from jaxcp.kernels.statistics.scan import Scan
+
+_MOST_WITH_ALL_SUBSETS = 5
+
+
+def subsets(d: int) -> np.ndarray:
+    """A row of flags for each subset of d components; past five, each alone and all together."""
+    if d > _MOST_WITH_ALL_SUBSETS:
+        return np.concatenate([np.eye(d, dtype=bool), np.ones((1, d), bool)])
+    return np.array(sorted(product([True, False], repeat=d), key=sum)[1:])
+
+
+@pytree
+class MultivariateScan(Scan):
+    """Takes residuals of shape (n, d, lanes). `level` fits the shift in each column."""
+
+    level: FScan
+
+    def curve(self, e: Array) -> Array:
+        return self._deviance(self._explained(e).curve())
+
+    def peak(self, e: Array) -> Peak:
+        explained, split = self._explained(e).peak()
+        return Peak(self._deviance(explained), split)
+
+    def remove_change(self, e: Array, split: Array) -> Array:
+        return self.level.remove_change(e, split)
+
+    def deviance(self, curve: Array) -> Array:
+        count = self.level.sides.count
+        return count * jnp.log1p(jnp.maximum(curve, 0) / count)
+
+    def parts(self, e: Array, split: Array) -> Array:
+        """The statistic of each of `subsets` on its own, at `split`."""
+        sides = self.level.sides
+        keep = jnp.asarray(subsets(e.shape[1]).T[..., None], e.dtype)
+        sums = loops.sum_over_time(
+            lambda t: jnp.where((t < split)[None], loops.row_of(e, t), 0), len(e)
+        )
+        scatter = _scatter(e)[:, :, None] * keep[:, None] * keep[None]
+        scores = _whiten(scatter, (sums[:, None] * keep)[:, None])[:, 0]
+        weight = jax.vmap(sides.bridge_weight)(sides.row_of_split(split))
+        return self._deviance(jnp.sum(scores**2, axis=0) * weight[None])
+
+    def _explained(self, e: Float[Array, "n d lanes"]) -> Sweep:
+        sides, root = self.level.sides, _whiten(_scatter(e)).swapaxes(0, 1)
+
+        def value(sums: Array, t: Array) -> Array:
+            scores = loops.weighted_sum(root, sums[:, None])
+            return sides.bridge_weight(t) * loops.weighted_sum(scores, scores)
+
+        return Sweep(sides, lambda t: loops.row_of(e, t), value)
+
+    def _deviance(self, explained: Array) -> Array:
+        finite = jnp.maximum(explained, 0)
+        left = jnp.maximum(1 - finite, jnp.finfo(finite.dtype).eps)
+        return jnp.where(explained < 0, -jnp.inf, self.level.sides.count * finite / left)
+
+
+def _scatter(e: Float[Array, "n d lanes"]) -> Float[Array, "d d lanes"]:
+    return loops.sum_over_time(
+        lambda t: loops.row_of(e, t)[:, None] * loops.row_of(e, t)[None], len(e)
+    )
+
+
+def _whiten(scatter: Array, right: Array | None = None) -> Array:
+    tolerance = 1e3 * jnp.finfo(scatter.dtype).eps
+    return pseudo_inverse_root(
+        scatter, [tolerance * scatter[j, j] for j in range(len(scatter))], right
+    )

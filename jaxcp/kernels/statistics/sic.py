@@ -1,0 +1,51 @@
+"""The Gaussian likelihood ratio for a change in variance, or in mean and variance.
+
+References: Costa, Gonçalves and Teixeira (2016), Electron. J. Appl. Stat. Anal. 9, 267-296.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxcp.kernels.numerics.design import AnyArray
+from jaxcp.kernels.numerics.logarithm import log
+from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.statistics.moments import Moments, TwoSampleScan
+
+
+@pytree
+class SicScan(TwoSampleScan):
+    """n ln v - k ln v_1 - (n - k) ln v_2, with maximum-likelihood variances v.
+
+    Each variance is constrained to be at least `floor`, so equal neighbours in rounded data do
+    not make the ratio infinite.
+    """
+
+    floor: AnyArray
+    mean_changes: bool = static()
+
+    def comparison(self, squares: Array) -> Callable[[Moments, Moments], Array]:
+        count, info = self.level.sides.count, jnp.finfo(squares.dtype)
+        floor = jnp.maximum(self.floor, 100 * info.eps * squares / count + math.sqrt(info.tiny))
+        inverse_floor = 1 / floor
+
+        def cost(size: Array, scatter: Array) -> Array:
+            variance = scatter * (1 / size)
+            shortfall = jnp.minimum(variance * inverse_floor, 1)
+            return size * (log(jnp.maximum(variance, floor)) + shortfall)
+
+        whole = cost(count, squares)
+
+        def compare(*sides: Moments) -> Array:
+            left, right = (
+                cost(side.size, side.scatter() if self.mean_changes else side.squares)
+                for side in sides
+            )
+            return whole - left - right
+
+        return compare
+
+    def remove_change(self, e: Array, split: Array) -> Array:
+        return self.level.remove_change(e, split) if self.mean_changes else e

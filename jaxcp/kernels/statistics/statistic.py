@@ -1,0 +1,110 @@
+"""From a series to a test statistic: regression, search, and the allowance for dependence."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcp.kernels.errors.arma import Errors, Process, as_arma
+from jaxcp.kernels.numerics import loops
+from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics.regression import Regression
+from jaxcp.kernels.statistics.scan import Scan, highest
+
+
+class Observed(NamedTuple):
+    """What a statistic finds in the data.
+
+    Attributes
+    ----------
+    values : (1 + parts,) array
+        The statistic, then the scan's further parts.
+    curve : (n - 1,) array
+    part_curves : (parts, n - 1) array
+        For a scan whose parts have a value at every split.
+    split : int array
+        The best split; for several changes a vector, strongest first and padded with 0.
+    scanned : array
+        The series that `curve` is the scan of.
+    arma : (phi, theta) or None
+        The coefficients of the errors' fit that the statistic used.
+    """
+
+    values: Array
+    curve: Array
+    part_curves: Array
+    split: Array
+    scanned: Array
+    arma: tuple[Array, Array] | None
+
+
+@pytree
+class Statistic:
+    """A scan of the no-change residuals, with one of four treatments of dependence.
+
+    - "none": the textbook statistic.
+    - "scale": fit `errors` around the best split, and divide by the long-run variance ratio.
+    - "whiten": make the same fit, and scan its innovations.
+    - "whiten_null": fit `errors` to the no-change residuals, and scan the textbook residual
+      recursion from zeros, as it comes.
+
+    A fit around the best split does not mistake a real change for persistence.
+    """
+
+    scan: Scan
+    regression: Regression | None
+    errors: Errors | None = None
+    treatment: str = static(default="none")
+    # The paper's own location is the peak of the whitened curve.
+    locate_whitened: bool = static(default=False)
+
+    def residuals(self, y: Array) -> Array:
+        """The no-change residuals."""
+        return y if self.regression is None else self.regression.residuals(y)
+
+    def values(self, y: Array) -> Float[Array, "values lanes"]:
+        """The statistic and its parts, for each lane of replicates."""
+        e = self.residuals(y)
+        value, split = self.scan.peak(e)
+        e, divisor, process = self._treat(e, split)
+        if process is not None and self.treatment != "scale":
+            value = self.scan.peak(e).value
+        return jnp.concatenate([(value / divisor)[None], self.scan.parts(e, split)])
+
+    def observe(self, residuals: Array) -> Observed:
+        """All that the statistic finds in one series of no-change residuals."""
+        e = residuals[..., None]
+        curve = self.scan.curve(e)
+        split = self.scan.locate(e, curve)
+        e, divisor, process = self._treat(e, split, may_be_exact=True)
+        if process is not None and self.treatment != "scale":
+            curve = self.scan.curve(e)
+            split = self.scan.locate(e, curve) if self.locate_whitened else split
+        curve = curve[:, 0] / jnp.ravel(divisor)[0]
+        values = jnp.concatenate([highest(curve)[None], self.scan.parts(e, split)[:, 0]])
+        values = jnp.where(values == -jnp.inf, 0, values)  # no candidate shows as little as can be
+        arma = (
+            None if process is None else (process.coefficients()[..., 0], process.theta()[..., 0])
+        )
+        return Observed(
+            values, curve, self.scan.part_curves(e)[..., 0], split[..., 0], e[..., 0], arma
+        )
+
+    def _treat(
+        self, e: Array, split: Array, may_be_exact: bool = False
+    ) -> tuple[Array, Array, Process | None]:
+        one = jnp.ones((), e.dtype)
+        if self.errors is None or self.treatment == "none":
+            return e, one, None
+        around = e if self.treatment == "whiten_null" else self.scan.noise(e, split)
+        if may_be_exact:
+            # A noise-free change leaves rounding error, which is so smooth that whitening by
+            # its AR fit would difference the change away.
+            rounding = jnp.finfo(e.dtype).eps * loops.sum_of_squares(e)
+            around = jnp.where((loops.sum_of_squares(around) > rounding)[None], around, 0)
+        process = self.errors.fit(around)
+        if self.treatment == "scale":
+            return e, self.scan.inflation(process.long_run_ratio(), e, around), process
+        if self.treatment == "whiten_null":
+            return as_arma(process).whiten(e, self.errors.neighbours), one, process
+        return self.residuals(process.whiten(e, self.errors.neighbours)), one, process

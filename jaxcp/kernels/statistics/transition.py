@@ -1,0 +1,88 @@
+"""Distances between the transition tables on the two sides of every split.
+
+A series comes as cells: row t holds i * s + j for a move from state i at row t - 1 to state j at
+row t, or -1 where either is missing. A move belongs to the regime that it arrives in.
+
+References: Duggins (2010), Parametric resampling methods for retrospective changepoint analysis,
+section 5.2.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcp.kernels.numerics import loops
+from jaxcp.kernels.numerics.design import AnyArray, Design
+from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics.sweep import Peak, Sides, Sweep, make_sides
+from jaxcp.kernels.statistics.scan import Scan
+
+METRICS = ("d1", "d2", "d3", "d4")
+
+
+def to_cells(codes: AnyArray, states: int) -> AnyArray:
+    """The cells of state codes 0..s-1 that have NaN at gaps."""
+    xp = codes.__array_namespace__()
+    cells = xp.concatenate([xp.full_like(codes[:1], xp.nan), codes[:-1] * states + codes[1:]])
+    return xp.where(xp.isnan(cells), -1, cells)
+
+
+def indicator(cells: Array, states: int) -> Float[Array, "s s *shape"]:
+    """For each cell, a table with a single 1; all 0 for -1."""
+    numbers = jnp.arange(states * states, dtype=cells.dtype).reshape(states, states)
+    return (loops.widen(numbers, cells.ndim) == cells[None, None]).astype(cells.dtype)
+
+
+@pytree
+class TransitionScan(Scan):
+    """D1 sums |p1 - p2| over the cells and D3 its square; D2 and D4 divide by the mean of p.
+
+    p is a cell's share of its side's moves, or with `conditional` of those from its own state. A
+    cell that is empty, or whose row is empty on either side, adds 0.
+    """
+
+    sides: Sides
+    states: int = static()
+    metric: str = static()
+    conditional: bool = static()
+
+    def curve(self, e: Array) -> Array:
+        return self._sweep(e).curve()
+
+    def peak(self, e: Array) -> Peak:
+        return self._sweep(e).peak()
+
+    def _sweep(self, cells: Array) -> Sweep:
+        sides = self.sides
+
+        def terms(t: Array) -> Array:
+            return indicator(loops.row_of(cells, t), self.states)
+
+        whole = loops.sum_over_time(terms, len(cells))
+
+        def value(counts: Array, t: Array) -> Array:
+            sizes, tables = loops.row_of((sides.size, sides.other), t), (counts, whole - counts)
+            totals = [a.sum(axis=1, keepdims=True) for a in tables] if self.conditional else sizes
+            p1, p2 = (a * (1 / jnp.maximum(b, 1)) for a, b in zip(tables, totals, strict=True))
+            distance = jnp.abs(p1 - p2) if self.metric in ("d1", "d2") else (p1 - p2) ** 2
+            if self.metric in ("d2", "d4"):
+                mean = (sizes[0] * p1 + sizes[1] * p2) * (1 / sides.count)
+                distance /= jnp.where(mean > 0, mean, 1)
+            if self.conditional:
+                distance = jnp.where(jnp.minimum(*totals) > 0, distance, 0)
+            return loops.weighted_sum([1] * self.states, distance).sum(axis=0)
+
+        return Sweep(sides, terms, value)
+
+
+def make_transition_scan(
+    design: Design, states: int, metric: str, conditional: bool = False
+) -> TransitionScan:
+    """The scan for a design whose `observed` marks the rows with a known state."""
+    xp = design.observed.__array_namespace__()
+    moves = xp.concatenate([xp.zeros(1, bool), design.observed[1:] & design.observed[:-1]])
+    so_far = xp.cumsum(moves)
+    admissible = design.admissible & (so_far[:-1] > 0) & (so_far[:-1] < so_far[-1])
+    sides = make_sides(replace(design, observed=moves, admissible=admissible))
+    return TransitionScan(sides, states, metric, conditional)

@@ -1,0 +1,1 @@
+"""The only place that compiles programs, starts threads or chooses devices."""
