@@ -130,7 +130,7 @@ def move_pvalues(
         null="multinomial", errors="iid", metric=metric, scale=None, conditional=False
     )
     columns = make_regressors(model, axis, np.empty((MOVES + 1, 0)), seen)
-    shared = SharedDesign(model, axis, make_design(model, axis, columns, seen, recipe.min_size)[0])
+    shared = SharedDesign(model, axis, make_design(model, axis, columns, seen, recipe.min_size))
     rng, engine = np.random.default_rng(tau), make_engine(199, 0, None, False, "float32")
     sides = [
         rng.choice(16, (runs, k), p=p.ravel()) for k, p in ((tau, before), (MOVES - tau, after))

@@ -1,5 +1,7 @@
 """The tests that fit a model, beside its posterior."""
 
+import copy
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,29 +11,43 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from jaxcp.bayes.exact.evidence import EXACT_ERRORS, Evidence, log_weights, make_evidence
-from jaxcp.bayes.posterior import posterior
+from jaxcp.bayes.exact.evidence import (
+    EXACT_ERRORS,
+    Evidence,
+    series_evidence,
+)
+from jaxcp.bayes.methods import choose_method
+from jaxcp.bayes.posterior import answer
 from jaxcp.bayes.prior import Prior
+from jaxcp.bayes.request import Request, read_request
 from jaxcp.data.model import Model, as_model, changes_variance
 from jaxcp.data.numbers import as_pandas
 from jaxcp.detectors import fmax, sic
 from jaxcp.detectors.registry import Call, read_calls
+from jaxcp.detectors.run import WANTS_SET
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.resampling.engine import Engine, make_engine
 from jaxcp.resampling.nulls import Innovations
-from jaxcp.resampling.pvalues import resampled_pvalue
+from jaxcp.resampling.pvalues import exceeds, resampled_pvalue
+from jaxcp.resampling.seeds import seed_words
 from jaxcp.resampling.streams import Streams
 from jaxcp.results.comparison import Comparison
+from jaxcp.results.deferred import DeferredDict
 from jaxcp.results.posterior import Posterior
+from jaxcp.results.test import TestResult
+from jaxcp.runtime import notices
 from jaxcp.runtime.devices import side_by_side
+from jaxcp.runtime.hosts import in_step
+from jaxcp.runtime.padding import pad_design, pad_rows
 
 # The Bayes factor costs far more per replicate than a scan, so it gets fewer on long series.
-_FACTOR_RESAMPLES, _FACTOR_CELLS, _FACTOR_LANES = (199, 1999), 2_000_000, 16
+_FACTOR_RESAMPLES, _FACTOR_CELLS, _FACTOR_LANES, _FACTOR_COST = (199, 1999), 2_000_000, 32, 100
 
 
 @documented
+@in_step()
 def compare(
     y: Any,
     model: Model | None = None,
@@ -48,6 +64,9 @@ def compare(
     progress: bool | None = None,
 ) -> Comparison:
     """Ask whether a series changed, and where, of both a test and a posterior for the same model.
+
+    Printing the result shows the lead test, or the `tests` that were named, beside the posterior.
+    Other tests that fit, and `bayes_factor_pvalue`, are computed when first asked for.
 
     Parameters
     ----------
@@ -68,40 +87,63 @@ def compare(
     >>> both.tests["fmax"].location, both.posterior.location
     (1898, 1898)
     """
-    given, model, y = model, as_model(model), as_pandas(y)
+    # Copies, since some tests run later. The posterior gets `given`, as each family has a default.
+    given, model, y, x = model, as_model(model), copy.deepcopy(as_pandas(y)), copy.deepcopy(x)
     engine = make_engine(n_resamples, seed, None, progress, "float64")
     calls = None if tests is None else read_calls(tests)
-    shared = {"x": x, "seed": seed}
-    belief = posterior(
-        y,
-        given,  # each family has its own default
-        method=method,
-        family=family,
-        prior=prior,
-        scale=scale,
-        n_components=n_components,
-        **shared,
+    request = read_request(y, given, x, family, prior, 1, n_components, scale)
+    request = replace(
+        request, method=choose_method(request, method), words=seed_words(engine.words)
     )
-    calls = calls or {name: Call(name, {}) for name in _fitting_tests(belief, model)}
+    calls = calls or {name: Call(name, {}) for name in _fitting_tests(request, model)}
     own = {"transition": {"scale": scale}, "multivariate": {"n_components": n_components}}
-    shared |= {"n_resamples": n_resamples, "progress": progress}
-
-    def run(call: Call) -> Any:
-        options = {"model": model} | shared | own.get(call.name, {}) | call.options
-        return call.function(y, **options)
-
-    tasks = [partial(run, call) for call in calls.values()]
-    *found, factor_pvalue = side_by_side(*tasks, partial(_bayes_factor_pvalue, belief, engine))
+    shared = {
+        "model": model,
+        "x": x,
+        "seed": seed,
+        "n_resamples": n_resamples,
+        "progress": progress,
+    }
+    later = {
+        label: partial(call.function, y, **shared | own.get(call.name, {}) | call.options)
+        for label, call in calls.items()
+    }
+    lead, *others = shown = list(later)[: 1 if tests is None else None]
+    with notices.quiet(progress is False):
+        belief, *found = side_by_side(
+            partial(answer, request),
+            partial(_with_set, later[lead]),
+            *(later[label] for label in others),
+        )
     where = {name: getattr(found[0], name) for name in ("split", "location", "splits", "locations")}
-    results = dict(zip(calls, found, strict=True))
-    return Comparison(**where, tests=results, posterior=belief, bayes_factor_pvalue=factor_pvalue)
+    results = DeferredDict(later | dict(zip(shown, found, strict=True)))
+    factor_pvalue = partial(_bayes_factor_pvalue, belief, engine)
+    result = Comparison(
+        **where,
+        tests=results,
+        posterior=belief,
+        bayes_factor_pvalue=factor_pvalue,
+        _shown=tuple(shown),
+    )
+    if jax.process_count() > 1:  # one host alone may ask later, and would wait for the others
+        result.to_dict()
+    return result
 
 
-def _fitting_tests(belief: Posterior, model: Model) -> list[str]:
-    design = belief._prepared.design
-    if belief.family == "markov":
+def _with_set(test: Callable[[], TestResult]) -> TestResult:
+    """The lead test, with the confidence set that every view of a comparison shows."""
+    token = WANTS_SET.set(True)
+    try:
+        return test()
+    finally:
+        WANTS_SET.reset(token)
+
+
+def _fitting_tests(request: Request, model: Model) -> list[str]:
+    design = request.prepared.design
+    if request.family == "markov":
         return ["transition"]
-    if belief.components is not None:
+    if request.components is not None:
         return ["multivariate"]
     if changes_variance(model):
         if design.changing not in ((), (0,)):
@@ -125,12 +167,8 @@ class _BayesFactor:
     y: AnyArray
     null: Innovations
 
-    def observe(self) -> Array:
-        return logsumexp(log_weights(self.evidence, self.y))
-
-    def replicator(self) -> "_BayesFactor":
-        evidence = self.evidence.sharing(self.y.size // len(self.y))
-        return replace(self, evidence=evidence, null=self.null.fitted())
+    def start(self) -> tuple[Array, "_BayesFactor"]:
+        return logsumexp(self.evidence.log_weights(self.y)), replace(self, null=self.null.fitted())
 
     def replicate(self, streams: Streams) -> Float[Array, "1 lanes"]:
         weight = self.null.weight.reshape(-1, *[1] * self.y.ndim)
@@ -140,18 +178,18 @@ class _BayesFactor:
 
 def _bayes_factor_pvalue(belief: Posterior, engine: Engine) -> float | None:
     """None unless the Bayes factor has an exact form that can be put through the engine."""
-    prepared = belief._prepared
+    prepared = belief.problem
     if belief.family != "normal" or prepared.model.errors not in EXACT_ERRORS:
         return None
     kind = sic.Sic if changes_variance(prepared.model) else fmax.Fmax
-    null = kind(null="bootstrap", errors=prepared.model.errors).default_null(
-        prepared.design, prepared.y
-    )
+    y, recipe = pad_rows(prepared.y), kind(null="bootstrap", errors=prepared.model.errors)
+    null = recipe.default_null(pad_design(prepared.design), y)
     count = min(
         engine.n_resamples, int(np.clip(_FACTOR_CELLS // prepared.y.size, *_FACTOR_RESAMPLES))
     )
-    lanes = int(np.clip(2**14 // prepared.y.size, 1, _FACTOR_LANES))
-    experiment = _BayesFactor(make_evidence(prepared, belief.prior), prepared.y, null)
-    engine = replace(engine, n_resamples=count, batch=lanes)
-    observed, replicates = engine.run(experiment, prepared.y.size)
-    return float(resampled_pvalue(observed, replicates[:, 0], np.float64))
+    experiment = _BayesFactor(series_evidence(prepared, belief.prior), y, null)
+    engine = replace(
+        engine, n_resamples=count, batch=int(np.clip(2**15 // y.size, 1, _FACTOR_LANES))
+    )
+    observed, replicates = engine.run(experiment, _FACTOR_COST * y.size)
+    return float(resampled_pvalue(exceeds(observed, replicates[:, 0], np.float64).sum(), count))

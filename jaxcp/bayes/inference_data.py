@@ -17,7 +17,7 @@ from jaxcp.bayes.grid_posterior import GridPosterior, Parameters
 from jaxcp.bayes.likelihood import Likelihood
 from jaxcp.bayes.naming import DIMENSIONS, Naming, make_naming
 from jaxcp.bayes.request import COUNTS, Request
-from jaxcp.resampling.seeds import seed_key
+from jaxcp.resampling.seeds import as_key
 from jaxcp.runtime.programs import program
 
 _MOST_POINTWISE_CELLS = 100_000_000
@@ -33,13 +33,13 @@ def inference_data(request: Request, found: GridPosterior, pointwise: bool) -> A
             f"{total} draws of {request.y.size} values are too many to hold; "
             "use to_arviz(pointwise=False), or a smaller n_draws"
         )
-    # The sampler splits the seed's key itself, so these streams branch off a key of their own.
-    draw_key, predictive_key = jax.random.split(jax.random.fold_in(seed_key(request.words), 2**31))
+    draw_key, keys = _keys(request.words, count=total)
     if found.draws is None:
         draws = draw_exactly(request, draw_key, total)
     else:
         draws = jax.tree.map(lambda a: a.reshape(total, *a.shape[2:]), found.draws)
-    naming, coordinates = make_naming(request), _coordinates(request)
+    series = replace(request.packed(), rounding=np.float64(0))
+    naming, coordinates = make_naming(request, len(series.y)), _coordinates(request)
 
     def dataset(variables: dict[str, Any], dimensions: dict[str, tuple[str, ...]]) -> xr.Dataset:
         arrays = {}
@@ -62,16 +62,22 @@ def inference_data(request: Request, found: GridPosterior, pointwise: bool) -> A
         xr.Dataset({"y": (along, values.astype(dtype))}), coordinates
     )
     if pointwise:
-        series, units = replace(request.packed(), rounding=np.float64(0)), naming.units
-        restart = request.variance or request.max_changes > 1
+        units, restart = naming.units, request.variance or request.max_changes > 1
         data = Likelihood(series, request.family, request.order, restart)
-        keys = jax.random.split(predictive_key, total)
         log_density, simulated = _replicate(data, keys, draws)
         simulated = (simulated[:, kept] * units.scale + units.centre).reshape(total, *values.shape)
         log_density = log_density[:, kept] - np.log(units.scale).sum()
         groups["posterior_predictive"] = dataset({"y": simulated.astype(dtype)}, {"y": along})
         groups["log_likelihood"] = dataset({"y": log_density}, {"y": along})
     return _container(groups)
+
+
+@program
+def _keys(words: Array, *, count: int) -> tuple[Array, Array]:
+    """The data of a key for the parameters, and of one for each draw's predictions."""
+    # The sampler splits the seed's key itself, so these streams branch off a key of their own.
+    first, second = jax.random.split(jax.random.fold_in(as_key(words), 2**31))
+    return jax.random.key_data(first), jax.random.key_data(jax.random.split(second, count))
 
 
 @program
@@ -85,7 +91,7 @@ def _replicate(
 ) -> tuple[Array, Array]:
     def one(given: tuple[Array, tuple[Parameters, Array]]) -> tuple[Array, Array]:
         key, draw = given
-        return data.pointwise(*draw), data.simulate(key, *draw)
+        return data.pointwise(*draw), data.simulate(as_key(key), *draw)
 
     return lax.map(one, (keys, draws), batch_size=_DRAWS_AT_ONCE)
 

@@ -24,14 +24,14 @@ DIMENSIONS = {
 
 @pytree
 class Naming:
-    """`splits` has the caller's split for each packed one, and 0 for those that mean no change."""
+    """`splits` has the caller's split for each packed one, and 0 for no change or past the end."""
 
     units: Units
     splits: AnyArray
 
     def name(self, parameters: Parameters, splits: Array) -> dict[str, Array]:
         """One draw. Axes over changes and components are left out where there is only one."""
-        split = jnp.asarray(self.splits)[splits]
+        split = jnp.asarray(self.splits).at[splits].get(mode="fill", fill_value=0)
         named = {"n_changes": jnp.sum(split > 0), "split": split if len(split) > 1 else split[0]}
         single = len(self.units.scale) == 1
         if "coefficients" in parameters:
@@ -51,10 +51,10 @@ class Naming:
         return named | {key: parameters[key] for key in ("nu", "dispersion") if key in parameters}
 
 
-def make_naming(request: Request) -> Naming:
-    """The names and units of the request's data."""
+def make_naming(request: Request, size: int) -> Naming:
+    """The names and units of the request's data, packed in `size` rows."""
     prepared = request.prepared
     after = np.flatnonzero(prepared.design.observed)[:-1] + 1
-    splits = np.zeros(len(prepared.y) + 1, dtype=int)
+    splits = np.zeros(size + 1, dtype=int)
     splits[1 : len(after) + 1] = prepared.sample.axis.caller_splits(after)
     return Naming(units_of(prepared, request.standardised), splits)

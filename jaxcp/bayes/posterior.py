@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax
 import pandas as pd
 
 from jaxcp.bayes.adequacy import check_counts
@@ -14,7 +13,7 @@ from jaxcp.bayes.exact.partition_sum import solve_partitions
 from jaxcp.bayes.grid_posterior import GridPosterior
 from jaxcp.bayes.methods import choose_method
 from jaxcp.bayes.prior import Prior
-from jaxcp.bayes.request import Request, read_request
+from jaxcp.bayes.request import CHAINS, DRAWS, WARMUP, Request, read_request
 from jaxcp.data import checks
 from jaxcp.data.model import Model
 from jaxcp.glossary import documented
@@ -38,9 +37,9 @@ def posterior(
     seed: Any = 0,
     n_components: int | None = None,
     scale: int | None = None,
-    n_draws: int = 500,
-    n_warmup: int = 200,
-    n_chains: int = 4,
+    n_draws: int = DRAWS,
+    n_warmup: int = WARMUP,
+    n_chains: int = CHAINS,
 ) -> Posterior:
     """The probability that a series changed, and of each place where it may have.
 
@@ -75,13 +74,17 @@ def posterior(
     (1898, 0.999, (1896, 1901))
     """
     sampling: dict[str, Any] = {
-        "words": seed_words(seed),
+        "words": seed_words(seed_words(seed)),
         "draws": checks.whole_number("n_draws", n_draws, _LEAST_DRAWS),
         "warmup": checks.whole_number("n_warmup", n_warmup, 0),
         "chains": checks.whole_number("n_chains", n_chains, 1),
     }
     request = read_request(y, model, x, family, prior, max_changes, n_components, scale)
-    request = replace(request, method=choose_method(request, method), **sampling)
+    return answer(replace(request, method=choose_method(request, method), **sampling))
+
+
+def answer(request: Request) -> Posterior:
+    """Solve a request, check the model's fit, and put the caller's labels on the result."""
     found = _solve(request)
     check_counts(request, found.best)
     return _labelled(request, found)
@@ -105,8 +108,7 @@ def _solve_again(request: Request, effect_size: float) -> float:
 def _to_arviz(request: Request, found: GridPosterior, pointwise: bool) -> Any:
     from jaxcp.bayes.inference_data import inference_data  # so are xarray and arviz
 
-    with jax.enable_x64():
-        return inference_data(request, found, pointwise)
+    return inference_data(request, found, pointwise)
 
 
 def _labelled(request: Request, found: GridPosterior) -> Posterior:
@@ -131,7 +133,7 @@ def _labelled(request: Request, found: GridPosterior) -> Posterior:
         errors=request.errors,
         prior=request.prior,
         diagnostics=found.diagnostics,
-        _prepared=request.prepared,
+        problem=request.prepared,
         grid_splits=best,
         components=request.components,
         states=request.states,

@@ -13,9 +13,11 @@ from jaxcp.data.model import Model, as_model, changes_variance
 from jaxcp.data.prepared import PreparedSeries, prepare_series, usual_min_size
 from jaxcp.data.sample import Sample, read_sample
 from jaxcp.data.states import read_states
+from jaxcp.runtime.padding import pad_design, pad_rows
 
 FAMILIES = ("normal", "student_t", "poisson", "negative_binomial", "markov")
 COUNTS = ("poisson", "negative_binomial")
+DRAWS, WARMUP, CHAINS = 500, 200, 4
 _LEAST_FOR_A_VARIANCE = 5
 
 
@@ -34,9 +36,9 @@ class Request:
     components: Components | None
     method: str = "exact"
     words: Any = 0
-    draws: int = 0
-    warmup: int = 0
-    chains: int = 0
+    draws: int = DRAWS
+    warmup: int = WARMUP
+    chains: int = CHAINS
 
     @property
     def standardised(self) -> bool:
@@ -80,9 +82,13 @@ class Request:
             return "first-order chain"
         return f"AR({self.order})" if self.order else "independent"
 
-    def packed(self) -> PackedSeries:
-        """The data in the form that every method takes."""
-        return pack_series(pack_rows(self.prepared.design, self.weights), self.y, self.variance)
+    def packed(self, size: int | None = None) -> PackedSeries:
+        """The data in the form that every method takes, in `size` rows or its padded length."""
+        y = pad_rows(self.y, size)
+        rows = pack_rows(
+            pad_design(self.prepared.design, len(y)), pad_rows(self.weights, len(y) - 1)
+        )
+        return pack_series(rows, y, self.variance)
 
 
 def read_request(

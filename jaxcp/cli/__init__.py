@@ -1,9 +1,10 @@
 """The ``jaxcp`` command. JAX and pandas load only once the arguments have been read."""
 
+import gc
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from jaxcp.cli import messages
 from jaxcp.cli.parser import UsageError, make_parser
@@ -17,13 +18,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         options = vars(make_parser().parse_args(argv))
         with warnings.catch_warnings():
             warnings.showwarning = messages.show_warning
-            from jaxcp.cli.run import run
-
-            run(options)
+            _load_runner(alone=argv is None)(options)
     except SystemExit as stop:  # --help and --version
         return int(stop.code or 0)
     except KeyboardInterrupt:
         messages.say("error", "interrupted")
+        if argv is None:  # as a command, do not wait for a compile that cannot be stopped
+            os._exit(130)
         return 130
     except BrokenPipeError:  # the reader has all it wants; keep Python's last flush quiet
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -38,3 +39,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         messages.say("error", f"{type(error).__name__}: {error}")
         return 1
     return 0
+
+
+def _load_runner(alone: bool) -> Callable[..., None]:
+    """Imports are most of a quick run. `alone` in its process, spare them the garbage collector."""
+    if alone:
+        gc.disable()
+    from jaxcp.cli import run
+
+    if alone:
+        gc.freeze()
+        gc.enable()
+    return run.run

@@ -5,7 +5,6 @@ from pathlib import Path
 from jaxcp.cli import commands
 from jaxcp.cli.inputs import Options, read_inputs
 from jaxcp.cli.output import check_plot_path, print_result, save_plot
-from jaxcp.runtime.cache import enable_cache
 
 
 def run(options: Options) -> None:
@@ -13,7 +12,6 @@ def run(options: Options) -> None:
     if "plot" in options:
         check_plot_path(Path(options["plot"]))
     y, model = read_inputs(options)
-    enable_cache()
     result = getattr(commands, options["command"])(y, model, options)
     print_result(result, "json" in options)
     if "plot" in options:

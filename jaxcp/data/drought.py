@@ -12,6 +12,7 @@ from jaxcp.data.model import Model
 from jaxcp.data.numbers import as_floats, as_pandas
 from jaxcp.data.sample import Sample, read_sample
 from jaxcp.kernels.spi import DROUGHT_THRESHOLDS, running_total, standardize
+from jaxcp.runtime.padding import pad_rows
 from jaxcp.runtime.programs import program
 
 _LEAST_YEARS = 5
@@ -117,8 +118,9 @@ def read_rainfall(precipitation: Any, x: Any, scale: Any) -> Rainfall:
 def spi_on_grid(rainfall: Rainfall, calibration: Any = None) -> np.ndarray:
     """The SPI at each row of the rainfall's grid."""
     n = len(rainfall.sample.axis)
-    totals = _totals(rainfall.by_year.ravel(), scale=rainfall.scale)
-    used = ~np.isnan(totals) & _calibration_rows(rainfall, calibration)
+    totals = _totals(pad_rows(rainfall.by_year, fill=np.nan).ravel(), scale=rainfall.scale)
+    inside = pad_rows(_calibration_rows(rainfall, calibration), len(totals))
+    used = ~np.isnan(totals) & inside
     totals, used = totals.reshape(-1, 12), used.reshape(-1, 12)
     _check_months(rainfall, totals, used)
     return _standardize(totals, used).ravel()[:n]

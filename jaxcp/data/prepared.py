@@ -44,10 +44,14 @@ class PreparedSeries:
     model: Model
     columns: list[Regressor]
     design: Design
-    min_size: int
     y: np.ndarray
     centre: Any
     scale: Any
+
+    @property
+    def min_size(self) -> int:
+        """The fewest observations in a regime."""
+        return int(self.design.min_size)
 
     def by_split(self, values: Any, name: str) -> pd.Series:
         """One value for each of the n - 1 grid splits, as a Series over the admissible ones."""
@@ -63,16 +67,16 @@ def prepare_series(
     if sample.count < 3:
         raise ValueError(f"y is too short: it has {sample.count} observations")
     columns = make_regressors(model, sample.axis, sample.covariates, sample.observed)
-    design, least = make_design(model, sample.axis, columns, sample.observed, min_size)
+    design = make_design(model, sample.axis, columns, sample.observed, min_size)
     basis = _independent_basis(columns, design)
     y, centre, scale = _standardise(sample, basis)
-    return PreparedSeries(sample, model, columns, design, least, y, centre, scale)
+    return PreparedSeries(sample, model, columns, design, y, centre, scale)
 
 
 def make_design(
     model: Model, axis: Axis, columns: list[Regressor], observed: np.ndarray, min_size: MinSize
-) -> tuple[Design, int]:
-    """The design for one pattern of gaps, and the min_size that it uses."""
+) -> Design:
+    """The design for one pattern of gaps."""
     changing = tuple(j for j, column in enumerate(columns) if column.changes)
     n, p, q = int(observed.sum()), len(columns), len(changing)
     if n < (needed := least_observations(model, p, q)):
@@ -91,16 +95,17 @@ def make_design(
         raise ValueError(
             f"no admissible split: {cause} for min_size={least} observations on each side"
         )
-    design = Design(
+    return Design(
         columns=np.stack([column.values for column in columns], axis=1),
         observed=observed,
         admissible=admissible,
         pool=_pools(model, axis, n),
+        length=np.int32(len(axis)),
+        min_size=np.int32(least),
         terms=tuple(column.term for column in columns),
         changing=changing,
         continuous=model.continuous,
     )
-    return design, least
 
 
 def least_observations(model: Model, p: int, q: int) -> int:

@@ -3,7 +3,6 @@
 import inspect
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -18,9 +17,10 @@ from jaxcp.kernels.numerics.regression import make_regression
 from jaxcp.kernels.search.ace import Smooth
 from jaxcp.kernels.search.cart import Tree
 from jaxcp.kernels.search.phase import Phases
-from jaxcp.kernels.statistics.mcusum import Selector, make_cusum_scan
+from jaxcp.kernels.statistics.mcusum import CusumScan, Selector, make_cusum_scan
 from jaxcp.results.base import place
 from jaxcp.results.candidates import Candidates
+from jaxcp.runtime.padding import pad_design, pad_rows
 from jaxcp.runtime.programs import program, with_dtype
 
 _MOST_ROWS_FOR_PHASES = 5000
@@ -161,8 +161,8 @@ def check_selector_size(selector: Selector | None, rows: int) -> None:
         )
 
 
-_candidates = program(lambda scan, e: scan.candidates(e[:, None])[:, 0])
-_smoothed = program(lambda smooth, e: smooth.smooth(e, jnp.asarray(len(e), e.dtype)))
+_candidates = program(CusumScan.candidates)
+_smoothed = program(Smooth.smooth)
 
 
 def _propose(method: str, selector: Selector, y: Any, model: Any, x: Any) -> Candidates:
@@ -172,13 +172,18 @@ def _propose(method: str, selector: Selector, y: Any, model: Any, x: Any) -> Can
     check_selector_size(selector, len(prepared.y))
     design, residuals = prepared.design, fit_regimes(prepared, []).residuals
     e = np.nan_to_num(residuals / prepared.scale)
-    scan = make_cusum_scan(
-        design, make_regression(design), 1, min_size=prepared.min_size, selector=selector
-    )
-    splits = np.flatnonzero(_candidates(with_dtype(scan, np.float64), e)) + 1
+    padded = pad_design(design)
+    scan = make_cusum_scan(padded, make_regression(padded), 1, selector=selector)
+    splits = np.flatnonzero(_candidates(with_dtype(scan, np.float64), pad_rows(e)[:, None])) + 1
     smooth, strongest = _between(prepared, residuals, splits)
     if isinstance(selector, Smooth):
-        smooth[design.observed] = _smoothed(selector, e[design.observed]) * prepared.scale
+        count = prepared.sample.count
+        smooth[design.observed] = (
+            prepared.scale
+            * _smoothed(
+                selector, pad_rows(e[design.observed], len(padded.pool)), np.float64(count)
+            )[:count]
+        )
     sample = prepared.sample
     return Candidates(
         **place(sample.axis, splits, strongest),

@@ -19,9 +19,11 @@ from jaxcp.kernels.statistics.custom import CustomScan
 from jaxcp.kernels.statistics.fmax import make_fscan, make_level_scan
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.test import TestResult
+from jaxcp.runtime.hosts import in_step
 
 
 @documented
+@in_step()
 def custom_test(
     y: Any,
     model: Model | None = None,

@@ -20,9 +20,11 @@ from jaxcp.kernels.statistics.fmax import FScan, make_fscan
 from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.pvalues import FixedSplitF
 from jaxcp.results.test import TestResult
+from jaxcp.runtime.hosts import in_step
 
 
 @documented
+@in_step()
 def fmax_test(
     y: Any,
     model: Model | None = None,

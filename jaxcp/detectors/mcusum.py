@@ -1,7 +1,7 @@
 """The modified CUSUM test for at most m changes."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -28,6 +28,7 @@ from jaxcp.resampling.nulls import Innovations
 from jaxcp.resampling.pool import make_pool
 from jaxcp.results.diagnostics import notable_autocorrelation
 from jaxcp.results.test import TestResult
+from jaxcp.runtime.hosts import in_step
 
 _SIEVES = ("sieve", "smooth_sieve")
 _MOST_CHANGES = 20
@@ -35,6 +36,7 @@ _SHORT = 100
 
 
 @documented
+@in_step()
 def mcusum_test(
     y: Any,
     model: Model | None = None,
@@ -101,11 +103,11 @@ class ModifiedCusum(Recipe):
     name = "mcusum"
     title = "Modified CUSUM test"
     available_nulls = Recipe.available_nulls + _SIEVES
+    several = True
 
     max_changes: int
     selector: Selector | None
-    labels: tuple[Any, ...] | None
-    least: float
+    labels: tuple[Any, ...] | None = field(compare=False)  # they shape no program
 
     def min_size(self, n: int, q: int) -> int:
         return 1
@@ -127,17 +129,10 @@ class ModifiedCusum(Recipe):
         return replace(design, admissible=chosen)
 
     def scan(self, design: Design, regression: Regression, y: AnyArray) -> CusumScan:
-        xp = design.observed.__array_namespace__()
-        share = xp.ceil(self.least * regression.weight.sum() - 1e-9)
+        # Every replicate is brought to the data's spread, which makes M pivotal.
+        normalised = self.null not in _SIEVES
         return make_cusum_scan(
-            design,
-            regression,
-            self.max_changes,
-            min_size=share if self.least < 1 else self.least,
-            adjacent=self.least == 1,
-            selector=self.selector,
-            # Every replicate is brought to the data's spread, which makes M pivotal.
-            normalised=self.null not in _SIEVES,
+            design, regression, self.max_changes, selector=self.selector, normalised=normalised
         )
 
     def treatment(self, design: Design) -> str:
@@ -150,7 +145,7 @@ class ModifiedCusum(Recipe):
         e = residuals_once(regression, y)
         errors = None if self.errors == "iid" else make_hvk_errors(design)
         pool, smooth = make_pool(design, by_season=False), self.null == "smooth_sieve"
-        null = Innovations(e, pool, regression.weight, errors, 0, smooth, volatility="constant")
+        null = Innovations(e, pool, regression.weight, errors, None, smooth, volatility="constant")
         statistic = self.statistic(design, regression, y)
         return SieveExperiment(e, statistic, null, make_regression(design, [0]))
 
@@ -161,6 +156,8 @@ class ModifiedCusum(Recipe):
         strongest, others = splits[0], splits[1:]
         row = np.arange(len(y))
         between = np.all((row[1:, None] < others) == (strongest < others), axis=1)
+        # Blank columns stand for the changes that were not found, so that one program serves.
+        others = np.pad(others, (0, self.max_changes - len(splits)), constant_values=len(y))
         given_others = replace(
             design,
             columns=np.column_stack([design.columns, row[:, None] >= others]),
@@ -223,6 +220,5 @@ def configure(
         max_changes=int(max_changes),
         selector=selector,
         labels=labels,
-        least=model.min_size or 1,
     )
     return recipe, model

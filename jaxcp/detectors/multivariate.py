@@ -21,9 +21,11 @@ from jaxcp.kernels.statistics.multivariate import MultivariateScan, subsets
 from jaxcp.kernels.statistics.statistic import Observed
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.test import TestResult
+from jaxcp.runtime.hosts import in_step
 
 
 @documented
+@in_step()
 def multivariate_test(
     y: Any,
     model: Model | None = None,

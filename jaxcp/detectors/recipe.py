@@ -43,6 +43,10 @@ class Recipe:
     own_spread: ClassVar[bool] = False
     # How the default null treats the innovations' variance; see `Innovations`.
     volatility: ClassVar[str] = "garch"
+    # Whether it finds several changes, so that the confidence set of one depends on the others.
+    several: ClassVar[bool] = False
+    # What the test's input holds at a gap.
+    gap: ClassVar[float] = 0.0
 
     null: str
     errors: str | tuple[int, int]
@@ -108,13 +112,13 @@ class Recipe:
             case "bootstrap" | "smooth":
                 return self._innovations(design, e, statistic.errors)
             case "gaussian":
-                return nulls.Gaussian(e)
+                return nulls.Gaussian(e, design.time)
             case "permutation":
                 return nulls.Permute(e, make_pool(design))
             case "cases":
                 return nulls.Resample(y, make_pool(design, by_season=False))
             case "wild":
-                return nulls.Wild(e)
+                return nulls.Wild(e, design.time)
         return None
 
     def default_null(self, design: Design, y: AnyArray) -> nulls.Innovations:
@@ -151,7 +155,7 @@ class Recipe:
         )
         scaling = errors if changes_slowly(design) and y.ndim == 1 else None
         scan = self.profile(design, regression, y)
-        return Relocation(e, scan, regression, noise, scaling, self.own_spread)
+        return Relocation(e, scan, design.time, regression, noise, scaling, self.own_spread)
 
     def regimes(self, prepared: PreparedSeries, splits: np.ndarray) -> RegimeFit:
         """The fit at the test's splits."""
@@ -184,9 +188,10 @@ class Recipe:
             )
 
 
-def slow_columns(design: Design) -> int:
-    """The number of regressors that vary slowly, and so absorb persistence."""
-    return len(design.columns_of("level", "trend", "known"))
+def slow_columns(design: Design) -> AnyArray:
+    """The number of regressors that vary slowly, and so absorb persistence. Blanks do not count."""
+    slow = design.columns[:, list(design.columns_of("level", "trend", "known"))]
+    return (slow != 0).any(axis=0).sum(dtype=slow.dtype)
 
 
 def changes_slowly(design: Design) -> bool:

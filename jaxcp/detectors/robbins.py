@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.data import checks
+from jaxcp.data.axis import Axis
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.prepared import PreparedSeries, share_of, usual_min_size
 from jaxcp.detectors.recipe import DEFAULT_NULLS, Recipe, refuse_variance
@@ -28,11 +29,13 @@ from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.limit import LimitProcess
 from jaxcp.results.diagnostics import notable_autocorrelation
 from jaxcp.results.test import TestResult
+from jaxcp.runtime.hosts import in_step
 
 _SHORT = 100
 
 
 @documented
+@in_step()
 def robbins_test(
     y: Any,
     model: Model | None = None,
@@ -103,13 +106,16 @@ class Robbins(Recipe):
     def min_size(self, n: int, q: int) -> int:
         return max(share_of(n, 0.05), usual_min_size(n, q))
 
-    def scan(self, design: Design, regression: Regression, y: AnyArray) -> RobbinsScan:
-        cycles, seasonal = len(y) // self.period, len(design.changing_of("season"))
+    def narrow(self, design: Design, axis: Axis) -> Design:
+        cycles, seasonal = len(axis) // self.period, len(design.changing_of("season"))
         if self.form == "bartlett" and seasonal and cycles <= seasonal:
             raise ValueError(
                 f"y is too short for statistic='bartlett': {cycles} seasonal cycles cannot give "
                 f"the covariance of {seasonal} seasonal terms; use 'arma' or fewer harmonics"
             )
+        return design
+
+    def scan(self, design: Design, regression: Regression, y: AnyArray) -> RobbinsScan:
         published = self.treatment(design) == "whiten_null"
         return make_robbins_scan(
             design, regression, self.form, self.period, self.bandwidth, published

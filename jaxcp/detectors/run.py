@@ -1,5 +1,6 @@
 """Run a recipe on one series, and build its result."""
 
+from contextvars import ContextVar
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,13 +13,18 @@ from jaxcp.data.prepared import PreparedSeries, prepare_series
 from jaxcp.data.sample import read_sample
 from jaxcp.detectors.recipe import DEFAULT_NULLS, Recipe
 from jaxcp.resampling.engine import Engine
-from jaxcp.resampling.pvalues import resampled_pvalue
+from jaxcp.resampling.pvalues import exceeds, resampled_pvalue
 from jaxcp.resampling.seeds import seed_words
 from jaxcp.results.base import place
 from jaxcp.results.test import TestResult
+from jaxcp.runtime.devices import side_by_side
+from jaxcp.runtime.hosts import in_step
+from jaxcp.runtime.padding import pad_design, pad_rows
 from jaxcp.warnings import warn
 
 _LOCATION_RESAMPLES = 1999
+# A caller that will need the confidence set says so, and its programs compile beside the test's.
+WANTS_SET = ContextVar("wants_set", default=False)
 
 
 def run_test(recipe: Recipe, model: Model, y: Any, x: Any, engine: Engine) -> TestResult:
@@ -34,7 +40,12 @@ def run_prepared(
     """Test a prepared series; `y` replaces its values, for a recipe that needs others."""
     design, axis = prepared.design, prepared.sample.axis
     y = recipe.series(prepared) if y is None else y
-    observed, replicates = engine.run(recipe.experiment(design, y), y.size)
+    n, y = len(y), pad_rows(y, fill=recipe.gap)
+    tasks: list[Any] = [lambda: engine.run(recipe.experiment(pad_design(design), y), y.size)]
+    if WANTS_SET.get() and not recipe.several:
+        tasks.append(partial(_relocate, recipe, prepared, engine, np.zeros(0, int)))
+    (observed, replicates), *shortfalls = side_by_side(*tasks)
+    observed = observed._replace(curve=observed.curve[: n - 1], scanned=observed.scanned[:n])
     if np.isnan(observed.curve).any() or np.isposinf(observed.curve).any():
         label = axis.labels_before([np.argmax(~(observed.curve < np.inf)) + 1])[0]
         raise ValueError(f"the scan is not finite at the split after {label}; raise min_size")
@@ -53,7 +64,9 @@ def run_prepared(
 
     formula = recipe.formula(design)
     if formula is None:
-        pvalues = resampled_pvalue(observed.values, replicates, engine.dtype)
+        pvalues = resampled_pvalue(
+            exceeds(observed.values, replicates, engine.dtype).sum(axis=0), len(replicates)
+        )
     else:
         pvalues = np.array([formula.pvalue(recipe.exact_statistic(prepared, observed))])
     unit, details = recipe.unit(prepared.scale), recipe.details(prepared, observed, pvalues)
@@ -73,8 +86,10 @@ def run_prepared(
         _name=recipe.title,
         _prepared=prepared,
         _critical=None if formula is None else formula.critical,
-        _fit_regimes=partial(recipe.regimes, prepared, splits),
-        _relocate=partial(_relocate, recipe, prepared, splits, engine),
+        _regimes=partial(recipe.regimes, prepared, splits),
+        _shortfalls=shortfalls[0]
+        if shortfalls
+        else partial(_relocate, recipe, prepared, engine, splits),
     )
     if recipe.null not in DEFAULT_NULLS:
         for caution in recipe.cautions(prepared, result._regimes.residuals):
@@ -82,14 +97,16 @@ def run_prepared(
     return result
 
 
+@in_step()
 def _relocate(
-    recipe: Recipe, prepared: PreparedSeries, splits: np.ndarray, engine: Engine
+    recipe: Recipe, prepared: PreparedSeries, engine: Engine, splits: np.ndarray
 ) -> tuple[pd.Series, np.ndarray]:
     """The shortfall of each split, and its distribution at the true one."""
-    experiment = recipe.relocation(prepared.design, recipe.series(prepared), splits)
+    y = pad_rows(recipe.series(prepared), fill=recipe.gap)
+    experiment = recipe.relocation(pad_design(prepared.design), y, splits)
     words = seed_words(engine.words, purpose=1)
     engine = replace(engine, n_resamples=_LOCATION_RESAMPLES, words=words)
-    shortfalls, replicates = engine.run(experiment, prepared.y.size)
+    shortfalls, replicates = engine.run(experiment, y.size)
     return _finite_by_label(prepared, shortfalls, "shortfall"), replicates[:, 0]
 
 

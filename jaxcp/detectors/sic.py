@@ -21,11 +21,13 @@ from jaxcp.kernels.statistics.statistic import Observed
 from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.pvalues import Horvath
 from jaxcp.results.test import TestResult
+from jaxcp.runtime.hosts import in_step
 
 _JARQUE_BERA_AT_ONE_PERCENT = 9.21
 
 
 @documented
+@in_step()
 def sic_test(
     y: Any,
     model: Model | None = None,

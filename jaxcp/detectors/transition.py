@@ -37,6 +37,7 @@ from jaxcp.resampling.location import Relocation
 from jaxcp.resampling.pool import make_pool
 from jaxcp.results.diagnostics import autocorrelations
 from jaxcp.results.test import TestResult
+from jaxcp.runtime.hosts import in_step
 from jaxcp.warnings import warn
 
 _THIRTY_YEARS = 360
@@ -44,6 +45,7 @@ _MEMORY_LAGS, _NORMAL_AT_HALF_A_PERCENT = 5, 2.58
 
 
 @documented
+@in_step()
 def transition_test(
     y: Any,
     model: Model | None = None,
@@ -131,6 +133,7 @@ class Transition(Recipe):
     name = "transition"
     title = "Transition test"
     available_nulls = ("bootstrap", "markov", "multinomial")
+    gap = np.nan
 
     metric: str
     scale: int | None
@@ -166,13 +169,17 @@ class Transition(Recipe):
         rain = xp.concatenate([y, xp.full(-len(y) % 12, xp.nan)])
         month = xp.arange(len(rain)) % 12
         months = make_pool(replace(design, observed=~xp.isnan(rain), pool=month))
-        years = chains.Years(rain.reshape(-1, 12), months, len(y), self.scale)
+        years = chains.Years(rain.reshape(-1, 12), months, design.time, self.scale)
         return chains.ChainExperiment(rain, statistic, None, moves, years, self.null)
 
     def relocation(self, design: Design, y: AnyArray, splits: np.ndarray) -> Relocation:
         cells = to_cells(y, len(self.states))
         return Relocation(
-            cells, self.transition_scan(design), None, chains.Chain(cells, len(self.states))
+            cells,
+            self.transition_scan(design),
+            design.time,
+            None,
+            chains.Chain(cells, design.time, len(self.states)),
         )
 
     def details(

@@ -18,9 +18,11 @@ from jaxcp.kernels.statistics.welch import WelchScan
 from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.pvalues import FixedSplitScore
 from jaxcp.results.test import TestResult
+from jaxcp.runtime.hosts import in_step
 
 
 @documented
+@in_step()
 def welch_test(
     y: Any,
     model: Model | None = None,

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxcp.glossary import documented
@@ -106,10 +107,7 @@ def mcusum_search(
         The most changes in a partition.
     """
     design, regression, e = _fit(y, min_size)
-    scan = make_cusum_scan(
-        design, regression, max_changes, min_size=min_size, adjacent=min_size == 1
-    )
-    value, splits = scan.peak(e)
+    value, splits = make_cusum_scan(design, regression, max_changes).peak(e)
     return value[0], splits[:, 0]
 
 
@@ -238,7 +236,8 @@ def _design(
     split = jnp.arange(1, n)
     admissible = jnp.minimum(split, n - split) >= min_size
     matrix = jnp.concatenate(columns, axis=1)
-    return Design(matrix, jnp.ones(n, bool), admissible, jnp.zeros(n, jnp.int32), terms, chosen)
+    rows = jnp.ones(n, bool), admissible, jnp.zeros(n, jnp.int32)
+    return Design(matrix, *rows, np.int32(n), min_size, terms, chosen)
 
 
 def _fit(

@@ -25,7 +25,7 @@ _MOST_BARS = 1000
 
 def plot_posterior(result: "Posterior", ax: Any) -> Figure:
     """The figure of `Posterior.plot`."""
-    prepared, states = result._prepared, result.states
+    prepared, states = result.problem, result.states
     regimes = result.regimes or fit_chains(prepared.sample, states, result.grid_splits)
     note = after("change" if result.prob_change >= 0.5 or not result.splits else "split", result)
     series = series_panel(result, prepared, regimes, f"most probable: {note}", VERMILION)
@@ -72,8 +72,8 @@ def count_panel(result: "Posterior") -> Panel:
 
 
 def _draw_location(result: "Posterior", ax: Axes) -> None:
-    ruler, probs = Ruler(result._prepared.sample.axis), result.location_probs
-    x, heights = ruler.x[split_rows(result._prepared, probs.index)], probs.to_numpy()
+    ruler, probs = Ruler(result.problem.sample.axis), result.location_probs
+    x, heights = ruler.x[split_rows(result.problem, probs.index)], probs.to_numpy()
     inside = probs.index.isin(result.credible_set())
     width = 1.0 if ruler.scattered else np.clip(250 / len(ruler.x), 0.8, 4)
     for chosen, colour, label in ((~inside, GREY, ""), (inside, VERMILION, "95% credible set")):

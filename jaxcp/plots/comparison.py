@@ -30,12 +30,12 @@ def plot_comparison(result: "Comparison", ax: Any) -> Figure:
 
 def _draw_sets(result: "Comparison", ax: Axes) -> None:
     lead, belief = result._lead, result.posterior
-    ruler, credible = Ruler(belief._prepared.sample.axis), result.credible_set()
-    rows = {"credible": (belief._prepared, credible, VERMILION)}
+    ruler, credible = Ruler(belief.problem.sample.axis), result.credible_set()
+    rows = {"credible": (belief.problem, credible, VERMILION)}
     title = "95% set for the location; the test found no candidate"
     if lead.split is not None:
         confidence = result.confidence_set()
-        both = (belief._prepared, credible[credible.isin(confidence)], INK)
+        both = (belief.problem, credible[credible.isin(confidence)], INK)
         rows = {"confidence": (lead._prepared, confidence, BLUE), **rows, "both": both}
         title = f"95% sets for the location, which overlap by {result.overlap():.0%}"
     for i, (prepared, members, colour) in enumerate(rows.values()):

@@ -1,17 +1,18 @@
 """Nulls for a series of states. Each draws cells, as the transition kernel defines them."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
+from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray
+from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.kernels.spi import DROUGHT_THRESHOLDS, drought_codes
 from jaxcp.kernels.statistics.statistic import Observed
 from jaxcp.kernels.statistics.transition import TransitionScan, indicator, to_cells
 from jaxcp.resampling.experiment import Bootstrap, Experiment
 from jaxcp.resampling.nulls import Null
-from jaxcp.resampling.pool import Pool, take_rows
+from jaxcp.resampling.pool import Pool, take
 from jaxcp.resampling.streams import Streams
 
 DROUGHT_STATES = len(DROUGHT_THRESHOLDS) + 1
@@ -33,6 +34,7 @@ class Chain(Null):
     """The first-order chain fitted to `cells`; with `split`, one for each side of it."""
 
     cells: AnyArray
+    time: Timeline
     states: int = static()
     split: AnyArray | None = None
 
@@ -47,15 +49,15 @@ class Chain(Null):
         arrivals = sides.sum(axis=1)
         sides = jnp.where(sides.sum(axis=2, keepdims=True) > 0, sides, arrivals[:, None])
         limits = _cumulative_shares(sides)
-        uniform = streams.uniform(n + 1, dtype)
 
-        def step(state: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            u, side = row
-            state = (u[:, None] > limits[side][state]).sum(axis=1, dtype=jnp.int32)
-            return state, state
+        def move(shares: Array, t: Array) -> Array:
+            return (streams.uniform(t, dtype)[:, None] > shares).sum(axis=1, dtype=jnp.int32)
 
-        start = (uniform[0][:, None] > _cumulative_shares(arrivals[:1])).sum(1, dtype=jnp.int32)
-        path = lax.scan(step, start, (uniform[1:], later.astype(jnp.int32)))[1]
+        def step(state: Array, t: Array) -> tuple[Array, Array]:
+            side = loops.row_of(later, t).astype(jnp.int32)
+            return (move(loops.row_of(limits, side)[state], t + 1),) * 2
+
+        path = self.time.scan(step, move(_cumulative_shares(arrivals[:1]), jnp.int32(0)))
         return jnp.where(self.cells[:, None] < 0, -1, to_cells(path.astype(dtype), self.states))
 
 
@@ -68,19 +70,22 @@ class Years(Null):
 
     rain: AnyArray
     months: Pool
-    rows: int = static()
+    time: Timeline
     scale: int = static()
 
     def draw(self, streams: Streams) -> Array:
-        years, flat = len(self.rain), self.rain.ravel()
-        chosen = streams.fork(0).below(years, jnp.asarray(years, flat.dtype))
-        drawn = take_rows(self.rain, chosen).reshape(len(flat), -1)
+        flat, years = self.rain.ravel(), ((self.time.length + 11) // 12).astype(self.rain.dtype)
+        drawn = (
+            loops.whole(len(self.rain))
+            .map(lambda year: take(self.rain, streams.fork(0).below(year, years)))
+            .reshape(len(flat), -1)
+        )
         drawn = jnp.where(jnp.isnan(drawn), self.months.resample(flat, streams), drawn)
         return self.cells_of(jnp.where(jnp.isnan(flat)[:, None], jnp.nan, drawn))
 
     def cells_of(self, rain: Float[Array, "months lanes"]) -> Float[Array, "rows lanes"]:
         """The moves between the drought states of whole years of rainfall."""
-        return to_cells(drought_codes(rain, self.scale)[: self.rows], DROUGHT_STATES)
+        return to_cells(drought_codes(rain, self.scale)[: self.time.size], DROUGHT_STATES)
 
 
 @pytree
@@ -100,7 +105,9 @@ class ChainExperiment(Experiment):
         if self.null == "bootstrap" and self.years is not None:
             return Bootstrap(self.statistic, self.years)
         assert isinstance(self.statistic.scan, TransitionScan)
-        return Bootstrap(self.statistic, Chain(self._cells(), self.statistic.scan.states))
+        return Bootstrap(
+            self.statistic, Chain(self._cells(), self.moves.time, self.statistic.scan.states)
+        )
 
     def _cells(self) -> Array:
         if self.years is None:

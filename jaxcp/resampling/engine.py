@@ -1,27 +1,30 @@
 """The engine: maps a replicator over numbered random streams, a chunk of lanes at a time."""
 
+import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcp.data import checks
-from jaxcp.kernels.numerics import loops
+from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.resampling.experiment import Replicator
 from jaxcp.resampling.seeds import seed_words
 from jaxcp.resampling.streams import Streams, streams_from
-from jaxcp.runtime import devices
-from jaxcp.runtime.programs import program, with_dtype
+from jaxcp.runtime import devices, notices
+from jaxcp.runtime.programs import program, widest, with_dtype
+from jaxcp.runtime.threads import paced
 
-# Cells (rows x lanes) in one array of a chunk. A CPU wants a chunk near its cache, and enough
-# lanes to hide the cost of a loop step. An accelerator wants all that fits.
-_CPU_CELLS, _CPU_MOST_CELLS, _CPU_LANES = 2**18, 2**23, (128, 512)
-_ACCELERATOR_CELLS, _ACCELERATOR_LANES = 2**25, 2**14
-# A block is what runs between two returns to Python, for progress and for interrupts.
-BLOCK_CELLS, _MOST_CHUNKS = 2**26, 64
-_SMALL_CELLS = 5000
+# A CPU wants a chunk of rows x lanes near its cache, and enough lanes to hide the cost of a loop
+# step. An accelerator wants all that fit in its memory.
+_CPU_LANES, _CPU_MOST_CELLS, _ACCELERATOR_LANES = 64, 2**23, 2**14
+# A block goes to one worker, and is a step of the progress bar.
+BLOCK_CELLS, _MOST_CHUNKS = 2**26, 128
+_SMALL_CELLS = 2**10
 
 
 @dataclass(frozen=True)
@@ -37,31 +40,47 @@ class Engine:
     def run(self, experiment: Any, cells: int) -> tuple[Any, np.ndarray]:
         """What `experiment` observes, and its replicates (none for a formula), in float64.
 
-        One replicate has `cells` numbers.
+        One replicate costs as much as a scan of `cells` numbers.
         """
-        experiment = with_dtype(experiment, self.dtype)
-        observe, fit = _ONCE_PER_CALL[cells <= _SMALL_CELLS and devices.platform() == "cpu"]
+        start = _start_soon if cells <= _SMALL_CELLS else _start
+        with notices.quiet(self.progress is False):
+            observed, replicator = start(with_dtype(experiment, self.dtype))
+            replicates = (
+                np.empty((0, 1)) if replicator is None else self._replicate(replicator, cells)
+            )
+        return with_dtype((observed, replicates), np.float64)
 
-        def replicates() -> np.ndarray:
-            replicator = fit(experiment)
-            return np.empty((0, 1)) if replicator is None else self._replicate(replicator, cells)
-
-        found = devices.side_by_side(lambda: observe(experiment), replicates)
-        return with_dtype(tuple(found), np.float64)
+    def lanes(self, cells: int) -> int:
+        """How many replicates of `cells` numbers each to run side by side, memory allowing."""
+        if self.batch:
+            return min(self.batch, self.n_resamples)
+        enough = 2 ** (self.n_resamples - 1).bit_length()
+        if devices.platform() != "cpu":
+            return min(_ACCELERATOR_LANES, max(enough, _CPU_LANES))
+        lanes = 2 ** int(math.log2(np.clip(_CPU_MOST_CELLS // cells, 1, _CPU_LANES)))
+        # Few replicates of a short series share one program; those of a long one save the memory.
+        return lanes if cells <= 8 * _SMALL_CELLS else min(lanes, enough)
 
     def _replicate(self, replicator: Replicator, cells: int) -> np.ndarray:
-        count = self.n_resamples
-        lanes = min(self.batch, count) if self.batch else choose_lanes(cells, count)
-        most = int(np.clip(BLOCK_CELLS // (cells * lanes), 1, _MOST_CHUNKS))
+        def call(lanes: int, first: int = 0, chunks: int = 0) -> partial[np.ndarray]:
+            return partial(
+                run_block, replicator, self.words, np.int32(first), np.int32(chunks), lanes=lanes
+            )
+
+        wanted = self.lanes(cells)
+        lanes = wanted if self.batch else widest(wanted, _CPU_LANES, call)
 
         def work(block: range) -> np.ndarray:
-            span = np.int32(block.start), np.int32(len(block))
-            return run_block(replicator, self.words, *span, lanes=lanes)[: len(block)]
+            slices = paced(block[::lanes], BLOCK_CELLS // (8 * cells * lanes), _MOST_CHUNKS)
+            chunks = np.concatenate(
+                [call(lanes, part[0], len(part))()[: len(part)] for part in slices]
+            )
+            return chunks.reshape(-1, chunks.shape[-1])[: len(block)]
 
-        blocks = devices.split_evenly(-(-count // lanes), most)
-        bar = {"progress": self.progress, "unit": "replicates", "per_item": lanes, "total": count}
-        chunks = devices.run_blocks(work, blocks, **bar)  # type: ignore[arg-type]
-        return chunks.reshape(-1, chunks.shape[-1])[:count]
+        blocks = devices.split_evenly(
+            self.n_resamples, max(BLOCK_CELLS // (cells * wanted), 1), wanted
+        )
+        return devices.run_blocks(work, blocks, self.progress, "replicates")
 
 
 def make_engine(n_resamples: Any, seed: Any, batch: Any, progress: Any, dtype: Any) -> Engine:
@@ -81,47 +100,30 @@ def make_engine(n_resamples: Any, seed: Any, batch: Any, progress: Any, dtype: A
     )
 
 
-def choose_lanes(cells: int, n_resamples: int) -> int:
-    """How many replicates of `cells` numbers each to run side by side."""
-    if devices.platform() == "cpu":
-        lanes = min(np.clip(_CPU_CELLS // cells, *_CPU_LANES), _CPU_MOST_CELLS // cells)
-    else:
-        lanes = min(_ACCELERATOR_CELLS // cells, _ACCELERATOR_LANES)
-    lanes = 2 ** int(np.log2(max(lanes, 1)))
-    # Few replicates of a short series share one program; those of a long one save the memory.
-    least = _CPU_LANES[0] if cells <= _SMALL_CELLS else 1
-    return min(lanes, max(least, 2 ** (n_resamples - 1).bit_length()))
-
-
-def run_chunks(
-    replicator: Replicator, root: Streams, first: Any, count: Any, lanes: int, room: int
-) -> Float[Array, "room lanes values"]:
-    """Chunks `first` to `first + count - 1`, in an array with `room` for chunks."""
-    # Made outside the loop, or XLA would derive each stream again for each of its numbers.
-    index = first * lanes + jnp.arange(room * lanes, dtype=jnp.int32).reshape(room, lanes)
-    streams = root.fork(index)
-
-    return loops.map_first(lambda i: replicator.replicate(loops.row_of(streams, i)).T, count, room)
+def run_chunk(
+    replicator: Replicator, root: Streams, first: Array, lanes: int
+) -> Float[Array, "lanes values"]:
+    """The replicates numbered from `first`."""
+    streams = root.fork(first + jnp.arange(lanes, dtype=jnp.int32))
+    # The barrier stops XLA from deriving each stream again for each of its numbers.
+    return replicator.replicate(lax.optimization_barrier(streams)).T
 
 
 @program
 def run_block(
-    replicator: Replicator, words: Array, first: Array, count: Array, *, lanes: int
+    replicator: Replicator, words: Array, first: Array, chunks: Array, *, lanes: int
 ) -> Float[Array, "room lanes values"]:
     """The compiled unit of work. The number of chunks is data, so it serves any n_resamples."""
-    return run_chunks(replicator, streams_from(words), first, count, lanes, _MOST_CHUNKS)
+
+    def chunk(_: None, i: Array) -> tuple[None, Array]:
+        return None, run_chunk(replicator, streams_from(words), first + i * lanes, lanes)
+
+    return Timeline(chunks, _MOST_CHUNKS).scan(chunk, None)
 
 
-def _observe(experiment: Any) -> Any:
-    return experiment.observe()
-
-
-def _fit(experiment: Any) -> Any:
-    return experiment.replicator()
+def _begin(experiment: Any) -> tuple[Any, Replicator | None]:
+    return experiment.start()
 
 
 # Work on one short series takes far longer to optimise than to run.
-_ONCE_PER_CALL = {
-    False: (program(_observe), program(_fit)),
-    True: tuple(program(f, xla_backend_optimization_level=0) for f in (_observe, _fit)),
-}
+_start, _start_soon = program(_begin), program(_begin, effort=0)

@@ -42,6 +42,10 @@ class Experiment:
     statistic: Statistic
     reference: Null | Replicator | None
 
+    def start(self) -> tuple[Observed, Replicator | None]:
+        """The work on the one observed series, which the engine does first."""
+        return self.observe(), self.replicator()
+
     def observe(self) -> Observed:
         """What the statistic finds in the data."""
         return self.statistic.observe(self.residuals)

@@ -23,15 +23,16 @@ class LimitProcess:
 
     def replicate(self, streams: Streams) -> Float[Array, "values lanes"]:
         """The supremum of the whole, then of each part."""
-        weight = self.sides.weight
-        n, size = len(weight), sum(self.bridges) + (self.trend is not None)
-        noise = streams.normal(n * size, weight.dtype).reshape(size, n, -1)
+        time, dtype = self.sides.time, self.sides.weight.dtype
+        size = sum(self.bridges) + (self.trend is not None)
+        starts = jnp.arange(size, dtype=jnp.int32) * time.length
+        noise = time.map(lambda t: streams.normal(starts + t, dtype))
         sweeps = []
         if self.trend is not None:
-            sweeps.append(self.trend.drop(self.trend.regression.residuals(noise[-1])))
+            sweeps.append(self.trend.drop(self.trend.regression.residuals(noise[:, -1])))
         for i, dimension in enumerate(self.bridges):
             start = sum(self.bridges[:i])
-            sweeps.append(self._bridge(noise[start : start + dimension].swapaxes(0, 1)))
+            sweeps.append(self._bridge(noise[:, start : start + dimension]))
         whole = sum_of_sweeps(self.sides, sweeps)
         return jnp.stack([sweep.peak().value for sweep in (whole, *sweeps)])
 
@@ -41,7 +42,7 @@ class LimitProcess:
         def step(t: Array) -> Array:
             return loops.row_of(sides.weight, t) * loops.row_of(noise, t)
 
-        mean = loops.sum_over_time(step, len(noise)) / sides.count
+        mean = sides.time.sum(step) / sides.count
 
         def value(sums: Array, t: Array) -> Array:
             bridge = sums - loops.row_of(sides.size, t) * mean

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxcp.kernels.errors.arma import Errors
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray
+from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.kernels.numerics.regression import Regression
 from jaxcp.kernels.statistics.scan import Scan
@@ -49,60 +50,60 @@ class Relocation:
 
     residuals: AnyArray
     scan: Scan
+    time: Timeline
     regression: Regression | None
     noise: Null
     errors: Errors | None = None
     own_spread: bool = static(default=False)
-    split: Array | None = None
+    split: AnyArray = None
 
-    def observe(self) -> Float[Array, " splits"]:
-        """The shortfall of each split in the data; inf where not admissible."""
-        return self._shortfalls(self.residuals[..., None])[:, 0]
-
-    def replicator(self) -> "Relocation":
-        """This experiment, with `noise` drawing series that change at the best split."""
+    def start(self) -> tuple[Float[Array, " splits"], "Relocation"]:
+        """Each split's shortfall (inf if not admissible), and a source of series like the fit."""
         e = self.residuals[..., None]
-        split = self.scan.peak(e).split
+        curve, best, split, around, ratio = self._examine(e)
+        observed = self._shortfall(curve, best, ratio)[:, 0]
         if isinstance(self.noise, Chain):
-            return replace(self, noise=replace(self.noise, split=split[0]), split=split[0])
+            split = self.scan.peak(e).split  # which breaks ties as the test does
+            return observed, replace(
+                self, noise=replace(self.noise, split=split[0]), split=split[0]
+            )
         assert isinstance(self.noise, Innovations)
-        around = self.scan.remove_change(e, split)
         spread = self._spread(around, split) if self.own_spread else jnp.ones_like(around)
         noise = replace(self.noise, values=(around / spread)[..., 0]).fitted()
-        return replace(
-            self,
-            noise=Changed((e - around) * self._caution(e, around), spread, noise),
-            split=split[0],
-        )
+        mean = (e - around) * self._caution(e, around, ratio[0])
+        return observed, replace(self, noise=Changed(mean, spread, noise), split=split[0])
 
     def replicate(self, streams: Streams) -> Float[Array, "1 lanes"]:
         """The shortfall of the true split."""
-        assert self.split is not None
         y = self.noise.draw(streams)
-        e = y if self.regression is None else self.regression.residuals(y)
-        return self._shortfalls(e)[self.split - 1][None]
+        curve, best, _, _, ratio = self._examine(
+            y if self.regression is None else self.regression.residuals(y)
+        )
+        return self._shortfall(loops.row_of(curve, self.split - 1)[None], best, ratio)
 
-    def _shortfalls(self, e: Array) -> Array:
+    def _examine(self, e: Array) -> tuple[Array, ...]:
+        """The curve, its peak and split, the residuals around that, and their long-run ratio."""
         curve = self.scan.curve(e)
-        deviance = jnp.where(curve > -jnp.inf, self.scan.deviance(curve), -jnp.inf)
-        best, row = loops.peak_over_time(lambda t: loops.row_of(deviance, t), len(deviance))
-        shortfall = best[None] - deviance
-        if self.errors is None:
-            return shortfall
-        around = self.scan.remove_change(e, row + 1)
-        return shortfall / self.errors.fit(around).long_run_ratio()[None]
+        best, row = self.time.plus(-1).peak(lambda t: loops.row_of(curve, t))
+        around = e if self.regression is None else self.scan.remove_change(e, row + 1)
+        ratio = (
+            jnp.ones_like(best) if self.errors is None else self.errors.fit(around).long_run_ratio()
+        )
+        return curve, best, row + 1, around, ratio
 
-    def _caution(self, e: Array, around: Array) -> Array:
+    def _shortfall(self, values: Array, best: Array, ratio: Array) -> Array:
+        shortfall = (self.scan.deviance(best)[None] - self.scan.deviance(values)) / ratio[None]
+        return jnp.where(values > -jnp.inf, shortfall, jnp.inf)
+
+    def _caution(self, e: Array, around: Array, ratio: Array) -> Array:
         """The fitted change less one standard error, as a share of it.
 
         The search inflates a weak change, and a weak change needs the wider set.
         """
         assert self.regression is not None
         noise = jnp.sum(around**2) / self.regression.weight.sum() / math.prod(e.shape[1:])
-        if self.errors is not None:
-            noise *= self.errors.fit(around).long_run_ratio()[0]
         signal = jnp.sum((e - around) ** 2) + jnp.finfo(e.dtype).tiny
-        return jnp.maximum(1 - jnp.sqrt(noise / signal), 0)
+        return jnp.maximum(1 - jnp.sqrt(ratio * noise / signal), 0)
 
     def _spread(self, around: Float[Array, "n 1"], split: Array) -> Float[Array, "n 1"]:
         assert self.regression is not None

@@ -12,6 +12,7 @@ from jaxcp.kernels.errors.garch import Garch, fit_garch, without_variance_step
 from jaxcp.kernels.errors.hall_van_keilegom import HvkErrors
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray
+from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.resampling.pool import Pool
 from jaxcp.resampling.streams import Streams
@@ -56,11 +57,14 @@ class Wild(Null):
     """Each row of `values` in place, with a random sign."""
 
     values: AnyArray
+    time: Timeline
 
     def draw(self, streams: Streams) -> Array:
-        positive = streams.bits(len(self.values)) >> 31 == 1
-        values = self.values[..., None]
-        return jnp.where(jnp.expand_dims(positive, range(1, self.values.ndim)), values, -values)
+        def row(t: Array) -> Array:
+            value, positive = loops.row_of(self.values, t)[..., None], streams.bits(t) >> 31 == 1
+            return jnp.where(jnp.expand_dims(positive, range(value.ndim - 1)), value, -value)
+
+        return self.time.map(row)
 
 
 @pytree
@@ -68,9 +72,10 @@ class Gaussian(Null):
     """Independent standard normal values, shaped like `values`."""
 
     values: AnyArray
+    time: Timeline
 
     def draw(self, streams: Streams) -> Array:
-        return normal_like(self.values, len(self.values), streams)
+        return normal_like(self.values, self.time, streams)
 
 
 @pytree
@@ -94,7 +99,7 @@ class Innovations(Null):
     pool: Pool
     weight: AnyArray
     errors: Errors | HvkErrors | None
-    slow_columns: int = static()
+    slow_columns: AnyArray
     smooth: bool = static(default=False)
     volatility: str = static(default="garch")
     process: Process | None = None
@@ -111,12 +116,13 @@ class Innovations(Null):
         return fitted if self.volatility == "constant" else fitted._with_garch()
 
     def draw(self, streams: Streams) -> Array:
-        z = self.pool.resample(self.values, streams, 0 if self.process is None else BURN_IN)
+        burn = 0 if self.process is None else BURN_IN
+        z, time = self.pool.resample(self.values, streams, burn), self.pool.time.plus(burn)
         if self.smooth:
-            z = self._smoothed(z, streams)
+            z = self._smoothed(z, time, streams)
         if self.garch is not None and self.spread is not None:
-            z = self.garch.cluster(z, self.spread)
-        return z if self.process is None else self.process.colour(z)
+            z = self.garch.cluster(z, self.spread, time)
+        return z if self.process is None else self.process.colour(z, self.pool.time)
 
     def _centred(self, z: Array) -> Array:
         mean = z.sum(axis=0, keepdims=True) / self.pool.count
@@ -126,24 +132,26 @@ class Innovations(Null):
         z, tiny = self.values, jnp.finfo(self.values.dtype).tiny ** 0.5
         spread = jnp.sqrt(self.pool.mean_square(z, BURN_IN) + tiny)
         u = z / spread[BURN_IN:]
-        garch, h = fit_garch(u, self.weight)
+        garch, h = fit_garch(u, self.weight, self.pool.time)
         if self.volatility == "garch_besides_step":
             # Whether there is clustering is judged without the step; how much, under no change.
-            besides, h = fit_garch(without_variance_step(u, self.weight), self.weight)
+            besides, h = fit_garch(
+                without_variance_step(u, self.weight), self.weight, self.pool.time
+            )
             garch = jax.tree.map(lambda a: jnp.where(besides.alpha > 0, a, 0), garch)
         values = self._centred(z / jnp.sqrt(h))
         return replace(self, values=values, garch=garch, spread=spread[..., None])
 
-    def _smoothed(self, z: Array, streams: Streams) -> Array:
+    def _smoothed(self, z: Array, time: Timeline, streams: Streams) -> Array:
         """Add kernel noise of Silverman's bandwidth, then shrink back to the same variance."""
         count = self.pool.count
         spread = jnp.sqrt(jnp.sum(self.values**2, axis=0, keepdims=True) / count)[..., None]
         width = 0.9 * count**-0.2
-        noise = width * spread * normal_like(self.values, len(z), streams)
+        noise = width * spread * normal_like(self.values, time, streams)
         return (z + noise) / jnp.sqrt(1 + width**2)
 
 
-def normal_like(values: Array, rows: int, streams: Streams) -> Float[Array, "rows *d lanes"]:
+def normal_like(values: Array, time: Timeline, streams: Streams) -> Float[Array, "n *d lanes"]:
     """Standard normal rows shaped like those of `values`."""
-    cells = rows * (values.size // len(values))
-    return streams.normal(cells, values.dtype).reshape(rows, *values.shape[1:], -1)
+    cell = jnp.arange(values[0].size, dtype=jnp.int32).reshape(values.shape[1:])
+    return time.map(lambda t: streams.normal(t * cell.size + cell, values.dtype))

@@ -1,11 +1,11 @@
 """The observed values of a series, grouped by season, to draw replicates from."""
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray, Design
+from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.kernels.numerics.running import sums_before
 from jaxcp.resampling.streams import Streams
@@ -22,65 +22,62 @@ class Pool:
     ----------
     order : (n,) int array
         The observed rows, season by season, then the gaps.
-    start, size : (n,) arrays
-        The stretch of `order` that holds the row's season.
+    first : (n,) int array
+        Where the season of each entry of `order` begins in it.
+    start, size : (n + 1,) arrays
+        The stretch of `order` to draw from: all observations, and then each row's own.
     count : float
         The number of observations.
     """
 
     order: AnyArray
+    first: AnyArray
     start: AnyArray
     size: AnyArray
     count: AnyArray
+    time: Timeline
 
     def resample(
         self, values: Float[Array, "n *d"], streams: Streams, extra: int = 0
     ) -> Float[Array, "rows *d lanes"]:
         """Draw whole rows with replacement, after `extra` rows drawn from every season."""
-        start, size = self._stretches(extra)
-        index = start[:, None] + streams.below(len(size), size[:, None])
-        return take_rows(values[self.order], index)
+        ordered, time = values[self.order], self.time.plus(extra)
+
+        def index(t: Array) -> Array:
+            start, size = loops.row_of((self.start, self.size), jnp.maximum(t + 1 - extra, 0))
+            return start + streams.below(t, size)
+
+        return time.map(lambda t: take(ordered, index(t)))
 
     def mean_square(self, values: Float[Array, "n *d"], extra: int) -> Float[Array, "rows *d"]:
         """The mean square of what `resample` draws in each row."""
-        start, size = self._stretches(extra)
+        start, size = (jnp.pad(a, (extra - 1, 0), mode="edge") for a in (self.start, self.size))
         running = sums_before(values[self.order] ** 2)
         total = running[start + size.astype(start.dtype)] - running[start]
         return total / loops.widen(size, values.ndim - 1)
 
-    def _stretches(self, extra: int) -> tuple[Array, Array]:
-        usable = jnp.pad(self.size >= _LEAST_IN_SEASON, (extra, 0))
-        start, size = (jnp.pad(a, (extra, 0)) for a in (self.start, self.size))
-        return jnp.where(usable, start, 0), jnp.where(usable, size, self.count)
-
     def permute(self, values: Float[Array, "n *d"], streams: Streams) -> Array:
         """Shuffle the observed rows within each season (inside-out Fisher-Yates)."""
         n, lanes = len(values), jnp.arange(len(streams.first))
-        slot = jnp.arange(n, dtype=jnp.int32)
-        first = jnp.where(slot.astype(self.count.dtype) < self.count, self.start[self.order], slot)
-        choices = (slot - first + 1).astype(self.count.dtype)
-        partners = first[:, None] + streams.below(n, choices[:, None])
 
         def step(i: Array, shuffled: Array) -> Array:
-            partner = loops.row_of(partners, i)
-            shuffled = lax.dynamic_update_index_in_dim(shuffled, shuffled[partner, lanes], i, 0)
-            return shuffled.at[partner, lanes].set(i.astype(jnp.int32), unique_indices=True)
+            first = loops.row_of(self.first, i)
+            partner = first + streams.below(i, (i - first + 1).astype(self.count.dtype))
+            shuffled = loops.with_row(shuffled, i, shuffled[partner, lanes])
+            return shuffled.at[partner, lanes].set(i, unique_indices=True)
 
-        shuffled = lax.fori_loop(0, n, step, jnp.zeros_like(partners))
-        return take_rows(values[self.order], shuffled[jnp.argsort(self.order)])
-
-
-def take_rows(values: Float[Array, "n *d"], index: Array) -> Float[Array, "rows *d lanes"]:
-    """``values[index]`` for an index of shape (rows, lanes), with the lanes last."""
-
-    # A loop keeps the lookup, which does not vectorise, apart from the hashing, which does.
-    def row(t: Array) -> Array:
-        source = values.at[loops.row_of(index, t)]
-        return jnp.moveaxis(
-            source.get(mode="promise_in_bounds", wrap_negative_indices=False), 0, -1
+        shuffled = loops.repeat(self.count, step, jnp.zeros((n, len(lanes)), jnp.int32))
+        ordered, slots = values[self.order], jnp.argsort(self.order)
+        return self.time.map(
+            lambda t: take(ordered, loops.row_of(shuffled, loops.row_of(slots, t)))
         )
 
-    return loops.map_over_time(row, len(index))
+
+def take(values: Float[Array, "n *d"], index: Array) -> Float[Array, "*d lanes"]:
+    """The row of `values` at each lane's `index`, with the lanes last."""
+    return jnp.moveaxis(
+        values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False), 0, -1
+    )
 
 
 def make_pool(design: Design, by_season: bool = True) -> Pool:
@@ -90,10 +87,13 @@ def make_pool(design: Design, by_season: bool = True) -> Pool:
     keys = xp.where(design.observed, season, season.max() + 1)
     order = xp.argsort(keys, stable=True)
     start, stop = (xp.searchsorted(keys[order], season, side=side) for side in ("left", "right"))
-    dtype = design.columns.dtype
-    return Pool(
-        order.astype(xp.int32),
-        start.astype(xp.int32),
-        (stop - start).astype(dtype),
-        design.observed.sum().astype(dtype),
+    count = design.observed.sum()
+    usable = xp.pad(stop - start >= _LEAST_IN_SEASON, (1, 0))
+    starts, sizes = (
+        xp.where(usable, xp.pad(start, (1, 0)), 0),
+        xp.where(usable, xp.pad(stop - start, (1, 0)), count),
     )
+    indices = (a.astype(xp.int32) for a in (order, start[order], starts))
+    return Pool(
+        *indices, *(a.astype(design.columns.dtype) for a in (sizes, count)), time=design.time
+    )  # type: ignore[misc]

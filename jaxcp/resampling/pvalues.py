@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 
 
-def resampled_pvalue(observed: Any, replicates: Any, dtype: Any) -> Any:
-    """(1 + replicates at least as large) / (1 + replicates), with ties up to rounding in `dtype`.
+def exceeds(observed: Any, replicates: Any, dtype: Any) -> Any:
+    """1 for each replicate at least as large as `observed`, up to rounding in `dtype`; else 0.
 
-    The replicates are on the first axis, in NumPy or in JAX. A NaN among them gives NaN.
+    The replicates are on the first axis, in NumPy or in JAX. A NaN among them stays NaN.
     """
     xp = replicates.__array_namespace__()
     tolerance = float(np.finfo(dtype).eps) ** (2 / 3) * abs(observed)
-    exceeding = (replicates >= (observed - tolerance)[None]).sum(axis=0)
-    return xp.where(
-        xp.isnan(replicates).any(axis=0), xp.nan, (1 + exceeding) / (1 + len(replicates))
-    )
+    return xp.where(xp.isnan(replicates), xp.nan, replicates >= (observed - tolerance)[None])
+
+
+def resampled_pvalue(exceeding: Any, n_resamples: int) -> Any:
+    """The p-value, which counts the data as one more replicate."""
+    return (1 + exceeding) / (1 + n_resamples)
 
 
 class Formula:

@@ -4,7 +4,6 @@ from numbers import Integral
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 
@@ -28,6 +27,6 @@ def seed_words(seed: Any, purpose: int = 0) -> np.ndarray:
     return np.random.SeedSequence(entropy, spawn_key=(purpose,)).generate_state(2)
 
 
-def seed_key(seed: Any, purpose: int = 0) -> jax.Array:
-    """A JAX key, for code that draws with `jax.random`."""
-    return jax.random.wrap_key_data(jnp.asarray(seed_words(seed, purpose)), impl="threefry2x32")
+def as_key(words: Any) -> jax.Array:
+    """Two words as a JAX key, for a program that draws with `jax.random`."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")

@@ -2,7 +2,7 @@
 
 Replicate i therefore depends on the seed and i alone. The hash is two rounds of a 32-bit
 xorshift-multiply mixer with a key word added before each, several times cheaper on a CPU than
-Threefry and free of 64-bit arithmetic.
+Threefry.
 """
 
 import math
@@ -43,25 +43,32 @@ class Streams:
             _hash(self.first, self.second, index), _hash(self.second, ~self.first, index)
         )
 
-    def bits(self, rows: int, skip: int = 0) -> UInt32[Array, "rows lanes"]:
-        """Random words, after the first `skip` of each stream."""
-        counter = jnp.arange(skip, skip + rows, dtype=jnp.uint32)[:, None]
-        return _hash(self.first[None], self.second[None], counter)
+    def bits(self, counter: Array, skip: int = 0) -> UInt32[Array, "... lanes"]:
+        """The word of each stream at each `counter`, counted from `skip`."""
+        counter = counter.astype(np.uint32)[..., None] + np.uint32(skip)
+        first, second = (a[(None,) * (counter.ndim - 1)] for a in (self.first, self.second))
+        return _hash(first, second, counter)
 
-    def uniform(self, rows: int, dtype: Any, skip: int = 0) -> Float[Array, "rows lanes"]:
+    def uniform(self, counter: Array, dtype: Any, skip: int = 0) -> Float[Array, "... lanes"]:
         """Uniform numbers strictly between 0 and 1."""
         used = min(31, jnp.finfo(dtype).nmant)
-        whole = (self.bits(rows, skip) >> (32 - used)).astype(jnp.int32)
+        whole = (self.bits(counter, skip) >> (32 - used)).astype(jnp.int32)
         return (whole.astype(dtype) + 0.5) * 2.0**-used
 
-    def below(self, rows: int, limit: Array) -> Int[Array, "rows lanes"]:
-        """Whole numbers from 0 to `limit` - 1; `limit` is a float, or a column of them."""
-        return (self.uniform(rows, limit.dtype) * limit).astype(jnp.int32)
+    def below(self, counter: Array, limit: Array) -> Int[Array, "... lanes"]:
+        """Whole numbers from 0 to `limit` - 1; `limit` is a float, or one for each counter."""
+        if limit.dtype != jnp.float64:
+            return (self.uniform(counter, limit.dtype) * limit[..., None]).astype(jnp.int32)
+        # The same product in whole numbers, which a CPU rounds down far sooner.
+        odd, size = (
+            a.astype(jnp.uint32).astype(jnp.uint64) for a in (self.bits(counter) | 1, limit)
+        )
+        return (odd * size[..., None] >> 32).astype(jnp.int32)
 
-    def normal(self, rows: int, dtype: Any) -> Float[Array, "rows lanes"]:
+    def normal(self, counter: Array, dtype: Any) -> Float[Array, "... lanes"]:
         """Standard normal numbers by the Box-Muller transform, from words that `below` leaves."""
-        radius = jnp.sqrt(-2 * log(self.uniform(rows, dtype, skip=2**30)))
-        angle = math.pi * (self.uniform(rows, dtype, skip=2**31) - 0.5)
+        radius = jnp.sqrt(-2 * log(self.uniform(counter, dtype, skip=2**30)))
+        angle = math.pi * (self.uniform(counter, dtype, skip=2**31) - 0.5)
         # XLA's sine does not vectorise; within a quarter turn this series is good to 1e-13.
         sine = 1.0
         for power in range(17, 1, -2):

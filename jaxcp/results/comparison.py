@@ -3,6 +3,7 @@
 import html
 import math
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ import pandas as pd
 
 from jaxcp.glossary import documented
 from jaxcp.results.base import Result, show, show_probability, show_runs
+from jaxcp.results.deferred import DeferredField
 from jaxcp.results.posterior import Posterior
 from jaxcp.results.summary import summarise
 from jaxcp.results.test import TestResult
@@ -27,19 +29,22 @@ class Comparison(Result):
     Attributes
     ----------
     tests : dict of TestResult
+        Those that are not printed are run when first looked up.
     posterior : Posterior
     bayes_factor_pvalue : float or None
         How often the default null gives a Bayes factor at least as large, from 199 to 1,999
         replicates. None unless the family is normal and the Bayes factor has an exact form.
+        It is computed when first asked for.
     """
 
     tests: dict[str, TestResult]
     posterior: Posterior
-    bayes_factor_pvalue: float | None
+    bayes_factor_pvalue: DeferredField = DeferredField()
+    _shown: tuple[str, ...]  # the tests that are printed
 
     @property
     def _lead(self) -> TestResult:
-        return next(iter(self.tests.values()))
+        return self.tests[self._shown[0]]
 
     @property
     def pvalue_bound(self) -> float:
@@ -74,10 +79,13 @@ class Comparison(Result):
         The posterior's `statistic` is the log Bayes factor, and its `pvalue` is
         `bayes_factor_pvalue`. `set` is the 95% confidence set of the first test, or credible set.
         """
+        return self._table(self.tests, self.bayes_factor_pvalue)
+
+    def _table(self, tests: dict[str, TestResult], factor_pvalue: float | None) -> pd.DataFrame:
         belief, lead = self.posterior, self._lead
         rows: dict[str, dict[str, Any]] = {
             label: {"statistic": test.statistic, "pvalue": test.pvalue, "location": test.location}
-            for label, test in self.tests.items()
+            for label, test in tests.items()
         }
         if lead.split is not None:
             rows[next(iter(rows))]["set"] = show_runs(self.confidence_set(), lead.scan.index)
@@ -85,7 +93,7 @@ class Comparison(Result):
             factor = float(np.exp(belief.log_bayes_factor))
         rows["posterior"] = {
             "statistic": belief.log_bayes_factor,
-            "pvalue": self.bayes_factor_pvalue or np.nan,
+            "pvalue": factor_pvalue or np.nan,
             "prob_change": belief.prob_change,
             "bayes_factor": factor,
             "location": belief.location,
@@ -94,16 +102,26 @@ class Comparison(Result):
         table = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="method"))
         return table[list(rows["posterior"])].fillna({"set": ""})
 
-    @cached_property
-    def _sentences(self) -> list[str]:
+    @property
+    def _printed(self) -> dict[str, TestResult]:
+        return {label: self.tests[label] for label in self._shown}
+
+    def _sentences(
+        self, tests: dict[str, TestResult], factor_pvalue: Callable[[], float | None]
+    ) -> list[str]:
         overlap = None if self.split is None else self.overlap()
-        return summarise(
-            self.tests, self.posterior, self.bayes_factor_pvalue, self.pvalue_bound, overlap
-        )
+        return summarise(tests, self.posterior, factor_pvalue, self.pvalue_bound, overlap)
+
+    @cached_property
+    def _prose(self) -> list[str]:
+        return self._sentences(self._printed, lambda: None)
 
     def summary(self) -> str:
-        """What each side concludes and, if they disagree, what was measured that bears on it."""
-        return "\n".join(self._sentences)
+        """What each side concludes and, if they disagree, what was measured that bears on it.
+
+        Unlike the printed result, it draws on all the `tests` and on `bayes_factor_pvalue`.
+        """
+        return "\n".join(self._sentences(self.tests, lambda: self.bayes_factor_pvalue))
 
     @documented
     def plot(self, ax: Any = None) -> "Figure":
@@ -124,7 +142,7 @@ class Comparison(Result):
         how = "exact" if belief.method == "exact" else f"NUTS, ± {belief.prob_change_se:.2g}"
         return {
             "model": repr(self._lead._prepared.model),
-            "observations": show(belief._prepared.sample.count),
+            "observations": show(belief.problem.sample.count),
             "tests": f"{self._lead.null} null, {self._lead.n_resamples:,} replicates",
             "posterior": f"{how}, {belief.family} family, {belief.errors} errors",
         }
@@ -137,17 +155,17 @@ class Comparison(Result):
             "location": "last before",
             "set": "95% set",
         }
-        table = self.table.rename(columns=headings).rename_axis(None)
+        table = self._table(self._printed, None).rename(columns=headings).rename_axis(None)
         table["P(change)"] = table["P(change)"].map(show_probability)
         table["Bayes factor"] = table["Bayes factor"].map("{:.4g}".format, na_action="ignore")
         return [table.rename(index={"fmax": "F-max", "posterior": "posterior (ln BF)"})]
 
     def __repr__(self) -> str:
-        prose = "\n".join(textwrap.fill(sentence, 88) for sentence in self._sentences)
+        prose = "\n".join(textwrap.fill(sentence, 88) for sentence in self._prose)
         return f"{Result.__repr__(self)}\n\n{prose}"
 
     def _repr_html_(self) -> str:
-        prose = "".join(f"<p>{html.escape(sentence)}</p>" for sentence in self._sentences)
+        prose = "".join(f"<p>{html.escape(sentence)}</p>" for sentence in self._prose)
         return f"<div>{Result._repr_html_(self)}{prose}</div>"
 
     def _contents(self) -> dict[str, Any]:

@@ -1,14 +1,12 @@
 """A result with a least-squares fit in each regime."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import pandas as pd
 
 from jaxcp.data.prepared import PreparedSeries
-from jaxcp.data.regimes import RegimeFit
 from jaxcp.results.base import Result
+from jaxcp.results.deferred import DeferredField
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -16,11 +14,7 @@ class FittedResult(Result):
     """The estimates, fitted values and residuals at the result's splits."""
 
     _prepared: PreparedSeries
-    _fit_regimes: Callable[[], RegimeFit]
-
-    @cached_property
-    def _regimes(self) -> RegimeFit:
-        return self._fit_regimes()
+    _regimes: DeferredField = DeferredField()  # a RegimeFit
 
     @property
     def fit(self) -> pd.DataFrame:

@@ -49,6 +49,8 @@ class Posterior(Result):
     prior : Prior
     diagnostics : dict or None
         For NUTS, the largest "r_hat", the smallest "ess" and the number of "divergences".
+    problem : PreparedSeries
+        The data and design. For a multivariate y, its values are the component scores.
     grid_splits : tuple of int
         `splits` on the grid of x, which also counts absent dates.
     components : Components or None
@@ -67,17 +69,12 @@ class Posterior(Result):
     errors: str
     prior: Any
     diagnostics: dict[str, float] | None
+    problem: PreparedSeries
     grid_splits: tuple[int, ...]
     components: Components | None
     states: tuple[Any, ...]
-    _prepared: PreparedSeries
     _solve_again: Callable[[float], float]  # the log Bayes factor under another effect size
     _to_arviz: Callable[[bool], Any]
-
-    @property
-    def problem(self) -> PreparedSeries:
-        """The data and design. For a multivariate y, its values are the component scores."""
-        return self._prepared
 
     @property
     def change_probs(self) -> pd.Series:
@@ -87,7 +84,7 @@ class Posterior(Result):
     @cached_property
     def regimes(self) -> RegimeFit | None:
         """The least-squares fit at `splits`; None for states, which have no mean."""
-        return None if self.states else fit_regimes(self._prepared, self.grid_splits)
+        return None if self.states else fit_regimes(self.problem, self.grid_splits)
 
     @documented
     def credible_set(self, level: float = 0.95) -> pd.Index:

@@ -1,6 +1,6 @@
 """A comparison in plain sentences."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -18,7 +18,7 @@ _SECOND_MODE = 0.1
 def summarise(
     tests: dict[str, TestResult],
     belief: Posterior,
-    factor_pvalue: float | None,
+    factor_pvalue: Callable[[], float | None],
     bound: float,
     overlap: float | None,
 ) -> list[str]:
@@ -71,7 +71,7 @@ def _posterior_says(belief: Posterior) -> str:
 
 
 def _bearing(
-    test: TestResult, belief: Posterior, factor_pvalue: float | None, bound: float
+    test: TestResult, belief: Posterior, factor_pvalue: Callable[[], float | None], bound: float
 ) -> Iterator[str]:
     size = belief.prior.effect_size
     wide = belief.sensitivity([max(size / 4, 1e-3), size, min(size * 4, 1e3)])["prob_change"]
@@ -81,11 +81,11 @@ def _bearing(
         f"an effect size a quarter or four times as large, the probability is {wide.iloc[0]:.2f} "
         f"or {wide.iloc[-1]:.2f}."
     )
-    if factor_pvalue is not None:
-        yield f"Used as a test statistic, the Bayes factor has p = {factor_pvalue:.2g}."
+    if (pvalue := factor_pvalue()) is not None:
+        yield f"Used as a test statistic, the Bayes factor has p = {pvalue:.2g}."
     if bound < 1:
         yield f"The test's p-value alone can support a Bayes factor of at most {1 / bound:.3g}."
-    n, (rho, significant) = belief._prepared.sample.count, lag_one(test._regimes.residuals)
+    n, (rho, significant) = belief.problem.sample.count, lag_one(test._regimes.residuals)
     if significant:
         yield (
             f"The residuals' lag-1 autocorrelation is {rho:.2f}, so the {n} observations are "

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import pandas as pd
 from jaxcp.data import checks
 from jaxcp.glossary import documented
 from jaxcp.results.base import show
+from jaxcp.results.deferred import DeferredField
 from jaxcp.results.diagnostics import Diagnostics, diagnose, innovations_of
 from jaxcp.results.fitted import FittedResult
 
@@ -51,7 +51,8 @@ class TestResult(FittedResult):
     details: dict[str, Any]
     _name: str
     _critical: Callable[[float], float] | None  # by level, where a formula gives the p-value
-    _relocate: Callable[[], tuple[pd.Series, np.ndarray]]
+    # How far each split falls short of the best, and the replicates of that at the true split.
+    _shortfalls: DeferredField = DeferredField()
 
     @property
     def n_resamples(self) -> int:
@@ -77,10 +78,6 @@ class TestResult(FittedResult):
         if self._critical is not None:
             return float(self._critical(alpha))
         return _upper_quantile(self.null_distribution, alpha)
-
-    @cached_property
-    def _shortfalls(self) -> tuple[pd.Series, np.ndarray]:
-        return self._relocate()
 
     @documented
     def confidence_set(self, level: float = 0.95) -> pd.Index:

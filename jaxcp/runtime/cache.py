@@ -1,34 +1,111 @@
-"""Keep compiled programs between runs."""
+"""Compiled programs on disk. The cache is disposable: any trouble with it only costs a compile.
 
+Loading a program runs what it holds, so only a folder that nobody else can write to is used.
+"""
+
+import hashlib
 import os
+import platform
+import re
 import sys
 import tempfile
+from contextlib import suppress
+from functools import cache
+from importlib.metadata import version
 from pathlib import Path
+
+_MOST_BYTES = 256 * 2**20
+_PACKAGE = Path(__file__).parents[1]
+# Read now, in case the files are edited while this process runs the code that it imported.
+_CODE = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py"))))
 
 
 def cache_directory() -> Path | None:
-    """`JAXCP_CACHE_DIR`, else a folder in the user's cache; None if it is "off" or unwritable."""
+    """A private folder in `JAXCP_CACHE_DIR` or the user's cache; None if "off" or not to be had."""
     chosen = os.environ.get("JAXCP_CACHE_DIR")
     if chosen == "off":
         return None
     try:
-        directory = Path(chosen).expanduser() if chosen else _user_cache() / "jaxcp"
-        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=directory).close()
+        parent = Path(chosen).expanduser() if chosen else _user_cache() / "jaxcp"
+        for folder in (parent, parent / "programs"):
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        return folder if _is_private(folder.stat()) else None
     except (OSError, RuntimeError):  # the latter where the user has no home
         return None
-    return directory
 
 
-def enable_cache() -> None:
-    """Cache every program: a run compiles many small ones, which JAX would pass over."""
-    import jax
+def load(description: str) -> bytes | None:
+    """What was stored under `description` by this code on this machine, if it is intact."""
+    if (path := _path(description)) is None:
+        return None
+    try:
+        with path.open("rb") as file:
+            trusted, checksum, content = (
+                _is_private(os.fstat(file.fileno())),
+                file.read(32),
+                file.read(),
+            )
+    except OSError:
+        return None
+    with suppress(OSError):  # a read-only cache still serves
+        os.utime(path)
+    return content if trusted and checksum == _checksum(path, content) else None
 
-    directory = cache_directory()
-    if directory is not None:
-        jax.config.update("jax_compilation_cache_dir", str(directory))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-        jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
+
+def store(description: str, content: bytes) -> None:
+    """Keep `content`, and drop what was used longest ago. Readers see all of it or none."""
+    if (path := _path(description)) is None:
+        return
+    with suppress(OSError):
+        with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".program", delete=False) as file:
+            file.write(_checksum(path, content) + content)
+        os.replace(file.name, path)
+    entries, room = [], _MOST_BYTES
+    for entry in path.parent.glob("*.program"):
+        with suppress(OSError):  # another process may be clearing up too
+            entries.append((entry.stat(), entry))
+    for status, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime):
+        room -= status.st_size
+        if room < 0:
+            with suppress(OSError):
+                entry.unlink()
+
+
+def _path(description: str) -> Path | None:
+    folder, key = cache_directory(), f"{_maker()} {description}".encode()
+    return folder and folder / f"{hashlib.sha256(key).hexdigest()}.program"
+
+
+def _checksum(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+@cache
+def _maker() -> str:
+    """All that shapes a program besides its description: the code, its libraries and the chip."""
+    chip = platform.processor() if sys.platform != "linux" else ""
+    with suppress(OSError), open("/proc/cpuinfo") as file:
+        first = file.read().partition("\n\n")[0]
+        chip = str(re.findall(r"(?m)^(?:model|flags|Features|CPU part|cpu\t).*", first))
+    libraries = [version(name) for name in ("jax", "jaxlib", "numpy", "numpyro")]
+    host = platform.node() if sys.platform == "darwin" else ""  # which hardly names its chip
+    return str(
+        (
+            _CODE.hexdigest(),
+            sys.version,
+            libraries,
+            platform.machine(),
+            chip,
+            host,
+            os.environ.get("XLA_FLAGS"),
+        )
+    )
+
+
+def _is_private(status: os.stat_result) -> bool:
+    return not hasattr(os, "geteuid") or (
+        status.st_uid == os.geteuid() and not status.st_mode & 0o077
+    )
 
 
 def _user_cache() -> Path:

@@ -1,53 +1,50 @@
 """Spread independent blocks of work over cores, devices and hosts."""
 
 import os
-import sys
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import pairwise
 from queue import SimpleQueue
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
-T = TypeVar("T")
+from jaxcp.runtime import hosts, notices
+from jaxcp.runtime.threads import in_threads
 
 _MOST_THREADS = 16
-_SECONDS_BEFORE_PROGRESS = 2.0
+# Hosts compare notes after this many blocks for each worker.
+_BLOCKS_PER_ROUND = 8
+_CPU_BYTES_PER_WORKER = 2**30
 
 
-def with_settings(function: Callable[..., T]) -> Callable[..., T]:
-    """`function` under this thread's precision and default device, to be run in another thread."""
-    x64, device = jax.enable_x64.value, jax.default_device.value
-
-    def run(*args: Any) -> T:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return function(*args)
-
-    return run
-
-
-def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
-    """The result of each task. Threads let a first call compile its programs at the same time."""
-    # Hosts must keep in step.
-    with ThreadPoolExecutor(2 if jax.process_count() == 1 else 1) as pool:
-        return [future.result() for future in [pool.submit(with_settings(t)) for t in tasks]]
+def current_device() -> Any:
+    """The device that this thread's programs run on."""
+    preferred = jax.default_device.value
+    return (
+        jax.local_devices(backend=preferred)[0] if isinstance(preferred, str | None) else preferred
+    )
 
 
 def platform() -> str:
-    """The kind of device that work runs on, such as "cpu"."""
-    return worker_devices()[0].platform
+    """Its kind, such as "cpu"."""
+    return current_device().platform
+
+
+def memory_budget() -> int:
+    """The bytes that one program may use for its work: half of an accelerator's memory."""
+    return (current_device().memory_stats() or {}).get(
+        "bytes_limit", 2 * _CPU_BYTES_PER_WORKER
+    ) // 2
 
 
 def worker_devices() -> list[Any]:
     """A local device for each worker thread. A lone CPU device takes a thread per core."""
-    devices = jax.local_devices()
     preferred = jax.default_device.value
-    if preferred is not None:
-        devices = (
-            jax.local_devices(backend=preferred) if isinstance(preferred, str) else [preferred]
-        )
+    devices = (
+        jax.local_devices(backend=preferred) if isinstance(preferred, str | None) else [preferred]
+    )
     if len(devices) > 1 or devices[0].platform != "cpu":
         return devices
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -59,85 +56,63 @@ def worker_count() -> int:
     return jax.device_count() if jax.process_count() > 1 else len(worker_devices())
 
 
-def split_evenly(total: int, most: int) -> list[range]:
-    """Blocks of at most `most` items, in a number that keeps all workers equally busy."""
-    workers = worker_count()
-    count = min(total, workers * -(-total // (most * workers)))
-    edges = np.linspace(0, total, count + 1).round().astype(int)
-    return [range(start, stop) for start, stop in pairwise(edges)]
+def split_evenly(total: int, most: int, unit: int = 1) -> list[range]:
+    """Blocks of at most `most` units of items, in a number that keeps all workers equally busy."""
+    workers, units = worker_count(), -(-total // unit)
+    count = min(units, workers * -(-units // (most * workers)))
+    edges = np.linspace(0, units, count + 1).round().astype(int) * unit
+    return [range(start, min(stop, total)) for start, stop in pairwise(edges)]
 
 
-def run_blocks(
-    work: Callable[[range], np.ndarray],
-    blocks: Sequence[range],
-    *,
-    progress: bool | None,
-    unit: str,
-    per_item: int = 1,
-    total: int | None = None,
-) -> np.ndarray:
-    """Concatenate ``work(block)`` over the blocks; each result has a row per item.
+def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
+    """The result of each task. Threads let a first call compile its programs at the same time."""
+    if len(tasks) == 1 or jax.process_count() > 1:  # hosts must keep in step
+        return [task() for task in tasks]
+    return list(in_threads(tasks, len(tasks)))
 
-    Each block's programs run on a free device. Under `jax.distributed` every process must make
-    the same call: each takes its share of the blocks, and all return the whole result. The
-    progress bar counts `per_item` units for each item, up to `total`.
-    """
-    mine = blocks[jax.process_index() :: jax.process_count()] or blocks[:1]
-    devices = worker_devices()[: len(mine)]
+
+def on_workers(work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+    """``work(item)`` for each item in order, with its programs on a free device of this host."""
     idle: SimpleQueue[Any] = SimpleQueue()
-    for device in devices:
+    for device in worker_devices()[: max(len(items), 1)]:
         idle.put(device)
 
-    def run(block: range) -> np.ndarray:
+    def run(item: Any) -> Any:
         device = idle.get()
         try:
             with jax.default_device(device):
-                return work(block)
+                return work(item)
         finally:
             idle.put(device)
 
-    if progress is None and len(mine) <= len(devices):
-        progress = False  # a single round has no progress to show, however long it compiles
-    results, units = [], min(per_item * sum(map(len, mine)), total or sys.maxsize)
-    pool = ThreadPoolExecutor(len(devices))
-    try:
-        with _progress_bar(progress, units, unit) as bar:
-            for block, result in zip(mine, pool.map(with_settings(run), mine), strict=True):
-                results.append(result)
-                bar.update(min(per_item * len(block), units - bar.n))
-    finally:
-        pool.shutdown(cancel_futures=True)
-    if jax.process_count() == 1:
-        return np.concatenate(results)
-    return _gather(results, mine, blocks)
+    return in_threads([partial(run, item) for item in items], idle.qsize())
 
 
-def _gather(
-    results: list[np.ndarray], mine: Sequence[range], blocks: Sequence[range]
+def run_blocks(
+    work: Callable[[range], np.ndarray], blocks: Sequence[range], progress: bool | None, unit: str
 ) -> np.ndarray:
-    from jax.experimental.multihost_utils import process_allgather
+    """Concatenate ``work(block)``, which has a row for each item, over blocks that start at 0.
 
+    Under `jax.distributed` every process must make the same call: each takes its share of the
+    blocks, and all return the whole result.
+    """
+    host, count = jax.process_index(), jax.process_count()
+    mine, results = blocks[host::count] or blocks[:1], []
+    step = len(mine) if count == 1 else _BLOCKS_PER_ROUND * max(worker_count() // count, 1)
+    # A single round has no progress to show, however long it compiles.
+    shown = False if progress is None and len(mine) <= len(worker_devices()) else progress
+    with (
+        notices.quiet(progress is False),
+        notices.progress_bar(shown, sum(map(len, mine)), unit) as bar,
+    ):
+        for start in range(0, -(-len(blocks) // count), step):
+            with hosts.in_step(exchange=True):
+                for result in on_workers(work, mine[start : start + step]):
+                    results.append(result)
+                    bar.update(len(result))
+    if count == 1:
+        return np.concatenate(results)
     whole = np.zeros((blocks[-1].stop, *results[0].shape[1:]), results[0].dtype)
-    for block, result in zip(mine, results, strict=True):
-        whole[block.start : block.stop] = result
-    by_process = np.asarray(process_allgather(whole))
-    return np.concatenate(
-        [
-            by_process[i % len(by_process), block.start : block.stop]
-            for i, block in enumerate(blocks)
-        ]
-    )
-
-
-def _progress_bar(progress: bool | None, total: int, unit: str) -> Any:
-    """Shown if asked for; by default only on long runs in a terminal or a notebook."""
-    from tqdm import tqdm
-
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(
-        total=total,
-        unit=f" {unit}",
-        disable=not (watched and jax.process_index() == 0 if progress is None else progress),
-        delay=_SECONDS_BEFORE_PROGRESS if progress is None else 0,
-        leave=progress is not None,
-    )
+    whole[np.concatenate(mine)] = np.concatenate(results)
+    by_host = hosts.gather(whole)
+    return np.concatenate([by_host[i % count, block] for i, block in enumerate(blocks)])

@@ -1,36 +1,145 @@
-"""Functions that are compiled on first use."""
+"""Functions that are compiled once for each shape of their data, and kept in memory and on disk."""
 
-import inspect
+import math
+import threading
+from collections import OrderedDict
 from collections.abc import Callable
-from functools import wraps
+from contextlib import suppress
+from dataclasses import fields, is_dataclass
+from functools import partial, wraps
 from typing import Any
+from weakref import WeakValueDictionary
 
 import jax
 import numpy as np
 
+from jaxcp.runtime import cache, compiler, devices, notices
+from jaxcp.runtime.threads import SETTINGS, stop_if_abandoned
 
-def program(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+# Each program also holds memory maps, about one for 3 kB, and Linux allows a process 65,530.
+_MOST_PROGRAMS, _MOST_BYTES, _ASSUMED_BYTES = 96, 48 * 2**20, 2**20
+_SINGLE, _DOUBLE = np.dtype("float32"), np.dtype("float64")
+
+_held: OrderedDict[Any, tuple[Any, int]] = OrderedDict()  # with their sizes, the latest used last
+_makers: WeakValueDictionary[Any, Any] = WeakValueDictionary()  # a lock for each in the making
+_lock = threading.Lock()
+
+
+def program(function: Callable[..., Any], effort: int = 1) -> Callable[..., Any]:
     """Compile `function`, whose positional arguments are data and whose keywords are static.
 
     It runs in 64 bits unless all its floating-point data are float32, and returns NumPy arrays.
-    `options` are for the compiler.
+    Called from another program, it is simply part of that. An `effort` of 0 compiles soonest.
     """
-    parameters = inspect.signature(function).parameters.values()
-    static = [p.name for p in parameters if p.kind == p.KEYWORD_ONLY]
-    compiled = jax.jit(function, static_argnames=static, compiler_options=options)
 
     @wraps(function)
     def call(*data: Any, **constants: Any) -> Any:
         leaves = jax.tree.leaves(data)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return function(*data, **constants)
-        dtypes = {getattr(leaf, "dtype", None) for leaf in leaves}
-        with jax.enable_x64(np.dtype("float64") in dtypes or np.dtype("float32") not in dtypes):
-            return jax.device_get(compiled(*data, **constants))
+        with _precision(leaves):
+            found = _find(function, effort, data, constants)(*leaves)
+            return jax.tree.map(np.asarray, jax.block_until_ready(found))
 
+    call.effort = effort  # type: ignore[attr-defined]
     return call
+
+
+def widest(wanted: int, trial: int, call: Callable[[int], partial[Any]]) -> int:
+    """How much to put side by side: `wanted`, or else a power of two that fits in memory.
+
+    ``call(width)`` is a program with its arguments. It is compiled at the `trial` width, so that
+    the compiler can say how much memory it really takes.
+    """
+    bound = call(trial := min(trial, wanted))
+    inner: Any = bound.func
+    with _precision(jax.tree.leaves(bound.args)):
+        usage = _find(inner.__wrapped__, inner.effort, bound.args, bound.keywords).memory_analysis()
+    fitting = trial * devices.memory_budget() / max(usage.temp_size_in_bytes if usage else 0, 1)
+    return wanted if fitting >= wanted else 2 ** int(math.log2(max(fitting, 1)))
 
 
 def with_dtype(tree: Any, dtype: Any) -> Any:
     """`tree` with its floating-point arrays in `dtype`."""
-    return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, tree)
+    return jax.tree.map(
+        lambda a: a.astype(dtype) if a.dtype.kind == "f" and a.dtype != dtype else a, tree
+    )
+
+
+def _precision(leaves: list[Any]) -> Any:
+    dtypes = {getattr(leaf, "dtype", "python") for leaf in leaves}
+    return jax.enable_x64(_DOUBLE in dtypes or _SINGLE not in dtypes)
+
+
+def _find(function: Any, effort: int, data: Any, constants: dict[str, Any]) -> Any:
+    """The compiled program, which takes the leaves of `data`."""
+    stop_if_abandoned()
+    (leaves, tree), device = jax.tree.flatten(data), devices.current_device()
+    shapes = tuple((a.shape, a.dtype) if hasattr(a, "dtype") else type(a) for a in leaves)
+    static = (
+        effort,
+        tuple(sorted(constants.items())),
+        tuple(setting.value for setting in SETTINGS[1:]),
+    )
+    key = function, tree, shapes, static, device
+    with _lock:
+        maker = _makers.setdefault(key, threading.RLock())
+    with maker:
+        if (entry := _held.get(key)) is None:
+
+            def flat(*leaves: Any) -> Any:
+                return function(*jax.tree.unflatten(tree, leaves), **constants)
+
+            chip = device.id, device.device_kind, device.client.platform_version, jax.device_count()
+            name, description = (function.__module__, function.__qualname__), None
+            with suppress(_ForeignCode):
+                description = str((name, _describe((tree, static)), shapes, chip))
+            entry = _make(flat, leaves, effort, description)
+        with _lock:
+            _held[key] = entry
+            _held.move_to_end(key)
+            while len(_held) > _MOST_PROGRAMS or sum(size for _, size in _held.values()) > max(
+                _MOST_BYTES, entry[1]
+            ):
+                _held.popitem(last=False)
+    return entry[0]
+
+
+def _make(
+    function: Any, leaves: list[Any], effort: int, description: str | None
+) -> tuple[Any, int]:
+    """A program and its size: from the disk, if it has a `description` and is there."""
+    content = cache.load(description) if description else None
+    if content and (compiled := compiler.from_bytes(content, devices.current_device())):
+        return compiled, len(content)
+    with notices.compiling():
+        compiled = compiler.build(function, leaves, devices.platform(), effort)
+    content = compiler.to_bytes(compiled) if description else None
+    if description and content:
+        cache.store(description, content)
+    return compiled, len(content) if content else _ASSUMED_BYTES
+
+
+class _ForeignCode(Exception):
+    """Something that the hash of jaxcp's code does not vouch for, such as a user's function."""
+
+
+def _describe(value: Any) -> Any:
+    """What is static in a program, in a form that is the same in every process."""
+    if value is None or isinstance(value, int | float | str | np.generic | np.dtype):
+        return repr(value)
+    if isinstance(value, tuple | list):
+        return [_describe(item) for item in value]
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return _describe((value.node_data(), value.children()))
+    if isinstance(value, type) and value.__module__.partition(".")[0] in (
+        "builtins",
+        "jaxcp",
+        "numpyro",
+    ):
+        return f"{value.__module__}.{value.__qualname__}"
+    if is_dataclass(value) and not isinstance(value, type):
+        return _describe(
+            [type(value), *(getattr(value, f.name) for f in fields(value) if f.compare)]
+        )
+    raise _ForeignCode

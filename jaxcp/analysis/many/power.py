@@ -22,12 +22,15 @@ from jaxcp.data.terms import make_regressors
 from jaxcp.detectors.registry import Call, read_calls
 from jaxcp.glossary import documented
 from jaxcp.resampling.engine import Engine, make_engine
-from jaxcp.resampling.seeds import seed_key
+from jaxcp.resampling.seeds import seed_words
 from jaxcp.resampling.streams import streams_from
-from jaxcp.runtime import devices
+from jaxcp.runtime import devices, notices
+from jaxcp.runtime.hosts import in_step
+from jaxcp.runtime.padding import padded_length
 
 
 @documented
+@in_step()
 def power(
     tests: Any,
     scenario: Any,
@@ -94,8 +97,7 @@ def power(
 
     tables = []
     for one, label in zip(scenarios, labels, strict=True):
-        with jax.enable_x64(True):
-            found = _simulate(calls, one, n_runs, seed, engine)
+        found = _simulate(calls, one, n_runs, seed, engine)
         for j, (name, call) in enumerate(calls.items()):
             bayesian, (_, value, split) = call.name == "posterior", found[:, j].T
             runs = {
@@ -142,22 +144,26 @@ def _simulate(
     calls: dict[str, Call], scenario: Scenario, n_runs: int, seed: Any, engine: Engine
 ) -> np.ndarray:
     """What each call finds in each run: (runs, calls, 3), in the form of `SharedDesign.test`."""
-    source, key = make_source(scenario), seed_key(seed, purpose=2)
-    shapes = jax.eval_shape(source.draw, key)
-    room = block_size(shapes[0].size, engine.n_resamples)
-    rules = [_rule(call, scenario, shapes[1].shape[1], engine) for call in calls.values()]
-    missing = round(scenario.gaps * scenario.n)
+    source, words, n = make_source(scenario), seed_words(seed, purpose=2), scenario.n
+    cells, missing = padded_length(n) * scenario.n_responses, round(scenario.gaps * n)
+
+    def draw(block: range) -> list[np.ndarray]:
+        runs = block.start + np.arange(block_size(cells), dtype=np.uint32)
+        return [a[: len(block), :n] for a in draw_runs(source, words, runs, n, missing)]
+
+    with notices.quiet(engine.progress is False):
+        n_covariates = draw(range(0))[1].shape[2]
+    rules = [_rule(call, scenario, n_covariates, engine) for call in calls.values()]
 
     def work(block: range) -> np.ndarray:
-        runs = np.arange(block.start, block.start + room, dtype=np.uint32)
-        y, covariates = (a[: len(block)] for a in draw_runs(source, key, runs, missing))
+        y, covariates = draw(block)
         if np.isinf(y).any() or not np.isfinite(covariates).all():
             raise ValueError("the scenario gave infinite values, or covariates with gaps")
-        streams = streams_from(engine.words).fork(runs)
+        streams = streams_from(engine.words).fork(np.array(block))
         return np.stack([rule(y, covariates, streams) for rule in rules], axis=1)
 
-    blocks = devices.split_evenly(n_runs, room)
-    return devices.run_blocks(work, blocks, progress=engine.progress, unit="runs")
+    blocks = devices.split_evenly(n_runs, block_size(cells, engine.n_resamples))
+    return devices.run_blocks(work, blocks, engine.progress, "runs")
 
 
 def _rule(
@@ -183,14 +189,15 @@ def _rule(
     min_size = usual_min_size if recipe is None else recipe.min_size
     # Gaps at random leave as much room as the same number at the end.
     make_design(model, axis, columns, np.arange(n) < n - round(scenario.gaps * n), min_size)
-    shared = SharedDesign(model, axis, make_design(model, axis, columns, complete, min_size)[0])
+    shared = SharedDesign(model, axis, make_design(model, axis, columns, complete, min_size))
     if recipe is not None:
         return partial(shared.test, recipe, engine)
     for option in call.options:
         checks.one_of("in a power study, the posterior's keyword", option, ("model", "prior"))
     if scenario.transitions is not None:
         raise ValueError("a power study has no posterior for transitions, only the normal family")
-    return partial(shared.weigh, as_prior(call.options.get("prior")))
+    prior = as_prior(call.options.get("prior"))
+    return lambda y, covariates, streams: shared.weigh(prior, y, covariates)
 
 
 def _summarise(runs: dict[str, Any], scenario: Scenario, tolerance: float) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.analysis.many.shared import SharedDesign, block_size
-from jaxcp.bayes.exact.evidence import count_nodes
+from jaxcp.bayes.exact.evidence import check_exact
 from jaxcp.bayes.prior import Prior, as_prior
 from jaxcp.data import checks
 from jaxcp.data.axis import make_axis
@@ -28,10 +28,13 @@ from jaxcp.glossary import documented
 from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.streams import streams_from
 from jaxcp.runtime import devices
+from jaxcp.runtime.hosts import in_step
+from jaxcp.runtime.padding import padded_length
 from jaxcp.warnings import warn
 
 
 @documented
+@in_step()
 def screen(
     panel: Any,
     model: Model | None = None,
@@ -94,26 +97,27 @@ def screen(
     shared, y = _line_up(data, model, x, recipe)
     if posterior:
         try:
-            count_nodes(model, y.shape[1])
+            check_exact(model)
         except ValueError as error:
             raise ValueError(f"{error}; pass posterior=False to screen without it") from error
     status, scale = _standardise(y, shared, recipe, posterior)
     usable = np.flatnonzero(status == "ok")
-    room = block_size(y.shape[1], engine.n_resamples)
-    streams = streams_from(np.repeat(engine.words[:, None], room, axis=1))
 
     def work(block: range) -> np.ndarray:
         series = y[usable[block.start : block.stop]]
+        streams = streams_from(np.repeat(engine.words[:, None], len(series), axis=1))
         none = np.zeros((*series.shape, 0))
         found = [shared.test(recipe, engine, series, none, streams)]
         if posterior:
-            found.append(shared.weigh(belief, series, none, streams))
+            found.append(shared.weigh(belief, series, none))
         return np.concatenate(found, axis=1)
 
     found = np.full((len(y), 6 if posterior else 3), np.nan)
     if len(usable):
-        blocks = devices.split_evenly(len(usable), room)
-        found[usable] = devices.run_blocks(work, blocks, progress=engine.progress, unit="series")
+        blocks = devices.split_evenly(
+            len(usable), block_size(padded_length(y.shape[1]), engine.n_resamples)
+        )
+        found[usable] = devices.run_blocks(work, blocks, engine.progress, "series")
     if recipe.null not in DEFAULT_NULLS:
         warn(f"null={recipe.null!r} rests on assumptions that screen does not check in each series")
     found[:, 0] *= recipe.unit(scale)
@@ -171,9 +175,7 @@ def _line_up(
     if not covered.any():
         covered = ~np.isnan(covariates).any(axis=1)
     columns = make_regressors(model, axis, covariates, covered)
-    return SharedDesign(
-        model, axis, make_design(model, axis, columns, covered, recipe.min_size)[0]
-    ), y
+    return SharedDesign(model, axis, make_design(model, axis, columns, covered, recipe.min_size)), y
 
 
 def _standardise(
@@ -206,7 +208,9 @@ def _standardise(
         status[members] = np.select(list(faults.values()), list(faults), "ok")
     rules = [recipe.min_size, usual_min_size] if posterior else [recipe.min_size]
     for rows in np.array_split(np.arange(len(y)), -(-y.size // 2**22)):
-        splittable = [shared.admissible(~np.isnan(y[rows]), rule).any(axis=1) for rule in rules]
+        splittable = [
+            shared.masks(~np.isnan(y[rows]), rule).admissible.any(axis=1) for rule in rules
+        ]
         status[rows[(status[rows] == "ok") & ~np.all(splittable, axis=0)]] = "no admissible split"
     return status, scale
 

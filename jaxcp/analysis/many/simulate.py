@@ -12,8 +12,11 @@ from jaxtyping import Array, Float
 
 from jaxcp.analysis.many.scenario import Scenario
 from jaxcp.data.model import as_model
+from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.resampling.seeds import as_key
+from jaxcp.runtime.padding import pad_rows, padded_length
 from jaxcp.runtime.programs import program
 
 _BURN_IN = 300
@@ -115,13 +118,13 @@ Source = _RegressionSource | _ChainSource | _OwnSource
 
 
 def make_source(scenario: Scenario) -> Source:
-    """The scenario as a pytree; scenarios that differ only in numbers compile once."""
+    """The scenario as a padded pytree; scenarios that differ only in numbers compile once."""
     n, splits = scenario.n, scenario._splits()
     if scenario.generator is not None:
         return _OwnSource(
             jax.tree.map(np.asarray, dict(scenario.parameters)), scenario.generator, n
         )
-    row = np.arange(n)
+    row = np.arange(padded_length(n))
     after = row[:, None] >= splits
     if scenario.transitions is not None:
         return _ChainSource(scenario._tables(), after.sum(axis=1))
@@ -131,7 +134,7 @@ def make_source(scenario: Scenario) -> Source:
     mean = after @ scenario._size("mean") + cycle * (after @ scenario._size("season"))
     mean += (after * (row[:, None] + 1 - splits) / n) @ scenario._size("slope")
     if model.covariates is not None:
-        mean += slopes * model.covariates.to_numpy().sum(axis=1)
+        mean += slopes * pad_rows(model.covariates.to_numpy().sum(axis=1))
     ar, ma = (np.array([*np.atleast_1d(a), 0.0], float) for a in (scenario.ar, scenario.ma))
     spread = scenario.sd * np.exp(after @ np.log(scenario._size("variance")) / 2)
     spread *= scenario.seasonal_sd ** (cycle / 2) / _arma_spread(ar, ma)
@@ -148,13 +151,26 @@ def _arma_spread(ar: np.ndarray, ma: np.ndarray) -> float:
 
 
 @program
-def draw_runs(source: Source, key: Array, runs: Array, missing: Array) -> Draw:
-    """The series and covariates of the numbered `runs`, each with `missing` rows NaN."""
+def draw_runs(source: Source, words: Array, runs: Array, n: Array, missing: Array) -> Draw:
+    """The series and covariates of the numbered `runs`, with `missing` of `n` rows NaN."""
 
     def draw(run: Array) -> Draw:
-        data, gaps = jax.random.split(jax.random.fold_in(key, run))
+        data, gaps = jax.random.split(jax.random.fold_in(as_key(words), run))
         y, covariates = source.draw(data)
-        lost = jax.random.permutation(gaps, len(y)) < missing
+        lost = _shuffled(gaps, n, len(y)) < missing
         return jnp.where(lost.reshape(-1, *[1] * (y.ndim - 1)), jnp.nan, y), covariates
 
     return jax.vmap(draw)(runs)
+
+
+def _shuffled(key: Array, n: Array, size: int) -> Array:
+    """``jax.random.permutation(key, n)`` for a traced n, then n..`size` - 1."""
+    row = jnp.arange(size)
+
+    def shuffle(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        key, own = jax.random.split(state[0])
+        ranks = jnp.where(row < n, jax.random.bits(own, (size,), jnp.uint32), np.uint32(2**32 - 1))
+        return key, state[1][jnp.argsort(ranks, stable=True)]
+
+    # Enough rounds make ties between the random words immaterial.
+    return loops.repeat(jnp.ceil(3 * jnp.log(n) / np.log(2.0**32)), shuffle, (key, row))[1]

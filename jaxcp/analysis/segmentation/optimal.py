@@ -7,13 +7,15 @@ import numpy as np
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.kernels.numerics.design import Design
 from jaxcp.kernels.numerics.regression import make_regression, residuals_once
-from jaxcp.kernels.search.partition import best_partitions
-from jaxcp.kernels.statistics.fmax import make_fscan
+from jaxcp.kernels.search.partition import best_splits, extend_search, new_search
+from jaxcp.kernels.statistics.fmax import FScan, make_fscan
+from jaxcp.runtime.padding import pad_design, pad_rows, padded_length
 from jaxcp.runtime.programs import program, with_dtype
+from jaxcp.runtime.threads import paced
 
 # The time grows with the square of (observations x changing coefficients).
 MOST_CELLS = 50_000
-_MOST_ROUNDS = 20
+_MOST_ROUNDS, _FIRST_CELLS = 20, 2**25
 
 Splits = tuple[int, ...]
 
@@ -41,13 +43,22 @@ def splits_by_count(
     can_start = np.concatenate([[True], design.admissible[rows[:-1]]])
     degree = len(design.changing_of("level", "trend")) - 1
     columns = design.columns[rows][:, design.changing]
-    sums, splits = _search(
-        y[rows], columns, can_start, prepared.min_size, degree=degree, max_changes=most
+    # The search has room for 3, 6, 12, ... changes, so that a few programs serve all counts.
+    size, room = padded_length(len(y)), 3 * 2 ** ((most - 1) // 3).bit_length()
+    search, data = (
+        new_search(size, columns.shape[1], room),
+        [pad_rows(a, size) for a in (y[rows], columns, can_start)],
     )
-    return [
-        tuple(int(rows[k - 1]) + 1 for k in splits[m, :m][::-1])
-        for m in range(np.isfinite(sums).sum())
-    ]
+    for part in paced(range(len(rows)), _FIRST_CELLS // (size * room * columns.shape[1]), size):
+        search = _extend(
+            search,
+            *data,
+            design.min_size,
+            np.array([part.start, part.stop], np.int32),
+            degree=degree,
+        )
+    found = best_splits(search, len(rows))[: most + 1]
+    return [tuple(int(rows[k - 1]) + 1 for k in splits) for splits in found]
 
 
 def optimal_splits(prepared: PreparedSeries, count: int, start: Splits | None = None) -> Splits:
@@ -93,8 +104,7 @@ def _without_fixed_terms(prepared: PreparedSeries, splits: Splits) -> np.ndarray
     return prepared.y - design.columns[:, fixed] @ beta[fixed]
 
 
-_search = program(best_partitions)
-_best_split = program(lambda scan, e: scan.peak(e[:, None]).split[0])
+_extend, _peak = program(extend_search), program(FScan.peak)
 
 
 def _move_each(prepared: PreparedSeries, splits: Splits) -> Splits:
@@ -105,9 +115,11 @@ def _move_each(prepared: PreparedSeries, splits: Splits) -> Splits:
         others = (*moved[:i], *moved[i + 1 :])
         bounds = size[[0, *others, -1]]
         roomy = np.abs(size[1:-1, None] - bounds).min(axis=1) >= prepared.min_size
-        given = replace(with_changes(design, others), admissible=design.admissible & roomy)
+        given = pad_design(
+            replace(with_changes(design, others), admissible=design.admissible & roomy)
+        )
         regression = make_regression(given)
-        scan, e = make_fscan(given, regression), residuals_once(regression, prepared.y)
+        scan, e = make_fscan(given, regression), residuals_once(regression, pad_rows(prepared.y))
         if scan.sides.open.any():
-            moved[i] = int(_best_split(*with_dtype((scan, e), np.float64)))
+            moved[i] = int(_peak(*with_dtype((scan, e[:, None]), np.float64)).split[0])
     return tuple(sorted(moved))

@@ -23,9 +23,11 @@ from jaxcp.glossary import documented
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.base import place
 from jaxcp.results.segmentation import Segmentation
+from jaxcp.runtime.hosts import in_step
 
 
 @documented
+@in_step()
 def segment(
     y: Any,
     model: Model | None = None,
@@ -182,5 +184,5 @@ def _result(
         changes=pd.DataFrame({**changes, "pvalue": [pvalues[split] for split in splits]}),
         notes=notes,
         _prepared=prepared,
-        _fit_regimes=partial(fit, splits),
+        _regimes=partial(fit, splits),
     )

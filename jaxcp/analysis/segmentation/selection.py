@@ -17,8 +17,8 @@ from jaxcp.analysis.segmentation.optimal import (
 from jaxcp.data.model import Model
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.kernels.errors.arma import make_errors
-from jaxcp.kernels.numerics import loops
 from jaxcp.results.diagnostics import notable_autocorrelation
+from jaxcp.runtime.padding import pad_design, pad_rows
 from jaxcp.runtime.programs import program
 
 _FIRST_LIMIT = 12
@@ -40,7 +40,7 @@ def propose_changes(prepared: PreparedSeries, most: int | None) -> tuple[Splits,
     room = max(1, min(n // prepared.min_size - 1, (n - len(prepared.columns)) // (2 * q + 2)))
     limit = min(room, _FIRST_LIMIT if most is None else most)
     while True:
-        found = splits_by_count(prepared, limit)[1:]
+        found = splits_by_count(prepared, max(limit, _FIRST_LIMIT))[1 : limit + 1]
         penalties = [
             q * len(splits) * math.log(n) + 2 * _log_choices(n, splits) for splits in found
         ]
@@ -130,7 +130,9 @@ def _unexplained(errors: Any, e: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Each lane's sum of squared innovations, and the AR order that it took."""
     process = errors.fit(e)
     last = process.coefficients() != 0
-    return loops.sum_of_squares(process.whiten(e, errors.neighbours)), last.sum(axis=0)
+    return errors.neighbours.time.sum_of_squares(process.whiten(e, errors.neighbours)), last.sum(
+        axis=0
+    )
 
 
 def _bic(
@@ -142,9 +144,11 @@ def _bic(
         matrix = _regressors(prepared, splits, extra)
         e[design.observed, lane] = _residuals(matrix, prepared.y[design.observed])
     squares, orders = np.sum(e**2, axis=0), np.zeros(e.shape[1])
-    if (errors := make_errors(design, prepared.model.errors)) is not None:
+    if (errors := make_errors(pad_design(design), prepared.model.errors)) is not None:
         # In blocks of one width, so that it compiles once.
-        blocks = [_unexplained(errors, a) for a in np.split(e, e.shape[1] // _LANES, axis=1)]
+        blocks = [
+            _unexplained(errors, a) for a in np.split(pad_rows(e), e.shape[1] // _LANES, axis=1)
+        ]
         squares, orders = np.concatenate(blocks, axis=1)
     # The floor stops rounding error from deciding between perfect fits.
     variance = np.maximum(squares[: len(fits)] / n, 1e-20)

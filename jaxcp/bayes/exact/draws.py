@@ -8,30 +8,35 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
-from jaxcp.bayes.exact.evidence import Evidence, make_evidence
+from jaxcp.bayes.exact.evidence import Evidence, series_evidence
+from jaxcp.bayes.exact.grid import MOST_NODES
 from jaxcp.bayes.exact.partition_sum import sum_partitions
 from jaxcp.bayes.exact.product_model import ProductModel
 from jaxcp.bayes.grid_posterior import Parameters
 from jaxcp.bayes.packed import PackedSeries, pack_series
 from jaxcp.bayes.prior import effect_variances
 from jaxcp.bayes.request import Request
+from jaxcp.kernels.numerics.loops import Timeline
+from jaxcp.resampling.seeds import as_key
+from jaxcp.runtime.padding import pad_rows, padded_length
 from jaxcp.runtime.programs import program
 
 
 def draw_exactly(request: Request, key: Array, count: int) -> tuple[Parameters, Array]:
-    """Parameters and packed splits, each with a first axis of `count` draws."""
+    """Parameters and packed splits, each with `count` draws on a first axis. `key` is two words."""
     log_odds = np.log(request.prior.odds)
     if request.family == "normal" and request.max_changes == 1 and not request.variance:
-        evidence = make_evidence(request.prepared, request.prior)
-        parameters, splits = _mean_changes(evidence, request.y, log_odds, key, count=count)
+        evidence = series_evidence(request.prepared, request.prior)
+        parameters, splits = _mean_changes(
+            evidence, pad_rows(request.y), log_odds, key, count=count
+        )
     else:
         found = sum_partitions(request)
         log_mass = found.log_mass + log_odds * (np.arange(request.max_changes + 1) > 0)
-        blank = next(iter(found.tables.values()))
-        tables = np.stack([found.tables.get(node, blank) for node in range(len(log_mass))])
-        parameters, splits = _partitions(
-            found.model, found.shared, tables, log_mass, key, count=count
-        )
+        blank, nodes = next(iter(found.tables.values())), padded_length(len(log_mass))
+        tables = np.stack([found.tables.get(node, blank) for node in range(nodes)])
+        lattice = pad_rows(found.shared), tables, pad_rows(log_mass, fill=-np.inf)
+        parameters, splits = _partitions(found.model, *lattice, key, count=count)
     return parameters | {"pacf": parameters["pacf"][:, : request.order]}, splits
 
 
@@ -41,25 +46,34 @@ def _mean_changes(
 ) -> tuple[Parameters, Array]:
     rows, fit = evidence.rows, pack_series(evidence.rows, y, variance=False)
     marginals = evidence.marginals(fit)
-    keys = jax.random.split(key, 3)
+    keys = jax.random.split(as_key(key), 3)
     levels = 1 - jax.random.uniform(keys[0], (count,))
 
-    def offer(phi: Array) -> tuple[Array, Array]:
-        """The mass of a change at φ, and the (width, split) that each draw would take there."""
-        table = marginals(phi)[1] + rows.log_prior[None]
-        table = jnp.where(rows.log_prior[None] > -jnp.inf, table, -jnp.inf).ravel()
-        held = jnp.cumsum(jax.nn.softmax(table))
-        return logsumexp(table), jnp.searchsorted(held, levels * held[-1])
+    changed, unchanged = (evidence.quadrature(marginals, change) for change in (True, False))
+    nodes = changed.count.astype(jnp.int32)
 
-    phi, weight = evidence.quadrature(marginals, change=True)
-    mass, cells = lax.map(offer, phi)
-    null_phi, null_weight = evidence.quadrature(marginals, change=False)
-    null_mass = lax.map(lambda value: marginals(value)[0], null_phi) + null_weight
-    log_mass = jnp.concatenate([mass + weight + log_odds, null_mass])
-    node = jax.random.categorical(keys[1], log_mass, shape=(count,))
-    cell = jnp.where(node < len(phi), cells[jnp.minimum(node, len(phi) - 1), jnp.arange(count)], 0)
+    def offer(_: None, i: Array) -> tuple[None, tuple[Array, Array, Array]]:
+        """φ at a node, its mass, and the (width, split) that each draw would take there."""
+        change = i < nodes
+        phi, log_weight = jnp.where(
+            change, jnp.stack(changed.node(i)), jnp.stack(unchanged.node(i - nodes))
+        )
+        null, table = marginals(phi)
+        table = jnp.where(
+            rows.log_prior[None] > -jnp.inf, table + rows.log_prior[None], -jnp.inf
+        ).ravel()
+        held = jnp.cumsum(jax.nn.softmax(table))
+        mass = jnp.where(change, logsumexp(table) + log_odds, null) + log_weight
+        return None, (phi, mass, jnp.where(change, jnp.searchsorted(held, levels * held[-1]), 0))
+
+    phi, mass, cells = Timeline(2 * nodes, 2 * MOST_NODES).scan(offer, None)
+    # Each draw takes the next noise for as many nodes as there are, whatever the room for them.
+    place, draw = jnp.arange(len(mass))[None], jnp.arange(count)
+    noise = jax.random.gumbel(keys[1], (count * len(mass),))[draw[:, None] * 2 * nodes + place]
+    node = jnp.where(place < 2 * nodes, mass[None] + noise, -jnp.inf).argmax(axis=1)
+    cell = cells[node, draw]
     width, split = jnp.divmod(cell, len(y))
-    given = jax.random.split(keys[2], count), jnp.concatenate([phi, null_phi])[node], width, split
+    given = jax.random.split(keys[2], count), phi[node], width, split
     parameters = lax.map(lambda draw: _regression(evidence, fit, *draw), given)
     return parameters, jnp.where(split > 0, split, len(y))[:, None]
 
@@ -119,4 +133,4 @@ def _partitions(
             }
         return own | {"pacf": shared[node, :1]}, splits
 
-    return lax.map(draw, jax.random.split(key, count))
+    return lax.map(draw, jax.random.split(as_key(key), count))

@@ -8,16 +8,19 @@ import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxcp.bayes.packed import PackedRows
+from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray
+from jaxcp.kernels.numerics.pytree import pytree
 
 # In posterior standard deviations. The midpoint rule then errs by 2 exp(-2π² / 1.5²) = 0.03%.
 SPACING = 1.5
 _LEAST_NODES = 32
-_WINDOW = 20
+# Past this many nodes, finding the peak of φ's posterior is cheaper than visiting them all.
+MOST_NODES, _WINDOW = 100, 20
 
 
 def grid_size(n: int) -> int:
@@ -25,34 +28,53 @@ def grid_size(n: int) -> int:
     return max(_LEAST_NODES, math.ceil(math.pi * math.sqrt(n) / SPACING))
 
 
-def grid_node(index: AnyArray, size: int) -> tuple[AnyArray, AnyArray]:
-    """φ and its log prior probability at a node. A grid of one node is independent errors."""
-    xp, half_step = index.__array_namespace__(), math.pi / (2 * size)
-    angle = (2 * index + 1 - size) * half_step
-    # In float32 the outermost nodes of a fine grid would round to 1.
-    most = 1 - 4 * jnp.finfo(angle.dtype).eps
-    return xp.clip(xp.sin(angle), -most, most), xp.log(xp.cos(angle) * math.sin(half_step))
+@pytree
+class Grid:
+    """`count` nodes, from node `first` in steps of `stride`, of a grid of `size`; all are floats.
 
-
-def peak_window(
-    height: Callable[[Array], Array], size: int, rows: PackedRows
-) -> tuple[Float[Array, " window"], Float[Array, " window"]]:
-    """Nodes that hold the mass of a long series' narrow posterior, with their log weights.
-
-    `height` is the log marginal likelihood at φ.
+    A grid of one node is independent errors.
     """
-    dtype = rows.columns.dtype
 
-    def narrow(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        centre, reach = bracket
-        trial = centre + reach * jnp.arange(-3, 4, dtype=dtype) / 4
-        return trial[jnp.argmax(lax.map(height, grid_node(trial, size)[0]))], reach / 4
+    size: AnyArray
+    count: AnyArray
+    first: AnyArray
+    stride: AnyArray
 
-    start = jnp.asarray((size - 1) / 2, dtype), jnp.asarray(size / 2, dtype)
-    centre, _ = lax.fori_loop(0, math.ceil(math.log(size / 8, 4)), narrow, start)
-    # Gaps widen the posterior beyond what the length of the grid suggests.
-    neighbours = jnp.maximum((rows.gap == 1).sum(dtype=dtype), 1)
-    stride = jnp.minimum(jnp.floor(jnp.sqrt(len(rows.gap) / neighbours)), size // _WINDOW)
-    first = jnp.clip(jnp.round(centre) - stride * _WINDOW / 2, 0, size - 1 - stride * (_WINDOW - 1))
-    phi, log_weight = grid_node(first + stride * jnp.arange(_WINDOW, dtype=dtype), size)
-    return phi, log_weight + jnp.log(stride)
+    def node(self, i: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """φ at the i-th of these nodes, and the log prior probability that it stands for."""
+        xp, half_step = i.__array_namespace__(), math.pi / (2 * self.size)
+        angle = (
+            2 * (self.first + self.stride * i.astype(self.size.dtype)) + 1 - self.size
+        ) * half_step
+        # In float32 the outermost nodes of a fine grid would round to 1.
+        most = 1 - 4 * xp.finfo(angle.dtype).eps
+        return xp.clip(xp.sin(angle), -most, most), xp.log(
+            xp.cos(angle) * xp.sin(half_step) * self.stride
+        )
+
+    def around_peak(self, height: Callable[[Array], Array], sparsity: Array) -> "Grid":
+        """Of a whole grid, the nodes that hold the mass of a long series' narrow posterior.
+
+        `height` is the log marginal likelihood at φ, and `sparsity` the rows of the series for
+        each pair of neighbours: gaps widen the posterior beyond what its length suggests.
+        """
+        size = self.size
+
+        def narrow(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            centre, reach = bracket
+            trial = centre + reach * jnp.arange(-3, 4, dtype=size.dtype) / 4
+            return trial[jnp.argmax(lax.map(height, self.node(trial)[0]))], reach / 4
+
+        centre, _ = loops.repeat(
+            jnp.ceil(jnp.log2(size / 8) / 2 - 1e-9), narrow, ((size - 1) / 2, size / 2)
+        )
+        stride = jnp.minimum(jnp.floor(jnp.sqrt(sparsity)), size // _WINDOW)
+        first = jnp.clip(
+            jnp.round(centre) - stride * _WINDOW / 2, 0, size - 1 - stride * (_WINDOW - 1)
+        )
+        return Grid(size, jnp.full_like(size, _WINDOW), first, stride)
+
+
+def whole_grid(size: int) -> Grid:
+    """Every node of a grid."""
+    return Grid(*np.array([size, size, 0, 1], float))

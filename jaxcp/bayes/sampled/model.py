@@ -1,5 +1,6 @@
 """The one-change model of every family, for numpyro."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -17,11 +18,13 @@ from jaxcp.bayes.naming import Naming, make_naming
 from jaxcp.bayes.prior import Prior
 from jaxcp.bayes.request import Request, read_request
 from jaxcp.bayes.sampled.densities import Density
-from jaxcp.bayes.sampled.warp import Warp, make_blocks, make_warp
+from jaxcp.bayes.sampled.warp import Warp, blank_warp, fit_warp
 from jaxcp.data.model import Model
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.pytree import pytree
+
+_PAST_THE_END = 2**30
 
 
 @pytree
@@ -62,13 +65,19 @@ class ChangeModel:
         log_prior = (self.density.data.rows.log_prior + self.log_odds).at[0].set(0)
         return self.warp.log_joint(self.density, z) + log_prior
 
+    def potential(self, sites: dict[str, Array]) -> tuple[Array, Float[Array, " n"]]:
+        """Minus the log density of the sampled sites, and each packed split's log probability."""
+        log_weights = self.log_weights(sites["z"])
+        total = logsumexp(log_weights)
+        return -total - distributions.Normal().log_prob(sites["u"]), log_weights - total
+
     def draw(self, z: Array, u: Array, log_probs: Array) -> tuple[Parameters, Array]:
         """The parameters and the packed splits that z and u stand for."""
         held = jnp.cumsum(jnp.exp(log_probs))
         split = jnp.argmax(held >= ndtr(u) * held[-1])
         coordinates = self.warp.coordinates(z)[self.warp.block[split]]
         parameters, _ = self.density.unpack(coordinates, split)
-        return parameters, jnp.where(split > 0, split, len(held))[None]
+        return parameters, jnp.where(split > 0, split, _PAST_THE_END)[None]
 
 
 @documented
@@ -99,26 +108,24 @@ def numpyro_model(
     """
     request = read_request(y, model, x, family, prior, 1, n_components, scale)
     check_sampled(request)
-    return make_change_model(request)
+    return jax.device_put(with_warp(make_change_model(request, len(request.y))))
 
 
-def make_change_model(request: Request) -> ChangeModel:
-    """The model for a request of one change."""
-    design, weights = request.prepared.design, request.weights
-    observed = np.flatnonzero(design.observed)[:-1]
-    possible = np.zeros(len(request.y), dtype=bool)
-    possible[1 : len(observed) + 1] = weights[observed] > 0
+def make_change_model(request: Request, size: int) -> ChangeModel:
+    """The model of one change in `size` rows. Its warp is blank until `with_warp`."""
+    density = make_density(request, size)
     # A hinge's second regime depends on the split itself, so splits cannot share coordinates.
-    blocks = make_blocks(possible, singly=design.continuous)
-    density = make_density(request)
-    warp = make_warp(density, *blocks)
-    return jax.device_put(
-        ChangeModel(density, warp, make_naming(request), np.log(request.prior.odds))
-    )
+    warp = blank_warp(density, singly=request.prepared.design.continuous)
+    return ChangeModel(density, warp, make_naming(request, size), np.log(request.prior.odds))
 
 
-def make_density(request: Request) -> Density:
-    """The prior and likelihood of one change, in JAX's current precision."""
-    likelihood = Likelihood(request.packed(), request.family, request.order, request.variance)
+def with_warp(model: ChangeModel) -> ChangeModel:
+    """The model, ready to sample."""
+    return replace(model, warp=fit_warp(model.density, model.warp))
+
+
+def make_density(request: Request, size: int) -> Density:
+    """The prior and likelihood of one change, in `size` rows."""
+    likelihood = Likelihood(request.packed(size), request.family, request.order, request.variance)
     kind = request.variance, len(request.states), 0 in request.prepared.design.changing
-    return jax.device_put(Density(likelihood, np.float64(request.prior.effect_size), *kind))
+    return Density(likelihood, np.float64(request.prior.effect_size), *kind)

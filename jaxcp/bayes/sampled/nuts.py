@@ -1,6 +1,7 @@
 """Run NUTS on a change model, and judge the run."""
 
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -11,26 +12,56 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer import NUTS
-from numpyro.infer.util import potential_energy
+from numpyro.infer.util import ParamInfo
 
 from jaxcp.bayes.grid_posterior import GridPosterior, one_change
 from jaxcp.bayes.request import Request
-from jaxcp.bayes.sampled.model import ChangeModel, make_change_model
-from jaxcp.resampling.seeds import seed_key
+from jaxcp.bayes.sampled.model import ChangeModel, make_change_model, with_warp
+from jaxcp.kernels.numerics.loops import Timeline
+from jaxcp.resampling.seeds import as_key
+from jaxcp.runtime import devices
+from jaxcp.runtime.padding import padded_length
 from jaxcp.runtime.programs import program
+from jaxcp.runtime.threads import paced
 from jaxcp.warnings import SamplingWarning, warn
 
 _TARGET_ACCEPTANCE = 0.9
 _MOST_R_HAT = 1.01
 _LEAST_ESS = 400
+_MOST_STEPS = 256
+# A hinge costs the square of its length, so it is padded less.
+_HINGE_STEP = 16
 
 
 def solve_by_nuts(request: Request) -> GridPosterior:
     """Average the probability of each split, given the parameters, over the draws."""
-    with jax.enable_x64():
-        model = make_change_model(request)
-    keys = jax.random.split(seed_key(request.words), request.chains)
-    log_weights, trace = _sample(model, keys, warmup=request.warmup, draws=request.draws)
+    n, hinge = len(request.y), request.prepared.design.continuous
+    blank = make_change_model(request, n + -n % _HINGE_STEP if hinge else padded_length(n))
+    starts = [
+        _begin(
+            request.words,
+            chain,
+            size=blank.density.size,
+            chains=request.chains,
+            warmup=request.warmup,
+        )
+        for chain in range(request.chains)
+    ]
+    # A call that takes no step compiles the sampler while the warp is fitted.
+    model, _ = devices.side_by_side(
+        partial(with_warp, blank),
+        partial(
+            _advance, blank, starts[0], np.zeros(len(blank.warp.block)), 0, 0, warmup=request.warmup
+        ),
+    )
+    totals, chains = zip(*devices.on_workers(partial(_chain, model, request), starts), strict=True)
+    trace = jax.tree.map(lambda *a: np.stack(a), *chains)
+    total, after = (
+        np.logaddexp.reduce(totals),
+        np.flatnonzero(request.prepared.design.observed)[:-1],
+    )
+    log_weights = np.full(n - 1, -np.inf)
+    log_weights[after] = total[1 : len(after) + 1] - total[0] - model.log_odds
     stats = trace["stats"]
     # The rarer outcome's probability keeps its precision where the other rounds to 1.
     rarer = np.exp(min(trace["log_null"], trace["log_change"], key=np.max))
@@ -52,23 +83,74 @@ def solve_by_nuts(request: Request) -> GridPosterior:
     )
 
 
-@program
-def _sample(model: ChangeModel, keys: Array, *, warmup: int, draws: int) -> tuple[Array, Any]:
-    """The log weights of the grid splits, and the chains.
+def _chain(model: ChangeModel, request: Request, state: Any) -> tuple[np.ndarray, Any]:
+    """The log of each packed split's probability summed over the kept draws, and those draws."""
+    total, records = np.full(len(model.warp.block), -np.inf), []
+    for steps in paced(range(-1, request.warmup + request.draws), 4, _MOST_STEPS):
+        state, total, record = _advance(
+            model, state, total, steps[0], len(steps), warmup=request.warmup
+        )
+        records.append(jax.tree.map(itemgetter(slice(len(steps))), record))
+    return total, jax.tree.map(lambda *a: np.concatenate(a)[-request.draws :], *records)
 
-    numpyro's MCMC driver compiles afresh for each run; this loop is compiled once for a shape.
-    """
-    rows = model.density.data.rows
+
+def _sampler(potential: Any, key: Array, sites: dict[str, Array], warmup: int) -> tuple[NUTS, Any]:
+    """The kernel, and its state at `sites` but for the potential and its gradient."""
+    # The warp has done the work of a mass matrix.
     kernel = NUTS(
-        potential_fn=partial(potential_energy, model, (), {}),
-        target_accept_prob=_TARGET_ACCEPTANCE,
-        adapt_mass_matrix=False,  # the warp has done that
+        potential_fn=potential, target_accept_prob=_TARGET_ACCEPTANCE, adapt_mass_matrix=False
     )
+    return kernel, kernel.init(key, warmup, ParamInfo(sites, jnp.zeros(()), sites))
 
-    def step(carry: tuple[Any, Array], index: Array) -> tuple[tuple[Any, Array], dict[str, Any]]:
-        state, total = carry
-        state = kernel.sample(state, (), {})
-        log_probs = jax.nn.log_softmax(model.log_weights(state.z["z"]))
+
+@partial(program, effort=0)
+def _begin(words: Array, chain: Array, *, size: int, chains: int, warmup: int) -> Any:
+    key, start_key = jax.random.split(jax.random.split(as_key(words), chains)[chain])
+    start = jax.random.uniform(start_key, (size + 1,), minval=-2, maxval=2)
+    state = _sampler(jnp.sum, key, {"z": start[1:], "u": start[0]}, warmup)[1]
+    return _arrays(state)
+
+
+def _arrays(state: Any) -> list[Array]:
+    """A state as plain arrays, which can leave a program."""
+    return [
+        jax.random.key_data(a) if _is_key(a) else a
+        for a in map(jnp.asarray, jax.tree.leaves(state))
+    ]
+
+
+def _is_key(a: Any) -> bool:
+    return jnp.issubdtype(jnp.asarray(a).dtype, jax.dtypes.prng_key)
+
+
+@program
+def _advance(
+    model: ChangeModel,
+    arrays: list[Array],
+    total: Array,
+    first: Array,
+    count: Array,
+    *,
+    warmup: int,
+) -> tuple[list[Array], Array, Any]:
+    """Take `count` steps from number `first`. Step -1 only evaluates the starting point.
+
+    numpyro's MCMC driver compiles afresh for each run, and cannot be stopped; this loop can.
+    """
+    sites = {"z": jnp.zeros(model.density.size), "u": jnp.zeros(())}
+    potential = jax.jit(model.potential, inline=True)  # so that it is traced once
+    kernel, blank = _sampler(
+        lambda at: potential(at)[0], as_key(jnp.zeros(2, jnp.uint32)), sites, warmup
+    )
+    leaves, tree = jax.tree.flatten(blank)
+    given = (as_key(a) if _is_key(b) else a for a, b in zip(arrays, leaves, strict=True))
+    start = jax.tree.unflatten(tree, given)
+
+    def step(carried: tuple[Any, Array], i: Array) -> tuple[tuple[Any, Array], dict[str, Any]]:
+        state, total = carried
+        state = lax.cond(first + i < 0, lambda: state, lambda: kernel.sample(state, (), {}))
+        (energy, log_probs), gradient = jax.value_and_grad(potential, has_aux=True)(state.z)
+        state = state._replace(potential_energy=energy, z_grad=gradient)
         record = {
             "z": state.z["z"],
             "log_null": log_probs[0],
@@ -83,19 +165,13 @@ def _sample(model: ChangeModel, keys: Array, *, warmup: int, draws: int) -> tupl
                 "n_steps": state.num_steps,
             },
         }
-        return (state, jnp.where(index < warmup, total, jnp.logaddexp(total, log_probs))), record
+        return (
+            state,
+            jnp.where(first + i < warmup, total, jnp.logaddexp(total, log_probs)),
+        ), record
 
-    def chain(key: Array) -> tuple[Array, dict[str, Any]]:
-        key, start_key = jax.random.split(key)
-        start = jax.random.uniform(start_key, (model.density.size + 1,), minval=-2, maxval=2)
-        state = kernel.init(key, warmup, {"z": start[1:], "u": start[0]})
-        empty = jnp.full_like(rows.log_prior, -jnp.inf)
-        (_, total), trace = lax.scan(step, (state, empty), jnp.arange(warmup + draws))
-        return total, jax.tree.map(lambda values: values[warmup:], trace)
-
-    totals, trace = lax.map(chain, keys)
-    total = logsumexp(totals, axis=0)
-    return rows.unpack_splits(total - total[0] - model.log_odds), trace
+    (state, total), records = Timeline(count, _MOST_STEPS).run(step, (start, total))
+    return _arrays(state), total, records
 
 
 def _effective_size(chains: np.ndarray) -> float:

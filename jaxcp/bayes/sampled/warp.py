@@ -8,16 +8,20 @@ poor approximation costs efficiency and not correctness.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxcp.bayes.sampled.densities import Density
+from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.runtime import devices
+from jaxcp.runtime.padding import pad_rows
 from jaxcp.runtime.programs import program
 
 _BLOCKS = 8
@@ -27,12 +31,15 @@ _LEAST_CURVATURE = 0.01
 
 @pytree
 class Warp:
-    """Block 0 is no change. `block` numbers the packed splits; `member` has one from each."""
+    """Block 0 is no change. `block` numbers the packed splits; `member` has one from each.
 
-    block: Int[Array, " n"]
-    member: Int[Array, " blocks"]
-    centre: Float[Array, "blocks size"]
-    root: Float[Array, "blocks size size"]
+    Each block has a `centre` and a `root`. Spare blocks, with the member 0, hold no split.
+    """
+
+    block: AnyArray
+    member: AnyArray
+    centre: AnyArray
+    root: AnyArray
 
     def coordinates(self, z: Float[Array, " size"]) -> Float[Array, "blocks size"]:
         """What z stands for in each block."""
@@ -46,34 +53,40 @@ class Warp:
         return jnp.where(own, table, 0).sum(axis=0)
 
 
-def make_blocks(possible: np.ndarray, singly: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The block of each packed split, and a member of each block.
+def blank_warp(density: Density, singly: bool) -> Warp:
+    """The blocks, one for each split if `singly`, with nothing fitted.
 
     Blocks are shortest at the ends, where one more observation moves a regime's fit most.
     """
-    splits = np.flatnonzero(possible)
+    possible = density.data.rows.log_prior > -np.inf
+    splits, count = np.flatnonzero(possible), len(possible) if singly else _BLOCKS + 1
     share = (np.arange(len(splits)) + 0.5) / len(splits)
     labels = splits if singly else np.floor(np.arccos(1 - 2 * share) / np.pi * _BLOCKS)
     _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
     block = np.full(len(possible), -1)
     block[0], block[splits] = 0, inverse + 1
-    return block, np.r_[0, splits[first]]
+    roots = np.tile(np.eye(density.size), (count, 1, 1))
+    return Warp(block, pad_rows(np.r_[0, splits[first]], count), np.zeros(roots.shape[:2]), roots)
 
 
-@program
-def make_warp(density: Density, block: Array, member: Array) -> Warp:
+def fit_warp(density: Density, blank: Warp) -> Warp:
     """Fit each block's Laplace approximation."""
+    members = blank.member[: blank.block.max() + 1]
+    fits = list(devices.on_workers(partial(_fit_block, density, blank.block), members))
+    fits += fits[:1] * (len(blank.member) - len(fits))
+    return Warp(blank.block, blank.member, *map(np.stack, zip(*fits, strict=True)))
+
+
+@partial(program, effort=0)
+def _fit_block(density: Density, block: Array, member: Array) -> tuple[Array, Array]:
     log_prior = density.data.rows.log_prior.at[0].set(0)
 
-    def fit(index: Array) -> tuple[Array, Array]:
-        def loss(coordinates: Array) -> Array:
-            joint = density.log_joint(coordinates, member[index]) + log_prior
-            return -logsumexp(jnp.where(block == index, joint, -jnp.inf))
+    def loss(coordinates: Array) -> Array:
+        joint = density.log_joint(coordinates, member) + log_prior
+        return -logsumexp(jnp.where(block == block[member], joint, -jnp.inf))
 
-        centre, covariance = _minimise(loss, jnp.zeros(density.size, log_prior.dtype))
-        return centre, jnp.linalg.cholesky(covariance)
-
-    return Warp(block, member, *lax.map(fit, jnp.arange(len(member))))
+    centre, covariance = _minimise(loss, jnp.zeros(density.size, log_prior.dtype))
+    return centre, jnp.linalg.cholesky(covariance)
 
 
 def _minimise(loss: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:

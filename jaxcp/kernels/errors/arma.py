@@ -1,5 +1,7 @@
 """ARMA fits by conditional least squares, one per lane."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -17,7 +19,9 @@ from jaxcp.kernels.errors.autoregression import (
 )
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import Design
+from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics.running import lagged
 
 _ITERATIONS = 16
 _IMPULSE_LENGTH = 512
@@ -47,7 +51,9 @@ class Arma:
         """The long-run variance over the variance."""
         lanes = self.moving.shape[1:]
         impulse = jnp.zeros((_IMPULSE_LENGTH, *lanes), self.moving.dtype).at[BURN_IN].set(1)
-        variance = jnp.sum(self.colour(impulse) ** 2, axis=0)
+        variance = jnp.sum(
+            self.colour(impulse, loops.whole(_IMPULSE_LENGTH - BURN_IN)) ** 2, axis=0
+        )
         gain = (1 + self.theta().sum(axis=0)) / (1 - self.coefficients().sum(axis=0))
         return gain**2 / variance
 
@@ -55,22 +61,20 @@ class Arma:
         """The residual recursion from zeros. A gap takes its prediction, with residual 0."""
         phi, theta = self.coefficients(), self.theta()
 
-        def step(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[object, Array]:
-            (past, shocks), (value, weight) = state, row
+        def step(state: tuple[Array, Array], t: Array) -> tuple[object, Array]:
+            (past, shocks), (value, weight) = state, loops.row_of((e, neighbours.weight), t)
             prediction = loops.weighted_sum(phi, past) + loops.weighted_sum(theta, shocks)
             shock = weight * (value - prediction)
             past = jnp.concatenate([(prediction + shock)[None], past[:-1]])
             return (past, jnp.concatenate([shock[None], shocks[:-1]])), shock
 
         start = tuple(jnp.zeros((len(a), *e.shape[1:]), e.dtype) for a in (phi, theta))
-        return lax.scan(step, start, (e, neighbours.weight))[1]  # type: ignore[arg-type]
+        return neighbours.time.scan(step, start)
 
-    def colour(self, z: Float[Array, "burn+n *lanes"]) -> Float[Array, "n *lanes"]:
+    def colour(self, z: Float[Array, "burn+n *lanes"], time: Timeline) -> Float[Array, "n *lanes"]:
         """The process driven by innovations z, of which the first `BURN_IN` are used up."""
-        q = len(self.moving)
-        padded = jnp.pad(z, [(q, 0)] + [(0, 0)] * (z.ndim - 1))
-        lagged = [padded[q - lag : q - lag + len(z)] for lag in range(1, q + 1)]
-        return self.ar.colour(z + loops.weighted_sum(self.theta()[:, None], lagged))
+        past = [lagged(z, lag) for lag in range(1, len(self.moving) + 1)]
+        return self.ar.colour(z + loops.weighted_sum(self.theta()[:, None], past), time)
 
 
 @pytree
@@ -81,7 +85,7 @@ class ArmaErrors:
     p: int = static()
     q: int = static()
 
-    def fit(self, e: Float[Array, "n *lanes"], slow: int = 0) -> Arma:
+    def fit(self, e: Float[Array, "n *lanes"], slow: Any = None) -> Arma:
         """One fit for each lane of residuals; the AR part is corrected for `slow` regressors."""
         size, lanes = self.p + self.q, e.shape[1:]
 
@@ -113,7 +117,7 @@ class ArmaErrors:
         start = jnp.concatenate([ar, jnp.zeros((self.q, *lanes), e.dtype)])
         damping = jnp.full(lanes, 0.05, e.dtype)
         kappa = lax.fori_loop(0, _ITERATIONS, improve, (start, damping))[0]
-        ar = debiased(kappa[: self.p], self.neighbours.weight.sum(), slow)
+        ar = debiased(kappa[: self.p], self.neighbours.count, slow)
         return model(jnp.concatenate([ar, kappa[self.p :]]))
 
 

@@ -4,13 +4,17 @@ A fit is held as its partial autocorrelations kappa. Any values inside (-1, 1) a
 zeros past the chosen order let lanes differ in order within one compiled program.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray, Design
+from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics.running import lagged
 
 MOST_PERSISTENT = 0.99
 BURN_IN = 16
@@ -26,18 +30,34 @@ class Neighbours:
     ----------
     weight : (n,) array
     pairs : (n, order) array
-        1 where row t and row t - order + j are both observed.
+        1 where row t and row t - 1 - j are both observed.
     previous : (n,) int array
         The last observed row before t.
     case : (n,) int array
         r - 1 if just the r rows before t are observed, up to the order. After that come the
         distances 2, 3, ... to `previous`, and last the case with nothing in reach.
+    count, pair_counts : float and (order,) array
+        The sums of `weight` and of `pairs`.
+    ragged, ragged_count : (n,) int array and int
+        First the observed rows that, near a gap or an end, are not in two pairs at every lag; and
+        how many they are.
+    uses : (n, order) array
+        In how many pairs each of those is, at each lag; then zeros.
+    plain : (n, order + 1) array
+        Ones, but for 0 in the last column of a ragged row.
     """
 
     weight: AnyArray
     pairs: AnyArray
     previous: AnyArray
     case: AnyArray
+    count: AnyArray
+    pair_counts: AnyArray
+    ragged: AnyArray
+    ragged_count: AnyArray
+    uses: AnyArray
+    plain: AnyArray
+    time: Timeline
 
 
 def make_neighbours(design: Design, order: int) -> Neighbours:
@@ -45,17 +65,27 @@ def make_neighbours(design: Design, order: int) -> Neighbours:
     xp = design.observed.__array_namespace__()
     weight = design.observed.astype(design.columns.dtype)
     n, reach = len(weight), max(order, _LONGEST_REACH)
-    padded = xp.concatenate([xp.zeros(reach, weight.dtype), weight])
-    earlier = xp.stack([padded[reach - lag : reach - lag + n] for lag in range(1, reach + 1)])
+    earlier = xp.stack([lagged(weight, lag) for lag in range(1, reach + 1)])
+    later = xp.stack([lagged(weight, -lag) for lag in range(1, order + 1)])
+    uses = ((earlier[:order] + later) * weight[None]).T
+    ragged = design.observed & (uses < 2).any(axis=1)
     run = xp.cumprod(earlier[:order], axis=0).sum(axis=0).astype(xp.int32)
     near = earlier[:_LONGEST_REACH]
     distance = xp.where(near.any(axis=0), near.argmax(axis=0) + 1, _LONGEST_REACH + 1)
     distance = distance.astype(xp.int32)
+    pairs, first = (earlier[:order] * weight[None]).T, xp.argsort(~ragged, stable=True)
     return Neighbours(
         weight,
-        (earlier[:order][::-1] * weight[None]).T,
+        pairs,
         xp.maximum(xp.arange(n, dtype=xp.int32) - distance, 0),
         xp.where(run > 0, run - 1, order + distance - 2).astype(xp.int32),
+        weight.sum(),
+        pairs.sum(axis=0),
+        first.astype(xp.int32),
+        ragged.sum(dtype=xp.int32),
+        xp.where(ragged[:, None], uses, 0)[first],
+        xp.pad(~ragged[:, None], ((0, 0), (order, 0)), constant_values=True).astype(weight.dtype),
+        design.time,
     )
 
 
@@ -93,32 +123,30 @@ class Autoregression:
         table = jnp.concatenate([gain[:, None], -gain[:, None] * taps], axis=1)
 
         def row(t: Array) -> Array:
-            here = loops.row_of(neighbours, t)
-            rows = [t, here.previous, *(jnp.maximum(t - lag, 0) for lag in range(2, order + 1))]
+            weight, previous, case = loops.row_of(
+                (neighbours.weight, neighbours.previous, neighbours.case), t
+            )
+            rows = [t, previous, *(jnp.maximum(t - lag, 0) for lag in range(2, order + 1))]
             values = [loops.row_of(e, source) for source in rows]
-            return here.weight * loops.weighted_sum(loops.row_of(table, here.case), values)
+            return weight * loops.weighted_sum(loops.row_of(table, case), values)
 
-        return loops.map_over_time(row, len(e))
+        return neighbours.time.map(row)
 
-    def colour(self, z: Float[Array, "burn+n *lanes"]) -> Float[Array, "n *lanes"]:
+    def colour(self, z: Float[Array, "burn+n *lanes"], time: Timeline) -> Float[Array, "n *lanes"]:
         """The process driven by innovations z, of which the first `BURN_IN` are used up.
 
         It starts at its stationary variance, so the burn-in need not grow with persistence.
         """
         order, phi = len(self.kappa), self.coefficients()
         start = z[0] / jnp.sqrt(jnp.prod(1 - self.kappa**2, axis=0))
-        x = jnp.concatenate([jnp.broadcast_to(start, (order, *start.shape)), z[1:]])
 
-        def step(t: Array, x: Array) -> Array:
-            window = lax.dynamic_slice_in_dim(x, t, order + 1, allow_negative_indices=False)
-            value = window[order] + loops.weighted_sum(
-                phi, [window[order - lag] for lag in range(1, order + 1)]
-            )
-            return lax.dynamic_update_index_in_dim(
-                x, value, t + order, 0, allow_negative_indices=False
-            )
+        # Each value is stored a step late, so that its sum is not split up to update x in place.
+        def step(t: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+            x = loops.with_row(carried[0], t, carried[1])
+            past = [loops.row_of(x, jnp.maximum(t - lag, 0)) for lag in range(order)]
+            return x, loops.row_of(x, t + 1) + loops.weighted_sum(phi, past)
 
-        return lax.fori_loop(0, len(z) - 1, step, x)[order - 1 + BURN_IN :]
+        return loops.repeat(time.length + BURN_IN, step, (z, start))[0][BURN_IN:]
 
 
 @pytree
@@ -132,9 +160,9 @@ class ArErrors:
     select: bool = static()
     textbook: bool = static(default=False)
 
-    def fit(self, e: Float[Array, "n *lanes"], slow: int = 0) -> Autoregression:
+    def fit(self, e: Float[Array, "n *lanes"], slow: Any = None) -> Autoregression:
         """One fit for each lane of residuals, corrected for the bias from `slow` regressors."""
-        count = self.neighbours.weight.sum()
+        count = self.neighbours.count
         kappa = partial_correlations(correlations(e, self.neighbours, self.textbook))
         corrected = debiased(kappa, count, slow)
         if not self.select:
@@ -143,18 +171,18 @@ class ArErrors:
         lag = loops.widen(jnp.arange(len(kappa)), e.ndim - 1)
         # Gaps leave fewer pairs to learn each lag from, and fewer observations allow fewer lags.
         order = (lag + 1).astype(e.dtype)
-        pairs = loops.widen(self.neighbours.pairs.sum(axis=0)[::-1], e.ndim - 1)
+        pairs = loops.widen(self.neighbours.pair_counts, e.ndim - 1)
         bic = jnp.cumsum((pairs + order) * jnp.log1p(-(kappa**2)) + jnp.log(count), axis=0)
         bic = jnp.where(order**3 <= count, bic, jnp.inf)
         return Autoregression(jnp.where(lag <= bic.argmin(axis=0)[None], corrected, 0))
 
 
-def debiased(kappa: Float[Array, "p *lanes"], count: Array, slow: int) -> Array:
+def debiased(kappa: Float[Array, "p *lanes"], count: Array, slow: Any) -> Array:
     """Undo the O(1/n) bias of a fit to the residuals from `slow` slowly varying regressors.
 
     For an AR(1) that bias is -(1 + 3 phi) / n with a mean, and -(2 + 4 phi) / n with a line.
     """
-    if not slow:
+    if slow is None:
         return kappa
     even = loops.widen(jnp.arange(len(kappa)) % 2 == 1, kappa.ndim - 1)
     bias = slow * (1 + kappa) + 2 * kappa + even.astype(kappa.dtype)
@@ -170,20 +198,31 @@ def correlations(
     ends of a persistent series. The `textbook` ratio has the whole sum of squares below.
     """
     order, lanes = neighbours.pairs.shape[1], e.ndim - 1
-    padded = jnp.pad(e, [(order, 0)] + [(0, 0)] * lanes)
-    pairs = loops.widen(neighbours.pairs, lanes)
+    uses = loops.widen(neighbours.uses, lanes)
+    padded, plain = (
+        jnp.pad(e, [(order, 0)] + [(0, 0)] * lanes),
+        loops.widen(neighbours.plain, lanes),
+    )
 
-    def terms(t: Array) -> tuple[Array, Array]:
-        window = lax.dynamic_slice_in_dim(padded, t, order, allow_negative_indices=False)
-        now = loops.row_of(padded, t + order)[None]
-        return window * now, loops.row_of(pairs, t) * (window**2 + now**2)
+    def terms(t: Array) -> Array:
+        window = lax.dynamic_slice_in_dim(padded, t, order + 1, allow_negative_indices=False)
+        return window * loops.row_of(plain, t) * loops.row_of(e, t)[None]
 
-    products, squares = loops.sum_over_time(terms, len(e))
+    def ragged_squares(i: Array) -> Array:
+        return (
+            loops.row_of(uses, i) * loops.row_of(e, loops.row_of(neighbours.ragged, i))[None] ** 2
+        )
+
+    # Most rows add the same square at every lag, so they are summed once.
+    sums = neighbours.time.sum(terms)[::-1]
+    squares = 2 * sums[:1] + Timeline(neighbours.ragged_count, len(e)).sum(ragged_squares)
     if textbook:
-        lags = loops.widen(jnp.arange(order, 0, -1, dtype=e.dtype), lanes)
-        paired = (pairs.sum(axis=0) + lags) / neighbours.weight.sum()  # 1 without gaps
-        squares = 2 * paired * loops.sum_of_squares(e)[None]
-    return (2 * products / jnp.where(squares > 0, squares, 1))[::-1]
+        lags = loops.widen(jnp.arange(1, order + 1, dtype=e.dtype), lanes)
+        paired = (
+            loops.widen(neighbours.pair_counts, lanes) + lags
+        ) / neighbours.count  # 1 without gaps
+        squares = 2 * paired * neighbours.time.sum_of_squares(e)[None]
+    return 2 * sums[1:] / jnp.where(squares > 0, squares, 1)
 
 
 def partial_correlations(
@@ -191,7 +230,7 @@ def partial_correlations(
 ) -> Float[Array, "p *lanes"]:
     """Solve the Yule-Walker equations by Schur's recursion, keeping each |kappa| <= `limit`."""
 
-    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+    def step(state: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Array]:
         forward, backward = state
         kappa = jnp.clip(forward[:1] / backward[:1], -limit, limit)
         # Rounding or a clipped step must not leave a variance that is not positive.
@@ -200,16 +239,17 @@ def partial_correlations(
         return (jnp.roll(forward - kappa * backward, -1, axis=0), updated), kappa[0]
 
     start = (rho, jnp.concatenate([jnp.ones_like(rho[:1]), rho[:-1]]))
-    return lax.scan(step, start, length=len(rho))[1]
+    return loops.whole(len(rho)).scan(step, start)
 
 
 def predictors(kappa: Float[Array, "p *lanes"]) -> Float[Array, "p p *lanes"]:
     """Row r holds the coefficients of the best predictor from r + 1 lags (Durbin-Levinson)."""
 
-    def step(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+    def step(state: tuple[Array, Array], lag: Array) -> tuple[tuple[Array, Array], Array]:
+        k = loops.row_of(kappa, lag)
         forward, backward = state[0], jnp.roll(state[1], 1, axis=0)
         forward, backward = forward - k[None] * backward, backward - k[None] * forward
         return (forward, backward), -forward[1:]
 
     one = jnp.concatenate([jnp.ones_like(kappa[:1]), jnp.zeros_like(kappa)])
-    return lax.scan(step, (one, one), kappa)[1]
+    return loops.whole(len(kappa)).scan(step, (one, one))

@@ -4,14 +4,14 @@ Calm and stormy spells make extreme short regimes more likely than independent i
 a null that left them out would reject too often.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.logarithm import log
+from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.numerics.pytree import pytree
 
 # (alpha, beta), with constant volatility first.
@@ -36,47 +36,59 @@ class Garch:
     alpha: Array
     beta: Array
 
-    def variances(self, u: Float[Array, "n *d"], weight: Float[Array, " n"]) -> Array:
+    def variances(
+        self, u: Float[Array, "n *d"], weight: Float[Array, " n"], time: Timeline
+    ) -> Array:
         """h for an observed series; at a gap, u^2 takes its expected value."""
 
-        def step(h: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            return self._next(h, jnp.where(row[1] > 0, row[0] ** 2, h)), h
+        def step(h: Array, t: Array) -> tuple[Array, Array]:
+            value, observed = loops.row_of((u, weight), t)
+            return self._next(h, jnp.where(observed > 0, value**2, h)), h
 
-        start = jnp.ones(jnp.broadcast_shapes(self.alpha.shape, u.shape[1:]), u.dtype)
-        return lax.scan(step, start, (u, weight))[1]
+        return time.scan(
+            step, jnp.ones(jnp.broadcast_shapes(self.alpha.shape, u.shape[1:]), u.dtype), 1
+        )
 
-    def cluster(self, z: Float[Array, "n *lanes"], spread: Float[Array, "n *#lanes"]) -> Array:
+    def cluster(
+        self, z: Float[Array, "n *lanes"], spread: Float[Array, "n *#lanes"], time: Timeline
+    ) -> Array:
         """Independent z, whose standard deviations are `spread`, with this volatility."""
 
-        def step(h: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            return self._next(h, h * (row[0] * row[1]) ** 2), row[0] * jnp.sqrt(h)
+        def step(t: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+            h, u = carried
+            u = loops.with_row(u, t, loops.row_of(u, t) * jnp.sqrt(h))
+            # Reading the old row here would make XLA copy all of u at every step.
+            return self._next(h, (loops.row_of(u, t) * (1 / loops.row_of(spread, t))) ** 2), u
 
-        def recursion() -> Array:
-            return lax.scan(step, jnp.ones_like(z[0]), (z, 1 / spread))[1]
-
-        return lax.cond(jnp.any(self.alpha > 0), recursion, lambda: z)
+        rows = jnp.where(
+            jnp.any(self.alpha > 0), time.length, 0
+        )  # constant volatility changes none
+        return loops.repeat(rows, step, (jnp.ones_like(z[0]), z))[1]
 
     def _next(self, h: Array, square: Array) -> Array:
         return 1 - self.alpha - self.beta + self.alpha * square + self.beta * h
 
 
-def fit_garch(u: Float[Array, "n *d"], weight: Float[Array, " n"]) -> tuple[Garch, Array]:
+def fit_garch(
+    u: Float[Array, "n *d"], weight: Float[Array, " n"], time: Timeline
+) -> tuple[Garch, Array]:
     """The best fit on the grid by Gaussian likelihood, if it earns its price, and its h."""
     alpha, beta = jnp.asarray(_GRID.T, u.dtype)
     grid = Garch(*(a.reshape((1,) * (u.ndim - 1) + (-1,)) for a in (alpha, beta)))
 
-    def step(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, None]:
-        (h, deviance), square, observed = state, row[0][..., None] ** 2, row[1]
+    def step(t: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (h, deviance), (square, observed) = state, loops.row_of((squares, weight), t)
         deviance += observed * (log(h) + square / h)
-        return (grid._next(h, jnp.where(observed > 0, square, h)), deviance), None
+        return grid._next(h, jnp.where(observed > 0, square, h)), deviance
 
+    squares = u[..., None] ** 2
     ones = jnp.ones((*u.shape[1:], len(alpha)), u.dtype)
-    deviance = lax.scan(step, (ones, 0 * ones), (u, weight))[0][1]
+    deviance = loops.repeat(time.length, step, (ones, 0 * ones))[1]
     count = weight.sum()
     price = jnp.clip(count / _OBSERVATIONS_PER_UNIT, _LEAST_PRICE, 2 * jnp.log(count))
     best = (deviance + jnp.where(grid.alpha > 0, price, 0)).argmin(axis=-1, keepdims=True)
     garch = Garch(alpha[best], beta[best])
-    return garch, garch.variances(u[..., None], weight)[..., 0]
+    return garch, garch.variances(u[..., None], weight, time)[..., 0]
 
 
 def without_variance_step(u: Float[Array, " n"], weight: Float[Array, " n"]) -> Array:

@@ -4,8 +4,10 @@ References: as used by Lyubchich, Lebedeva and Testa (2020), Environmetrics 31, 
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -16,7 +18,7 @@ from jaxcp.kernels.errors.autoregression import (
     partial_correlations,
     predictors,
 )
-from jaxcp.kernels.numerics.design import Design
+from jaxcp.kernels.numerics.design import AnyArray, Design
 from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.kernels.numerics.running import lagged
 
@@ -49,7 +51,7 @@ class HvkErrors:
 
     neighbours: Neighbours
 
-    def fit(self, e: Float[Array, "n 1"], slow: int = 0) -> Autoregression:
+    def fit(self, e: Float[Array, "n 1"], slow: Any = None) -> Autoregression:
         """The fit to one series. Differences are not biased by `slow` regressors."""
         weight, order = self.neighbours.weight, self.neighbours.pairs.shape[1]
         series, count = e[:, 0], weight.sum()
@@ -57,16 +59,25 @@ class HvkErrors:
         lags = jnp.arange(1, order + 1, dtype=jnp.int32)
         past = lax.map(lambda lag: lagged(series, lag), lags)
         errors = jnp.concatenate([series[None], series[None] - predictors(kappa) @ past])
-        complete = jnp.cumprod(self.neighbours.pairs.T[::-1], axis=0)
+        complete = jnp.cumprod(self.neighbours.pairs.T, axis=0)
         usable = jnp.concatenate([weight[None], complete]) > 0
         variance = jnp.var(errors, axis=1, ddof=1, where=usable)
         bic = count * jnp.log(variance) + jnp.arange(order + 1, dtype=e.dtype) * jnp.log(count)
         enough = 2 * usable.sum(axis=1, dtype=e.dtype) >= count
+        enough &= jnp.arange(order + 1, dtype=jnp.int32) <= _highest_order(
+            self.neighbours.time.length
+        )
         best = jnp.where(enough, bic, jnp.inf).argmin().astype(jnp.int32)
         return Autoregression(jnp.where(lags <= best, kappa, 0)[:, None])
 
 
 def make_hvk_errors(design: Design) -> HvkErrors:
-    """Orders up to 10 log10(n), as in R's `ar`."""
-    n = len(design.observed)
-    return HvkErrors(make_neighbours(design, max(1, min(int(10 * math.log10(n)), n // 2 - 1))))
+    """The fitter for any length that the design's rows can hold."""
+    return HvkErrors(make_neighbours(design, int(_highest_order(np.int32(design.time.size)))))
+
+
+def _highest_order(n: AnyArray) -> AnyArray:
+    """10 log10(n), as in R's `ar`."""
+    xp = n.__array_namespace__()
+    most = (10 * xp.log10(n.astype(float)) + 1e-5).astype(xp.int32)
+    return xp.maximum(1, xp.minimum(most, n // 2 - 1))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.numerics.pytree import pytree, static
 
 # Work that depends on the design alone is written once for both array libraries. One call runs it
@@ -25,6 +26,10 @@ class Design:
         observed.
     pool : (n,) int array
         PackedRows with the same number are in the same part of the seasonal cycle.
+    length : int
+        The rows of the series. Any further rows are padding, and are gaps.
+    min_size : int
+        The fewest observations in a regime.
     terms : tuple of str
         For each column "level", "trend", "season", "covariate" or "known".
     changing : tuple of int
@@ -38,9 +43,16 @@ class Design:
     observed: AnyArray
     admissible: AnyArray
     pool: AnyArray
+    length: AnyArray
+    min_size: AnyArray
     terms: tuple[str, ...] = static()
     changing: tuple[int, ...] = static()
     continuous: bool = static(default=False)
+
+    @property
+    def time(self) -> Timeline:
+        """The rows to loop over."""
+        return Timeline(self.length, len(self.observed))
 
     def columns_of(self, *terms: str) -> tuple[int, ...]:
         """The columns that belong to any of `terms`."""

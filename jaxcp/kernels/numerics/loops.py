@@ -5,19 +5,112 @@ through time with one row of lanes in cache; an accelerator wants whole-array op
 """
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxcp.kernels.numerics.pytree import pytree, static
+
 T = TypeVar("T")
+
+# The runtime names the platform while it traces. Under a user's own `jit` it is unknown.
+PLATFORM: ContextVar[str | None] = ContextVar("platform", default=None)
 
 
 def by_platform(sequential: Callable[[], T], parallel: Callable[[], T]) -> T:
     """Compile `sequential` for a CPU and `parallel` for anything else. The two must agree."""
-    return lax.platform_dependent(cpu=sequential, default=parallel)
+    if PLATFORM.get() is None:
+        return lax.platform_dependent(cpu=sequential, default=parallel)
+    return sequential() if PLATFORM.get() == "cpu" else parallel()
+
+
+@pytree
+class Timeline:
+    """The first `length` rows of arrays that have `size`. The rest are padding, and count as gaps.
+
+    Only `size` is compiled in. A CPU's loops stop at `length`; an accelerator may run on.
+    """
+
+    length: Any
+    size: int = static()
+
+    def plus(self, rows: int) -> "Timeline":
+        """This timeline with more rows."""
+        return Timeline(self.length + rows, self.size + rows)
+
+    def scan(self, step: Callable[[Any, Array], tuple[Any, T]], state: Any, fill: float = 0) -> T:
+        """The rows of `run`."""
+        return self.run(step, state, fill)[1]
+
+    def run(
+        self, step: Callable[[Any, Array], tuple[Any, T]], state: Any, fill: float = 0
+    ) -> tuple[Any, T]:
+        """Like `lax.scan` over ``step(state, t)``: the last state, and rows padded with `fill`."""
+        step = jax.jit(step, inline=True)  # so that it is traced once, for its shape and its loop
+        shapes = jax.eval_shape(step, state, jnp.int32(0))[1]
+
+        def store(t: Array, carried: tuple[Any, T]) -> tuple[Any, T]:
+            state, rows = step(carried[0], t)
+            return state, jax.tree.map(lambda a, row: with_row(a, t, row), carried[1], rows)
+
+        empty = jax.tree.map(lambda a: jnp.full((self.size, *a.shape), fill, a.dtype), shapes)
+        return repeat(self.length, store, (state, empty))
+
+    def map(self, row: Callable[[Array], Array], fill: float = 0) -> Array:
+        """``row(t)`` for each t, stacked. It should be `fill` at gaps, as it is in padding."""
+        return by_platform(
+            lambda: self.scan(lambda _, t: (None, row(t)), None, fill), lambda: self.all_rows(row)
+        )
+
+    def sum(self, term: Callable[[Array], T]) -> T:
+        """The sum of ``term(t)``, an array or a tuple of them that is zero at gaps."""
+        term = jax.jit(term, inline=True)
+
+        def add(t: Array, total: T) -> T:
+            return jax.tree.map(jnp.add, total, term(t))
+
+        return by_platform(
+            lambda: repeat(self.length, add, zeros_for(term, jnp.int32(0))),
+            lambda: jax.tree.map(lambda terms: terms.sum(axis=0), self.all_rows(term)),
+        )
+
+    def sum_of_squares(self, e: Float[Array, "n *lanes"]) -> Float[Array, "*lanes"]:
+        """The sum over time of e squared."""
+        return self.sum(lambda t: row_of(e, t) ** 2)
+
+    def peak(self, value: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """The maximum of ``value(t)``, which is -inf at gaps, and the first t that reaches it."""
+
+        def sequential() -> tuple[Array, Array]:
+            start = no_peak(zeros_for(value, jnp.int32(0)))
+            return repeat(self.length, lambda t, peak: higher_peak(peak, value(t), t), start)
+
+        return by_platform(sequential, lambda: peak_of(self.all_rows(value)))
+
+    def all_rows(self, row: Callable[[Array], T]) -> T:
+        """``row(t)`` for every t at once, padding included."""
+        return jax.vmap(row)(jnp.arange(self.size, dtype=jnp.int32))
+
+
+def whole(size: int) -> Timeline:
+    """The timeline of arrays with no padding."""
+    return Timeline(np.int32(size), size)
+
+
+def repeat(count: Any, step: Callable[[Array, T], T], state: T) -> T:
+    """`state` after ``step(t, state)`` for t = 0..`count` - 1."""
+    stop = count.astype(np.int32) if hasattr(count, "astype") else np.int32(count)
+    return lax.fori_loop(np.int32(0), stop, step, state)
+
+
+def with_row(a: Array, t: Any, row: Array) -> Array:
+    """`a` with its row `t` replaced."""
+    return lax.dynamic_update_index_in_dim(a, row, t, 0, allow_negative_indices=False)
 
 
 def row_of(tree: Any, t: Any) -> Any:
@@ -42,42 +135,6 @@ def weighted_sum(weights: Any, arrays: Any) -> Any:
     return sum((weights[j] * arrays[j] for j in range(1, len(arrays))), weights[0] * arrays[0])
 
 
-def sum_over_time(term: Callable[[Array], T], n: int) -> T:
-    """The sum of ``term(t)``, an array or a tuple of them, for t = 0..n-1."""
-    times = jnp.arange(n, dtype=jnp.int32)
-
-    def sequential() -> T:
-        def step(total: T, t: Array) -> tuple[T, None]:
-            return jax.tree.map(jnp.add, total, term(t)), None
-
-        return lax.scan(step, zeros_for(term, jnp.int32(0)), times)[0]
-
-    def parallel() -> T:
-        return jax.tree.map(lambda terms: terms.sum(axis=0), jax.vmap(term)(times))
-
-    return by_platform(sequential, parallel)
-
-
-def map_over_time(row: Callable[[Array], Array], n: int) -> Array:
-    """``row(t)`` for t = 0..n-1, stacked."""
-    times = jnp.arange(n, dtype=jnp.int32)
-    return by_platform(lambda: lax.map(row, times), lambda: jax.vmap(row)(times))
-
-
-def peak_over_time(value: Callable[[Array], Array], n: int) -> tuple[Array, Array]:
-    """The maximum of ``value(t)`` over t = 0..n-1, and the first t that reaches it."""
-    lanes = zeros_for(value, jnp.int32(0))
-    times = jnp.arange(n, dtype=jnp.int32)
-
-    def sequential() -> tuple[Array, Array]:
-        def step(peak: tuple[Array, Array], t: Array) -> tuple[tuple[Array, Array], None]:
-            return higher_peak(peak, value(t), t), None
-
-        return lax.scan(step, no_peak(lanes), times)[0]
-
-    return by_platform(sequential, lambda: peak_of(jax.vmap(value)(times)))
-
-
 def no_peak(lanes: Array) -> tuple[Array, Array]:
     """The start of a running maximum and its position, shaped like `lanes`."""
     return jnp.full_like(lanes, -jnp.inf), jnp.zeros(lanes.shape, jnp.int32)
@@ -92,19 +149,3 @@ def higher_peak(peak: tuple[Array, Array], value: Array, t: Array) -> tuple[Arra
 def peak_of(values: Array) -> tuple[Array, Array]:
     """The maximum over the first axis, and its position."""
     return values.max(axis=0), values.argmax(axis=0).astype(jnp.int32)
-
-
-def sum_of_squares(e: Float[Array, "n *lanes"]) -> Float[Array, "*lanes"]:
-    """The sum over time of e squared."""
-    return sum_over_time(lambda t: row_of(e, t) ** 2, len(e))
-
-
-def map_first(item: Callable[[Array], Array], count: Any, room: int) -> Array:
-    """``item(i)`` for i below `count`, then zeros up to `room`; `count` may be traced."""
-    item = jax.jit(item)  # so that it is traced once, for its shape and for the loop
-
-    def step(i: Array, out: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(out, item(i.astype(jnp.int32)), i, 0)
-
-    empty = zeros_for(item, jnp.int32(0))
-    return lax.fori_loop(0, count, step, jnp.broadcast_to(empty, (room, *empty.shape)))

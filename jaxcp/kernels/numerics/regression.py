@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray, Design
 from jaxcp.kernels.numerics.linalg import orthonormalise
+from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.numerics.pytree import pytree
 
 
@@ -18,6 +18,7 @@ class Regression:
 
     basis: AnyArray
     weight: AnyArray
+    time: Timeline
 
     def residuals(self, y: Float[Array, "n *lanes"]) -> Float[Array, "n *lanes"]:
         """y less its least-squares fit; zero at gaps, where y may be anything finite."""
@@ -26,9 +27,13 @@ class Regression:
         def term(t: Array) -> Array:
             return loops.row_of(basis, t) * loops.row_of(y, t)[None]
 
-        coefficients = loops.sum_over_time(term, len(y))
-        fitted = loops.weighted_sum(jnp.moveaxis(basis, 1, 0), coefficients[:, None])
-        return loops.widen(self.weight, y.ndim - 1) * y - fitted
+        coefficients = self.time.sum(term)
+
+        def residual(t: Array) -> Array:
+            here, weight, value = loops.row_of((self.basis, self.weight, y), t)
+            return weight * value - loops.weighted_sum(here, coefficients)
+
+        return self.time.map(residual)
 
 
 def precise(a: AnyArray) -> AnyArray:
@@ -41,7 +46,7 @@ def make_regression(design: Design, columns: Sequence[int] | None = None) -> Reg
     weight = design.observed.astype(design.columns.dtype)
     chosen = design.columns if columns is None else design.columns[:, list(columns)]
     basis, _ = orthonormalise(precise(chosen) * weight[:, None], float(np.finfo(weight.dtype).eps))
-    return Regression(basis, weight)
+    return Regression(basis, weight, design.time)
 
 
 def residuals_once(regression: Regression, y: AnyArray) -> AnyArray:

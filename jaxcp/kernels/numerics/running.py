@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.linalg import product
+from jaxcp.kernels.numerics.loops import Timeline
 
 _BLOCK = 16
 
@@ -26,33 +27,37 @@ def lagged(values: AnyArray, lag: Any = 1) -> AnyArray:
     return xp.where(inside, xp.roll(values, lag, axis=0), xp.zeros((), values.dtype))
 
 
-def running_sum(a: AnyArray, reverse: bool = False) -> AnyArray:
-    """Entry t is the sum of rows 0..t, or with `reverse` of rows t, t + 1, ..."""
-    if isinstance(a, np.ndarray):
-        return np.cumsum(a[::-1], axis=0)[::-1] if reverse else np.cumsum(a, axis=0)
-    return _accumulate(jnp.add, 0.0, lax.cumsum, a, reverse)
+def running_sum(a: AnyArray, time: Timeline | None = None) -> AnyArray:
+    """Entry t is the sum of rows 0..t."""
+    return (
+        np.cumsum(a, axis=0)
+        if isinstance(a, np.ndarray)
+        else _accumulate(jnp.add, 0.0, lax.cumsum, a, time)
+    )
 
 
-def running_max(a: Float[Array, "n *lanes"]) -> Float[Array, "n *lanes"]:
+def running_max(a: Array, time: Timeline | None = None) -> Array:
     """Entry t is the maximum of rows 0..t."""
-    return _accumulate(jnp.maximum, -jnp.inf, lax.cummax, a, False)
+    return _accumulate(jnp.maximum, -jnp.inf, lax.cummax, a, time)
 
 
-def _accumulate(operation: Any, start: float, whole: Any, a: Array, reverse: bool) -> Array:
-    def step(total: Array, row: Array) -> tuple[Array, Array]:
-        return (operation(total, row),) * 2
+def _accumulate(
+    operation: Any, start: float, at_once: Any, a: Array, time: Timeline | None
+) -> Array:
+    def step(total: Array, t: Array) -> tuple[Array, Array]:
+        return (operation(total, loops.row_of(a, t)),) * 2
 
-    def sequential() -> Array:
-        return lax.scan(step, jnp.full(a.shape[1:], start, a.dtype), a, reverse=reverse)[1]
-
-    return loops.by_platform(sequential, lambda: whole(a, reverse=reverse))
+    rows = time or loops.whole(len(a))
+    return loops.by_platform(
+        lambda: rows.scan(step, jnp.full(a.shape[1:], start, a.dtype)), lambda: at_once(a)
+    )
 
 
 def sums_from(values: Array) -> Array:
-    """`running_sum` in reverse, by blocks that a matrix product sums.
+    """Entry t is the sum of rows t, t + 1, ..., by blocks that a matrix product sums.
 
-    Both forms stay. The posteriors map this over a grid and differentiate it, which a loop makes
-    slow; and on a CPU, XLA fuses `cumsum` into what follows, which then runs four times slower.
+    It stays beside `running_sum`. The posteriors differentiate it, which a loop makes slow; and
+    on a CPU, XLA fuses `cumsum` into what follows, which then runs four times slower.
     """
     n, blocks = len(values), -(-len(values) // _BLOCK)
     series = jnp.pad(values.reshape(n, -1).T, ((0, 0), (0, blocks * _BLOCK - n)))

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray, Design
+from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.kernels.numerics.running import running_sum
 
@@ -52,6 +52,7 @@ class Sides:
     open: AnyArray
     half: AnyArray
     count: AnyArray
+    time: Timeline
 
     def row_of_split(self, split: Array) -> Array:
         """The row that stands for `split`."""
@@ -76,11 +77,13 @@ def make_sides(design: Design) -> Sides:
     xp = design.observed.__array_namespace__()
     weight = design.observed.astype(design.columns.dtype)
     count = weight.sum()
-    half = xp.clip((xp.cumsum(weight) <= count / 2).sum(), 1, len(weight) - 1).astype(xp.int32)
+    half = xp.clip((xp.cumsum(weight) <= count / 2).sum(), 1, design.length - 1).astype(xp.int32)
     size = side_sums(weight, half)
     row = xp.arange(len(weight), dtype=xp.int32)
     is_open = design.admissible[xp.where(row < half, row, row - 1)]
-    return Sides(weight, xp.maximum(size, 1), xp.maximum(count - size, 1), is_open, half, count)
+    return Sides(
+        weight, xp.maximum(size, 1), xp.maximum(count - size, 1), is_open, half, count, design.time
+    )
 
 
 def side_sums(a: AnyArray, half: AnyArray, axis: int = -1) -> AnyArray:
@@ -88,7 +91,7 @@ def side_sums(a: AnyArray, half: AnyArray, axis: int = -1) -> AnyArray:
     xp = a.__array_namespace__()
     a = xp.moveaxis(a, axis, 0)
     first = loops.widen(xp.arange(len(a), dtype=xp.int32) < half, a.ndim - 1)
-    return xp.moveaxis(xp.where(first, running_sum(a), running_sum(a, reverse=True)), 0, axis)
+    return xp.moveaxis(xp.where(first, running_sum(a), running_sum(a[::-1])[::-1]), 0, axis)
 
 
 class Sweep(NamedTuple):
@@ -104,35 +107,23 @@ class Sweep(NamedTuple):
 
     def curve(self) -> Float[Array, "n-1 *lanes"]:
         """The value at splits 1..n-1; -inf where not admissible."""
-        n = len(self.sides.weight)
-        splits = jnp.arange(1, n, dtype=jnp.int32)
+        sides = self.sides
 
-        def sequential() -> Array:
-            def step(sums: Any, i: Array) -> tuple[Any, Array]:
-                sums, value, _ = self._advance(sums, i)
-                return sums, value
+        def store(curve: Array, value: Array, t: Array) -> Array:
+            return loops.with_row(curve, sides.split_of_row(t) - 1, value)
 
-            visited = lax.scan(step, self._no_sums(), self._times())[1]
-            # The order of visits is its own inverse.
-            return visited[self._visit(self.sides.row_of_split(splits))]
+        def empty(lanes: Array) -> Array:
+            return jnp.full((sides.time.size - 1, *lanes.shape), -jnp.inf, lanes.dtype)
 
-        return loops.by_platform(
-            sequential, lambda: self._all_rows()[self.sides.row_of_split(splits)]
-        )
+        rows = sides.row_of_split(jnp.arange(1, sides.time.size, dtype=jnp.int32))
+        return loops.by_platform(lambda: self._visit(store, empty), lambda: self._all_rows()[rows])
 
     def peak(self) -> Peak:
         """The maximum over admissible splits. On a CPU no curve is stored."""
-
-        def sequential() -> tuple[Array, Array]:
-            def step(state: Any, i: Array) -> tuple[Any, None]:
-                sums, value, t = self._advance(state[0], i)
-                return (sums, loops.higher_peak(state[1], value, t)), None
-
-            sums = self._no_sums()
-            start = (sums, loops.no_peak(loops.zeros_for(self.value, sums, jnp.int32(0))))
-            return lax.scan(step, start, self._times())[0][1]
-
-        value, row = loops.by_platform(sequential, lambda: loops.peak_of(self._all_rows()))
+        value, row = loops.by_platform(
+            lambda: self._visit(loops.higher_peak, loops.no_peak),
+            lambda: loops.peak_of(self._all_rows()),
+        )
         return Peak(value, self.sides.split_of_row(row))
 
     def divided(self, divisor: Array) -> "Sweep":
@@ -140,28 +131,32 @@ class Sweep(NamedTuple):
         factor = 1 / divisor
         return self._replace(value=lambda sums, t: self.value(sums, t) * factor)
 
-    def _times(self) -> Array:
-        return jnp.arange(len(self.sides.weight), dtype=jnp.int32)
+    def _visit(
+        self, keep: Callable[[Any, Array, Array], Any], start: Callable[[Array], Any]
+    ) -> Any:
+        """Fold each split's value into a state, by ``keep(state, value, row)``."""
+        half, length = self.sides.half, self.sides.time.length
+        terms, value = (jax.jit(f, inline=True) for f in (self.terms, self._admissible_value))
 
-    def _no_sums(self) -> Any:
-        return loops.zeros_for(self.terms, jnp.int32(0))
+        def step(i: Array, carried: Any) -> Any:
+            t = jnp.where(i < half, i, length - 1 - i + half)
+            sums = jax.tree.map(
+                lambda s, term: jnp.where(i == half, 0, s) + term, carried[0], terms(t)
+            )
+            return sums, keep(carried[1], value(sums, t), t)
 
-    def _visit(self, i: Array) -> Array:
-        half = self.sides.half
-        return jnp.where(i < half, i, len(self.sides.weight) - 1 - i + half)
+        sums = loops.zeros_for(terms, jnp.int32(0))
+        return loops.repeat(
+            length - 1, step, (sums, start(loops.zeros_for(value, sums, jnp.int32(0))))
+        )[1]
 
     def _admissible_value(self, sums: Any, t: Array) -> Array:
         return jnp.where(loops.row_of(self.sides.open, t), self.value(sums, t), -jnp.inf)
 
-    def _advance(self, sums: Any, i: Array) -> tuple[Any, Array, Array]:
-        t, restart = self._visit(i), i == self.sides.half
-        sums = jax.tree.map(lambda s, term: jnp.where(restart, 0, s) + term, sums, self.terms(t))
-        return sums, self._admissible_value(sums, t), t
-
     def _all_rows(self) -> Array:
-        terms = jax.vmap(self.terms)(self._times())
+        terms = self.sides.time.all_rows(self.terms)
         sums = jax.tree.map(lambda a: side_sums(a, self.sides.half, axis=0), terms)
-        return jax.vmap(self._admissible_value)(sums, self._times())
+        return self.sides.time.all_rows(lambda t: self._admissible_value(loops.row_of(sums, t), t))
 
 
 def sum_of_sweeps(sides: Sides, sweeps: Sequence[Sweep]) -> Sweep:

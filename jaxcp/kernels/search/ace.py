@@ -5,14 +5,16 @@ With time as the only predictor and the response left as it is, ACE is one smoot
 References: Lyubchich, Lebedeva and Testa (2020), Environmetrics 31, e2591, section 2.2.
 """
 
+from dataclasses import dataclass
+
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxcp.kernels.numerics.pytree import pytree, static
 
-
-@pytree
+@jax.tree_util.register_static
+@dataclass(frozen=True)
 class Smooth:
     """A triangular-kernel smooth whose window covers the share `span` of the series.
 
@@ -21,8 +23,8 @@ class Smooth:
     either side, so it peaks at a step.
     """
 
-    span: float = static()
-    count: int = static()
+    span: float
+    count: int
 
     def smooth(self, e: Float[Array, " n"], count: Array) -> Float[Array, " n"]:
         """The smooth of the first `count` rows."""

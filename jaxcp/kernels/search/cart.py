@@ -3,13 +3,13 @@
 References: Lyubchich, Lebedeva and Testa (2020), Environmetrics 31, e2591, equation (7).
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.kernels.numerics.running import sums_before
 
 _FOLDS = 10
@@ -26,7 +26,8 @@ class _Level(NamedTuple):
     gain: Array
 
 
-@pytree
+@jax.tree_util.register_static
+@dataclass(frozen=True)
 class Tree:
     """Grows to `depth` with at least `min_leaf` rows a leaf (None: a tenth), then prunes.
 
@@ -35,9 +36,9 @@ class Tree:
     cross-validation, with every tenth row in the same fold.
     """
 
-    depth: int = static()
-    min_leaf: int | None = static()
-    complexity: float | None = static()
+    depth: int
+    min_leaf: int | None
+    complexity: float | None
 
     def select(self, e: Float[Array, " n"], count: Array) -> Bool[Array, " n"]:
         """Marks the last row before each of the tree's splits, in the first `count` rows."""

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -39,20 +40,51 @@ def _add_row(fits: _Fits, row: list[Array], weight: Array) -> _Fits:
     return _Fits(pivots, triangle, fits.sse + weight * row[0] ** 2)
 
 
-def best_partitions(
+class Search(NamedTuple):
+    """How far the search has come, for 0 to `max_changes` changes.
+
+    `before[m, i]` is the least sum of squares of the rows before i in m segments, and `start[t, m]`
+    is where the last of m + 1 segments begins in the best cover of rows 0..t.
+    """
+
+    fits: _Fits
+    before: Array
+    start: Array
+
+
+def new_search(n: int, q: int, max_changes: int) -> Search:
+    """A search of n rows with q regressors that has seen no row."""
+    zeros, before = np.zeros(n), np.full((max_changes + 2, n + 1), np.inf)
+    before[0, 0] = 0
+    fits: Any = [zeros] * q, [[zeros] * (q - i) for i in range(q)], zeros
+    return Search(_Fits(*fits), before, np.zeros((n, max_changes + 1), np.int32))  # type: ignore[arg-type]
+
+
+def best_splits(search: Search, rows: int) -> list[list[int]]:
+    """The best splits of the first `rows` for 0, 1, ... changes, for as many as fit."""
+    found = []
+    for count in range(np.isfinite(search.before[1:, rows]).sum()):
+        splits = [rows]
+        for changes in range(count, 0, -1):
+            splits.insert(0, int(search.start[splits[0] - 1, changes]))
+        found.append(splits[:-1])
+    return found
+
+
+def extend_search(
+    search: Search,
     y: Float[Array, " n"],
     columns: Float[Array, "n q"],
     can_start: Bool[Array, " n"],
-    min_size: int,
+    min_size: Array,
+    rows: Int[Array, " 2"],
     *,
     degree: int,
-    max_changes: int,
-) -> tuple[Float[Array, " counts"], Int[Array, "counts max_changes"]]:
-    """For 0 to `max_changes` changes, the least sum of squares and the splits that give it.
+) -> Search:
+    """The search after it has also seen rows ``rows[0]`` to ``rows[1] - 1``.
 
     Every coefficient changes at each split. Columns 0..`degree` are the powers of column 1, and
-    `degree` is -1 if the level is not among them. A count that does not fit has an infinite sum.
-    Splits are in descending order, padded with zeros.
+    `degree` is -1 if the level is not among them.
     """
     n, q = columns.shape
     starts = jnp.arange(n, dtype=jnp.int32)
@@ -64,26 +96,15 @@ def best_partitions(
         plain = [jnp.broadcast_to(here[j], (n,)) for j in range(q)]
         return [plain[0], *powers, *plain[1 + len(powers) :]]
 
-    def step(state: tuple[_Fits, Array], t: Array) -> tuple[Any, Any]:
-        fits, before = state  # before[m, i]: the best cover of the rows before i with m segments
+    def step(t: Array, search: Search) -> Search:
         begun = (starts <= t).astype(y.dtype)
-        fits = _add_row(fits, [*regressors(t), jnp.broadcast_to(y[t], (n,))], begun)
+        fits = _add_row(search.fits, [*regressors(t), jnp.broadcast_to(y[t], (n,))], begun)
         usable = can_start & (starts <= t + 1 - min_size)
-        totals = before + jnp.where(usable, fits.sse, jnp.inf)[None]
+        totals = search.before[:-1, :-1] + jnp.where(usable, fits.sse, jnp.inf)[None]
         best = totals.min(axis=1)
         # Two plain reductions are several times faster than one that also finds the position.
         start = jnp.where(totals == best[:, None], starts[None], n).min(axis=1)
-        return (fits, before.at[1:, t + 1].set(best[:-1], mode="drop")), (best, start)
+        before = lax.dynamic_update_slice(search.before, best[:, None], (jnp.int32(1), t + 1))
+        return Search(fits, before, loops.with_row(search.start, t, start))
 
-    zeros = jnp.zeros(n, y.dtype)
-    empty = _Fits([zeros] * q, [[zeros] * (q - i) for i in range(q)], zeros)
-    before = jnp.full((max_changes + 1, n), jnp.inf, y.dtype).at[0, 0].set(0)
-    _, (best, start) = lax.scan(step, (empty, before), starts)
-
-    def back(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        stop, changes = state
-        split = jnp.where(changes > 0, start[stop - 1, changes], 0)
-        return (split, changes - 1), split
-
-    counts = jnp.arange(max_changes + 1, dtype=jnp.int32)
-    return best[-1], lax.scan(back, (jnp.full_like(counts, n), counts), length=max_changes)[1].T
+    return lax.fori_loop(rows[0], rows[1], step, search)

@@ -3,14 +3,16 @@
 References: Lyubchich, Lebedeva and Testa (2020), Environmetrics 31, e2591, section 2.2.
 """
 
+from dataclasses import dataclass
+
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxcp.kernels.numerics.pytree import pytree, static
 
-
-@pytree
+@jax.tree_util.register_static
+@dataclass(frozen=True)
 class Phases:
     """A phase's power is the absolute sum of its residuals. `rule` says what `limit` means.
 
@@ -19,8 +21,8 @@ class Phases:
     - "mean_length": stop once the phases are this long on average.
     """
 
-    rule: str = static()
-    limit: float = static()
+    rule: str
+    limit: float
 
     def select(self, e: Float[Array, " n"], count: Array) -> Bool[Array, " n"]:
         """Marks the last row of each final phase but the last, in the first `count` rows."""

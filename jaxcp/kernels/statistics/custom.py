@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.kernels.statistics.fmax import FScan
@@ -28,7 +27,9 @@ class CustomScan(Scan):
 
     def curve(self, e: Array) -> Array:
         count = len(self.rows)
-        spread = jnp.sqrt(loops.sum_of_squares(e) / count + jnp.finfo(e.dtype).tiny)
+        spread = jnp.sqrt(
+            self.change.sides.time.sum_of_squares(e) / count + jnp.finfo(e.dtype).tiny
+        )
         series = e[self.rows] * (self.scale / spread)[None]
         values = jax.vmap(self.function, in_axes=1, out_axes=1)(series).astype(e.dtype)
         first = 1 if len(values) == count + 1 else 0

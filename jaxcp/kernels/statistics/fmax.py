@@ -21,7 +21,7 @@ from jaxcp.kernels.numerics.regression import Regression, precise
 from jaxcp.kernels.numerics.sweep import Peak, Sides, Sweep, make_sides, side_sums
 from jaxcp.kernels.statistics.scan import Scan
 
-_MOST_UNROLLED = 4
+_MOST_UNROLLED = 8
 # A cubic's last pivot is not much above this, so float32 cannot have its usual margin.
 _LARGEST_NEGLIGIBLE_PIVOT = 2e-5
 
@@ -64,11 +64,11 @@ class FScan(Scan):
         )
 
     def curve(self, e: Array) -> Array:
-        return self._ratio(self.drop(e).curve(), loops.sum_of_squares(e)[None])
+        return self._ratio(self.drop(e).curve(), self.sides.time.sum_of_squares(e)[None])
 
     def peak(self, e: Array) -> Peak:
         drop, split = self.drop(e).peak()
-        return Peak(self._ratio(drop, loops.sum_of_squares(e)), split)
+        return Peak(self._ratio(drop, self.sides.time.sum_of_squares(e)), split)
 
     def _ratio(self, drop: Array, total: Array) -> Array:
         # The floor makes a noise-free change large, not infinite, and keeps splits in order.
@@ -90,12 +90,14 @@ class FScan(Scan):
             inside = jnp.where(self.sides.is_summed(t, split), loops.row_of(e, t), 0)
             return loops.row_of(columns, t) * inside[None]
 
-        sums = loops.sum_over_time(term, len(e))
+        sums = self.sides.time.sum(term)
         row = self.sides.row_of_split(split)
-        whitener = self.whitener[row]
-        scores = jnp.einsum("...qr,r...->q...", whitener, sums)
-        change = jnp.einsum("...qr,q...->r...", whitener, scores)
-        absorbed = jnp.einsum("...rp,r...->p...", self.cross[row], change)
+        whitener, cross = (
+            jnp.moveaxis(a[row], (-2, -1), (0, 1)) for a in (self.whitener, self.cross)
+        )
+        scores = jnp.sum(whitener * sums[None], axis=1)
+        change = jnp.sum(whitener * scores[:, None], axis=0)
+        absorbed = jnp.sum(cross * change[:, None], axis=0)
 
         def residual(t: Array) -> Array:
             shift = loops.weighted_sum(loops.row_of(self.columns, t), change)
@@ -103,7 +105,7 @@ class FScan(Scan):
             inside = self.sides.is_summed(t, split)
             return loops.row_of(e, t) - jnp.where(inside, shift, 0) + refit
 
-        return loops.map_over_time(residual, len(e))
+        return self.sides.time.map(residual)
 
 
 def squared_length(matrix: Float[Array, "q r"], sums: Float[Array, "r *lanes"]) -> Array:

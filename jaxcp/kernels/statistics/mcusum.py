@@ -11,6 +11,7 @@ References: Lyubchich, Lebedeva and Testa (2020), Environmetrics 31, e2591, equa
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray, Design
 from jaxcp.kernels.numerics.linalg import pseudo_inverse_root
+from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.kernels.numerics.regression import Regression
 from jaxcp.kernels.numerics.running import running_max, running_sum
@@ -46,8 +48,6 @@ class CusumScan(Scan):
     min_size : float
     selector : Selector or None
         Narrows `open` afresh for each series.
-    adjacent : bool
-        Whether `min_size` is 1, which allows a faster search.
     normalised : bool
         Whether M is divided by the root mean square of the residuals.
     """
@@ -58,8 +58,12 @@ class CusumScan(Scan):
     min_size: AnyArray
     selector: Selector | None
     max_changes: int = static()
-    adjacent: bool = static()
     normalised: bool = static()
+
+    @property
+    def time(self) -> Timeline:
+        """The rows to loop over."""
+        return self.regression.time
 
     def candidates(self, e: Float[Array, "n lanes"]) -> Bool[Array, "n #lanes"]:
         """Where a change may be in each lane."""
@@ -70,8 +74,8 @@ class CusumScan(Scan):
         marks = jnp.vectorize(lambda a: select(a, count), signature="(n)->(n)")(e[order].T).T
         marks = marks[jnp.argsort(order)] & (self.size >= self.min_size)[:, None]
         # A proposal inside a run of tied x moves to the end of that run.
-        proposed = running_sum(marks.astype(e.dtype))
-        reached = running_max(jnp.where(self.open[:, None], proposed, 0))
+        proposed = running_sum(marks.astype(e.dtype), self.time)
+        reached = running_max(jnp.where(self.open[:, None], proposed, 0), self.time)
         return jnp.diff(reached, axis=0, prepend=0.0) > 0
 
     def with_fixed_candidates(self, e: Float[Array, "n 1"]) -> "CusumScan":
@@ -82,18 +86,22 @@ class CusumScan(Scan):
         """The best M among the partitions that include each split."""
         s, allowed = self._sums(e), self.candidates(e)
         count = self.size[-1]
-        before = self._levels(s, allowed, self.size)
-        after = self._levels(s[::-1], allowed[::-1], (count - self.size)[::-1])
+        before = self._levels(s, allowed, self.size, self.time)
+        after = self._levels(s[::-1], allowed[::-1], (count - self.size)[::-1], loops.whole(len(s)))
         so_far = lax.cummax(jnp.stack(after)[:, ::-1], axis=0)
         through = jnp.stack(before) + so_far[::-1]
         return through.max(axis=0)[:-1] / self._norm(e)[None]
 
     def peak(self, e: Array) -> Peak:
-        allowed = self.candidates(e)
-        value, splits = self._search(self._sums(e), allowed)
-        if self.adjacent:
-            value = loops.by_platform(lambda: self._value_in_one_pass(e, allowed), lambda: value)
+        value, splits = self._search(self._sums(e), self.candidates(e))
         return Peak(jnp.maximum(value, 0) / self._norm(e), splits)
+
+    def largest(self, e: Array) -> Array:
+        def one_pass() -> Array:
+            return jnp.maximum(self._value_in_one_pass(e, self.candidates(e)), 0) / self._norm(e)
+
+        searched = partial(Scan.largest, self, e)
+        return loops.by_platform(lambda: lax.cond(self.min_size == 1, one_pass, searched), searched)
 
     def locate(self, e: Array, curve: Array) -> Int[Array, "m lanes"]:
         """The best partition, with the change that explains most of the residuals first."""
@@ -108,7 +116,7 @@ class CusumScan(Scan):
         return jnp.take_along_axis(splits, ranking, axis=0)
 
     def inflation(self, ratio: Array, e: Array, around: Array) -> Array:
-        share = loops.sum_of_squares(around) / loops.sum_of_squares(e)
+        share = self.time.sum_of_squares(around) / self.time.sum_of_squares(e)
         return jnp.sqrt(ratio * jnp.fmax(share, jnp.finfo(e.dtype).eps))
 
     def remove_change(self, e: Array, split: Array) -> Array:
@@ -121,7 +129,7 @@ class CusumScan(Scan):
         covariance -= jnp.einsum("ilp,jlp->ijl", cross, cross)
         floors = [1e3 * jnp.finfo(e.dtype).eps * size for size in sizes]
         root = pseudo_inverse_root(covariance, floors)
-        sums = jnp.take_along_axis(running_sum(e), row, axis=0) * used
+        sums = jnp.take_along_axis(running_sum(e, self.time), row, axis=0) * used
         steps = jnp.einsum("qil,qjl,jl->il", root, root, sums)
         absorbed = jnp.einsum("ilp,il->pl", cross, steps)
 
@@ -130,15 +138,15 @@ class CusumScan(Scan):
             refit = loops.weighted_sum(loops.row_of(basis, t), absorbed)
             return loops.row_of(e, t) - loops.row_of(weight, t) * shift + refit
 
-        return loops.map_over_time(residual, len(e))
+        return self.time.map(residual)
 
     def _sums(self, e: Array) -> Array:
-        return running_sum(e) * lax.rsqrt(self.size[-1])
+        return running_sum(e, self.time) * lax.rsqrt(self.size[-1])
 
     def _norm(self, e: Array) -> Array:
         if not self.normalised:
             return jnp.ones(e.shape[1:], e.dtype)
-        return jnp.sqrt(loops.sum_of_squares(e) / self.size[-1] + jnp.finfo(e.dtype).tiny)
+        return jnp.sqrt(self.time.sum_of_squares(e) / self.size[-1] + jnp.finfo(e.dtype).tiny)
 
     def _end_weight(self, size: Array) -> Array:
         return jnp.sqrt(self.size[-1] / jnp.maximum(size, 1))
@@ -147,25 +155,25 @@ class CusumScan(Scan):
         """The last row at least `min_size` observations before each row, or -1."""
         return jnp.searchsorted(size, size - self.min_size, side="right").astype(jnp.int32) - 1
 
-    def _levels(self, s: Array, allowed: Array, size: Array) -> list[Array]:
+    def _levels(self, s: Array, allowed: Array, size: Array, time: Timeline) -> list[Array]:
         """V_1 to V_m."""
         levels = [jnp.where(allowed, jnp.abs(s) * self._end_weight(size)[:, None], -jnp.inf)]
         behind = self._behind(size)
         usable = allowed & (behind >= 0)[:, None]
         for _ in range(self.max_changes - 1):
-            rise, fall = running_max(levels[-1] - s), running_max(levels[-1] + s)
+            rise, fall = running_max(levels[-1] - s, time), running_max(levels[-1] + s, time)
 
             def level(t: Array, best: tuple[Array, Array] = (rise, fall)) -> Array:
                 low, high = loops.row_of(best, jnp.maximum(loops.row_of(behind, t), 0))
                 here, ok = loops.row_of((s, usable), t)
                 return jnp.where(ok, jnp.maximum(low + here, high - here), -jnp.inf)
 
-            levels.append(loops.map_over_time(level, len(s)))
+            levels.append(time.map(level, -jnp.inf))
         return levels
 
     def _search(self, s: Array, allowed: Array) -> tuple[Array, Array]:
         """The best M and its splits, by backtracking. Of equal partitions the smallest wins."""
-        n, levels = len(s), self._levels(s, allowed, self.size)
+        levels = self._levels(s, allowed, self.size, self.time)
         last_weight, behind = self._end_weight(self.size[-1] - self.size), self._behind(self.size)
 
         def ending(level: Array) -> tuple[Array, Array]:
@@ -173,7 +181,7 @@ class CusumScan(Scan):
                 v, here, weight = loops.row_of((level, s, last_weight), t)
                 return v + jnp.abs(here) * weight
 
-            return loops.peak_over_time(value, n)
+            return self.time.peak(value)
 
         def before(level: Array, row: Array) -> Array:
             there, limit = jnp.take_along_axis(s, row[None], axis=0)[0], behind[row]
@@ -182,7 +190,7 @@ class CusumScan(Scan):
                 v, here = loops.row_of((level, s), t)
                 return jnp.where(t <= limit, v + jnp.abs(there - here), -jnp.inf)
 
-            return loops.peak_over_time(value, n)[1]
+            return self.time.peak(value)[1]
 
         values, ends = zip(*map(ending, levels), strict=True)
         best = jnp.stack(values).max(axis=0)
@@ -198,10 +206,10 @@ class CusumScan(Scan):
 
         Two changes may then coincide, which adds 0 and so stands for a smaller partition.
         """
-        first, last = self._end_weight(self.size), self._end_weight(self.size[-1] - self.size)
+        rows = e, allowed, self._end_weight(self.size), self._end_weight(self.size[-1] - self.size)
 
-        def step(state: Any, row: Any) -> tuple[Any, None]:
-            (total, maxima, best), (value, ok, first, last) = state, row
+        def step(t: Array, state: Any) -> Any:
+            (total, maxima, best), (value, ok, first, last) = state, loops.row_of(rows, t)
             s = total + value
             level, updated = jnp.abs(s) * first, []
             closed = jnp.where(ok, 0, -jnp.inf).astype(e.dtype)
@@ -212,12 +220,12 @@ class CusumScan(Scan):
                 )
                 level = jnp.maximum(rise + s, fall - s)
                 updated.append((rise, fall))
-            return (s, updated, jnp.maximum(best, level + jnp.abs(s) * last + closed)), None
+            return s, updated, jnp.maximum(best, level + jnp.abs(s) * last + closed)
 
         zero = jnp.zeros(e.shape[1:], e.dtype)
         lowest = zero - jnp.inf
         start = (zero, [(lowest, lowest)] * (self.max_changes - 1), lowest)
-        return lax.scan(step, start, (e, allowed, first, last))[0][2] * lax.rsqrt(self.size[-1])
+        return loops.repeat(self.time.length, step, start)[2] * lax.rsqrt(self.size[-1])
 
 
 def make_cusum_scan(
@@ -225,8 +233,6 @@ def make_cusum_scan(
     regression: Regression,
     max_changes: int,
     *,
-    min_size: Any = 1,
-    adjacent: bool = True,
     selector: Selector | None = None,
     normalised: bool = False,
 ) -> CusumScan:
@@ -234,5 +240,5 @@ def make_cusum_scan(
     xp = design.observed.__array_namespace__()
     size = xp.cumsum(regression.weight)
     is_open = xp.concatenate([design.admissible, xp.zeros(1, bool)])
-    least = xp.asarray(min_size, dtype=size.dtype)
-    return CusumScan(regression, size, is_open, least, selector, max_changes, adjacent, normalised)
+    least = xp.asarray(design.min_size, dtype=size.dtype)
+    return CusumScan(regression, size, is_open, least, selector, max_changes, normalised)

@@ -49,7 +49,7 @@ class TwoSampleScan(Scan):
         return self.level.remove_change(e, split)
 
     def _sweep(self, e: Float[Array, "n *lanes"]) -> Sweep:
-        sides, squares = self.level.sides, loops.sum_of_squares(e)
+        sides, squares = self.level.sides, self.level.sides.time.sum_of_squares(e)
         compare = self.comparison(squares)
 
         def terms(t: Array) -> tuple[Array, Array]:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.linalg import pseudo_inverse_root
+from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.kernels.numerics.sweep import Peak, Sweep
 from jaxcp.kernels.statistics.fmax import FScan
@@ -55,16 +56,15 @@ class MultivariateScan(Scan):
         """The statistic of each of `subsets` on its own, at `split`."""
         sides = self.level.sides
         keep = jnp.asarray(subsets(e.shape[1]).T[..., None], e.dtype)
-        sums = loops.sum_over_time(
-            lambda t: jnp.where((t < split)[None], loops.row_of(e, t), 0), len(e)
-        )
-        scatter = _scatter(e)[:, :, None] * keep[:, None] * keep[None]
+        sums = sides.time.sum(lambda t: jnp.where((t < split)[None], loops.row_of(e, t), 0))
+        scatter = _scatter(e, sides.time)[:, :, None] * keep[:, None] * keep[None]
         scores = _whiten(scatter, (sums[:, None] * keep)[:, None])[:, 0]
         weight = jax.vmap(sides.bridge_weight)(sides.row_of_split(split))
         return self._deviance(jnp.sum(scores**2, axis=0) * weight[None])
 
     def _explained(self, e: Float[Array, "n d lanes"]) -> Sweep:
-        sides, root = self.level.sides, _whiten(_scatter(e)).swapaxes(0, 1)
+        sides = self.level.sides
+        root = _whiten(_scatter(e, sides.time)).swapaxes(0, 1)
 
         def value(sums: Array, t: Array) -> Array:
             scores = loops.weighted_sum(root, sums[:, None])
@@ -78,10 +78,8 @@ class MultivariateScan(Scan):
         return jnp.where(explained < 0, -jnp.inf, self.level.sides.count * finite / left)
 
 
-def _scatter(e: Float[Array, "n d lanes"]) -> Float[Array, "d d lanes"]:
-    return loops.sum_over_time(
-        lambda t: loops.row_of(e, t)[:, None] * loops.row_of(e, t)[None], len(e)
-    )
+def _scatter(e: Float[Array, "n d lanes"], time: Timeline) -> Float[Array, "d d lanes"]:
+    return time.sum(lambda t: loops.row_of(e, t)[:, None] * loops.row_of(e, t)[None])
 
 
 def _whiten(scatter: Array, right: Array | None = None) -> Array:

@@ -16,8 +16,10 @@ from jaxtyping import Array, Float
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray, Design
 from jaxcp.kernels.numerics.linalg import pseudo_inverse_root
+from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.kernels.numerics.regression import Regression, make_regression, residuals_once
+from jaxcp.kernels.numerics.running import lagged
 from jaxcp.kernels.numerics.sweep import Peak, Sides, Sweep, sum_of_sweeps
 from jaxcp.kernels.statistics.fmax import FScan, make_fscan
 from jaxcp.kernels.statistics.scan import Scan
@@ -29,12 +31,13 @@ PART_TERMS = {"trend": ("level", "trend"), "season": ("season",), "covariates": 
 class Bridge:
     """A seasonal or covariate part: N_k' V^-1 N_k / (k (1 - k/n)), N_k the sum of m_t e_t.
 
-    `columns` m are orthonormal. The Bartlett estimate of V first sums `block` rows at a time.
+    `columns` m are orthonormal. The Bartlett estimate of V first sums `block` rows at a time,
+    and gives each lag the weight in `window`.
     """
 
     columns: AnyArray
+    window: AnyArray
     block: int = static()
-    bandwidth: int = static()
 
     def sweep(self, sides: Sides, e: Array, variance: Array | None) -> Sweep:
         """The part, with V from the white-noise `variance`, or else by Bartlett's method."""
@@ -49,25 +52,23 @@ class Bridge:
         return part if variance is None else part.divided(variance / sides.count)
 
     def _bartlett_root(self, sides: Sides, e: Array) -> Float[Array, "r q lanes"]:
-        products = self.columns[..., None] * e[:, None]
-        blocks = len(e) // self.block
-        sums = products[: blocks * self.block].reshape(blocks, self.block, *products.shape[1:])
-        count = blocks * sides.count / len(e)
-        covariance = bartlett(sums.sum(axis=1), self.bandwidth, count) / self.block
+        blocks = Timeline(sides.time.length // self.block, len(e) // self.block)
+        products = (self.columns[..., None] * e[:, None])[: blocks.size * self.block]
+        sums = products.reshape(blocks.size, self.block, *products.shape[1:]).sum(axis=1)
+        complete = jnp.arange(blocks.size, dtype=jnp.int32) < blocks.length
+        count = blocks.length.astype(e.dtype) * sides.count / sides.time.length.astype(e.dtype)
+        sums = jnp.where(complete[:, None, None], sums, 0)
+        covariance = bartlett(sums, self.window, count, blocks) / self.block
         floor = 1e3 * jnp.finfo(e.dtype).eps * jnp.abs(jnp.trace(covariance))
         return pseudo_inverse_root(covariance, [floor] * len(covariance)).swapaxes(0, 1)
 
 
-def bartlett(u: Float[Array, "m q lanes"], bandwidth: int, count: Array) -> Array:
+def bartlett(u: Float[Array, "m q lanes"], window: Array, count: Array, time: Timeline) -> Array:
     """The long-run covariance (q, q, lanes) of `count` observed rows, equations (4.1) to (4.3)."""
-    lags = range(1, min(bandwidth, len(u) - 1) + 1)
-    padded = jnp.pad(u, [(0, len(lags)), (0, 0), (0, 0)])
-    weights = [(1 - lag / (bandwidth + 1)) / jnp.maximum(count - lag, 1) for lag in lags]
-    ahead = [padded[lag : lag + len(u)] for lag in lags]
-    smoothed = loops.weighted_sum([0.5 / count, *weights], [u, *ahead])
-    half = loops.sum_over_time(
-        lambda t: loops.row_of(u, t)[:, None] * loops.row_of(smoothed, t)[None], len(u)
-    )
+    lags = range(1, len(window) + 1)
+    weights = [0.5 / count, *(window[lag - 1] / jnp.maximum(count - lag, 1) for lag in lags)]
+    smoothed = loops.weighted_sum(weights, [u, *(lagged(u, -lag) for lag in lags)])
+    half = time.sum(lambda t: loops.row_of(u, t)[:, None] * loops.row_of(smoothed, t)[None])
     return half + half.swapaxes(0, 1)
 
 
@@ -107,8 +108,8 @@ class RobbinsScan(Scan):
     full: FScan
     joint: FScan | None
     pieces: tuple[FScan | ForwardTrend | Bridge, ...]
+    window: AnyArray
     form: str = static()
-    bandwidth: int = static()
     # Whether the scan gets ARMA residuals that have not been regressed on the design again.
     as_published: bool = static()
 
@@ -131,7 +132,7 @@ class RobbinsScan(Scan):
 
     def _variance(self, e: Array) -> Array:
         floor = math.sqrt(jnp.finfo(e.dtype).tiny)
-        return loops.sum_of_squares(e) / self.full.sides.count + floor
+        return self.full.sides.time.sum_of_squares(e) / self.full.sides.count + floor
 
     def _total(self, e: Array) -> Sweep:
         if self.joint is not None:
@@ -143,7 +144,7 @@ class RobbinsScan(Scan):
         robust = self.form == "bartlett"
         long_run = variance
         if robust:  # weights of 1 / (n - j) can make the estimate negative
-            estimate = bartlett(e[:, None], self.bandwidth, sides.count)[0, 0]
+            estimate = bartlett(e[:, None], self.window, sides.count, sides.time)[0, 0]
             long_run = jnp.maximum(estimate, 1e-3 * variance)
         regressed = self.full.regression.residuals(e) if self.as_published else e
 
@@ -177,13 +178,18 @@ def make_robbins_scan(
     as_published: bool = False,
 ) -> RobbinsScan:
     """The default `bandwidth` is the cube root of the number of rows, or of cycles."""
-    n = len(design.observed)
-    lags = int(n ** (1 / 3) + 1e-9) if bandwidth is None else bandwidth
-    cycle_lags = (
-        int((n / period) ** (1 / 3) + 1e-9)
-        if bandwidth is None
-        else round(lags / period ** (1 / 3))
-    )
+    xp = design.observed.__array_namespace__()
+
+    def window(block: int) -> AnyArray:
+        """Bartlett's weights, for as many lags as any length of the design's rows could need."""
+        lengths = design.time.size, design.length.astype(float)
+        most, lags = (((n / block) ** (1 / 3) + 1e-9) // 1 for n in lengths)
+        if bandwidth is not None:
+            most = lags = round(bandwidth / block ** (1 / 3))
+        lag = xp.arange(
+            1, min(int(most), design.time.size // block - 1) + 1, dtype=design.columns.dtype
+        )
+        return xp.maximum(1 - lag / xp.asarray(lags + 1, lag.dtype), 0)
 
     detrended = _detrend_covariates(design)
 
@@ -194,11 +200,12 @@ def make_robbins_scan(
             return _forward_trend(design, regression) if as_published else make_trend_scan(design)
         columns = detrended.columns[:, list(changing)]
         basis = make_regression(replace(design, columns=columns), range(len(changing))).basis
-        return Bridge(basis, period, cycle_lags) if name == "season" else Bridge(basis, 1, lags)
+        block = period if name == "season" else 1
+        return Bridge(basis, window(block), block)
 
     pieces = tuple(piece(*part) for part in changing_parts(design).items())
     joint = make_fscan(detrended, regression) if form == "ols" else None
-    return RobbinsScan(make_fscan(design, regression), joint, pieces, form, lags, as_published)
+    return RobbinsScan(make_fscan(design, regression), joint, pieces, window(1), form, as_published)
 
 
 def _forward_trend(design: Design, regression: Regression) -> ForwardTrend:
@@ -206,9 +213,10 @@ def _forward_trend(design: Design, regression: Regression) -> ForwardTrend:
     changing = design.changing_of("level", "trend")
     # Column 1 is x where there is a trend; a level needs no spacing.
     x = design.columns[:, min(len(design.columns_of("trend")), 1)]
-    steps = xp.diff(x)
-    regular = design.observed.all() & (xp.abs(steps - steps[0]) <= 1e-9 * steps[0]).all()
-    from_end = xp.stack([(x - x[-1]) ** j for j in changing], axis=1)
+    steps, padding = xp.diff(x), xp.arange(len(x), dtype=xp.int32) >= design.length
+    even = xp.abs(steps - steps[0]) <= 1e-9 * steps[0]
+    regular = (design.observed | padding).all() & (even | padding[1:]).all()
+    from_end = xp.stack([(x - x[design.length - 1]) ** j for j in changing], axis=1)
     return ForwardTrend(
         make_fscan(replace(design, changing=changing), regression), from_end, regular
     )

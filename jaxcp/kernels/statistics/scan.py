@@ -23,6 +23,10 @@ class Scan:
         curve = self.curve(e)
         return Peak(highest(curve), self.locate(e, curve))
 
+    def largest(self, e: Array) -> Array:
+        """The value of `peak`, for a caller that needs no split."""
+        return self.peak(e).value
+
     def locate(self, e: Array, curve: Array) -> Array:
         """The split of `peak`, for a caller that has the curve."""
         return curve.argmax(axis=0).astype(jnp.int32) + 1

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.errors.arma import Errors, Process, as_arma
-from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.kernels.numerics.regression import Regression
 from jaxcp.kernels.statistics.scan import Scan, highest
@@ -67,9 +66,12 @@ class Statistic:
         e = self.residuals(y)
         value, split = self.scan.peak(e)
         e, divisor, process = self._treat(e, split)
-        if process is not None and self.treatment != "scale":
-            value = self.scan.peak(e).value
-        return jnp.concatenate([(value / divisor)[None], self.scan.parts(e, split)])
+        parts = self.scan.parts(e, split)
+        if (process is None and not len(parts)) or (
+            process is not None and self.treatment != "scale"
+        ):
+            value = self.scan.largest(e)
+        return jnp.concatenate([(value / divisor)[None], parts])
 
     def observe(self, residuals: Array) -> Observed:
         """All that the statistic finds in one series of no-change residuals."""
@@ -100,8 +102,9 @@ class Statistic:
         if may_be_exact:
             # A noise-free change leaves rounding error, which is so smooth that whitening by
             # its AR fit would difference the change away.
-            rounding = jnp.finfo(e.dtype).eps * loops.sum_of_squares(e)
-            around = jnp.where((loops.sum_of_squares(around) > rounding)[None], around, 0)
+            squares = self.errors.neighbours.time.sum_of_squares
+            noisy = squares(around) > jnp.finfo(e.dtype).eps * squares(e)
+            around = jnp.where(noisy[None], around, 0)
         process = self.errors.fit(around)
         if self.treatment == "scale":
             return e, self.scan.inflation(process.long_run_ratio(), e, around), process

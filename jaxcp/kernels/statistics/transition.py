@@ -59,7 +59,7 @@ class TransitionScan(Scan):
         def terms(t: Array) -> Array:
             return indicator(loops.row_of(cells, t), self.states)
 
-        whole = loops.sum_over_time(terms, len(cells))
+        whole = sides.time.sum(terms)
 
         def value(counts: Array, t: Array) -> Array:
             sizes, tables = loops.row_of((sides.size, sides.other), t), (counts, whole - counts)

@@ -1,0 +1,89 @@
+"""From a function to a compiled program, and from that to bytes and back."""
+
+import pickle
+from collections.abc import Callable
+from contextlib import suppress
+from contextvars import copy_context
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+from jaxcp.kernels.numerics import loops
+from jaxcp.runtime.fusing import fused
+from jaxcp.runtime.threads import in_threads
+
+# Fusing asks more of XLA than it promises, so it is kept to the versions that it was tried on.
+_FUSES = jax.__version_info__ < (0, 13)
+# For a CPU. One that this version of XLA does not know is dropped.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_experimental_ynn_fusion_type": "",  # these library calls cannot be inside a routine
+    "xla_cpu_use_fusion_emitters": False,  # which take twice as long
+    "xla_cpu_prefer_vector_width": 512,
+}
+
+
+def build(function: Callable[..., Any], arguments: list[Any], platform: str, effort: int) -> Any:
+    """Compile `function` for the default device. `effort` is a CPU's level of optimisation."""
+
+    def attempt(fusing: bool) -> Any:
+        loops.PLATFORM.set(platform)
+        lowered = jax.jit(partial(fused, function) if fusing else function).lower(*arguments)
+        # XLA cannot be interrupted, but waiting for it can.
+        (compiled,) = in_threads([partial(_compile, lowered, platform, effort)], 1)
+        return compiled
+
+    if platform == "cpu" and _FUSES:
+        with suppress(jax.errors.JaxRuntimeError):  # any error but its own comes again without it
+            return copy_context().run(attempt, True)
+    return copy_context().run(attempt, False)
+
+
+def _compile(lowered: Any, platform: str, effort: int) -> Any:
+    if platform != "cpu":
+        return lowered.compile()
+    options = _CPU_OPTIONS | {"xla_backend_optimization_level": effort}
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        refused = [name for name in options if name in str(error) and name.startswith("xla_cpu")]
+        if not refused:
+            raise
+        _CPU_OPTIONS.pop(refused[0], None)
+        return _compile(lowered, platform, effort)
+
+
+def to_bytes(compiled: Any) -> bytes | None:
+    """None where the backend cannot do it."""
+    try:
+        return pickle.dumps(serialize(compiled))
+    except (
+        ValueError,
+        TypeError,
+        AttributeError,
+        pickle.PicklingError,
+        jax.errors.JaxRuntimeError,
+    ):
+        return None
+
+
+def from_bytes(content: bytes, device: Any) -> Any:
+    """None if this process cannot load it."""
+    if b"lapack_" in content:
+        _load_lapack()
+    where: dict[str, Any] = {"backend": device.client, "execution_devices": [device]}
+    try:
+        return deserialize_and_load(*pickle.loads(content), **where)
+    except Exception:  # unpickling can raise anything
+        return None
+
+
+@cache
+def _load_lapack() -> None:
+    """JAX finds LAPACK when it lowers a call to it. A loaded program would crash without."""
+    jax.jit(jnp.linalg.cholesky).trace(np.eye(2, dtype=np.float32)).lower(
+        lowering_platforms=("cpu",)
+    )

@@ -1,0 +1,52 @@
+"""Keep the processes of `jax.distributed` in step, so that an error on one ends them all.
+
+Every exchange of results starts with one of statuses. A host that fails sends its status at once,
+which meets the others at their next exchange, or at the end of their call.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import jax
+import numpy as np
+
+_MESSAGE_BYTES = 512
+_INSIDE_A_CALL = ContextVar("inside_a_call", default=False)
+
+
+@contextmanager
+def in_step(exchange: bool = False) -> Iterator[None]:
+    """Around a call that all hosts make. Only the outermost, or an `exchange`, waits for them."""
+    waits, token = exchange or not _INSIDE_A_CALL.get(), _INSIDE_A_CALL.set(True)
+    try:
+        yield
+    except Exception as error:
+        if jax.process_count() > 1 and not hasattr(error, "told_to_hosts"):
+            _faults(f"{type(error).__name__}: {error}")
+            error.told_to_hosts = True  # type: ignore[attr-defined]
+        raise
+    else:
+        if waits and jax.process_count() > 1 and (faults := _faults("")):
+            failure = RuntimeError("; ".join(faults))
+            failure.told_to_hosts = True  # type: ignore[attr-defined]
+            raise failure
+    finally:
+        _INSIDE_A_CALL.reset(token)
+
+
+def gather(own: np.ndarray) -> np.ndarray:
+    """Every host's array, stacked. They travel as bytes, which JAX does not round to 32 bits."""
+    from jax.experimental.multihost_utils import process_allgather
+
+    raw = np.array(process_allgather(np.frombuffer(own.tobytes(), np.uint8)))
+    return raw.view(own.dtype).reshape(-1, *own.shape)
+
+
+def _faults(own: str) -> list[str]:
+    messages = gather(np.array([own.encode()], f"S{_MESSAGE_BYTES}"))[:, 0]
+    return [
+        f"process {i} failed with {text.decode(errors='ignore')}"
+        for i, text in enumerate(messages)
+        if text
+    ]
