@@ -1,45 +1,125 @@
 """This checkout against a release, in one run: the same answers, and how soon they come.
 
-python benchmarks/against_release.py [answers warm]
+python benchmarks/against_release.py [--write] [--every N] {answers,start,warm} ...
 
-It needs a git clone. Run nothing else meanwhile.
+It needs Linux and a git clone. Run nothing else meanwhile.
 """
 
 import argparse
+import platform
+from collections.abc import Callable
+from functools import partial
+from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
 from release.agreement import worst_differences
 from release.versions import HERE, Version, both_versions
-from report import markdown
+from report import markdown, publish
 
 RELEASE = "41fa9a1"
+NUTS = "posterior(datasets.nile(), family='student_t')"
+# 129, 513 and 1,025 are just past a step of the padding.
 WARM = [
-    "fmax_test(series(1000), Model(trend=1, errors='iid'))",
-    "fmax_test(series(100))",
-    "fmax_test(series(1000))",
+    *(f"fmax_test(series({n}))" for n in (100, 129, 513, 1000, 1025)),
+    *(f"fmax_test(series({n}), Model(trend=1, errors='iid'))" for n in (513, 1000)),
+    "fmax_test(series(500), null='permutation')",
+    "fmax_test(series(500), Model(period=12))",
     "sic_test(series(1000))",
     "mcusum_test(series(1000))",
     "robbins_test(series(500), Model(trend=1, period=12, harmonics=2))",
     "multivariate_test(series(500, 3))",
+    "transition_test(counts(1000) % 3)",
     "posterior(series(100))",
-    "posterior(series(1000), Model(trend=1, period=4))",
+    "posterior(series(1000), Model(trend=1))",
     "posterior(series(1000), Model(changes='variance'))",
     "posterior(series(200), max_changes=3)",
-    "posterior(series(100), family='student_t')",
-    "posterior(counts(100), family='negative_binomial')",
     "segment(series(1000))",
     "screen(series(200, 200))",
 ]
 
 
+def table(rows: dict[str, list[str]], *columns: str) -> str:
+    return markdown(pd.DataFrame.from_dict(rows, "index", columns=list(columns)))
+
+
+def duration(seconds: float) -> str:
+    return (
+        f"{seconds * 1e3:.3g} ms"
+        if seconds < 0.9995
+        else f"{seconds:.3g} s"
+        if seconds < 999
+        else f"{seconds:,.0f} s"
+    )
+
+
+def timed(before: float, after: float, most: float | None = None) -> list[str]:
+    """Both times, their ratio, and whether that is within the target."""
+    verdict = (
+        "" if most is None else f"≤ {most:.2f}: {'met' if after <= most * before else '**missed**'}"
+    )
+    return [duration(before), duration(after), f"{after / before:.2g}", verdict]
+
+
 def answers(before: Version, after: Version) -> str:
     files = [version.scratch / "answers.pickle" for version in (before, after)]
-    for version, file in zip((before, after), files, strict=True):
-        version.run(HERE / "answers.py", file)
+    for code, file in zip((before, after), files, strict=True):
+        code.run(HERE / "answers.py", file)
     worst = worst_differences(*files)
-    rows = {case: [f"{size:.0e}", key] for case, (size, key) in worst.items()}
-    return markdown(pd.DataFrame.from_dict(rows, "index", columns=["largest difference", "in"]))
+    return table(
+        {case: [f"{size:.0e}", key] for case, (size, key) in worst.items()}, "difference", "in"
+    )
+
+
+def start(before: Version, after: Version, every: int) -> str:
+    def command(code: Version) -> list[float]:
+        cache = code.new_cache()
+        return [code.run("-m", "jaxcp", "compare", "nile", environment=cache) for _ in range(2)]
+
+    def in_new_processes(code: Version, *sessions: list[str]) -> list[list[float]]:
+        cache, found = code.new_cache(), []
+        for calls in sessions:
+            with code.session(cache) as seconds:
+                found.append([seconds(call) for call in calls])
+        return found
+
+    old, new = np.median([(command(before), command(after)) for _ in range(3)], axis=0)
+    rows = {
+        "`jaxcp compare nile`, empty cache": timed(old[0], new[0], 1 / 3),
+        "the same, again": timed(old[1], new[1], 1 / 3),
+    }
+    # The release compiles afresh for each length, so a sample of them gives its total.
+    fifty = [f"repr(compare(series({n})))" for n in np.linspace(30, 1000, 50, dtype=int)]
+    (old,), (new,) = (
+        in_new_processes(before, fifty[every // 2 :: every]),
+        in_new_processes(after, fifty),
+    )
+    rows["`compare` on 50 series of 30 to 1,000 points, empty cache"] = timed(
+        50 * np.mean(old), sum(new), 1 / 20
+    )
+    old, new = (np.ravel(in_new_processes(code, [NUTS], [NUTS])) for code in (before, after))
+    rows["a first NUTS call"] = timed(old[0], new[0], 1 / 2)
+    rows["the same, in a new process"] = timed(old[1], new[1], 1 / 5)
+
+    calls = [f"repr(compare(series({n})))" for n in [100] * 6 + [97]]
+    ((_, *repeats, other),) = in_new_processes(after, calls)
+    notes = [
+        f"`compare` at n = 97 after n = 100 took {duration(other)}, and a repeat at 100 "
+        f"{duration(np.median(repeats))} (target: within twice)."
+    ]
+    for name, code, counts in (
+        ("The release", before, (5, 10)),
+        ("This version", after, (100, 300, 400, 500)),
+    ):
+        calls = [f"fmax_test(series({n}), n_resamples=99)" for n in range(30, 30 + counts[-1])]
+        for count in reversed(counts):
+            calls.insert(count, "footprint")
+        held = (text for text in in_new_processes(code, calls)[0] if isinstance(text, str))
+        listed = "; ".join(
+            f"{text} after {count}" for count, text in zip(counts, held, strict=True)
+        )
+        notes.append(f"{name} held {listed} lengths of `fmax_test` from 30 up.")
+    return "\n".join([table(rows, "release", "now", "ratio", "target"), "", *notes])
 
 
 def warm(before: Version, after: Version) -> str:
@@ -49,26 +129,31 @@ def warm(before: Version, after: Version) -> str:
         for call in WARM:
             old(call), new(call)
             pairs = []
-            while len(pairs) < 5 or (np.sum(pairs) < 4 and len(pairs) < 200):
+            while len(pairs) < 5 or (np.sum(pairs) < 3 and len(pairs) < 200):
                 pairs.append((old(call), new(call)))
-            first, second = np.median(pairs, axis=0)
-            rows[f"`{call}`"] = [
-                f"{first * 1e3:.1f}",
-                f"{second * 1e3:.1f}",
-                f"{second / first:.2f}",
-            ]
-    return markdown(
-        pd.DataFrame.from_dict(rows, "index", columns=["release, ms", "now, ms", "ratio"])
-    )
+            rows[f"`{call}`"] = timed(*np.median(pairs, axis=0), 1.1 if "fmax" in call else None)
+    return table(rows, "release", "now", "ratio", "target")
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (answers, warm)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="+", choices=parts)
+    parser.add_argument("parts", nargs="+", choices=("answers", "start", "warm"))
+    parser.add_argument(
+        "--every", type=int, default=10, help="time the release on every Nth of the 50 series"
+    )
+    parser.add_argument("--write", action="store_true", help="update docs/waiting.md")
+    options = parser.parse_args()
+    parts: dict[str, Callable[..., str]] = {
+        "answers": answers,
+        "start": partial(start, every=options.every),
+        "warm": warm,
+    }
+    stack = f"Python {platform.python_version()}, jax {version('jax')}:"
     with both_versions(RELEASE) as versions:
-        for name in parser.parse_args().parts:
-            print(parts[name](*versions), flush=True)
+        for name in options.parts:
+            marker = f"{name}-{'.'.join(platform.python_version_tuple()[:2])}"
+            text = f"{stack}\n\n{parts[name](*versions)}"
+            publish("waiting.md", marker, text, options.write and name != "answers")
 
 
 if __name__ == "__main__":

@@ -78,7 +78,8 @@ def peers() -> str:
     race(
         "F-max bootstrap, `trend=1`, iid",
         ours(trend=1, errors="iid"),
-        ("Numba loop, one thread", time_python("peers.numba_loop"), 1 / 1.5, 1),
+        ("Numba loop, one thread", time_python("loops.independent", threads=1), 1 / 1.5, 1),
+        ("Numba loop, two threads", time_python("loops.independent", threads=2), None, 1),
         ("batched NumPy prefix sums", time_python("peers.numpy_batches"), 2, 1),
         ("plain `jit(vmap)` over `cumsum`", time_python("peers.plain_jax"), 12, 1),
         (
@@ -87,6 +88,12 @@ def peers() -> str:
             20_000,
             data.REPLICATES,
         ),
+    )
+    race(
+        "F-max bootstrap, default AR null",
+        ours(persistent=True),
+        ("Numba AR loop, one thread", time_python("loops.autoregressive", threads=1), None, 1),
+        ("Numba AR loop, two threads", time_python("loops.autoregressive", threads=2), None, 1),
     )
     race(
         "level shift, iid",

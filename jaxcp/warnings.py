@@ -1,8 +1,14 @@
 """Warning categories, so that users can filter them or turn them into errors."""
 
+import contextlib
 import inspect
+import os
 import warnings
+from contextvars import ContextVar
 from pathlib import Path
+
+# A worker thread has no line of the user's to point at, so it holds its warnings for its caller.
+HELD: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held", default=None)
 
 
 class CalibrationWarning(UserWarning):
@@ -14,9 +20,12 @@ class SamplingWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning] = CalibrationWarning) -> None:
-    """Warn at the first line outside jaxcp, which is the user's call."""
-    package = Path(__file__).parent
+    """Warn at the first line outside jaxcp and its decorators, which is the user's call."""
+    if (held := HELD.get()) is not None:
+        held.append((message, category))
+        return
+    ours = (str(Path(__file__).parent) + os.sep, contextlib.__file__)
     frame, level = inspect.currentframe(), 1
-    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -1,4 +1,5 @@
 import os
+import tempfile
 from pathlib import Path
 
 import pandas as pd
@@ -6,6 +7,9 @@ import pytest
 
 VALIDATION_DATA = Path(__file__).parents[2] / "shared" / "data"
 os.environ.setdefault("MPLBACKEND", "Agg")
+if "JAXCP_CACHE_DIR" not in os.environ:  # the workers share a cache, and leave the user's alone
+    _CACHE = tempfile.TemporaryDirectory(prefix="jaxcp-tests-")
+    os.environ["JAXCP_CACHE_DIR"] = _CACHE.name
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -42,11 +42,12 @@ def test_each_package_imports_only_those_below_it():
 
 def test_only_the_runtime_compiles_or_starts_threads():
     pattern = re.compile(r"jax\.jit|\.lower\(\*|threading|concurrent\.|default_device|_devices\(")
-    found = {path.as_posix() for path, text in SOURCES.items() if pattern.search(text)}
-    # A `jit` inside a trace names a part of a program, and compiles nothing.
-    assert {path for path in found if not path.startswith("runtime/")} == {
-        "kernels/numerics/loops.py"
+    # An inline `jit` inside a trace only saves tracing a part twice.
+    lines = ((path, line) for path, text in SOURCES.items() for line in text.splitlines())
+    found = {
+        path.parts[0] for path, line in lines if pattern.search(line) and "inline=True" not in line
     }
+    assert found == {"runtime"}
 
 
 def test_no_two_classes_share_a_name():

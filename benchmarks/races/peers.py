@@ -29,7 +29,7 @@ def _fmax(xp: Any, y: Any, basis: Any, inverse: Any) -> Any:
     return drop / 2 / (((e * e).sum(axis=-1) - drop) / (data.N - 4))
 
 
-def _bootstrap(replicates: Callable[[np.ndarray, np.ndarray, np.ndarray], Any]) -> Call:
+def bootstrap(replicates: Callable[[np.ndarray, np.ndarray, np.ndarray], Any]) -> Call:
     def call() -> dict[str, Any]:
         basis, e, inverse = _design()
         null = np.asarray(replicates(basis, e, inverse))
@@ -48,7 +48,7 @@ def numpy_batches() -> Call:
         draws = (e[rng.integers(data.N, size=(size, data.N))] for size in sizes)
         return np.concatenate([_fmax(np, y, basis, inverse) for y in draws])
 
-    return _bootstrap(replicates)
+    return bootstrap(replicates)
 
 
 def plain_jax() -> Call:
@@ -65,41 +65,7 @@ def plain_jax() -> Call:
 
         return jax.vmap(one)(jax.random.split(jax.random.key(0), data.REPLICATES))
 
-    return _bootstrap(replicates)
-
-
-def numba_loop() -> Call:
-    import numba
-
-    count, word = data.REPLICATES, np.uint64
-
-    @numba.njit(fastmath=True)
-    def replicates(basis: np.ndarray, e: np.ndarray, inverse: np.ndarray) -> np.ndarray:
-        n, state = len(e), word(0)
-        out, y = np.empty(count), np.empty(n)
-        for i in range(count):
-            first = second = squares = 0.0
-            for t in range(n):
-                state += word(0x9E3779B97F4A7C15)  # SplitMix64
-                z = (state ^ (state >> word(30))) * word(0xBF58476D1CE4E5B9)
-                z = (z ^ (z >> word(27))) * word(0x94D049BB133111EB)
-                value = y[t] = e[((z >> word(32)) * word(n)) >> word(32)]
-                first += basis[t, 0] * value
-                second += basis[t, 1] * value
-                squares += value * value
-            a = b = best = 0.0
-            for t in range(n - LEAST):
-                residual = y[t] - first * basis[t, 0] - second * basis[t, 1]
-                a += basis[t, 0] * residual
-                b += basis[t, 1] * residual
-                k = t + 1 - LEAST
-                if k >= 0:
-                    cross = inverse[k, 0, 0] * a + 2 * inverse[k, 0, 1] * b
-                    best = max(best, a * cross + inverse[k, 1, 1] * b * b)
-            out[i] = best / 2 / ((squares - first**2 - second**2 - best) / (n - 4))
-        return out
-
-    return _bootstrap(replicates)
+    return bootstrap(replicates)
 
 
 def snht() -> Call:

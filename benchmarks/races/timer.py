@@ -52,8 +52,10 @@ def time_import() -> float:
 
 
 def _run(command: list[str]) -> Timing | None:
-    here = Path(__file__).parents[1]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=here) as process:
+    here, cold = Path(__file__).parents[1], os.environ | {"JAXCP_CACHE_DIR": "off"}
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, text=True, cwd=here, env=cold
+    ) as process:
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
     code = os.waitstatus_to_exitcode(status)

@@ -1,5 +1,6 @@
 """Run Python under the released code or under this checkout's."""
 
+import json
 import os
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 HERE = Path(__file__).parent
 CHECKOUT = HERE.parents[1]
@@ -39,19 +41,16 @@ class Version:
         return time.perf_counter() - start
 
     @contextmanager
-    def session(
-        self, environment: dict[str, str] | None = None
-    ) -> Iterator[Callable[[str], float]]:
+    def session(self, environment: dict[str, str] | None = None) -> Iterator[Callable[[str], Any]]:
         """A function that times an expression of `calls.py`, always in the same process."""
         command, pipe = [sys.executable, HERE / "calls.py"], subprocess.PIPE
         options = {"env": environment or self.new_cache(), "cwd": self.scratch, "text": True}
         with subprocess.Popen(command, stdin=pipe, stdout=pipe, **options) as process:
 
-            def seconds(expression: str) -> float:
+            def seconds(expression: str) -> Any:
                 print(expression, file=process.stdin, flush=True)
-                return float(process.stdout.readline())
+                return json.loads(process.stdout.readline())
 
-            seconds.pid = process.pid
             yield seconds
 
 

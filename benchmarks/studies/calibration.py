@@ -38,9 +38,9 @@ PUBLISHED = {
 SEED = 2026
 
 
-def classed(key: jax.Array, source: Any) -> jax.Array:
+def classed(key: jax.Array, n: int, source: Any) -> jax.Array:
     """A simulated series cut into drought states, as if it were an SPI."""
-    return jnp.sum(source.draw(key)[0][:, None] < jnp.array([0, -1, -1.5]), axis=1)
+    return jnp.sum(source.draw(key)[0][:n, None] < jnp.array([0, -1, -1.5]), axis=1)
 
 
 def rainfall(key: jax.Array, n: int, late: float) -> jax.Array:

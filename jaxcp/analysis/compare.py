@@ -31,7 +31,6 @@ from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.resampling.engine import Engine, make_engine
 from jaxcp.resampling.nulls import Innovations
 from jaxcp.resampling.pvalues import exceeds, resampled_pvalue
-from jaxcp.resampling.seeds import seed_words
 from jaxcp.resampling.streams import Streams
 from jaxcp.results.comparison import Comparison
 from jaxcp.results.deferred import DeferredDict
@@ -92,29 +91,19 @@ def compare(
     engine = make_engine(n_resamples, seed, None, progress, "float64")
     calls = None if tests is None else read_calls(tests)
     request = read_request(y, given, x, family, prior, 1, n_components, scale)
-    request = replace(
-        request, method=choose_method(request, method), words=seed_words(engine.words)
-    )
+    method = choose_method(request, method)
+    request = replace(request, method=method, words=engine.words)
     calls = calls or {name: Call(name, {}) for name in _fitting_tests(request, model)}
     own = {"transition": {"scale": scale}, "multivariate": {"n_components": n_components}}
-    shared = {
-        "model": model,
-        "x": x,
-        "seed": seed,
-        "n_resamples": n_resamples,
-        "progress": progress,
-    }
+    shared = dict(model=model, x=x, seed=seed, n_resamples=n_resamples, progress=progress)
     later = {
         label: partial(call.function, y, **shared | own.get(call.name, {}) | call.options)
         for label, call in calls.items()
     }
     lead, *others = shown = list(later)[: 1 if tests is None else None]
+    tasks = partial(_with_set, later[lead]), *(later[label] for label in others)
     with notices.quiet(progress is False):
-        belief, *found = side_by_side(
-            partial(answer, request),
-            partial(_with_set, later[lead]),
-            *(later[label] for label in others),
-        )
+        belief, *found = side_by_side(partial(answer, request), *tasks)
     where = {name: getattr(found[0], name) for name in ("split", "location", "splits", "locations")}
     results = DeferredDict(later | dict(zip(shown, found, strict=True)))
     factor_pvalue = partial(_bayes_factor_pvalue, belief, engine)

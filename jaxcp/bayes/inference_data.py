@@ -33,7 +33,7 @@ def inference_data(request: Request, found: GridPosterior, pointwise: bool) -> A
             f"{total} draws of {request.y.size} values are too many to hold; "
             "use to_arviz(pointwise=False), or a smaller n_draws"
         )
-    draw_key, keys = _keys(request.words, count=total)
+    draw_key, keys = _keys(request.key, count=total)
     if found.draws is None:
         draws = draw_exactly(request, draw_key, total)
     else:

@@ -10,10 +10,12 @@ nu, dispersion           of Student's t and of the negative binomial
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
@@ -46,23 +48,23 @@ class Likelihood:
 
     def log_likelihoods(self, parameters: Parameters) -> Float[Array, " n"]:
         """For two regimes, the log-likelihood of each packed split; entry 0 is of no change."""
-        first, second = (_regime(parameters, index) for index in (0, 1))
-        before_mean, after_mean = self._mean(first), self._mean(second)
-        old, new = self._history(before_mean), self._history(after_mean)
-        before = self._terms(first, before_mean, old, self.order)
-        after = self._terms(second, after_mean, new, self.order)
-        total = lagged(jnp.cumsum(before)) + sums_from(after)
+        means = jax.vmap(lambda own: self._mean(parameters | own))(_by_regime(parameters))
+        old, new = jax.vmap(self._history)(means)
 
-        def straddling(age: Array) -> Array:
-            """The correction for the row `age` rows into the regime, whose past precedes it."""
-            history = jnp.where(jnp.arange(self.order)[:, None, None] < age, new, old)
-            terms = self._terms(second, after_mean, history, age if self.restart else self.order)
-            padded = jnp.pad(terms - after, (0, self.order))
-            return lax.dynamic_slice_in_dim(padded, age, len(after))
+        def terms(later: Any, age: Any) -> Array:
+            """Each row's term in one regime, if the second regime has the `age` rows before it."""
+            pick = partial(jax.tree.map, lambda pair: jnp.where(later, pair[1], pair[0]))
+            history = jnp.where(later & (jnp.arange(self.order)[:, None, None] < age), new, old)
+            own = parameters | pick(_by_regime(parameters))
+            return self._terms(own, pick(means), history, age if self.restart else self.order)
 
-        if self.order:
-            total += jax.vmap(straddling)(jnp.arange(self.order)).sum(axis=0)
-        return jnp.where(jnp.arange(len(total)) == 0, before.sum(), total)
+        # One pass serves both regimes, and the first rows of the second, whose past precedes it.
+        ages = np.r_[self.order, self.order, : self.order]
+        before, after, *opening = jax.vmap(terms)(np.arange(len(ages)) > 0, ages)
+        backward, forward = sums_from(jnp.stack([before[::-1], after], axis=1)).T
+        total = lagged(backward[::-1]) + forward
+        total += sum(lagged(own - after, -age) for age, own in enumerate(opening))
+        return jnp.where(jnp.arange(len(total)) == 0, backward[0], total)
 
     def pointwise(self, parameters: Parameters, splits: Int[Array, " m"]) -> Float[Array, " n"]:
         """The log density of each observation given those before it."""
@@ -128,7 +130,9 @@ class Likelihood:
             return jnp.where(self.data.rows.present, terms, 0)
         inverse, log_det = invert_triangle(own["root"])
         z = product(self.data.y - centre, inverse.T) / shrink[:, None]
-        noise = dist.Normal() if self.family == "normal" else dist.StudentT(own["nu"])
+        noise = dist.Normal(validate_args=False)
+        if self.family == "student_t":
+            noise = dist.StudentT(own["nu"], validate_args=False)
         rounding = self.data.rounding * (self.data.root[0, 0] * inverse[0, 0] / shrink) ** 2
         terms = noise.log_prob(z).sum(axis=1) - (log_det + rounding) / 2
         return jnp.where(self.data.rows.present, terms - z.shape[1] * jnp.log(shrink), 0)
@@ -145,13 +149,16 @@ class Likelihood:
         return jax.random.poisson(key, rate).astype(centre.dtype)
 
 
+def _by_regime(parameters: Parameters) -> Parameters:
+    return {name: value for name, value in parameters.items() if name in BY_REGIME}
+
+
 def _regime(parameters: Parameters, index: Any) -> Parameters:
-    return {
-        name: value[index] if name in BY_REGIME else value for name, value in parameters.items()
-    }
+    return parameters | {name: value[index] for name, value in _by_regime(parameters).items()}
 
 
 def _count_terms(y: Array, log_mean: Array, dispersion: Array | None) -> Array:
+    """Written out: with gradients, numpyro's take 1.4 (Poisson) and 2.4 times as long."""
     log_mean = jnp.minimum(log_mean, _MOST_LOG_MEAN)
     terms = y * log_mean - gammaln(y + 1)
     if dispersion is None:

@@ -36,12 +36,8 @@ def choose_method(request: Request, method: Any) -> str:
 
 def check_sampled(request: Request) -> None:
     """Refuse a request too large for NUTS."""
-    design, n, d, s = (
-        request.prepared.design,
-        request.prepared.sample.count,
-        request.responses,
-        request.states,
-    )
+    design, n = request.prepared.design, request.prepared.sample.count
+    d, s = request.responses, request.states
     most = _MOST_SAMPLED_FOR_A_HINGE if design.continuous else _MOST_SAMPLED
     remedy = (
         "aggregate the series, or use family='normal' with errors='ar' or 'iid', which is exact"

@@ -74,7 +74,7 @@ def posterior(
     (1898, 0.999, (1896, 1901))
     """
     sampling: dict[str, Any] = {
-        "words": seed_words(seed_words(seed)),
+        "words": seed_words(seed),
         "draws": checks.whole_number("n_draws", n_draws, _LEAST_DRAWS),
         "warmup": checks.whole_number("n_warmup", n_warmup, 0),
         "chains": checks.whole_number("n_chains", n_chains, 1),

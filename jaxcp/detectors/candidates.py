@@ -177,13 +177,8 @@ def _propose(method: str, selector: Selector, y: Any, model: Any, x: Any) -> Can
     splits = np.flatnonzero(_candidates(with_dtype(scan, np.float64), pad_rows(e)[:, None])) + 1
     smooth, strongest = _between(prepared, residuals, splits)
     if isinstance(selector, Smooth):
-        count = prepared.sample.count
-        smooth[design.observed] = (
-            prepared.scale
-            * _smoothed(
-                selector, pad_rows(e[design.observed], len(padded.pool)), np.float64(count)
-            )[:count]
-        )
+        count, packed = prepared.sample.count, pad_rows(e[design.observed], padded.time.size)
+        smooth[design.observed] = _smoothed(selector, packed, float(count))[:count] * prepared.scale
     sample = prepared.sample
     return Candidates(
         **place(sample.axis, splits, strongest),

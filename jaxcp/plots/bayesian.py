@@ -1,7 +1,7 @@
 """A posterior's location, number of changes and sensitivity to the prior."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,15 +15,13 @@ from jaxcp.plots.ruler import Ruler, split_rows
 from jaxcp.plots.series import after, series_panel
 from jaxcp.plots.style import GREY, INK, PALE, VERMILION, legend, literal, probability
 from jaxcp.plots.transitions import table_panels
-
-if TYPE_CHECKING:
-    from jaxcp.results.posterior import Posterior
+from jaxcp.results.posterior import Posterior
 
 # More bars than this cannot be told apart, so the tallest of each neighbourhood is drawn.
 _MOST_BARS = 1000
 
 
-def plot_posterior(result: "Posterior", ax: Any) -> Figure:
+def plot_posterior(result: Posterior, ax: Any) -> Figure:
     """The figure of `Posterior.plot`."""
     prepared, states = result.problem, result.states
     regimes = result.regimes or fit_chains(prepared.sample, states, result.grid_splits)
@@ -36,7 +34,7 @@ def plot_posterior(result: "Posterior", ax: Any) -> Figure:
     return stacked(ax, literal(result._title(), 80), [series, location_panel(result)], side)
 
 
-def plot_sensitivity(result: "Posterior", table: pd.DataFrame, ax: Any) -> Figure:
+def plot_sensitivity(result: Posterior, table: pd.DataFrame, ax: Any) -> Figure:
     """The figure of `Posterior.plot_sensitivity`."""
     table = table.sort_values("effect_size")
 
@@ -61,17 +59,17 @@ def plot_sensitivity(result: "Posterior", table: pd.DataFrame, ax: Any) -> Figur
     return stacked(ax, "Sensitivity to the prior", panels)
 
 
-def location_panel(result: "Posterior") -> Panel:
+def location_panel(result: Posterior) -> Panel:
     """The probability of a change after each label."""
     return Panel("location", partial(_draw_location, result), 1.5)
 
 
-def count_panel(result: "Posterior") -> Panel:
+def count_panel(result: Posterior) -> Panel:
     """The probability of each number of changes."""
     return Panel("number of changes", partial(_draw_counts, result))
 
 
-def _draw_location(result: "Posterior", ax: Axes) -> None:
+def _draw_location(result: Posterior, ax: Axes) -> None:
     ruler, probs = Ruler(result.problem.sample.axis), result.location_probs
     x, heights = ruler.x[split_rows(result.problem, probs.index)], probs.to_numpy()
     inside = probs.index.isin(result.credible_set())
@@ -88,7 +86,7 @@ def _draw_location(result: "Posterior", ax: Axes) -> None:
     legend(ax)
 
 
-def _draw_counts(result: "Posterior", ax: Axes) -> None:
+def _draw_counts(result: Posterior, ax: Axes) -> None:
     probs = result.n_changes_probs
     bars = ax.bar(probs.index, probs, color=[PALE] + [VERMILION] * (len(probs) - 1), width=0.7)
     bars[1].set_label(f"P(change) {probability(result.prob_change)}")

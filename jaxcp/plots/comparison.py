@@ -1,7 +1,7 @@
 """A test beside a posterior."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,12 +14,10 @@ from jaxcp.plots.canvas import Panel, stacked
 from jaxcp.plots.frequentist import null_panel, test_panels
 from jaxcp.plots.ruler import Ruler, split_rows
 from jaxcp.plots.style import BLUE, INK, VERMILION, literal, name_rows
-
-if TYPE_CHECKING:
-    from jaxcp.results.comparison import Comparison
+from jaxcp.results.comparison import Comparison
 
 
-def plot_comparison(result: "Comparison", ax: Any) -> Figure:
+def plot_comparison(result: Comparison, ax: Any) -> Figure:
     """The figure of `Comparison.plot`."""
     lead, belief = result._lead, result.posterior
     sets = Panel("sets", partial(_draw_sets, result), 0.8)
@@ -28,7 +26,7 @@ def plot_comparison(result: "Comparison", ax: Any) -> Figure:
     return stacked(ax, literal(result._title(), 80), stack, side)
 
 
-def _draw_sets(result: "Comparison", ax: Axes) -> None:
+def _draw_sets(result: Comparison, ax: Axes) -> None:
     lead, belief = result._lead, result.posterior
     ruler, credible = Ruler(belief.problem.sample.axis), result.credible_set()
     rows = {"credible": (belief.problem, credible, VERMILION)}

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,9 +13,7 @@ from jaxcp.plots.ruler import Ruler, broken_line, split_rows
 from jaxcp.plots.series import after, series_panel
 from jaxcp.plots.style import BLUE, INK, PALE, legend, literal, look, name_rows
 from jaxcp.plots.transitions import table_panels
-
-if TYPE_CHECKING:
-    from jaxcp.results.test import TestResult
+from jaxcp.results.test import TestResult
 
 _ALPHA = 0.05
 _STATISTICS = {
@@ -29,7 +27,7 @@ _STATISTICS = {
 _MOST_SUBSETS = 7
 
 
-def plot_test(result: "TestResult", ax: Any) -> Figure:
+def plot_test(result: TestResult, ax: Any) -> Figure:
     """The figure of `TestResult.plot`."""
     stack, side, details = list(test_panels(result)), [null_panel(result)], result.details
     if "parts" in details:
@@ -42,7 +40,7 @@ def plot_test(result: "TestResult", ax: Any) -> Figure:
     return stacked(ax, literal(result._title(), 80), stack, side)
 
 
-def test_panels(result: "TestResult") -> tuple[Panel, Panel]:
+def test_panels(result: TestResult) -> tuple[Panel, Panel]:
     """The series and the scan."""
     noun = "change" if result.pvalue <= _ALPHA else "best split" if result.splits else "candidate"
     note = f"{after(noun, result)} (p = {result.pvalue:.2g})"
@@ -50,7 +48,7 @@ def test_panels(result: "TestResult") -> tuple[Panel, Panel]:
     return series, Panel("scan", partial(_draw_scan, result), 1.5)
 
 
-def null_panel(result: "TestResult") -> Panel:
+def null_panel(result: TestResult) -> Panel:
     """The null distribution, and the statistic against it."""
     return Panel("null", partial(_draw_null, result))
 
@@ -60,7 +58,7 @@ def _figure(value: float) -> str:
     return f"{float(f'{value:.3g}'):g}"
 
 
-def _draw_scan(result: "TestResult", ax: Axes) -> None:
+def _draw_scan(result: TestResult, ax: Axes) -> None:
     ruler = Ruler(result._prepared.sample.axis)
     rows = split_rows(result._prepared, result.scan.index)
     x, values = ruler.x[rows], result.scan.to_numpy()
@@ -78,7 +76,7 @@ def _draw_scan(result: "TestResult", ax: Axes) -> None:
     legend(ax, None if math.isfinite(critical) else "too few replicates for a 5% critical value")
 
 
-def _draw_null(result: "TestResult", ax: Axes) -> None:
+def _draw_null(result: TestResult, ax: Axes) -> None:
     if result.n_resamples:
         values = result.null_distribution[np.isfinite(result.null_distribution)]
         low, high = np.quantile(values, [0, 0.999], method="higher") if len(values) else (0, 0)
@@ -105,7 +103,7 @@ def _draw_null(result: "TestResult", ax: Axes) -> None:
     legend(ax)
 
 
-def _draw_parts(result: "TestResult", ax: Axes) -> None:
+def _draw_parts(result: TestResult, ax: Axes) -> None:
     """Where each part's own scan peaks."""
     ruler, parts = Ruler(result._prepared.sample.axis), result.details["parts"]
     for i, (name, part) in enumerate(parts.iterrows()):
@@ -118,7 +116,7 @@ def _draw_parts(result: "TestResult", ax: Axes) -> None:
     legend(ax)
 
 
-def _draw_subsets(result: "TestResult", ax: Axes) -> None:
+def _draw_subsets(result: TestResult, ax: Axes) -> None:
     table = result.details["subsets"]
     if len(table) > _MOST_SUBSETS:
         alone = table[table.index.isin(result._prepared.sample.names)]

@@ -1,7 +1,7 @@
 """NoChangeFit: their checks, and the changes proposed from them."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,11 @@ from jaxcp.plots.canvas import Panel, stacked, tiled
 from jaxcp.plots.ruler import Ruler, broken_line
 from jaxcp.plots.series import after
 from jaxcp.plots.style import BLUE, INK, PALE, legend
-
-if TYPE_CHECKING:
-    from jaxcp.results.candidates import Candidates
-    from jaxcp.results.diagnostics import Diagnostics
+from jaxcp.results.candidates import Candidates
+from jaxcp.results.diagnostics import Diagnostics
 
 
-def plot_diagnostics(checks: "Diagnostics", ax: Any) -> Figure:
+def plot_diagnostics(checks: Diagnostics, ax: Any) -> Figure:
     """The figure of `Diagnostics.plot`."""
     count, box = checks.residuals.count(), f"Ljung-Box p = {checks.ljung_box.pvalue:.2g}"
     panels = [
@@ -32,7 +30,7 @@ def plot_diagnostics(checks: "Diagnostics", ax: Any) -> Figure:
     return tiled(ax, checks._title(), panels, columns=2)
 
 
-def plot_candidates(result: "Candidates", ax: Any) -> Figure:
+def plot_candidates(result: Candidates, ax: Any) -> Figure:
     """The figure of `Candidates.plot`."""
 
     def draw(ax: Axes) -> None:
@@ -56,7 +54,7 @@ def _draw_residuals(residuals: pd.Series, ax: Axes) -> Ruler:
     return ruler
 
 
-def _draw_quantiles(checks: "Diagnostics", ax: Axes) -> None:
+def _draw_quantiles(checks: Diagnostics, ax: Axes) -> None:
     values = np.sort(checks.residuals.dropna().to_numpy())
     normal = ndtri((np.arange(len(values)) + 0.5) / len(values))
     label = f"normal (Shapiro-Wilk p = {checks.shapiro_wilk.pvalue:.2g})"

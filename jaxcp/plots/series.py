@@ -1,7 +1,7 @@
 """The data with the fit in each regime."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,15 +14,13 @@ from jaxcp.plots.canvas import Panel, stacked
 from jaxcp.plots.ruler import Ruler, broken_line
 from jaxcp.plots.style import BLUE, GREY, legend, literal, look
 from jaxcp.results.base import Result
-
-if TYPE_CHECKING:
-    from jaxcp.results.segmentation import Segmentation
+from jaxcp.results.segmentation import Segmentation
 
 _MOST_COMPONENTS = 3
 _MOST_LOCATIONS_NAMED = 3
 
 
-def plot_segmentation(result: "Segmentation", ax: Any) -> Figure:
+def plot_segmentation(result: Segmentation, ax: Any) -> Figure:
     """The figure of `Segmentation.plot`."""
     panel = series_panel(result, result._prepared, result._regimes, after("change", result))
     return stacked(ax, literal(result._title(), 70), [panel._replace(height=2.6)])

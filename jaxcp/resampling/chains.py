@@ -75,11 +75,11 @@ class Years(Null):
 
     def draw(self, streams: Streams) -> Array:
         flat, years = self.rain.ravel(), ((self.time.length + 11) // 12).astype(self.rain.dtype)
-        drawn = (
-            loops.whole(len(self.rain))
-            .map(lambda year: take(self.rain, streams.fork(0).below(year, years)))
-            .reshape(len(flat), -1)
-        )
+
+        def year(i: Array) -> Array:
+            return take(self.rain, streams.fork(0).below(i, years))
+
+        drawn = loops.whole(len(self.rain)).map(year).reshape(len(flat), -1)
         drawn = jnp.where(jnp.isnan(drawn), self.months.resample(flat, streams), drawn)
         return self.cells_of(jnp.where(jnp.isnan(flat)[:, None], jnp.nan, drawn))
 

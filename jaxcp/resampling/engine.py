@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -22,6 +23,7 @@ from jaxcp.runtime.threads import paced
 # A CPU wants a chunk of rows x lanes near its cache, and enough lanes to hide the cost of a loop
 # step. An accelerator wants all that fit in its memory.
 _CPU_LANES, _CPU_MOST_CELLS, _ACCELERATOR_LANES = 64, 2**23, 2**14
+TRIAL_LANES = _CPU_LANES  # so that a CPU measures the very program that it runs
 # A block goes to one worker, and is a step of the progress bar.
 BLOCK_CELLS, _MOST_CHUNKS = 2**26, 128
 _SMALL_CELLS = 2**10
@@ -45,10 +47,10 @@ class Engine:
         start = _start_soon if cells <= _SMALL_CELLS else _start
         with notices.quiet(self.progress is False):
             observed, replicator = start(with_dtype(experiment, self.dtype))
-            replicates = (
-                np.empty((0, 1)) if replicator is None else self._replicate(replicator, cells)
-            )
-        return with_dtype((observed, replicates), np.float64)
+            replicates = np.empty((0, 1))
+            if replicator is not None:
+                replicates = self._replicate(replicator, cells)
+        return with_dtype((jax.tree.map(np.array, observed), replicates), np.float64)
 
     def lanes(self, cells: int) -> int:
         """How many replicates of `cells` numbers each to run side by side, memory allowing."""
@@ -63,23 +65,19 @@ class Engine:
 
     def _replicate(self, replicator: Replicator, cells: int) -> np.ndarray:
         def call(lanes: int, first: int = 0, chunks: int = 0) -> partial[np.ndarray]:
-            return partial(
-                run_block, replicator, self.words, np.int32(first), np.int32(chunks), lanes=lanes
-            )
+            span = np.int32(first), np.int32(chunks)
+            return partial(run_block, replicator, self.words, *span, lanes=lanes)
 
         wanted = self.lanes(cells)
-        lanes = wanted if self.batch else widest(wanted, _CPU_LANES, call)
+        lanes = wanted if self.batch else widest(wanted, TRIAL_LANES, call)
 
         def work(block: range) -> np.ndarray:
             slices = paced(block[::lanes], BLOCK_CELLS // (8 * cells * lanes), _MOST_CHUNKS)
-            chunks = np.concatenate(
-                [call(lanes, part[0], len(part))()[: len(part)] for part in slices]
-            )
-            return chunks.reshape(-1, chunks.shape[-1])[: len(block)]
+            chunks = [call(lanes, part[0], len(part))()[: len(part)] for part in slices]
+            return np.concatenate(chunks).reshape(-1, chunks[0].shape[-1])[: len(block)]
 
-        blocks = devices.split_evenly(
-            self.n_resamples, max(BLOCK_CELLS // (cells * wanted), 1), wanted
-        )
+        most = max(BLOCK_CELLS // (cells * wanted), 1)
+        blocks = devices.split_evenly(self.n_resamples, most, unit=wanted)
         return devices.run_blocks(work, blocks, self.progress, "replicates")
 
 

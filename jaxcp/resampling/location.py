@@ -86,9 +86,7 @@ class Relocation:
         curve = self.scan.curve(e)
         best, row = self.time.plus(-1).peak(lambda t: loops.row_of(curve, t))
         around = e if self.regression is None else self.scan.remove_change(e, row + 1)
-        ratio = (
-            jnp.ones_like(best) if self.errors is None else self.errors.fit(around).long_run_ratio()
-        )
+        ratio = self.errors.fit(around).long_run_ratio() if self.errors else jnp.ones_like(best)
         return curve, best, row + 1, around, ratio
 
     def _shortfall(self, values: Array, best: Array, ratio: Array) -> Array:

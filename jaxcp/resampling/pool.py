@@ -89,10 +89,8 @@ def make_pool(design: Design, by_season: bool = True) -> Pool:
     start, stop = (xp.searchsorted(keys[order], season, side=side) for side in ("left", "right"))
     count = design.observed.sum()
     usable = xp.pad(stop - start >= _LEAST_IN_SEASON, (1, 0))
-    starts, sizes = (
-        xp.where(usable, xp.pad(start, (1, 0)), 0),
-        xp.where(usable, xp.pad(stop - start, (1, 0)), count),
-    )
+    starts = xp.where(usable, xp.pad(start, (1, 0)), 0)
+    sizes = xp.where(usable, xp.pad(stop - start, (1, 0)), count)
     indices = (a.astype(xp.int32) for a in (order, start[order], starts))
     return Pool(
         *indices, *(a.astype(design.columns.dtype) for a in (sizes, count)), time=design.time

@@ -60,10 +60,8 @@ class Streams:
         if limit.dtype != jnp.float64:
             return (self.uniform(counter, limit.dtype) * limit[..., None]).astype(jnp.int32)
         # The same product in whole numbers, which a CPU rounds down far sooner.
-        odd, size = (
-            a.astype(jnp.uint32).astype(jnp.uint64) for a in (self.bits(counter) | 1, limit)
-        )
-        return (odd * size[..., None] >> 32).astype(jnp.int32)
+        odd, size = (self.bits(counter) | 1).astype(jnp.uint64), limit.astype(jnp.uint32)
+        return (odd * size.astype(jnp.uint64)[..., None] >> 32).astype(jnp.int32)
 
     def normal(self, counter: Array, dtype: Any) -> Float[Array, "... lanes"]:
         """Standard normal numbers by the Box-Muller transform, from words that `below` leaves."""

@@ -40,11 +40,8 @@ def load(description: str) -> bytes | None:
         return None
     try:
         with path.open("rb") as file:
-            trusted, checksum, content = (
-                _is_private(os.fstat(file.fileno())),
-                file.read(32),
-                file.read(),
-            )
+            trusted = _is_private(os.fstat(file.fileno()))
+            checksum, content = file.read(32), file.read()
     except OSError:
         return None
     with suppress(OSError):  # a read-only cache still serves

@@ -60,13 +60,7 @@ def to_bytes(compiled: Any) -> bytes | None:
     """None where the backend cannot do it."""
     try:
         return pickle.dumps(serialize(compiled))
-    except (
-        ValueError,
-        TypeError,
-        AttributeError,
-        pickle.PicklingError,
-        jax.errors.JaxRuntimeError,
-    ):
+    except Exception:  # each backend refuses in its own way
         return None
 
 
@@ -84,6 +78,5 @@ def from_bytes(content: bytes, device: Any) -> Any:
 @cache
 def _load_lapack() -> None:
     """JAX finds LAPACK when it lowers a call to it. A loaded program would crash without."""
-    jax.jit(jnp.linalg.cholesky).trace(np.eye(2, dtype=np.float32)).lower(
-        lowering_platforms=("cpu",)
-    )
+    traced = jax.jit(jnp.linalg.cholesky).trace(np.eye(2, dtype=np.float32))
+    traced.lower(lowering_platforms=("cpu",))

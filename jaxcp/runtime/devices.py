@@ -13,18 +13,22 @@ import numpy as np
 from jaxcp.runtime import hosts, notices
 from jaxcp.runtime.threads import in_threads
 
-_MOST_THREADS = 16
+_MOST_THREADS, _MOST_TASKS = 16, 3
 # Hosts compare notes after this many blocks for each worker.
 _BLOCKS_PER_ROUND = 8
 _CPU_BYTES_PER_WORKER = 2**30
 
 
+def _chosen_devices() -> list[Any]:
+    preferred = jax.default_device.value
+    if isinstance(preferred, str | None):
+        return jax.local_devices(backend=preferred)
+    return [preferred]
+
+
 def current_device() -> Any:
     """The device that this thread's programs run on."""
-    preferred = jax.default_device.value
-    return (
-        jax.local_devices(backend=preferred)[0] if isinstance(preferred, str | None) else preferred
-    )
+    return _chosen_devices()[0]
 
 
 def platform() -> str:
@@ -41,10 +45,7 @@ def memory_budget() -> int:
 
 def worker_devices() -> list[Any]:
     """A local device for each worker thread. A lone CPU device takes a thread per core."""
-    preferred = jax.default_device.value
-    devices = (
-        jax.local_devices(backend=preferred) if isinstance(preferred, str | None) else [preferred]
-    )
+    devices = _chosen_devices()
     if len(devices) > 1 or devices[0].platform != "cpu":
         return devices
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -68,7 +69,7 @@ def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
     """The result of each task. Threads let a first call compile its programs at the same time."""
     if len(tasks) == 1 or jax.process_count() > 1:  # hosts must keep in step
         return [task() for task in tasks]
-    return list(in_threads(tasks, len(tasks)))
+    return list(in_threads(tasks, min(len(tasks), _MOST_TASKS)))
 
 
 def on_workers(work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:

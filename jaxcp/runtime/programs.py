@@ -4,7 +4,6 @@ import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from functools import partial, wraps
 from typing import Any
@@ -61,9 +60,7 @@ def widest(wanted: int, trial: int, call: Callable[[int], partial[Any]]) -> int:
 
 def with_dtype(tree: Any, dtype: Any) -> Any:
     """`tree` with its floating-point arrays in `dtype`."""
-    return jax.tree.map(
-        lambda a: a.astype(dtype) if a.dtype.kind == "f" and a.dtype != dtype else a, tree
-    )
+    return jax.tree.map(lambda a: a.astype(dtype, copy=False) if a.dtype.kind == "f" else a, tree)
 
 
 def _precision(leaves: list[Any]) -> Any:
@@ -76,31 +73,20 @@ def _find(function: Any, effort: int, data: Any, constants: dict[str, Any]) -> A
     stop_if_abandoned()
     (leaves, tree), device = jax.tree.flatten(data), devices.current_device()
     shapes = tuple((a.shape, a.dtype) if hasattr(a, "dtype") else type(a) for a in leaves)
-    static = (
-        effort,
-        tuple(sorted(constants.items())),
-        tuple(setting.value for setting in SETTINGS[1:]),
-    )
-    key = function, tree, shapes, static, device
+    settings = tuple(setting.value for setting in SETTINGS if setting is not jax.default_device)
+    key = function, tree, shapes, (effort, tuple(sorted(constants.items())), settings), device
+
+    def flat(*leaves: Any) -> Any:
+        return function(*jax.tree.unflatten(tree, leaves), **constants)
+
     with _lock:
         maker = _makers.setdefault(key, threading.RLock())
     with maker:
-        if (entry := _held.get(key)) is None:
-
-            def flat(*leaves: Any) -> Any:
-                return function(*jax.tree.unflatten(tree, leaves), **constants)
-
-            chip = device.id, device.device_kind, device.client.platform_version, jax.device_count()
-            name, description = (function.__module__, function.__qualname__), None
-            with suppress(_ForeignCode):
-                description = str((name, _describe((tree, static)), shapes, chip))
-            entry = _make(flat, leaves, effort, description)
+        entry = _held.get(key) or _make(flat, leaves, effort, _description(*key))
         with _lock:
-            _held[key] = entry
+            _held[key], most = entry, max(_MOST_BYTES, entry[1])
             _held.move_to_end(key)
-            while len(_held) > _MOST_PROGRAMS or sum(size for _, size in _held.values()) > max(
-                _MOST_BYTES, entry[1]
-            ):
+            while len(_held) > _MOST_PROGRAMS or sum(size for _, size in _held.values()) > most:
                 _held.popitem(last=False)
     return entry[0]
 
@@ -120,26 +106,35 @@ def _make(
     return compiled, len(content) if content else _ASSUMED_BYTES
 
 
+def _description(function: Any, tree: Any, shapes: Any, static: Any, device: Any) -> str | None:
+    """What tells a program from all others, in any process; None if it holds foreign code."""
+    chip = device.id, device.device_kind, device.client.platform_version, jax.device_count()
+    try:
+        return str((_name(function), _describe((tree, static)), shapes, chip))
+    except _ForeignCode:
+        return None
+
+
 class _ForeignCode(Exception):
     """Something that the hash of jaxcp's code does not vouch for, such as a user's function."""
 
 
+def _name(code: Any) -> str:
+    if code.__module__.partition(".")[0] not in ("builtins", "jaxcp"):
+        raise _ForeignCode
+    return f"{code.__module__}.{code.__qualname__}"
+
+
 def _describe(value: Any) -> Any:
-    """What is static in a program, in a form that is the same in every process."""
     if value is None or isinstance(value, int | float | str | np.generic | np.dtype):
         return repr(value)
     if isinstance(value, tuple | list):
         return [_describe(item) for item in value]
     if isinstance(value, jax.tree_util.PyTreeDef):
         return _describe((value.node_data(), value.children()))
-    if isinstance(value, type) and value.__module__.partition(".")[0] in (
-        "builtins",
-        "jaxcp",
-        "numpyro",
-    ):
-        return f"{value.__module__}.{value.__qualname__}"
-    if is_dataclass(value) and not isinstance(value, type):
-        return _describe(
-            [type(value), *(getattr(value, f.name) for f in fields(value) if f.compare)]
-        )
+    if isinstance(value, type):
+        return _name(value)
+    if is_dataclass(value):
+        shaping = [getattr(value, field.name) for field in fields(value) if field.compare]
+        return _describe([type(value), *shaping])
     raise _ForeignCode

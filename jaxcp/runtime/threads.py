@@ -3,12 +3,14 @@
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from contextvars import ContextVar, copy_context
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
+
+from jaxcp.warnings import HELD, warn
 
 T = TypeVar("T")
 
@@ -33,22 +35,33 @@ def stop_if_abandoned() -> None:
 def in_threads(tasks: Sequence[Callable[[], T]], workers: int) -> Iterator[T]:
     """The result of each task, in order. An error or Ctrl-C leaves at once, and ends the rest."""
     values, abandoned = [setting.value for setting in SETTINGS], threading.Event()
+    failures: list[Exception] = []
 
-    def run(task: Callable[[], T]) -> T:
+    def run(task: Callable[[], T]) -> tuple[T, list[Any]]:
+        HELD.set(held := [])  # type: ignore[var-annotated]
         _ABANDONED.set((*_ABANDONED.get(), abandoned))
         with ExitStack() as stack:
             for setting, value in zip(SETTINGS, values, strict=True):
                 stack.enter_context(setting(value))
-            return task()
+            try:
+                return task(), held
+            except Exception as error:
+                failures.append(error)
+                raise
 
     pool = ThreadPoolExecutor(workers, thread_name_prefix="jaxcp")
     try:
-        futures: list[Future[T]] = [pool.submit(copy_context().run, run, task) for task in tasks]
+        futures = [pool.submit(copy_context().run, run, task) for task in tasks]
         for future in futures:
             while not future.done():
                 stop_if_abandoned()
+                if failures:
+                    raise failures[0]
                 wait([future], _SECONDS_PER_CHECK)
-            yield future.result()
+            result, held = future.result()
+            for message, category in held:
+                warn(message, category)
+            yield result
     finally:
         abandoned.set()
         pool.shutdown(wait=False, cancel_futures=True)
@@ -63,7 +76,5 @@ def paced(items: range, first: int, most: int) -> Iterator[range]:
     while items:
         count, began = int(min(max(size, 1), most)), time.perf_counter()
         yield items[:count]
-        items, size = (
-            items[count:],
-            count * _SECONDS_PER_SLICE / (time.perf_counter() - began + 1e-6),
-        )
+        size = count * _SECONDS_PER_SLICE / (time.perf_counter() - began + 1e-6)
+        items = items[count:]

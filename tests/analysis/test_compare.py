@@ -1,3 +1,4 @@
+import copy
 import json
 import math
 import pickle
@@ -8,6 +9,7 @@ from scipy.signal import lfilter
 
 import jaxcp
 from jaxcp import Model, Prior, compare
+from jaxcp.resampling.engine import Engine
 
 IID = Model(errors="iid")
 
@@ -90,3 +92,36 @@ def test_a_test_that_does_not_fit_is_refused():
         compare(noise(0), Model(trend=1, errors="iid"), tests="welch")
     with pytest.raises(ValueError, match="pettitt"):
         compare(noise(0), tests=["pettitt"])
+
+
+def test_printing_runs_the_lead_test_alone_and_the_rest_wait_to_be_asked(monkeypatch):
+    runs, run = [], Engine.run
+    monkeypatch.setattr(Engine, "run", lambda *a: runs.append(1) or run(*a))
+    y = jaxcp.datasets.nile()
+    both = compare(y, IID, n_resamples=99)
+    y[:] = noise(0)  # later changes to the data reach no test
+    text = repr(both) + both._repr_html_()
+    assert "F-max" in text and "welch" not in text and "robbins" not in text
+    assert list(both.tests) == ["fmax", "robbins", "mcusum", "welch"]
+    assert both.tests["fmax"].location == 1898 and len(runs) == 2  # with its confidence set
+    assert both.tests["robbins"].location == 1898 and len(runs) == 3
+    assert both.bayes_factor_pvalue == both.bayes_factor_pvalue == 0.01 and len(runs) == 4
+    contents = both.to_dict()
+    assert list(contents["tests"]) == list(both.tests) and len(runs) == 6
+    assert "welch" in contents["summary"]
+    assert repr(both) + both._repr_html_() == text
+
+
+@pytest.mark.parametrize(
+    "read",
+    [dict, dict.copy, copy.copy, lambda d: {**d}, lambda d: d | {}, lambda d: dict(d.items())],
+)
+def test_the_tests_are_a_dict_of_results_however_they_are_read(read):
+    tests = compare(noise(0), Model(trend=1, errors="iid"), n_resamples=99).tests
+    assert isinstance(tests, dict)
+    assert [result.method for result in dict.values(read(tests))] == ["fmax", "robbins"]
+
+
+def test_tests_that_are_named_are_printed():
+    text = repr(compare(jaxcp.datasets.nile(), IID, tests=["fmax", "welch"], n_resamples=99))
+    assert "\nwelch " in text

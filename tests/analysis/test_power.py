@@ -1,6 +1,5 @@
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -15,10 +14,9 @@ IID = Model(errors="iid")
 
 
 def simulate(scenario, runs=4000):
-    with jax.enable_x64(True):
-        missing = round(scenario.gaps * scenario.n)
-        drawn = draw_runs(make_source(scenario), jax.random.key(0), np.arange(runs), missing)
-        return tuple(map(np.asarray, drawn))
+    missing, words = round(scenario.gaps * scenario.n), np.zeros(2, np.uint32)
+    drawn = draw_runs(make_source(scenario), words, np.arange(runs), scenario.n, missing)
+    return tuple(a[:, : scenario.n] for a in drawn)
 
 
 def lag_one(y):

@@ -24,7 +24,7 @@ def _double_precision():
 
 def density_of(y, model, family):
     request = read_request(y, model, None, family, None, 1, None, None)
-    return request, make_density(request)
+    return request, make_density(request, len(y))
 
 
 @jax.jit

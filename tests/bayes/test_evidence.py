@@ -1,7 +1,8 @@
 """The batched evidence: traced designs, long series, precision and platforms."""
 
+from dataclasses import replace
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -9,12 +10,11 @@ from scipy.special import logsumexp
 
 import jaxcp
 from jaxcp import Model, Prior, posterior
-from jaxcp.bayes.exact import evidence
-from jaxcp.bayes.exact.evidence import Evidence, count_nodes, log_weights, make_evidence
+from jaxcp.bayes.exact.evidence import make_evidence, series_evidence
 from jaxcp.bayes.packed import pack_rows
-from jaxcp.data.model import changes_variance
 from jaxcp.data.prepared import prepare_series
 from jaxcp.data.sample import read_sample
+from jaxcp.runtime.padding import pad_rows
 from jaxcp.runtime.programs import with_dtype
 
 NILE_SHAPED = np.random.default_rng(0).normal(size=(3, 100)) + (np.arange(100) >= 60)
@@ -22,8 +22,13 @@ NILE_SHAPED = np.random.default_rng(0).normal(size=(3, 100)) + (np.arange(100) >
 
 def traced_weights(design, model, y):
     rows = pack_rows(design, design.admissible / design.admissible.sum())
-    size = jnp.ones((), design.columns.dtype)
-    return log_weights(Evidence(rows, size, count_nodes(model, len(y)), changes_variance(model)), y)
+    evidence = make_evidence(rows, model, Prior(), y.shape)
+    return with_dtype(evidence, design.columns.dtype).log_weights(y)
+
+
+def weights_of(result, evidence, dtype=np.float64):
+    evidence, y = with_dtype((evidence, pad_rows(result.problem.y)), dtype)
+    return evidence.log_weights(y)[: len(result.problem.y) - 1]
 
 
 def reported(result):
@@ -47,26 +52,26 @@ def test_traced_designs_with_their_own_gaps_equal_posterior(model):
 def test_location_weights_reach_the_evidence_of_a_series():
     prior = Prior(location_weights={20: 50, 59: 0.1})
     result = posterior(NILE_SHAPED[0], prior=prior)
-    weights = log_weights(make_evidence(result.problem, prior), result.problem.y)
+    weights = weights_of(result, series_evidence(result.problem, prior))
     np.testing.assert_allclose(weights, reported(result), atol=1e-9)
     with pytest.raises(ValueError, match="location_weights"):
         jaxcp.screen(NILE_SHAPED.T, prior=prior, n_resamples=9)
     with pytest.raises(ValueError, match=r"errors=\(2, 0\)"):
-        count_nodes(Model(errors=(2, 0)), 100)
+        make_evidence(None, Model(errors=(2, 0)), Prior(), (100,))
 
 
-def test_window_of_a_long_series_equals_the_whole_grid(monkeypatch):
+def test_window_of_a_long_series_equals_the_whole_grid():
     shocks = np.random.default_rng(2).normal(size=(2, 4000))
     series = [
         lfilter([1], [1, -0.3], shocks[0]) + 4 * (np.arange(4000) >= 900),
         lfilter([1], [1, -0.98], shocks[1]),
     ]
     results = [posterior(y) for y in series]
-    monkeypatch.setattr(evidence, "_MOST_NODES", 10**6)
     with jax.enable_x64():
-        whole = make_evidence(results[0].problem, Prior())
+        windowed = series_evidence(results[0].problem, Prior())
+        assert windowed.long
         for result in results:
-            weights = np.asarray(jax.jit(Evidence.log_weights)(whole, result.problem.y))
+            weights = weights_of(result, replace(windowed, long=False))
             assert result.log_bayes_factor == pytest.approx(logsumexp(weights), abs=1e-6)
             probs = np.exp(weights - logsumexp(weights))[result.problem.design.admissible]
             np.testing.assert_allclose(result.location_probs, probs, atol=1e-8)
@@ -74,8 +79,7 @@ def test_window_of_a_long_series_equals_the_whole_grid(monkeypatch):
 
 def test_float32_is_close_to_float64():
     result = posterior(NILE_SHAPED[0])
-    problem = result.problem
-    weights = log_weights(*with_dtype((make_evidence(problem, Prior()), problem.y), np.float32))
+    weights = weights_of(result, series_evidence(result.problem, Prior()), np.float32)
     assert weights.dtype == np.float32
     np.testing.assert_allclose(weights, reported(result), atol=1e-2)
 

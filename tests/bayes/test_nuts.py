@@ -3,7 +3,10 @@
 import jax
 import numpy as np
 import pytest
+from compiles import compiles
+from kernels.oracles import with_gaps
 from numpyro import handlers
+from numpyro.infer.util import potential_energy
 
 import jaxcp
 from jaxcp import Model, SamplingWarning, posterior
@@ -75,3 +78,18 @@ def test_student_t_sees_past_an_outlier():
     assert robust.prob_change > 0.99
     assert abs(robust.split - 40) <= 3
     assert posterior(y, model).prob_change < 0.9
+
+
+def test_the_sampler_uses_the_density_of_the_public_model():
+    sites = {"z": np.array([0.3, -1.0, 0.5, 2.0]), "u": np.array(0.7)}
+    with jax.enable_x64():
+        both = jax.jit(lambda m: (m.potential(sites)[0], potential_energy(m, (), {}, sites)))
+        own, numpyros = jax.device_get(both(jaxcp.bayes.numpyro_model(SERIES["nile"])))
+    assert own == pytest.approx(numpyros, rel=1e-12)
+
+
+def test_another_length_gaps_and_number_of_draws_compile_nothing():
+    posterior(SERIES["nile"], method="nuts")
+    with compiles() as compiled:
+        found = posterior(with_gaps(SERIES["nile"][:71], [3, 50]), method="nuts", n_draws=600)
+    assert compiled == [] and found.split == 28

@@ -7,7 +7,6 @@ from jaxcp.cli import main
 
 @pytest.fixture(autouse=True)
 def isolated(monkeypatch, tmp_path):
-    monkeypatch.setenv("JAXCP_CACHE_DIR", "off")
     monkeypatch.chdir(tmp_path)
 
 

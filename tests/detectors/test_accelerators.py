@@ -1,19 +1,22 @@
 """With no GPU at hand: the accelerator's form of each loop on the CPU, and lowering for both."""
 
+from collections import OrderedDict
 from functools import partial
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
-from detectors.cases import TESTS, call, series
-from kernels.oracles import arma, noise, quick_jit
+from detectors.cases import TESTS, assert_same, call, series
+from kernels.oracles import arma, noise, quick_jit, with_gaps
 
 import jaxcp
 from jaxcp.analysis.many import shared
 from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.search.partition import best_partitions
+from jaxcp.kernels.search.partition import extend_search, new_search
 from jaxcp.resampling import engine
 from jaxcp.resampling.streams import streams_from
+from jaxcp.runtime import devices, programs
 from jaxcp.runtime.programs import with_dtype
 
 LANES = 16
@@ -48,7 +51,7 @@ def assert_lowers(function, *args):
 
 
 def assert_block_lowers(experiment, words):
-    replicator = jax.eval_shape(lambda e: e.replicator(), experiment)
+    replicator = jax.eval_shape(lambda e: e.start()[1], experiment)
     assert_lowers(partial(engine.run_block, lanes=LANES), replicator, words, *np.int32([0, 1]))
 
 
@@ -60,8 +63,8 @@ def test_the_parallel_form_gives_the_same_answers(name, monkeypatch):
     monkeypatch.setattr(loops, "by_platform", lambda _, parallel: chosen.append(1) or parallel())
 
     def run(experiment, words):
-        chunk = engine.run_chunks(experiment.replicator(), streams_from(words), 0, 1, LANES, 1)
-        return experiment.observe().curve, chunk[0, :, 0]
+        chunk = engine.run_chunk(experiment.replicator(), streams_from(words), 0, LANES)
+        return experiment.observe().curve, chunk[:, 0]
 
     with jax.enable_x64(True):
         curve, replicates = jax.device_get(quick_jit(run)(experiment, words))
@@ -87,7 +90,7 @@ def test_the_rainfall_null_lowers():
 def test_the_blocks_for_many_series_lower(block, monkeypatch):
     if block == "_weigh_block":
         monkeypatch.setattr(
-            shared, "_test_block", lambda _, stack, *rest, **kind: np.ones((len(stack.y), 3))
+            shared, "_test_block", lambda _, span, stack, *rest, **kind: np.ones((len(stack.y), 3))
         )
     args = arguments_of(shared, block, lambda: jaxcp.screen(noise(40, 2), n_resamples=19))
     with jax.enable_x64(True):
@@ -95,9 +98,9 @@ def test_the_blocks_for_many_series_lower(block, monkeypatch):
 
 
 def test_the_optimal_partition_lowers():
-    search = partial(best_partitions, min_size=3, degree=1, max_changes=2)
+    data = noise(30), noise(30, 2), np.ones(30, bool), np.int32(3), np.int32([0, 30])
     with jax.enable_x64(True):
-        assert_lowers(search, noise(30), noise(30, 2), np.ones(30, bool))
+        assert_lowers(partial(extend_search, degree=1), new_search(30, 2, 2), *data)
 
 
 @pytest.mark.parametrize(("name", "trend"), [("fmax", 2), ("sic", 0)])
@@ -110,3 +113,35 @@ def test_float32_is_within_monte_carlo_error_of_float64_on_a_long_series(name, t
     assert abs(single.pvalue - double.pvalue) <= double.pvalue_se
     assert single.statistic == pytest.approx(double.statistic, rel=1e-2)
     assert single.split == double.split
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """The CPU, treated as an accelerator with 64 MB to spend."""
+    monkeypatch.setattr(devices, "platform", lambda: "gpu")
+    monkeypatch.setattr(devices, "memory_budget", lambda: 2**26)
+    monkeypatch.setattr(programs, "_held", OrderedDict())
+    monkeypatch.setenv("JAXCP_CACHE_DIR", "off")
+    return programs._held
+
+
+def test_chunks_are_as_wide_as_the_programs_real_memory_allows(request):
+    y, model = noise(250), jaxcp.Model(period=24, errors="iid")
+    expected = jaxcp.fmax_test(y, model, n_resamples=2000)
+    held = request.getfixturevalue("accelerator")
+    assert_same(jaxcp.fmax_test(y, model, n_resamples=2000), expected)
+    (*_, (_, constants, _), _), (used, _) = held.popitem()
+    # The series alone would take 4 MB for all 2,048 lanes; its running sums take far more.
+    assert 64 < dict(constants)["lanes"] < 2048
+    assert 2**26 / 4 < used.memory_analysis().temp_size_in_bytes <= 2**26
+
+
+def test_an_accelerator_takes_the_series_of_a_screen_side_by_side(request):
+    panel = with_gaps(noise(50, 5), ([3, 9, 20], [0, 0, 2]))
+    screen = partial(jaxcp.screen, panel, jaxcp.Model(errors="iid"), n_resamples=99)
+    expected, held = screen(), request.getfixturevalue("accelerator")
+    pd.testing.assert_frame_equal(screen(), expected, rtol=1e-9)
+    tests = [entry[0] for key, entry in held.items() if key[0].__name__ == "_test_block"]
+    # A loop over series would need no more memory for many than for one.
+    one, many = (compiled.memory_analysis().temp_size_in_bytes for compiled in tests)
+    assert 20 * one < many <= 2**26

@@ -125,10 +125,14 @@ def test_a_replicate_depends_on_the_seed_and_its_number_alone(name):
 
 
 @every_test
-def test_new_data_of_the_same_shape_compile_nothing(name):
-    baseline(name)
+def test_other_lengths_gaps_and_sizes_compile_nothing(name):
+    baseline(name).confidence_set()
+    y = series(name, seed=3, gaps=[1, 9, 40, 50])
+    # A user's scan takes exactly the observations, so their number must stay.
+    others = [y] if name == "custom" else [y[:43], np.concatenate([y, y[5:]])]
     with compiles() as compiled:
-        call(name, series(name, seed=3, gaps=[1, 9, 40, 50]), seed=5)
+        for other in others:
+            call(name, other, jaxcp.Model(min_size=7), seed=5, n_resamples=77).confidence_set()
         assert compiled == []
         jax.jit(lambda a: a + 1)(1.0)
     assert compiled
@@ -166,7 +170,7 @@ def test_the_progress_bar_counts_replicates_only_when_asked(capsys):
 
 @pytest.mark.parametrize("progress", [None, False])
 def test_a_long_run_in_a_terminal_shows_progress_unless_told_not_to(progress, capsys, monkeypatch):
-    monkeypatch.setattr("jaxcp.runtime.devices._SECONDS_BEFORE_PROGRESS", 0)
+    monkeypatch.setattr("jaxcp.runtime.notices._SECONDS_BEFORE_PROGRESS", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setattr("jaxcp.resampling.engine.BLOCK_CELLS", 1)  # many rounds of work
     call("fmax", series("fmax"), progress=progress, n_resamples=9999)

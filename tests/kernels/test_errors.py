@@ -1,5 +1,7 @@
 """AR, ARMA, Hall-Van Keilegom and GARCH."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -15,6 +17,7 @@ from jaxcp.kernels.errors.arma import Arma, make_errors
 from jaxcp.kernels.errors.autoregression import BURN_IN, Autoregression, make_neighbours
 from jaxcp.kernels.errors.garch import Garch, fit_garch, without_variance_step
 from jaxcp.kernels.errors.hall_van_keilegom import make_hvk_errors
+from jaxcp.kernels.numerics.loops import whole
 
 
 def autoregression(phi):
@@ -74,9 +77,14 @@ def test_whitening_is_the_cholesky_factor_of_the_covariance(phi, gaps):
 
 def test_colouring_follows_the_recursion_from_a_stationary_start():
     z = noise(BURN_IN + 20, 20_000)
-    x = run(Autoregression(np.repeat(autoregression([0.5, 0.3]).kappa, 20_000, 1)), "colour", z)
+    x = run(
+        Autoregression(np.repeat(autoregression([0.5, 0.3]).kappa, 20_000, 1)),
+        "colour",
+        z,
+        whole(20),
+    )
     np.testing.assert_allclose(x[2:] - 0.5 * x[1:-1] - 0.3 * x[:-2], z[BURN_IN + 2 :], atol=1e-10)
-    persistent = run(Autoregression(np.full((1, 20_000), 0.99)), "colour", z)
+    persistent = run(Autoregression(np.full((1, 20_000), 0.99)), "colour", z, whole(20))
     assert persistent[0].var() == pytest.approx(1 / (1 - 0.99**2), rel=4 * (2 / 20_000) ** 0.5)
 
 
@@ -87,7 +95,7 @@ def test_arma_filters_and_long_run_ratios():
     np.testing.assert_allclose(whitened, signal.lfilter([1, -0.6], [1, 0.4], e, axis=0))
     z = np.pad(e, [(1, 0), (0, 0)])
     coloured = signal.lfilter([1, 0.4], [1, -0.6], z, axis=0)[BURN_IN:]
-    np.testing.assert_allclose(run(process, "colour", z), coloured)
+    np.testing.assert_allclose(run(process, "colour", z, whole(len(coloured))), coloured)
     for model, ar, ma in [
         (process, [1, -0.6], [1, 0.4]),
         (autoregression([0.5, 0.3]), [1, -0.5, -0.3], [1]),
@@ -135,13 +143,13 @@ def garch_series(z, alpha, beta):
 def test_garch_recursions():
     z, garch = noise(60), Garch(np.array([0.25]), np.array([0.65]))
     u, h = garch_series(z, 0.25, 0.65)
-    clustered = run(garch, "cluster", 3 * z[:, None], np.full((60, 1), 3.0))
+    clustered = run(garch, "cluster", 3 * z[:, None], np.full((60, 1), 3.0), whole(60))
     np.testing.assert_allclose(clustered[:, 0], 3 * u)
-    np.testing.assert_allclose(run(garch, "variances", u[:, None], np.ones(60))[:, 0], h)
+    np.testing.assert_allclose(run(garch, "variances", u[:, None], np.ones(60), whole(60))[:, 0], h)
 
 
 def test_garch_is_fitted_only_where_there_is_clustering():
-    z, weight, fit = noise(5000), np.ones(5000), jax.jit(fit_garch)
+    z, weight, fit = noise(5000), np.ones(5000), jax.jit(partial(fit_garch, time=whole(5000)))
     u, h = garch_series(z, 0.25, 0.65)
     garch, fitted = jax.device_get(fit(u, weight))
     assert (garch.alpha[0], garch.beta[0]) == (0.25, 0.65)

@@ -25,7 +25,7 @@ def test_the_search_equals_every_combination(max_changes, min_size, gaps, given)
     if given:
         design = replace(design, admissible=np.isin(np.arange(1, N), given))
     e, candidates = e[..., 0], splits_of(design).tolist()
-    scan = make_cusum_scan(design, regression, max_changes, min_size=min_size, adjacent=False)
+    scan = make_cusum_scan(design, regression, max_changes)
     (value, splits), curve = run(scan, "peak", e), run(scan, "curve", e)
     located = run(scan, "locate", e, curve)
     for lane in range(LANES):
@@ -35,9 +35,7 @@ def test_the_search_equals_every_combination(max_changes, min_size, gaps, given)
         assert sorted(located[:, lane]) == sorted(splits[:, lane])
         through = [max(m for ks, m in every.items() if k in ks) for k in candidates]
         np.testing.assert_allclose(curve[np.array(candidates) - 1, lane], through, rtol=1e-10)
-    if min_size == 1:
-        one_pass = run(replace(scan, adjacent=True), "peak", e).value
-        np.testing.assert_allclose(one_pass, value, rtol=1e-10)
+    np.testing.assert_allclose(run(scan, "largest", e), value, rtol=1e-10)
 
 
 def test_the_strongest_change_comes_first():

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from kernels.oracles import noise, prepare, with_gaps
@@ -31,8 +32,10 @@ def assert_independent(a, b):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_uniforms_are_uniform_and_independent(dtype):
     with jax.enable_x64(dtype == np.float64):
-        u, other_seed = (draw(lambda s: s.uniform(512, dtype), 1024, seed) for seed in (0, 1))
-        forked = draw(lambda s: s.fork(0).uniform(512, dtype), 1024)
+        u, other_seed = (
+            draw(lambda s: s.uniform(jnp.arange(512), dtype), 1024, seed) for seed in (0, 1)
+        )
+        forked = draw(lambda s: s.fork(0).uniform(jnp.arange(512), dtype), 1024)
     assert u.dtype == dtype
     assert 0 < u.min() < u.max() < 1
     assert stats.kstest(u.ravel(), "uniform").pvalue > LEVEL
@@ -50,8 +53,8 @@ def test_uniforms_are_uniform_and_independent(dtype):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_normals_are_normal_into_the_tails_and_independent(dtype):
     with jax.enable_x64(dtype == np.float64):
-        z = draw(lambda s: s.normal(1000, dtype), 2000)
-        u = draw(lambda s: s.uniform(1000, dtype), 2000)
+        z = draw(lambda s: s.normal(jnp.arange(1000), dtype), 2000)
+        u = draw(lambda s: s.uniform(jnp.arange(1000), dtype), 2000)
     edges = np.r_[-np.inf, np.linspace(-4, 4, 33), np.inf]
     expected = np.diff(stats.norm.cdf(edges)) * z.size
     assert stats.chisquare(np.histogram(z, edges)[0], expected).pvalue > LEVEL
@@ -88,3 +91,10 @@ def test_seeds():
         assert seed_words(key).tolist() == seed_words(7).tolist()
     words = [seed_words(7), seed_words(8), seed_words(7 + 2**32), seed_words(7, purpose=1)]
     assert len({tuple(pair) for pair in words}) == 4
+
+
+def test_whole_numbers_are_the_floor_of_the_scaled_uniforms():
+    counter, limit = jnp.arange(300), jnp.arange(300.0) ** 2 + 1
+    whole = draw(lambda s: s.below(counter, limit), 500)
+    scaled = draw(lambda s: s.uniform(counter, float) * limit[:, None], 500)
+    np.testing.assert_array_equal(whole, np.floor(scaled))

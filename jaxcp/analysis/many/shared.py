@@ -21,7 +21,7 @@ from jaxcp.detectors.recipe import Recipe
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import Design
 from jaxcp.kernels.numerics.loops import Timeline
-from jaxcp.resampling.engine import BLOCK_CELLS, Engine, run_chunk
+from jaxcp.resampling.engine import BLOCK_CELLS, TRIAL_LANES, Engine, run_chunk
 from jaxcp.resampling.pvalues import exceeds, resampled_pvalue
 from jaxcp.resampling.streams import Streams
 from jaxcp.results.posterior import from_log_odds
@@ -68,9 +68,8 @@ class SharedDesign:
         """The design with the gaps, splits and `min_size` of each row of `observed`."""
         counts, which = np.unique(observed.sum(axis=1), return_inverse=True)
         q = len(self.design.changing)
-        least = np.array(
-            [resolve_min_size(self.model, int(n), q, default) for n in counts], np.int32
-        )[which]
+        sizes = [resolve_min_size(self.model, int(n), q, default) for n in counts]
+        least = np.array(sizes, np.int32)[which]
         admissible = admissible_splits(observed, self.axis.position, least)
         return replace(self.design, observed=observed, admissible=admissible, min_size=least)
 
@@ -85,10 +84,8 @@ class SharedDesign:
         """The statistic, p-value and grid split of each series."""
         recipe, y, observed = recipe.for_many(y)
         masks = recipe.narrow(self.masks(observed, recipe.min_size), self.axis)
-        stack, formula = (
-            _stack(pad_rows(y, fill=recipe.gap, axis=1), covariates, masks, streams),
-            recipe.formula(masks),
-        )
+        stack = _stack(pad_rows(y, fill=recipe.gap, axis=1), covariates, masks, streams)
+        formula = recipe.formula(masks)
         cells, count = stack.y[0].size, 1 if formula else engine.n_resamples
 
         def test(lanes: int, numbers: range = range(0)) -> partial[Any]:
@@ -99,9 +96,8 @@ class SharedDesign:
 
         lanes = engine.lanes(cells)
         if devices.platform() != "cpu":
-            lanes = widest(
-                lanes, 128, lambda lanes: partial(test(lanes), *_some(stack, range(1), 1))
-            )
+            one = _some(stack, range(1), 1)
+            lanes = widest(lanes, TRIAL_LANES, lambda width: partial(test(width), *one))
         # Very many replicates take several calls, so that none is long.
         step = lanes * max(BLOCK_CELLS // (4 * cells * lanes), 1)
         spans = [range(count)[start : start + step] for start in range(0, count, step)]
@@ -121,12 +117,10 @@ class SharedDesign:
         observed = ~np.isnan(y)
         centred = y - np.nanmean(y, axis=1, keepdims=True)
         standard = np.nan_to_num(centred / np.nanmax(np.abs(centred), axis=1, keepdims=True))
-        stack = _stack(
-            pad_rows(standard, axis=1), covariates, self.masks(observed, usual_min_size), None
-        )
-        weigh = partial(
-            _weigh_block, self.padded, make_evidence(None, self.model, prior, y.shape[1:])
-        )
+        masks = self.masks(observed, usual_min_size)
+        stack = _stack(pad_rows(standard, axis=1), covariates, masks, None)
+        evidence = make_evidence(None, self.model, prior, y.shape[1:])
+        weigh = partial(_weigh_block, self.padded, evidence)
         log_factor, split = _for_each(weigh, stack, _COST_OF_EVIDENCE * stack.y[0].size).T
         return np.column_stack([log_factor, from_log_odds(log_factor + np.log(prior.odds)), split])
 
@@ -139,14 +133,8 @@ def block_size(cells: int, n_resamples: int = 1) -> int:
 
 def _stack(y: np.ndarray, covariates: np.ndarray, masks: Design, streams: Streams | None) -> _Stack:
     pad, size = partial(pad_rows, axis=1), y.shape[1]
-    return _Stack(
-        y,
-        pad(covariates),
-        pad(masks.observed),
-        pad(masks.admissible, size - 1),
-        masks.min_size,
-        streams,
-    )
+    splits = pad(masks.admissible, size - 1)
+    return _Stack(y, pad(covariates), pad(masks.observed), splits, masks.min_size, streams)
 
 
 def _some(stack: _Stack, part: range, room: int) -> tuple[_Stack, np.int32]:
@@ -200,17 +188,15 @@ def _test_block(
         def add(i: Array, exceeding: Array) -> Array:
             assert one.streams is not None
             first = span[0] + i * lanes
-            marks = exceeds(
-                observed.values[0], run_chunk(replicator, one.streams, first, lanes)[:, 0], dtype
-            )
+            values = run_chunk(replicator, one.streams, first, lanes)[:, 0]
+            marks = exceeds(observed.values[0], values, dtype)
             return exceeding + jnp.where(first + jnp.arange(lanes) < span[1], marks, 0).sum()
 
         exceeding = jnp.zeros((), float)
         if replicator is not None:
             exceeding = loops.repeat(-((span[0] - span[1]) // lanes), add, exceeding)
-        return jnp.stack(
-            [a.astype(float) for a in (observed.values[0], exceeding, observed.split.ravel()[0])]
-        )
+        found = observed.values[0], exceeding, observed.split.ravel()[0]
+        return jnp.stack([a.astype(float) for a in found])
 
     return _each(test, design, stack, count)
 

@@ -45,10 +45,8 @@ def splits_by_count(
     columns = design.columns[rows][:, design.changing]
     # The search has room for 3, 6, 12, ... changes, so that a few programs serve all counts.
     size, room = padded_length(len(y)), 3 * 2 ** ((most - 1) // 3).bit_length()
-    search, data = (
-        new_search(size, columns.shape[1], room),
-        [pad_rows(a, size) for a in (y[rows], columns, can_start)],
-    )
+    search = new_search(size, columns.shape[1], room)
+    data = [pad_rows(a, size) for a in (y[rows], columns, can_start)]
     for part in paced(range(len(rows)), _FIRST_CELLS // (size * room * columns.shape[1]), size):
         search = _extend(
             search,

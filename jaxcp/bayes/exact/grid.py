@@ -43,9 +43,8 @@ class Grid:
     def node(self, i: AnyArray) -> tuple[AnyArray, AnyArray]:
         """φ at the i-th of these nodes, and the log prior probability that it stands for."""
         xp, half_step = i.__array_namespace__(), math.pi / (2 * self.size)
-        angle = (
-            2 * (self.first + self.stride * i.astype(self.size.dtype)) + 1 - self.size
-        ) * half_step
+        index = self.first + self.stride * i.astype(self.size.dtype)
+        angle = (2 * index + 1 - self.size) * half_step
         # In float32 the outermost nodes of a fine grid would round to 1.
         most = 1 - 4 * xp.finfo(angle.dtype).eps
         return xp.clip(xp.sin(angle), -most, most), xp.log(

@@ -111,22 +111,23 @@ class Density:
     def _means(self, blocks: Parameters, split: Array, inflation: Array) -> _Parts:
         rows, fit = self.data.rows, self.data
         q, d = blocks["change"].shape
-        lower = jnp.zeros((d, d), inflation.dtype).at[np.tril_indices(d)].set(blocks["scale"])
-        log_diagonal = jnp.diag(lower)
-        root = (jnp.tril(lower, -1) + jnp.diag(jnp.exp(log_diagonal))) * jnp.exp(inflation)
+        places = np.eye(d * d)[np.ravel_multi_index(np.tril_indices(d), (d, d))]
+        lower = product(blocks["scale"][None], places).reshape(d, d)
+        log_diagonal = jnp.sum(lower * np.eye(d), axis=1)
+        root = jnp.where(np.eye(d, dtype=bool), jnp.exp(log_diagonal), lower) * jnp.exp(inflation)
         inverse, log_det = invert_triangle(root)
         variances = effect_variances(self.effect_size, q * d)
         each = _normal(product(blocks["change"], inverse.T), variances)
         added = logsumexp(each + LOG_SHARES) - q * log_det / 2
 
-        first = fit.coefficients + rows.to_basis @ blocks["first"] @ fit.root.T
-        second = first + rows.shift_at(split) @ blocks["change"] @ fit.root.T
+        first = fit.coefficients + product(product(rows.to_basis, blocks["first"]), fit.root.T)
+        second = first + product(product(rows.shift_at(split), blocks["change"]), fit.root.T)
         regimes = {
             "coefficients": jnp.stack([first, second]),
-            "root": jnp.stack([fit.root @ root] * 2),
+            "root": jnp.stack([product(fit.root, root)] * 2),
         }
         # |Σ|^(-(d + 1)/2) times the Jacobian of the logarithmic Cholesky factor.
-        return regimes, -jnp.arange(d, dtype=log_diagonal.dtype) @ log_diagonal, added
+        return regimes, -jnp.sum(np.arange(d) * log_diagonal), added
 
     def _variances(self, blocks: Parameters, inflation: Array) -> _Parts:
         rows, fit = self.data.rows, self.data
@@ -163,7 +164,7 @@ class Density:
 
 def _normal(values: Array, variance: Any) -> Array:
     """The joint log density of independent centred normals, for each `variance`."""
-    prior = dist.Normal(0, jnp.sqrt(variance)[..., None])
+    prior = dist.Normal(0, jnp.sqrt(variance)[..., None], validate_args=False)
     return prior.log_prob(values.ravel()).sum(axis=-1)
 
 

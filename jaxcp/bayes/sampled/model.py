@@ -62,7 +62,7 @@ class ChangeModel:
 
     def log_weights(self, z: Array) -> Float[Array, " n"]:
         """ln p(y, z, packed split), up to a constant; entry 0 is no change."""
-        log_prior = (self.density.data.rows.log_prior + self.log_odds).at[0].set(0)
+        log_prior = jnp.pad(self.density.data.rows.log_prior[1:] + self.log_odds, (1, 0))
         return self.warp.log_joint(self.density, z) + log_prior
 
     def potential(self, sites: dict[str, Array]) -> tuple[Array, Float[Array, " n"]]:

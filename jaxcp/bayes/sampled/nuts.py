@@ -37,29 +37,15 @@ def solve_by_nuts(request: Request) -> GridPosterior:
     """Average the probability of each split, given the parameters, over the draws."""
     n, hinge = len(request.y), request.prepared.design.continuous
     blank = make_change_model(request, n + -n % _HINGE_STEP if hinge else padded_length(n))
-    starts = [
-        _begin(
-            request.words,
-            chain,
-            size=blank.density.size,
-            chains=request.chains,
-            warmup=request.warmup,
-        )
-        for chain in range(request.chains)
-    ]
+    sizes = {"size": blank.density.size, "chains": request.chains, "warmup": request.warmup}
+    starts = [_begin(request.key, chain, **sizes) for chain in range(request.chains)]
     # A call that takes no step compiles the sampler while the warp is fitted.
-    model, _ = devices.side_by_side(
-        partial(with_warp, blank),
-        partial(
-            _advance, blank, starts[0], np.zeros(len(blank.warp.block)), 0, 0, warmup=request.warmup
-        ),
-    )
+    idle = partial(_advance, blank, starts[0], np.zeros(len(blank.warp.block)), 0, 0)
+    model, _ = devices.side_by_side(partial(with_warp, blank), partial(idle, warmup=request.warmup))
     totals, chains = zip(*devices.on_workers(partial(_chain, model, request), starts), strict=True)
     trace = jax.tree.map(lambda *a: np.stack(a), *chains)
-    total, after = (
-        np.logaddexp.reduce(totals),
-        np.flatnonzero(request.prepared.design.observed)[:-1],
-    )
+    total = np.logaddexp.reduce(totals)
+    after = np.flatnonzero(request.prepared.design.observed)[:-1]
     log_weights = np.full(n - 1, -np.inf)
     log_weights[after] = total[1 : len(after) + 1] - total[0] - model.log_odds
     stats = trace["stats"]
@@ -165,10 +151,8 @@ def _advance(
                 "n_steps": state.num_steps,
             },
         }
-        return (
-            state,
-            jnp.where(first + i < warmup, total, jnp.logaddexp(total, log_probs)),
-        ), record
+        total = jnp.where(first + i < warmup, total, jnp.logaddexp(total, log_probs))
+        return (state, total), record
 
     (state, total), records = Timeline(count, _MOST_STEPS).run(step, (start, total))
     return _arrays(state), total, records

@@ -85,7 +85,7 @@ class ArmaErrors:
     p: int = static()
     q: int = static()
 
-    def fit(self, e: Float[Array, "n *lanes"], slow: Any = None) -> Arma:
+    def fit(self, e: Float[Array, "n *lanes"], slow: Any = 0) -> Arma:
         """One fit for each lane of residuals; the AR part is corrected for `slow` regressors."""
         size, lanes = self.p + self.q, e.shape[1:]
 

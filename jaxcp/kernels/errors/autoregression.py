@@ -160,7 +160,7 @@ class ArErrors:
     select: bool = static()
     textbook: bool = static(default=False)
 
-    def fit(self, e: Float[Array, "n *lanes"], slow: Any = None) -> Autoregression:
+    def fit(self, e: Float[Array, "n *lanes"], slow: Any = 0) -> Autoregression:
         """One fit for each lane of residuals, corrected for the bias from `slow` regressors."""
         count = self.neighbours.count
         kappa = partial_correlations(correlations(e, self.neighbours, self.textbook))
@@ -182,7 +182,7 @@ def debiased(kappa: Float[Array, "p *lanes"], count: Array, slow: Any) -> Array:
 
     For an AR(1) that bias is -(1 + 3 phi) / n with a mean, and -(2 + 4 phi) / n with a line.
     """
-    if slow is None:
+    if isinstance(slow, int) and not slow:
         return kappa
     even = loops.widen(jnp.arange(len(kappa)) % 2 == 1, kappa.ndim - 1)
     bias = slow * (1 + kappa) + 2 * kappa + even.astype(kappa.dtype)
@@ -199,28 +199,24 @@ def correlations(
     """
     order, lanes = neighbours.pairs.shape[1], e.ndim - 1
     uses = loops.widen(neighbours.uses, lanes)
-    padded, plain = (
-        jnp.pad(e, [(order, 0)] + [(0, 0)] * lanes),
-        loops.widen(neighbours.plain, lanes),
-    )
+    padded = jnp.pad(e, [(order, 0)] + [(0, 0)] * lanes)
+    plain = loops.widen(neighbours.plain, lanes)
 
     def terms(t: Array) -> Array:
         window = lax.dynamic_slice_in_dim(padded, t, order + 1, allow_negative_indices=False)
         return window * loops.row_of(plain, t) * loops.row_of(e, t)[None]
 
     def ragged_squares(i: Array) -> Array:
-        return (
-            loops.row_of(uses, i) * loops.row_of(e, loops.row_of(neighbours.ragged, i))[None] ** 2
-        )
+        value = loops.row_of(e, loops.row_of(neighbours.ragged, i))
+        return loops.row_of(uses, i) * value[None] ** 2
 
     # Most rows add the same square at every lag, so they are summed once.
     sums = neighbours.time.sum(terms)[::-1]
-    squares = 2 * sums[:1] + Timeline(neighbours.ragged_count, len(e)).sum(ragged_squares)
+    squares = 2 * sums[:1] + neighbours.time.first(neighbours.ragged_count).sum(ragged_squares)
     if textbook:
         lags = loops.widen(jnp.arange(1, order + 1, dtype=e.dtype), lanes)
-        paired = (
-            loops.widen(neighbours.pair_counts, lanes) + lags
-        ) / neighbours.count  # 1 without gaps
+        pairs = loops.widen(neighbours.pair_counts, lanes)
+        paired = (pairs + lags) / neighbours.count  # 1 without gaps
         squares = 2 * paired * neighbours.time.sum_of_squares(e)[None]
     return 2 * sums[1:] / jnp.where(squares > 0, squares, 1)
 

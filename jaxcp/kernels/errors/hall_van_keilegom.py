@@ -51,7 +51,7 @@ class HvkErrors:
 
     neighbours: Neighbours
 
-    def fit(self, e: Float[Array, "n 1"], slow: Any = None) -> Autoregression:
+    def fit(self, e: Float[Array, "n 1"], slow: Any = 0) -> Autoregression:
         """The fit to one series. Differences are not biased by `slow` regressors."""
         weight, order = self.neighbours.weight, self.neighbours.pairs.shape[1]
         series, count = e[:, 0], weight.sum()

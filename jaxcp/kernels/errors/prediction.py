@@ -10,6 +10,7 @@ the tests' replicates, and bridges a short gap approximately, which a likelihood
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -32,14 +33,24 @@ def one_step(
     if not order:
         return jnp.zeros((len(gap), 0), pacf.dtype), jnp.ones(len(gap), pacf.dtype)
     if order == 1:
-        carry, phi = ((gap > 0) & (age > 0)).astype(pacf.dtype), pacf[0]
-        for bit in range((len(gap) - 1).bit_length()):  # φ to the power of the gap
-            carry, phi = carry * jnp.where(gap >> bit & 1 == 1, phi, 1), phi * phi
+        carry = jnp.where((gap > 0) & (age > 0), _power(pacf[0], gap), 0)
         return carry[:, None], jnp.sqrt((1 - carry) * (1 + carry))
     row = jnp.arange(len(gap))
     depth = jnp.minimum(jnp.minimum(row - lax.cummax(jnp.where(gap == 1, 0, row)), age), order)
     spread = jnp.exp(jnp.cumsum(jnp.pad(jnp.log1p(-(pacf**2)), (1, 0))) / 2)
     return jnp.pad(predictors(pacf), ((1, 0), (0, 0)))[depth], spread[depth]
+
+
+@jax.custom_jvp
+def _power(phi: Array, gap: Int[Array, " n"]) -> Float[Array, " n"]:
+    """φ to the power of each gap, by squaring. Its own derivative spares a reverse pass of that."""
+    power = jnp.ones(len(gap), phi.dtype)
+    for bit in range((len(gap) - 1).bit_length()):
+        power, phi = power * jnp.where(gap >> bit & 1 == 1, phi, 1), phi * phi
+    return power
+
+
+_power.defjvps(lambda step, _, phi, gap: step * gap.astype(phi.dtype) * _power(phi, gap - 1), None)
 
 
 @pytree

@@ -78,9 +78,9 @@ def _eliminate(matrix: AnyArray, right: AnyArray, floors: list[Any]) -> tuple[An
 
 def invert_triangle(root: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], Float[Array, ""]]:
     """L⁻¹ and ln det(LL') for one Cholesky factor L."""
-    log_det = 2 * jnp.log(jnp.diag(root)).sum()
     if len(root) == 1:
-        return 1 / root, log_det
+        return 1 / root, 2 * jnp.log(root[0, 0])
+    log_det = 2 * jnp.log(jnp.diag(root)).sum()
     identity = jnp.eye(len(root), dtype=root.dtype)
     return lax.linalg.triangular_solve(root, identity, left_side=True, lower=True), log_det
 

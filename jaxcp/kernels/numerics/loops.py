@@ -43,6 +43,10 @@ class Timeline:
         """This timeline with more rows."""
         return Timeline(self.length + rows, self.size + rows)
 
+    def first(self, rows: Array) -> "Timeline":
+        """Just the first `rows`, unless the length is fixed: then loops can be differentiated."""
+        return Timeline(rows, self.size) if isinstance(self.length, jax.core.Tracer) else self
+
     def scan(self, step: Callable[[Any, Array], tuple[Any, T]], state: Any, fill: float = 0) -> T:
         """The rows of `run`."""
         return self.run(step, state, fill)[1]

@@ -29,11 +29,9 @@ def lagged(values: AnyArray, lag: Any = 1) -> AnyArray:
 
 def running_sum(a: AnyArray, time: Timeline | None = None) -> AnyArray:
     """Entry t is the sum of rows 0..t."""
-    return (
-        np.cumsum(a, axis=0)
-        if isinstance(a, np.ndarray)
-        else _accumulate(jnp.add, 0.0, lax.cumsum, a, time)
-    )
+    if isinstance(a, np.ndarray):
+        return np.cumsum(a, axis=0)
+    return _accumulate(jnp.add, 0.0, lax.cumsum, a, time)
 
 
 def running_max(a: Array, time: Timeline | None = None) -> Array:

@@ -77,7 +77,7 @@ def make_sides(design: Design) -> Sides:
     xp = design.observed.__array_namespace__()
     weight = design.observed.astype(design.columns.dtype)
     count = weight.sum()
-    half = xp.clip((xp.cumsum(weight) <= count / 2).sum(), 1, design.length - 1).astype(xp.int32)
+    half = xp.clip((xp.cumsum(weight) <= count / 2).sum(dtype=xp.int32), 1, design.length - 1)
     size = side_sums(weight, half)
     row = xp.arange(len(weight), dtype=xp.int32)
     is_open = design.admissible[xp.where(row < half, row, row - 1)]

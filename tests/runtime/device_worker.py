@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 import jaxcp
+from jaxcp.runtime.devices import run_blocks, split_evenly
 
 
 def answers():
@@ -22,10 +23,36 @@ def answers():
     }
 
 
+def errors(faulty):
+    """What this host raises when the faulty one fails before the shared work, and within it."""
+
+    def work(block):
+        if faulty:
+            raise MemoryError("no room")
+        return np.zeros(len(block))
+
+    found = []
+    for call in (
+        lambda: jaxcp.fmax_test(np.sin(np.arange(30)) * (not faulty), jaxcp.Model(errors="iid")),
+        lambda: run_blocks(work, split_evenly(1000, 1), None, "items"),
+    ):
+        try:
+            call()
+        except Exception as error:
+            found.append(f"{type(error).__name__}: {error}")
+    return found
+
+
 if __name__ == "__main__":
+    raised = []
     if len(sys.argv) > 1:
         address, process = sys.argv[1], int(sys.argv[2])
         jax.distributed.initialize(
             address, 2, process, coordinator_bind_address=address, initialization_timeout=120
         )
-    print(json.dumps(answers() | {"devices": [jax.device_count(), jax.process_count()]}))
+        raised = errors(process == 1)
+    print(
+        json.dumps(
+            answers() | {"errors": raised, "devices": [jax.device_count(), jax.process_count()]}
+        )
+    )
