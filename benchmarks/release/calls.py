@@ -27,7 +27,8 @@ def counts(n: int) -> np.ndarray:
 def footprint() -> str:
     """The memory and the memory maps that this process holds, on Linux."""
     kilobytes = re.search(r"VmRSS:\s*(\d+)", Path("/proc/self/status").read_text())[1]
-    return f"{int(kilobytes) / 1024:.0f} MB, {len(Path('/proc/self/maps').read_text().splitlines()):,} maps"
+    maps = len(Path("/proc/self/maps").read_text().splitlines())
+    return f"{int(kilobytes) / 1024:.0f} MB and {maps:,} maps"
 
 
 if __name__ == "__main__":

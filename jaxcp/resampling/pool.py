@@ -1,6 +1,7 @@
 """The observed values of a series, grouped by season, to draw replicates from."""
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.numerics import loops
@@ -64,7 +65,17 @@ class Pool:
             first = loops.row_of(self.first, i)
             partner = first + streams.below(i, (i - first + 1).astype(self.count.dtype))
             shuffled = loops.with_row(shuffled, i, shuffled[partner, lanes])
-            return shuffled.at[partner, lanes].set(i, unique_indices=True)
+
+            def place(lane: Array, rows: Array) -> Array:
+                where = loops.row_of(partner, lane), lane
+                return lax.dynamic_update_slice(
+                    rows, i[None, None], where, allow_negative_indices=False
+                )
+
+            return loops.by_platform(
+                lambda: loops.repeat(len(lanes), place, shuffled),
+                lambda: shuffled.at[partner, lanes].set(i, unique_indices=True),
+            )
 
         shuffled = loops.repeat(self.count, step, jnp.zeros((n, len(lanes)), jnp.int32))
         ordered, slots = values[self.order], jnp.argsort(self.order)

@@ -16,7 +16,7 @@ from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
 
 # What such a routine may hold. XLA hands matrix products, sorts and the like to a library.
 _PLAIN = """
-    abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp
+    abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp clz
     concatenate cond convert_element_type copy cos cummax cumprod cumsum custom_jvp_call div
     dynamic_slice dynamic_update_slice eq exp floor gather ge gt integer_pow iota jit le log
     log1p lt max min mul ne neg not optimization_barrier or pad pow reduce_and reduce_max

@@ -6,7 +6,7 @@ from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from functools import partial, wraps
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 import jax
@@ -19,7 +19,16 @@ from jaxcp.runtime.threads import SETTINGS, stop_if_abandoned
 _MOST_PROGRAMS, _MOST_BYTES, _ASSUMED_BYTES = 96, 48 * 2**20, 2**20
 _SINGLE, _DOUBLE = np.dtype("float32"), np.dtype("float64")
 
-_held: OrderedDict[Any, tuple[Any, int]] = OrderedDict()  # with their sizes, the latest used last
+
+class _Program(NamedTuple):
+    """`run` takes the data's leaves. Its code has `size` bytes, and its work needs `memory`."""
+
+    run: Any
+    size: int
+    memory: int
+
+
+_held: OrderedDict[Any, _Program] = OrderedDict()  # the latest used last
 _makers: WeakValueDictionary[Any, Any] = WeakValueDictionary()  # a lock for each in the making
 _lock = threading.Lock()
 
@@ -37,7 +46,7 @@ def program(function: Callable[..., Any], effort: int = 1) -> Callable[..., Any]
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return function(*data, **constants)
         with _precision(leaves):
-            found = _find(function, effort, data, constants)(*leaves)
+            found = _find(function, effort, data, constants).run(*leaves)
             return jax.tree.map(np.asarray, jax.block_until_ready(found))
 
     call.effort = effort  # type: ignore[attr-defined]
@@ -53,8 +62,8 @@ def widest(wanted: int, trial: int, call: Callable[[int], partial[Any]]) -> int:
     bound = call(trial := min(trial, wanted))
     inner: Any = bound.func
     with _precision(jax.tree.leaves(bound.args)):
-        usage = _find(inner.__wrapped__, inner.effort, bound.args, bound.keywords).memory_analysis()
-    fitting = trial * devices.memory_budget() / max(usage.temp_size_in_bytes if usage else 0, 1)
+        memory = _find(inner.__wrapped__, inner.effort, bound.args, bound.keywords).memory
+    fitting = trial * devices.memory_budget() / max(memory, 1)
     return wanted if fitting >= wanted else 2 ** int(math.log2(max(fitting, 1)))
 
 
@@ -68,8 +77,7 @@ def _precision(leaves: list[Any]) -> Any:
     return jax.enable_x64(_DOUBLE in dtypes or _SINGLE not in dtypes)
 
 
-def _find(function: Any, effort: int, data: Any, constants: dict[str, Any]) -> Any:
-    """The compiled program, which takes the leaves of `data`."""
+def _find(function: Any, effort: int, data: Any, constants: dict[str, Any]) -> _Program:
     stop_if_abandoned()
     (leaves, tree), device = jax.tree.flatten(data), devices.current_device()
     shapes = tuple((a.shape, a.dtype) if hasattr(a, "dtype") else type(a) for a in leaves)
@@ -84,26 +92,23 @@ def _find(function: Any, effort: int, data: Any, constants: dict[str, Any]) -> A
     with maker:
         entry = _held.get(key) or _make(flat, leaves, effort, _description(*key))
         with _lock:
-            _held[key], most = entry, max(_MOST_BYTES, entry[1])
+            _held[key], most = entry, max(_MOST_BYTES, entry.size)
             _held.move_to_end(key)
-            while len(_held) > _MOST_PROGRAMS or sum(size for _, size in _held.values()) > most:
+            while len(_held) > _MOST_PROGRAMS or sum(p.size for p in _held.values()) > most:
                 _held.popitem(last=False)
-    return entry[0]
+    return entry
 
 
-def _make(
-    function: Any, leaves: list[Any], effort: int, description: str | None
-) -> tuple[Any, int]:
-    """A program and its size: from the disk, if it has a `description` and is there."""
+def _make(function: Any, leaves: list[Any], effort: int, description: str | None) -> _Program:
+    """From the disk, if it has a `description` and is there; else compiled, and put there."""
     content = cache.load(description) if description else None
-    if content and (compiled := compiler.from_bytes(content, devices.current_device())):
-        return compiled, len(content)
-    with notices.compiling():
-        compiled = compiler.build(function, leaves, devices.platform(), effort)
-    content = compiler.to_bytes(compiled) if description else None
-    if description and content:
-        cache.store(description, content)
-    return compiled, len(content) if content else _ASSUMED_BYTES
+    if not (content and (compiled := compiler.from_bytes(content, devices.current_device()))):
+        with notices.compiling():
+            compiled = compiler.build(function, leaves, devices.platform(), effort)
+        if description and (content := compiler.to_bytes(compiled)):
+            cache.store(description, content)
+    memory = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
+    return _Program(compiled, len(content) if content else _ASSUMED_BYTES, memory)
 
 
 def _description(function: Any, tree: Any, shapes: Any, static: Any, device: Any) -> str | None:

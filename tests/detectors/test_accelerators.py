@@ -130,10 +130,10 @@ def test_chunks_are_as_wide_as_the_programs_real_memory_allows(request):
     expected = jaxcp.fmax_test(y, model, n_resamples=2000)
     held = request.getfixturevalue("accelerator")
     assert_same(jaxcp.fmax_test(y, model, n_resamples=2000), expected)
-    (*_, (_, constants, _), _), (used, _) = held.popitem()
+    (*_, (_, constants, _), _), used = held.popitem()
     # The series alone would take 4 MB for all 2,048 lanes; its running sums take far more.
     assert 64 < dict(constants)["lanes"] < 2048
-    assert 2**26 / 4 < used.memory_analysis().temp_size_in_bytes <= 2**26
+    assert 2**26 / 4 < used.memory <= 2**26
 
 
 def test_an_accelerator_takes_the_series_of_a_screen_side_by_side(request):
@@ -141,7 +141,6 @@ def test_an_accelerator_takes_the_series_of_a_screen_side_by_side(request):
     screen = partial(jaxcp.screen, panel, jaxcp.Model(errors="iid"), n_resamples=99)
     expected, held = screen(), request.getfixturevalue("accelerator")
     pd.testing.assert_frame_equal(screen(), expected, rtol=1e-9)
-    tests = [entry[0] for key, entry in held.items() if key[0].__name__ == "_test_block"]
     # A loop over series would need no more memory for many than for one.
-    one, many = (compiled.memory_analysis().temp_size_in_bytes for compiled in tests)
+    one, many = (entry.memory for key, entry in held.items() if key[0].__name__ == "_test_block")
     assert 20 * one < many <= 2**26

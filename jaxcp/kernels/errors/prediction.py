@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxcp.kernels.errors.autoregression import predictors
+from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.logarithm import log
 from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.kernels.numerics.running import lagged
@@ -44,10 +45,13 @@ def one_step(
 @jax.custom_jvp
 def _power(phi: Array, gap: Int[Array, " n"]) -> Float[Array, " n"]:
     """φ to the power of each gap, by squaring. Its own derivative spares a reverse pass of that."""
-    power = jnp.ones(len(gap), phi.dtype)
-    for bit in range((len(gap) - 1).bit_length()):
-        power, phi = power * jnp.where(gap >> bit & 1 == 1, phi, 1), phi * phi
-    return power
+
+    def square(bit: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, factor = state
+        return power * jnp.where(gap >> bit & 1 == 1, factor, 1), factor * factor
+
+    bits = 32 - lax.clz(jnp.maximum(gap.max(), 0))
+    return loops.repeat(bits, square, (jnp.ones(len(gap), phi.dtype), phi))[0]
 
 
 _power.defjvps(lambda step, _, phi, gap: step * gap.astype(phi.dtype) * _power(phi, gap - 1), None)

@@ -109,7 +109,7 @@ def whole(size: int) -> Timeline:
 def repeat(count: Any, step: Callable[[Array, T], T], state: T) -> T:
     """`state` after ``step(t, state)`` for t = 0..`count` - 1."""
     stop = count.astype(np.int32) if hasattr(count, "astype") else np.int32(count)
-    return lax.fori_loop(np.int32(0), stop, step, state)
+    return lax.fori_loop(np.int32(0), stop, lambda t, now: step(t.astype(np.int32), now), state)
 
 
 def with_row(a: Array, t: Any, row: Array) -> Array:

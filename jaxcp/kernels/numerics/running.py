@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -18,13 +17,15 @@ _BLOCK = 16
 
 def lagged(values: AnyArray, lag: Any = 1) -> AnyArray:
     """`values` moved down by `lag` rows (up, if negative), with zeros let in."""
-    if isinstance(values, jax.Array) and isinstance(lag, int):
-        widths = [(lag, -lag, 0)] + [(0, 0, 0)] * (values.ndim - 1)
-        return lax.pad(values, jnp.zeros((), values.dtype), widths)
-    xp = values.__array_namespace__()
-    source = loops.widen(xp.arange(len(values), dtype=xp.int32) - lag, values.ndim - 1)
-    inside = (source >= 0) & (source < len(values))
-    return xp.where(inside, xp.roll(values, lag, axis=0), xp.zeros((), values.dtype))
+    if isinstance(values, np.ndarray):
+        moved, n = np.zeros_like(values), len(values)
+        moved[max(lag, 0) : max(n + lag, 0)] = values[max(-lag, 0) : max(n - lag, 0)]
+        return moved
+    zero, rest = jnp.zeros((), values.dtype), values.ndim - 1
+    if isinstance(lag, int):
+        return lax.pad(values, zero, [(lag, -lag, 0)] + [(0, 0, 0)] * rest)
+    source = loops.widen(jnp.arange(len(values), dtype=jnp.int32) - lag, rest)
+    return jnp.where((source >= 0) & (source < len(values)), jnp.roll(values, lag, axis=0), zero)
 
 
 def running_sum(a: AnyArray, time: Timeline | None = None) -> AnyArray:

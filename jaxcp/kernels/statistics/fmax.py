@@ -11,6 +11,7 @@ import math
 from dataclasses import replace
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.numerics import loops
@@ -21,7 +22,7 @@ from jaxcp.kernels.numerics.regression import Regression, precise
 from jaxcp.kernels.numerics.sweep import Peak, Sides, Sweep, make_sides, side_sums
 from jaxcp.kernels.statistics.scan import Scan
 
-_MOST_UNROLLED = 8
+_MOST_UNROLLED = 4
 # A cubic's last pivot is not much above this, so float32 cannot have its usual margin.
 _LARGEST_NEGLIGIBLE_PIVOT = 2e-5
 
@@ -110,11 +111,17 @@ class FScan(Scan):
 
 def squared_length(matrix: Float[Array, "q r"], sums: Float[Array, "r *lanes"]) -> Array:
     """|matrix @ sums|^2 for each lane."""
-    if len(sums) > _MOST_UNROLLED:
-        scores = jnp.tensordot(matrix, sums, axes=1)
-    else:
-        scores = [loops.weighted_sum(row, sums) for row in matrix]  # type: ignore[assignment]
-    return loops.weighted_sum(scores, scores)
+    if len(sums) <= _MOST_UNROLLED:
+        scores = [loops.weighted_sum(row, sums) for row in matrix]
+        return loops.weighted_sum(scores, scores)
+
+    def add(i: Array, total: Array) -> Array:
+        return total + loops.weighted_sum(loops.row_of(matrix, i), sums) ** 2
+
+    return loops.by_platform(
+        lambda: loops.repeat(len(matrix), add, jnp.zeros_like(sums[0])),
+        lambda: jnp.sum(jnp.tensordot(matrix, sums, axes=1) ** 2, axis=0),
+    )
 
 
 def make_fscan(design: Design, regression: Regression) -> FScan:
@@ -122,8 +129,10 @@ def make_fscan(design: Design, regression: Regression) -> FScan:
     xp = design.observed.__array_namespace__()
     sides = make_sides(design)
     columns, mixing = _changing_columns(design, sides)
-    gram = side_sums(columns[:, None] * columns[None], sides.half)
-    cross = side_sums(columns[:, None] * regression.basis.T[None], sides.half)
+    # This work grows with the cube of the columns, so NumPy leaves the padding out of it.
+    n = int(design.length) if xp is np else design.time.size
+    real, basis, mixing = columns[:, :n], regression.basis.T[:, :n], mixing[..., :n]
+    gram, cross = (side_sums(real[:, None] * a[None], sides.half) for a in (real, basis))
     covariance = gram - xp.einsum("ipn,jpn->ijn", cross, cross)
     if design.continuous:
         gram, covariance = (
@@ -133,11 +142,11 @@ def make_fscan(design: Design, regression: Regression) -> FScan:
     tolerance = min(1e4 * xp.finfo(columns.dtype).eps, _LARGEST_NEGLIGIBLE_PIVOT)
     floors = [tolerance * gram[j, j] for j in range(len(gram))]
     whitener = pseudo_inverse_root(covariance, floors, mixing)
+    padding = (0, design.time.size - n), (0, 0), (0, 0)
+    whitener, cross = (xp.pad(xp.moveaxis(a, -1, 0), padding) for a in (whitener, cross))
     # A split on a known change adds nothing to the model.
-    sides = replace(sides, open=sides.open & (whitener != 0).any(axis=(0, 1)))
-    return FScan(
-        sides, regression, columns.T, xp.moveaxis(whitener, -1, 0), xp.moveaxis(cross, -1, 0)
-    )
+    sides = replace(sides, open=sides.open & (whitener != 0).any(axis=(1, 2)))
+    return FScan(sides, regression, columns.T, whitener, cross)
 
 
 def make_level_scan(design: Design, regression: Regression) -> FScan:
