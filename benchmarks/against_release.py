@@ -141,7 +141,7 @@ def main() -> None:
     parser.add_argument(
         "--every", type=int, default=10, help="time the release on every Nth of the 50 series"
     )
-    parser.add_argument("--write", action="store_true", help="update docs/waiting.md")
+    parser.add_argument("--write", action="store_true", help="update docs/compiling.md")
     options = parser.parse_args()
     parts: dict[str, Callable[..., str]] = {
         "answers": answers,
@@ -153,7 +153,7 @@ def main() -> None:
         for name in options.parts:
             marker = f"{name}-{'.'.join(platform.python_version_tuple()[:2])}"
             text = f"{stack}\n\n{parts[name](*versions)}"
-            publish("waiting.md", marker, text, options.write and name != "answers")
+            publish("compiling.md", marker, text, options.write and name != "answers")
 
 
 if __name__ == "__main__":

@@ -151,6 +151,78 @@ def analyses() -> Iterator[Case]:
     yield "power pair", partial(runs, "multivariate", Scenario(40, IID, n_responses=2, mean=1))
 
 
+def edges() -> Iterator[Case]:
+    """Sizes of one, ends that are missing, and lengths at a step of the padding."""
+    y, ends = series(128, gaps=0), np.r_[[np.nan] * 9, series(70), [np.nan] * 50]
+    wide = np.column_stack([series(60, seed, gaps=0) for seed in range(6)])
+    few, panel = {"n_resamples": 99, "seed": 3}, np.column_stack([ends, series(129, 4)])
+    cases: dict[str, tuple[Any, Model | None, dict[str, Any]]] = {
+        "fmax tiny": (y[:8], None, {"bounds": True}),
+        "fmax full length": (y, None, {"bounds": True}),
+        "fmax missing ends": (ends, None, {"bounds": True}),
+        "fmax ar1": (y, Model(errors=(1, 0)), {"bounds": True}),
+        "fmax ar9": (y[:30], Model(errors=(9, 0)), {}),
+        "fmax ma": (ends, Model(errors=(0, 1)), {"bounds": True}),
+        "fmax one lane": (y, IID, {"batch": 1}),
+        "fmax float32": (y, None, {"dtype": "float32"}),
+        "fmax seasons": (series(150), Model(period=12), {}),
+        "fmax shuffled ends": (ends, IID, {"null": "permutation"}),
+        "mcusum one": (ends, None, {"max_changes": 1, "bounds": True}),
+        "mcusum short sieve": (y[:12], None, {"null": "sieve", "max_changes": 2}),
+        "robbins no lags": (y, IID, {"statistic": "bartlett", "bandwidth": 0}),
+        "robbins many lags": (y[:20], IID, {"statistic": "bartlett", "bandwidth": 25}),
+        "multivariate one": (wide, IID, {"n_components": 1, "null": "wild"}),
+        "multivariate six": (wide, IID, {"n_components": 6, "null": "smooth"}),
+        "transition conditional": (np.floor(ends) % 2, None, {"metric": "d4", "conditional": True}),
+        "transition part year": (
+            np.exp(y[:125]),
+            None,
+            {"scale": 1, "null": "markov", "bounds": True},
+        ),
+    }
+    for label, (values, model, options) in cases.items():
+        yield f"edge {label}", partial(of_test, label.split()[0], values, model, **options)
+    bartlett = partial(jaxcp.robbins_test, statistic="bartlett")
+    yield (
+        "edge screen bartlett",
+        partial(jaxcp.screen, panel, Model(period=2, errors="iid"), test=bartlett, **few),
+    )
+    yield (
+        "edge screen sieve",
+        partial(
+            jaxcp.screen,
+            panel,
+            test=partial(jaxcp.mcusum_test, null="sieve"),
+            posterior=False,
+            **few,
+        ),
+    )
+    yield "edge screen float32", partial(jaxcp.screen, panel, IID, dtype="float32", **few)
+    yield (
+        "edge power rainfall",
+        partial(
+            jaxcp.power,
+            partial(jaxcp.transition_test, scale=2),
+            Scenario(130, generator=rainfall),
+            n_runs=3,
+            per_run=True,
+            **few,
+        ),
+    )
+    yield "edge exact ends", partial(of_posterior, ends, draws=True)
+    yield "edge exact window", partial(of_posterior, series(2500, gaps=0.7), draws=True)
+    yield (
+        "edge exact variances",
+        partial(of_posterior, y, Model(trend=1, changes=("trend", "variance")), max_changes=2),
+    )
+    yield "edge nuts tiny", partial(of_posterior, wide[:11, :2], IID, True, method="nuts")
+    yield "edge segment ends", lambda: jaxcp.segment(ends, Model(trend=1), n_changes=4).to_dict()
+
+
+def rainfall(key: jax.Array, n: int) -> jax.Array:
+    return jax.random.exponential(key, (n,))
+
+
 def flatten(value: Any, path: str = "") -> Iterator[tuple[str, np.ndarray]]:
     """Every array, number and text in a result, by its path."""
     if isinstance(value, pd.DataFrame):
@@ -170,7 +242,7 @@ def flatten(value: Any, path: str = "") -> Iterator[tuple[str, np.ndarray]]:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     found = {}
-    for label, call in (*tests(), *posteriors(), *analyses()):
+    for label, call in (*tests(), *posteriors(), *analyses(), *edges()):
         if re.search("".join(sys.argv[2:]), label):
             found[label] = dict(flatten(call()))
             jax.clear_caches()  # each program holds memory maps, of which a process has few

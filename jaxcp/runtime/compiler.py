@@ -31,7 +31,8 @@ def build(function: Callable[..., Any], arguments: list[Any], platform: str, eff
 
     def attempt(fusing: bool) -> Any:
         loops.PLATFORM.set(platform)
-        lowered = jax.jit(partial(fused, function) if fusing else function).lower(*arguments)
+        with jax.disable_jit(False):  # which would unroll every loop
+            lowered = jax.jit(partial(fused, function) if fusing else function).lower(*arguments)
         # XLA cannot be interrupted, but waiting for it can.
         (compiled,) = in_threads([partial(_compile, lowered, platform, effort)], 1)
         return compiled

@@ -4,6 +4,7 @@ import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from dataclasses import fields, is_dataclass
 from functools import partial, wraps
 from typing import Any, NamedTuple
@@ -21,11 +22,16 @@ _SINGLE, _DOUBLE = np.dtype("float32"), np.dtype("float64")
 
 
 class _Program(NamedTuple):
-    """`run` takes the data's leaves. Its code has `size` bytes, and its work needs `memory`."""
+    """Code of `size` bytes, perhaps `loaded` from the disk, whose work needs `memory` bytes."""
 
-    run: Any
+    compiled: Any
+    loaded: bool
     size: int
     memory: int
+
+    def run(self, leaves: list[Any]) -> Any:
+        # This wait, unlike NumPy's, hears Ctrl-C.
+        return jax.tree.map(np.asarray, jax.block_until_ready(self.compiled(*leaves)))
 
 
 _held: OrderedDict[Any, _Program] = OrderedDict()  # the latest used last
@@ -46,8 +52,11 @@ def program(function: Callable[..., Any], effort: int = 1) -> Callable[..., Any]
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return function(*data, **constants)
         with _precision(leaves):
-            found = _find(function, effort, data, constants).run(*leaves)
-            return jax.tree.map(np.asarray, jax.block_until_ready(found))
+            found = _find(function, effort, data, constants)
+            # An entry can load and yet not run: one that JAX's own cache gave lacks its code.
+            with suppress(jax.errors.JaxRuntimeError) if found.loaded else nullcontext():
+                return found.run(leaves)
+            return _find(function, effort, data, constants, afresh=True).run(leaves)
 
     call.effort = effort  # type: ignore[attr-defined]
     return call
@@ -77,7 +86,9 @@ def _precision(leaves: list[Any]) -> Any:
     return jax.enable_x64(_DOUBLE in dtypes or _SINGLE not in dtypes)
 
 
-def _find(function: Any, effort: int, data: Any, constants: dict[str, Any]) -> _Program:
+def _find(
+    function: Any, effort: int, data: Any, constants: dict[str, Any], afresh: bool = False
+) -> _Program:
     stop_if_abandoned()
     (leaves, tree), device = jax.tree.flatten(data), devices.current_device()
     shapes = tuple((a.shape, a.dtype) if hasattr(a, "dtype") else type(a) for a in leaves)
@@ -90,7 +101,8 @@ def _find(function: Any, effort: int, data: Any, constants: dict[str, Any]) -> _
     with _lock:
         maker = _makers.setdefault(key, threading.RLock())
     with maker:
-        entry = _held.get(key) or _make(flat, leaves, effort, _description(*key))
+        if afresh or (entry := _held.get(key)) is None:
+            entry = _make(flat, leaves, effort, _description(*key), afresh)
         with _lock:
             _held[key], most = entry, max(_MOST_BYTES, entry.size)
             _held.move_to_end(key)
@@ -99,16 +111,19 @@ def _find(function: Any, effort: int, data: Any, constants: dict[str, Any]) -> _
     return entry
 
 
-def _make(function: Any, leaves: list[Any], effort: int, description: str | None) -> _Program:
+def _make(
+    function: Any, leaves: list[Any], effort: int, description: str | None, afresh: bool
+) -> _Program:
     """From the disk, if it has a `description` and is there; else compiled, and put there."""
-    content = cache.load(description) if description else None
-    if not (content and (compiled := compiler.from_bytes(content, devices.current_device()))):
+    content = cache.load(description) if description and not afresh else None
+    compiled = loaded = content and compiler.from_bytes(content, devices.current_device())
+    if not loaded:
         with notices.compiling():
             compiled = compiler.build(function, leaves, devices.platform(), effort)
         if description and (content := compiler.to_bytes(compiled)):
             cache.store(description, content)
-    memory = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
-    return _Program(compiled, len(content) if content else _ASSUMED_BYTES, memory)
+    memory = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)  # type: ignore[union-attr]
+    return _Program(compiled, bool(loaded), len(content) if content else _ASSUMED_BYTES, memory)
 
 
 def _description(function: Any, tree: Any, shapes: Any, static: Any, device: Any) -> str | None:

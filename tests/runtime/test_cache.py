@@ -167,3 +167,13 @@ def test_memory_holds_the_latest_programs_and_frees_the_rest(monkeypatch):
         assert compiled == []
         double(np.ones(37))
     assert compiled
+
+
+def test_it_works_beside_jaxs_own_cache(tmp_path):
+    script = "import jaxcp, numpy; print(jaxcp.spi(1.0 + numpy.arange(120) % 7, 1).iloc[-1])"
+    own = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
+    own["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    # The second process stores what JAX's cache gave it, and the third finds that.
+    folders = [str(tmp_path / name) for name in ("first", "second", "second")]
+    outputs = {finished(python("-c", script, JAXCP_CACHE_DIR=f, **own))[0] for f in folders}
+    assert outputs == {f"{jaxcp.spi(1.0 + np.arange(120) % 7, 1).iloc[-1]}\n"}
