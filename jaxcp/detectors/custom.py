@@ -63,8 +63,7 @@ def custom_test(
     engine = make_engine(n_resamples, seed, batch, progress, dtype)
     recipe, model = configure(as_model(model), null, scan)
     prepared = prepare_series(read_sample(y, model, x), model, recipe.min_size)
-    with jax.enable_x64(engine.dtype == np.float64):
-        check_scan(scan, prepared.sample.count, engine.dtype)
+    check_scan(scan, prepared.sample.count, engine.dtype)
     return run_prepared(recipe, prepared, engine)
 
 
@@ -103,7 +102,8 @@ class Custom(Recipe):
 def check_scan(scan: Callable[[jax.Array], jax.Array], n: int, dtype: Any) -> None:
     """Refuse a scan that JAX cannot trace or whose result has the wrong shape."""
     try:
-        result = jax.eval_shape(lambda e: scan(e), jax.ShapeDtypeStruct((n,), dtype))
+        with jax.enable_x64(dtype == np.float64):
+            result = jax.eval_shape(lambda e: scan(e), jax.ShapeDtypeStruct((n,), dtype))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             "scan must be traceable by JAX: use jax.numpy, and no Python branch on the values"

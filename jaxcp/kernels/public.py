@@ -6,6 +6,7 @@ k rows before it, and is -inf where a side has fewer than `min_size` rows.
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -66,7 +67,7 @@ def fmax_scan(
     >>> int(fmax_scan(jnp.array([0.0, 1, 0, 1, 5, 6, 5, 6, 5])).argmax()) + 1
     4
     """
-    design, regression, e = _fit(y, min_size, trend, covariates=covariates, changing=changing)
+    design, regression, e = _fit(y, min_size, trend=trend, covariates=covariates, changing=changing)
     return make_fscan(design, regression).curve(e)[:, 0]
 
 
@@ -135,7 +136,7 @@ def robbins_scan(
     """
     if statistic not in ("ols", "bartlett", "arma"):
         raise ValueError(f"statistic must be 'ols', 'bartlett' or 'arma', got {statistic!r}")
-    design, regression, e = _fit(y, min_size, trend, season, covariates)
+    design, regression, e = _fit(y, min_size, trend=trend, season=season, covariates=covariates)
     return make_robbins_scan(design, regression, statistic, period).curve(e)[:, 0]
 
 
@@ -240,16 +241,8 @@ def _design(
     return Design(matrix, *rows, np.int32(n), min_size, terms, chosen)
 
 
-def _fit(
-    y: Array,
-    min_size: int,
-    trend: int = 0,
-    season: Array | None = None,
-    covariates: Array | None = None,
-    changing: Sequence[int] | None = None,
-    ndim: int = 1,
-) -> tuple[Design, Regression, Array]:
+def _fit(y: Array, min_size: int, ndim: int = 1, **terms: Any) -> tuple[Design, Regression, Array]:
     y = _floats(y, ndim)
-    design = _design(y, min_size, trend, season, covariates, changing)
+    design = _design(y, min_size, **terms)
     regression = make_regression(design)
     return design, regression, regression.residuals((y - y[:1])[..., None])

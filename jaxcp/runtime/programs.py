@@ -62,6 +62,11 @@ def program(function: Callable[..., Any], effort: int = 1) -> Callable[..., Any]
     return call
 
 
+def transformable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function that a user's own JAX code calls and differentiates. JAX keeps its programs."""
+    return jax.jit(function)
+
+
 def widest(wanted: int, trial: int, call: Callable[[int], partial[Any]]) -> int:
     """How much to put side by side: `wanted`, or else a power of two that fits in memory.
 

@@ -142,5 +142,7 @@ def test_an_accelerator_takes_the_series_of_a_screen_side_by_side(request):
     expected, held = screen(), request.getfixturevalue("accelerator")
     pd.testing.assert_frame_equal(screen(), expected, rtol=1e-9)
     # A loop over series would need no more memory for many than for one.
-    one, many = (entry.memory for key, entry in held.items() if key[0].__name__ == "_test_block")
+    *_, one, many = (
+        entry.memory for key, entry in held.items() if key[0].__name__ == "_test_block"
+    )
     assert 20 * one < many <= 2**26

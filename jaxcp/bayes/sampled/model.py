@@ -1,5 +1,6 @@
 """The one-change model of every family, for numpyro."""
 
+from collections import OrderedDict
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +24,7 @@ from jaxcp.data.model import Model
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.runtime.programs import transformable
 
 _PAST_THE_END = 2**30
 
@@ -51,14 +53,20 @@ class ChangeModel:
         flat = distributions.Normal().expand([self.density.size]).to_event(1).mask(False)
         z = numpyro.sample("z", flat)
         u = numpyro.sample("u", distributions.Normal())
-        log_weights = self.log_weights(z)
-        numpyro.factor("joint", logsumexp(log_weights))
-        log_probs = jax.nn.log_softmax(log_weights)
-        rows = self.density.data.rows
-        numpyro.deterministic("prob_change", jnp.exp(logsumexp(log_probs[1:])))
-        numpyro.deterministic("split_probs", jnp.exp(rows.unpack_splits(log_probs)))
-        for name, value in self.naming.name(*self.draw(z, u, log_probs)).items():
+        joint, sites = self._sites(z, u)
+        numpyro.factor("joint", joint)
+        for name, value in sites.items():
             numpyro.deterministic(name, value)
+
+    @transformable  # numpyro starts a run outside `jit`, and would compile each operation apart
+    def _sites(self, z: Array, u: Array) -> tuple[Array, dict[str, Array]]:
+        log_weights = self.log_weights(z)
+        log_probs = jax.nn.log_softmax(log_weights)
+        sites = OrderedDict(
+            prob_change=jnp.exp(logsumexp(log_probs[1:])),
+            split_probs=jnp.exp(self.density.data.rows.unpack_splits(log_probs)),
+        )
+        return logsumexp(log_weights), sites | self.naming.name(*self.draw(z, u, log_probs))
 
     def log_weights(self, z: Array) -> Float[Array, " n"]:
         """ln p(y, z, packed split), up to a constant; entry 0 is no change."""

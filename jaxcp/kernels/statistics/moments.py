@@ -8,9 +8,9 @@ from jaxtyping import Array, Float
 
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.pytree import pytree
-from jaxcp.kernels.numerics.sweep import Peak, Sweep
+from jaxcp.kernels.numerics.sweep import Sweep
 from jaxcp.kernels.statistics.fmax import FScan
-from jaxcp.kernels.statistics.scan import Scan
+from jaxcp.kernels.statistics.scan import SweepScan
 
 
 class Moments(NamedTuple):
@@ -30,7 +30,7 @@ class Moments(NamedTuple):
 
 
 @pytree
-class TwoSampleScan(Scan):
+class TwoSampleScan(SweepScan):
     """A scan that compares the two sides' moments. `level` fits the shift in the mean."""
 
     level: FScan
@@ -39,16 +39,10 @@ class TwoSampleScan(Scan):
         """The statistic of two sides, for residuals with this sum of squares."""
         raise NotImplementedError
 
-    def curve(self, e: Array) -> Array:
-        return self._sweep(e).curve()
-
-    def peak(self, e: Array) -> Peak:
-        return self._sweep(e).peak()
-
     def remove_change(self, e: Array, split: Array) -> Array:
         return self.level.remove_change(e, split)
 
-    def _sweep(self, e: Float[Array, "n *lanes"]) -> Sweep:
+    def sweep(self, e: Float[Array, "n *lanes"]) -> Sweep:
         sides, squares = self.level.sides, self.level.sides.time.sum_of_squares(e)
         compare = self.comparison(squares)
 

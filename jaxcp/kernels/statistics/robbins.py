@@ -20,9 +20,9 @@ from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.kernels.numerics.regression import Regression, make_regression, residuals_once
 from jaxcp.kernels.numerics.running import lagged
-from jaxcp.kernels.numerics.sweep import Peak, Sides, Sweep, sum_of_sweeps
+from jaxcp.kernels.numerics.sweep import Sides, Sweep, sum_of_sweeps
 from jaxcp.kernels.statistics.fmax import FScan, make_fscan
-from jaxcp.kernels.statistics.scan import Scan
+from jaxcp.kernels.statistics.scan import SweepScan
 
 PART_TERMS = {"trend": ("level", "trend"), "season": ("season",), "covariates": ("covariate",)}
 
@@ -98,7 +98,7 @@ class ForwardTrend:
 
 
 @pytree
-class RobbinsScan(Scan):
+class RobbinsScan(SweepScan):
     """`form` is "ols" (3.2), "bartlett" (4.4) or "arma" (4.9, for whitened residuals).
 
     `full` is the F scan of the whole change, and `pieces` has one entry per part that changes.
@@ -112,12 +112,6 @@ class RobbinsScan(Scan):
     form: str = static()
     # Whether the scan gets ARMA residuals that have not been regressed on the design again.
     as_published: bool = static()
-
-    def curve(self, e: Array) -> Array:
-        return self._total(e).curve()
-
-    def peak(self, e: Array) -> Peak:
-        return self._total(e).peak()
 
     def remove_change(self, e: Array, split: Array) -> Array:
         return self.full.remove_change(e, split)
@@ -134,7 +128,7 @@ class RobbinsScan(Scan):
         floor = math.sqrt(jnp.finfo(e.dtype).tiny)
         return self.full.sides.time.sum_of_squares(e) / self.full.sides.count + floor
 
-    def _total(self, e: Array) -> Sweep:
+    def sweep(self, e: Array) -> Sweep:
         if self.joint is not None:
             return self.joint.drop(e).divided(self._variance(e))
         return sum_of_sweeps(self.full.sides, self._sweeps(e))

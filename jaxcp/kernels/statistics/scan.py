@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcp.kernels.numerics.sweep import Peak
+from jaxcp.kernels.numerics.sweep import Peak, Sweep
 
 
 def highest(curve: Array) -> Array:
@@ -54,3 +54,17 @@ class Scan:
     def deviance(self, curve: Array) -> Array:
         """Values of the curve on the scale of twice a log likelihood ratio, where it has one."""
         return curve
+
+
+class SweepScan(Scan):
+    """A scan that is a function of running sums."""
+
+    def sweep(self, e: Array) -> Sweep:
+        """That function."""
+        raise NotImplementedError
+
+    def curve(self, e: Array) -> Array:
+        return self.sweep(e).curve()
+
+    def peak(self, e: Array) -> Peak:
+        return self.sweep(e).peak()

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray, Design
 from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.sweep import Peak, Sides, Sweep, make_sides
-from jaxcp.kernels.statistics.scan import Scan
+from jaxcp.kernels.numerics.sweep import Sides, Sweep, make_sides
+from jaxcp.kernels.statistics.scan import SweepScan
 
 METRICS = ("d1", "d2", "d3", "d4")
 
@@ -35,7 +35,7 @@ def indicator(cells: Array, states: int) -> Float[Array, "s s *shape"]:
 
 
 @pytree
-class TransitionScan(Scan):
+class TransitionScan(SweepScan):
     """D1 sums |p1 - p2| over the cells and D3 its square; D2 and D4 divide by the mean of p.
 
     p is a cell's share of its side's moves, or with `conditional` of those from its own state. A
@@ -47,13 +47,7 @@ class TransitionScan(Scan):
     metric: str = static()
     conditional: bool = static()
 
-    def curve(self, e: Array) -> Array:
-        return self._sweep(e).curve()
-
-    def peak(self, e: Array) -> Peak:
-        return self._sweep(e).peak()
-
-    def _sweep(self, cells: Array) -> Sweep:
+    def sweep(self, cells: Array) -> Sweep:
         sides = self.sides
 
         def terms(t: Array) -> Array:
