@@ -27,7 +27,7 @@ from jaxcp.bayes.request import COUNTS
 from jaxcp.kernels.errors.prediction import one_step
 from jaxcp.kernels.numerics.linalg import invert_triangle, product
 from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.running import lagged, sums_from
+from jaxcp.kernels.numerics.running import lagged
 
 BY_REGIME = ("coefficients", "root", "log_transitions")
 
@@ -61,10 +61,11 @@ class Likelihood:
         # One pass serves both regimes, and the first rows of the second, whose past precedes it.
         ages = np.r_[self.order, self.order, : self.order]
         before, after, *opening = jax.vmap(terms)(np.arange(len(ages)) > 0, ages)
-        backward, forward = sums_from(jnp.stack([before[::-1], after], axis=1)).T
-        total = lagged(backward[::-1]) + forward
+        # Not `running_sum`, whose loop is slow to differentiate in a user's own sampler.
+        forward, backward = jnp.cumsum(jnp.stack([before, after[::-1]]), axis=1)
+        total = lagged(forward) + backward[::-1]
         total += sum(lagged(own - after, -age) for age, own in enumerate(opening))
-        return jnp.where(jnp.arange(len(total)) == 0, backward[0], total)
+        return jnp.where(jnp.arange(len(total)) == 0, forward[-1], total)
 
     def pointwise(self, parameters: Parameters, splits: Int[Array, " m"]) -> Float[Array, " n"]:
         """The log density of each observation given those before it."""

@@ -104,6 +104,6 @@ def make_mean_change(
         entry,
         gain,
         penalty[:, None] - responses / 2 * log_dets,
-        responses * (sums_from(whitener.log_scale)[0] - log_det / 2),
+        responses * (whitener.log_scale.sum() - log_det / 2),
         rows.count - basis.shape[1],
     )

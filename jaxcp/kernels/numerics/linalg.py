@@ -17,9 +17,11 @@ _MOST_UNROLLED = 3
 
 
 def product(a: AnyArray, b: AnyArray) -> AnyArray:
-    """The matrix product, written so that a short inner dimension fuses with its neighbours."""
+    """The matrix product, written so that a short inner dimension or a small result fuses."""
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
         return a @ b
+    if a.shape[-1] > _MOST_UNROLLED and max(a.shape[-2], b.shape[-1]) <= _MOST_UNROLLED:
+        return jnp.sum(a[..., :, None, :] * b.mT[..., None, :, :], axis=-1)
     if not 0 < a.shape[-1] <= _MOST_UNROLLED:
         return jnp.matmul(a, b, precision="highest")
     first, *rest = (a[..., :, j, None] * b[..., None, j, :] for j in range(a.shape[-1]))

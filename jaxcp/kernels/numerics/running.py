@@ -9,10 +9,7 @@ from jaxtyping import Array
 
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.linalg import product
 from jaxcp.kernels.numerics.loops import Timeline
-
-_BLOCK = 16
 
 
 def lagged(values: AnyArray, lag: Any = 1) -> AnyArray:
@@ -52,19 +49,9 @@ def _accumulate(
     )
 
 
-def sums_from(values: Array) -> Array:
-    """Entry t is the sum of rows t, t + 1, ..., by blocks that a matrix product sums.
-
-    It stays beside `running_sum`. The posteriors differentiate it, which a loop makes slow; and
-    on a CPU, XLA fuses `cumsum` into what follows, which then runs four times slower.
-    """
-    n, blocks = len(values), -(-len(values) // _BLOCK)
-    series = jnp.pad(values.reshape(n, -1).T, ((0, 0), (0, blocks * _BLOCK - n)))
-    series = series.reshape(len(series), blocks, _BLOCK)
-    later = lax.cumsum(lagged(series.sum(axis=-1).T, -1), axis=0, reverse=True).T
-    triangle = jnp.tri(_BLOCK + 1, _BLOCK, dtype=values.dtype)
-    sums = product(jnp.concatenate([series, later[..., None]], axis=-1), triangle)
-    return sums.reshape(len(sums), blocks * _BLOCK)[:, :n].T.reshape(values.shape)
+def sums_from(a: AnyArray) -> AnyArray:
+    """Entry t is the sum of rows t, t + 1, ..."""
+    return running_sum(a[::-1])[::-1]
 
 
 def sums_before(terms: Array) -> Array:

@@ -16,7 +16,7 @@ from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray, Design
 from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.numerics.pytree import pytree
-from jaxcp.kernels.numerics.running import running_sum
+from jaxcp.kernels.numerics.running import running_sum, sums_from
 
 
 class Peak(NamedTuple):
@@ -91,7 +91,7 @@ def side_sums(a: AnyArray, half: AnyArray, axis: int = -1) -> AnyArray:
     xp = a.__array_namespace__()
     a = xp.moveaxis(a, axis, 0)
     first = loops.widen(xp.arange(len(a), dtype=xp.int32) < half, a.ndim - 1)
-    return xp.moveaxis(xp.where(first, running_sum(a), running_sum(a[::-1])[::-1]), 0, axis)
+    return xp.moveaxis(xp.where(first, running_sum(a), sums_from(a)), 0, axis)
 
 
 class Sweep(NamedTuple):
