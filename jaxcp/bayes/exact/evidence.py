@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcp.bayes.exact.conjugate import normal_regimes
@@ -57,8 +59,13 @@ class Evidence:
     def marginals(self, data: PackedSeries) -> Marginals:
         """The marginal likelihoods of a series as a function of φ."""
         rows, effect_size, e = self.rows, self.effect_size, data.residuals
+
+        def of_the_mean(phi: Array) -> tuple[Array, Array]:
+            change = _stored(lambda: make_mean_change(rows, phi, effect_size, e.shape[1]), phi)
+            return _stored(lambda: change.log_marginals(e), phi)
+
         if not self.variance:
-            return lambda phi: make_mean_change(rows, phi, effect_size, e.shape[1]).log_marginals(e)
+            return of_the_mean
         split, count = jnp.arange(len(e)), rows.present.sum()
 
         def at(phi: Array) -> tuple[Array, Array]:
@@ -100,6 +107,12 @@ class Evidence:
     def _with_prior(self, values: Array) -> Array:
         log_prior = self.rows.log_prior
         return jnp.where(log_prior > -jnp.inf, values + log_prior, -jnp.inf)
+
+
+def _stored(compute: Callable[[], Any], phi: Array) -> Any:
+    """``compute()`` in a branch that is always taken, or XLA would repeat it at each use."""
+    compute = jax.jit(compute, inline=True)
+    return lax.cond(phi < 2, compute, partial(loops.zeros_for, compute))
 
 
 def check_exact(model: Model) -> None:
