@@ -38,10 +38,14 @@ def solve_by_nuts(request: Request) -> GridPosterior:
     n, hinge = len(request.y), request.prepared.design.continuous
     blank = make_change_model(request, n + -n % _HINGE_STEP if hinge else padded_length(n))
     sizes = {"size": blank.density.size, "chains": request.chains, "warmup": request.warmup}
-    starts = [_begin(request.key, chain, **sizes) for chain in range(request.chains)]
-    # A call that takes no step compiles the sampler while the warp is fitted.
-    idle = partial(_advance, blank, starts[0], np.zeros(len(blank.warp.block)), 0, 0)
-    model, _ = devices.side_by_side(partial(with_warp, blank), partial(idle, warmup=request.warmup))
+
+    def begin() -> list[Any]:
+        starts = [_begin(request.key, chain, **sizes) for chain in range(request.chains)]
+        # A call that takes no step compiles the sampler while the warp is fitted.
+        _advance(blank, starts[0], np.zeros(len(blank.warp.block)), 0, 0, warmup=request.warmup)
+        return starts
+
+    model, starts = devices.side_by_side(partial(with_warp, blank), begin)
     totals, chains = zip(*devices.on_workers(partial(_chain, model, request), starts), strict=True)
     trace = jax.tree.map(lambda *a: np.stack(a), *chains)
     total = np.logaddexp.reduce(totals)
