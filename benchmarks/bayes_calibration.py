@@ -44,7 +44,17 @@ def mean_change(rng: np.random.Generator, split: int, trend: int, ar: bool) -> n
     return ar1(rng, rng.uniform(-1, 1) if ar else 0, N) + shift * (split <= TIME)
 
 
-def variance_change(rng: np.random.Generator, split: int) -> np.ndarray:
+def variance_change(rng: np.random.Generator, split: int, level: bool = False) -> np.ndarray:
+    phi, size = rng.uniform(-1, 1), width(rng)
+    ratio = np.clip(np.sqrt(2) * size * rng.normal(), -25, 25)  # as far as rounding error allows
+    y = ar1(rng, phi, split) * np.exp(-ratio / 4)
+    if split == N:
+        return y
+    return np.r_[y, ar1(rng, phi, N - split) * np.exp(ratio / 4) + level * size * rng.normal()]
+
+
+def independent_variances(rng: np.random.Generator, split: int) -> np.ndarray:
+    """Not the prior for one change, but the one for several."""
     phi, regimes = rng.uniform(-1, 1), []
     for length in filter(None, (split, N - split)):
         sigma = np.sqrt(2 / rng.gamma(2)) / width(rng)
@@ -69,6 +79,11 @@ FROM_THE_PRIOR: dict[str, tuple[Simulator, dict[str, Any]]] = {
     "level, iid": (partial(mean_change, trend=0, ar=False), {"model": Model(errors="iid")}),
     "trend, AR(1)": (partial(mean_change, trend=1, ar=True), {"model": Model(trend=1)}),
     "variance, AR(1)": (variance_change, {"model": Model(changes="variance")}),
+    "level and variance, AR(1)": (
+        partial(variance_change, level=True),
+        {"model": Model(changes=("level", "variance"))},
+    ),
+    "variance, inverse gamma": (independent_variances, {"model": Model(changes="variance")}),
     "Poisson": (rate_change, {"family": "poisson"}),
     "Markov": (table_change, {"family": "markov"}),
 }
@@ -90,8 +105,8 @@ def prior_runs(simulate: Simulator, options: dict[str, Any], runs: int) -> pd.Da
 
 def from_the_prior(runs: int) -> pd.DataFrame:
     """Coverage of 90% credible sets, and the reliability of `prob_change`, which is drawn too."""
-    figure, rows = Figure(figsize=(9, 6), layout="constrained"), {}
-    panels = figure.subplots(2, 3, sharex=True, sharey=True).ravel()
+    figure, rows = Figure(figsize=(12, 6), layout="constrained"), {}
+    panels = figure.subplots(2, 4, sharex=True, sharey=True).ravel()
     for panel, (name, (simulate, options)) in zip(panels, FROM_THE_PRIOR.items(), strict=True):
         table = prior_runs(simulate, options, runs)
         bins = table.groupby(np.minimum(table["prob_change"] * 10 // 1, 9))

@@ -35,13 +35,14 @@ def main() -> None:
     parser.add_argument(
         "--enso", help="a monthly ENSO index from 1957 or earlier: dates and values"
     )
+    parser.add_argument("--tables", nargs="+", default=(), help="only these calibration tables")
     args = parser.parse_args()
     if unknown := set(args.studies) - set(STUDIES):
         parser.error(f"unknown study: {', '.join(sorted(unknown))}")
     if (args.co2 is None) != (args.enso is None):
         parser.error("--co2 and --enso go together")
     warnings.simplefilter("ignore", jaxcp.CalibrationWarning)  # published recipes are the point
-    setting = Setting(args.full, args.write, args.co2, args.enso)
+    setting = Setting(args.full, args.write, args.co2, args.enso, tuple(args.tables))
     for name in args.studies or STUDIES:
         page, run = STUDIES[name]
         start = time.perf_counter()

@@ -19,9 +19,10 @@ x : array, optional
 null : str
     How series with no change are made, to judge the statistic against. The default, "bootstrap",
     resamples what the no-change model leaves unexplained, keeps its autocorrelation, and repeats
-    the whole analysis on each; "smooth" adds a little noise to the resampled values. These take
-    the errors as independent: "gaussian" (normal noise), "permutation" (shuffled residuals),
-    "cases" (resampled y) and "wild" (residuals with random signs).
+    the whole analysis on each. It allows for noise that grows or shrinks, and for values piled
+    at a limit; "innovations" does not, and "smooth" adds a little noise to the resampled values.
+    These take the errors as independent: "gaussian" (normal noise), "permutation" (shuffled
+    residuals), "cases" (resampled y) and "wild" (residuals with random signs).
 n_resamples : int
     How many series with no change (replicates) to simulate. The p-value is never below
     1 / (1 + n_resamples).
@@ -43,6 +44,12 @@ family : {"normal", "student_t", "poisson", "negative_binomial", "markov"}
 prior : Prior, optional
     What is believed about a change beforehand. By default even odds of one, of about one
     standard deviation of the noise, equally likely anywhere.
+n_draws : int
+    How many draws to keep from each chain, for NUTS and for `Posterior.to_arviz`.
+n_warmup : int
+    How many steps each NUTS chain takes to tune itself, before its draws are kept.
+n_chains : int
+    How many independent chains to draw.
 n_components : int, optional
     For a y with several columns, how many principal components of their correlations to keep. By
     default all, if there are ten rows for each; else those that explain 90% of the variance, up

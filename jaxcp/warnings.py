@@ -4,23 +4,38 @@ import contextlib
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
 from contextvars import ContextVar
 from pathlib import Path
 
 # A worker thread has no line of the user's to point at, so it holds its warnings for its caller.
 HELD: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held", default=None)
+# Set while jaxcp analyses data of its own making, such as part of the caller's series.
+MUTED = ContextVar("muted", default=False)
 
 
 class CalibrationWarning(UserWarning):
-    """The chosen recipe is known not to hold its level on data like these."""
+    """The answer may mislead on data like these. The message gives the cause and the remedy."""
 
 
 class SamplingWarning(UserWarning):
     """An MCMC run shows poor R-hat, a low effective sample size or divergences."""
 
 
+@contextlib.contextmanager
+def muted() -> Iterator[None]:
+    """Give no warning, and skip the checks that could only lead to one."""
+    token = MUTED.set(True)
+    try:
+        yield
+    finally:
+        MUTED.reset(token)
+
+
 def warn(message: str, category: type[Warning] = CalibrationWarning) -> None:
     """Warn at the first line outside jaxcp and its decorators, which is the user's call."""
+    if MUTED.get():
+        return
     if (held := HELD.get()) is not None:
         held.append((message, category))
         return

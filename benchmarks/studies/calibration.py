@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import jaxcp
 from jaxcp.analysis.many.simulate import make_source
@@ -24,6 +25,16 @@ ERRORS: dict[str, dict[str, Any]] = {
     "GARCH": {"garch": (0.25, 0.5)},
     "seasonal variance": {"seasonal_sd": 3},
     "20% gaps": {"ar": 0.5, "gaps": 0.2},
+}
+# Errors that are distorted after they are drawn, and after any change is added.
+DISTORTED: dict[str, dict[str, Any]] = {
+    "noisy start": {"early": 4.0},
+    "noisy start, AR(0.5)": {"early": 4.0, "ar": 0.5},
+    "growing noise": {"growth": 4.0},
+    "31% at a limit": {"limit": -0.5, "ar": 0.5},
+    "50% at a limit": {"limit": 0.0, "ar": 0.5},
+    "69% at a limit": {"limit": 0.5, "ar": 0.5},
+    "lognormal": {"log_sd": 1.5, "ar": 0.5},
 }
 PUBLISHED = {
     "fmax": "gaussian",
@@ -43,6 +54,15 @@ def classed(key: jax.Array, n: int, source: Any) -> jax.Array:
     return jnp.sum(source.draw(key)[0][:n, None] < jnp.array([0, -1, -1.5]), axis=1)
 
 
+def distorted(
+    key: jax.Array, n: int, source: Any, shift: float, spread: Any, limit: float, log_sd: float
+) -> jax.Array:
+    """A simulated series with each row's `spread`, then cut off at a `limit` or exponentiated."""
+    e = source.draw(key)[0][:n]
+    y = (e.T * spread + shift * (jnp.arange(n) >= n // 2)).T
+    return jnp.where(log_sd > 0, jnp.exp(log_sd * y), jnp.maximum(y, limit))
+
+
 def rainfall(key: jax.Array, n: int, late: float) -> jax.Array:
     """Independent seasonal gamma rainfall, multiplied by `late` in the second half."""
     month = jnp.arange(n)
@@ -51,13 +71,22 @@ def rainfall(key: jax.Array, n: int, late: float) -> jax.Array:
 
 
 def scenario(test: str, n: int, errors: str, shift: float) -> jaxcp.Scenario:
-    options = ERRORS[errors] | {"mean": shift}
+    odd = dict(DISTORTED.get(errors, {}))
+    options = {"ar": odd.get("ar", ())} if odd else ERRORS[errors] | {"mean": shift}
     period = None if "seasonal_sd" not in options else 4 if n < 100 else 12
     changes = None if test == "sic" or period is None else "trend"
     model = jaxcp.Model(trend=int(test == "fmax-trend"), period=period, changes=changes)
     if test == "multivariate":
         options |= {"n_responses": 3, "correlation": 0.5}
     plain = jaxcp.Scenario(n, model, **options)
+    if odd:
+        spread = np.linspace(1, odd.get("growth", 1), n)
+        spread[: n // 5] *= odd.get("early", 1)
+        sizes = {"limit": odd.get("limit", -np.inf), "log_sd": odd.get("log_sd", 0.0)}
+        # The step is in standard deviations of the whole record's noise.
+        sizes |= {"shift": shift * np.sqrt(np.mean(spread**2)), "spread": spread}
+        given = {"source": make_source(plain), **sizes}
+        return jaxcp.Scenario(n, model, generator=distorted, parameters=given)
     if test != "transition":
         return plain
     return jaxcp.Scenario(
@@ -76,10 +105,20 @@ def cell(test: Any, null: jaxcp.Scenario, changed: jaxcp.Scenario, runs: int, de
     return f"{f'**{text}**' if missed else text} ({rate(test, changed, max(runs // 8, 50)):.2f})"
 
 
+def rows_for(test: str) -> list[str]:
+    """To SIC, noise that drifts is a change; states have no noise to distort."""
+    if test == "transition":
+        return list(ERRORS)
+    drifting = [name for name, odd in DISTORTED.items() if {"early", "growth"} & set(odd)]
+    return [name for name in (*ERRORS, *DISTORTED) if test != "sic" or name not in drifting]
+
+
 def run(setting: Setting) -> Iterator[tuple[str, str]]:
     for name, published in PUBLISHED.items():
+        if setting.tables and name not in setting.tables:
+            continue
         function, cells = getattr(jaxcp, f"{name.split('-')[0]}_test"), {}
-        for n, null, errors in product(SHIFTS, ("bootstrap", published), ERRORS):
+        for n, null, errors in product(SHIFTS, ("bootstrap", published), rows_for(name)):
             default = null == "bootstrap"
             pair = (scenario(name, n, errors, shift) for shift in (0.0, SHIFTS[n]))
             column = f"n = {n}, {'default' if default else null}"
@@ -88,6 +127,8 @@ def run(setting: Setting) -> Iterator[tuple[str, str]]:
         yield name, table(cells)
         jax.clear_caches()
 
+    if setting.tables and "rainfall" not in setting.tables:
+        return
     cells = {}
     pair = jaxcp.Scenario(1212, generator=rainfall).grid(late=[1.0, 0.85])
     for null in ("bootstrap", "markov", "multinomial"):

@@ -15,6 +15,7 @@ class Setting:
     write: bool
     co2: str | None
     enso: str | None
+    tables: tuple[str, ...] = ()  # of the calibration, if not all
 
     def runs(self, full: int) -> int:
         """A tenth of the runs in the quick setting."""

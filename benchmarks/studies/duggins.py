@@ -12,10 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcp
-from jaxcp.analysis.many.shared import SharedDesign
-from jaxcp.data.axis import make_axis
+from jaxcp.analysis.many.shared import run_each
 from jaxcp.data.prepared import make_design
-from jaxcp.data.terms import make_regressors
+from jaxcp.data.sample import read_sample
 from jaxcp.detectors.transition import Transition
 from jaxcp.kernels.statistics.statistic import Statistic
 from jaxcp.resampling.chains import Multinomial
@@ -109,9 +108,6 @@ def thresholds(setting: Setting) -> str:
 class IndependentMoves(Transition):
     """The paper's simulated data are independent moves, which no series of states can be."""
 
-    def for_many(self, y: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
-        return self, y, np.ones(y.shape, bool)
-
     def experiment(self, design: Any, y: Any) -> Experiment:
         scan = self.transition_scan(design)
         moves = make_pool(replace(design, observed=y >= 0))
@@ -121,23 +117,18 @@ class IndependentMoves(Transition):
 def move_pvalues(
     metric: str, before: np.ndarray, after: np.ndarray, tau: int, runs: int
 ) -> np.ndarray:
-    model, axis, seen = (
-        jaxcp.Model(min_size=361),
-        make_axis(None, None, MOVES + 1),
-        np.ones(MOVES + 1, bool),
-    )
+    model = jaxcp.Model(min_size=361)
     recipe = IndependentMoves(
         null="multinomial", errors="iid", metric=metric, scale=None, conditional=False
     )
-    columns = make_regressors(model, axis, np.empty((MOVES + 1, 0)), seen)
-    shared = SharedDesign(model, axis, make_design(model, axis, columns, seen, recipe.min_size))
+    _, design = make_design(read_sample(np.zeros(MOVES + 1), model), model, recipe.min_size)
     rng, engine = np.random.default_rng(tau), make_engine(199, 0, None, False, "float32")
     sides = [
         rng.choice(16, (runs, k), p=p.ravel()) for k, p in ((tau, before), (MOVES - tau, after))
     ]
     cells = np.concatenate([np.full((runs, 1), -1.0), *sides], axis=1)
     streams = streams_from(engine.words).fork(np.arange(runs))
-    return shared.test(recipe, engine, cells, np.zeros((*cells.shape, 0)), streams)[:, 1]
+    return run_each([(recipe, design)] * runs, engine, cells, streams)[:, 1]
 
 
 def spi_table() -> np.ndarray:

@@ -16,20 +16,21 @@ from jaxcp.bayes.exact.evidence import (
     Evidence,
     series_evidence,
 )
-from jaxcp.bayes.methods import choose_method
-from jaxcp.bayes.posterior import answer
+from jaxcp.bayes.posterior import answer, with_method
 from jaxcp.bayes.prior import Prior
-from jaxcp.bayes.request import Request, read_request
+from jaxcp.bayes.request import CHAINS, DRAWS, WARMUP, Request, read_request
 from jaxcp.data.model import Model, as_model, changes_variance
 from jaxcp.data.numbers import as_pandas
+from jaxcp.data.prepared import admitting
 from jaxcp.detectors import fmax, sic
 from jaxcp.detectors.registry import Call, read_calls
 from jaxcp.detectors.run import WANTS_SET
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics.design import AnyArray
+from jaxcp.kernels.numerics.loops import widen
 from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.resampling.engine import Engine, make_engine
-from jaxcp.resampling.nulls import Innovations
+from jaxcp.resampling.nulls import Null
 from jaxcp.resampling.pvalues import exceeds, resampled_pvalue
 from jaxcp.resampling.streams import Streams
 from jaxcp.results.comparison import Comparison
@@ -40,6 +41,7 @@ from jaxcp.runtime import notices
 from jaxcp.runtime.devices import side_by_side
 from jaxcp.runtime.hosts import in_step
 from jaxcp.runtime.padding import pad_design, pad_rows
+from jaxcp.warnings import muted
 
 # The Bayes factor costs far more per replicate than a scan, so it gets fewer on long series.
 _FACTOR_RESAMPLES, _FACTOR_CELLS, _FACTOR_LANES, _FACTOR_COST = (199, 1999), 2_000_000, 32, 100
@@ -61,6 +63,9 @@ def compare(
     scale: int | None = None,
     n_components: int | None = None,
     progress: bool | None = None,
+    n_draws: int = DRAWS,
+    n_warmup: int = WARMUP,
+    n_chains: int = CHAINS,
 ) -> Comparison:
     """Ask whether a series changed, and where, of both a test and a posterior for the same model.
 
@@ -74,6 +79,7 @@ def compare(
         summary and the plot. By default those that fit: "fmax" and "robbins" for a change in the
         mean, with "mcusum" and "welch" if only the level changes; "sic" for the variance;
         "multivariate" for several responses; and "transition" for ``family="markov"``.
+        If the first is given `at`, the posterior also weighs that split alone.
 
     Returns
     -------
@@ -91,9 +97,11 @@ def compare(
     engine = make_engine(n_resamples, seed, None, progress, "float64")
     calls = None if tests is None else read_calls(tests)
     request = read_request(y, given, x, family, prior, 1, n_components, scale)
-    method = choose_method(request, method)
-    request = replace(request, method=method, words=engine.words)
+    request = with_method(request, method, seed, n_draws, n_warmup, n_chains)
     calls = calls or {name: Call(name, {}) for name in _fitting_tests(request, model)}
+    if (at := next(iter(calls.values())).options.get("at")) is not None:
+        design = admitting(request.prepared.design, request.prepared.sample.axis, "at", [at])
+        request = replace(request, prepared=replace(request.prepared, design=design))
     own = {"transition": {"scale": scale}, "multivariate": {"n_components": n_components}}
     shared = dict(model=model, x=x, seed=seed, n_resamples=n_resamples, progress=progress)
     later = {
@@ -154,14 +162,15 @@ class _BayesFactor:
 
     evidence: Evidence
     y: AnyArray
-    null: Innovations
+    unweight: AnyArray
+    null: Null
 
     def start(self) -> tuple[Array, "_BayesFactor"]:
         return logsumexp(self.evidence.log_weights(self.y)), replace(self, null=self.null.fitted())
 
     def replicate(self, streams: Streams) -> Float[Array, "1 lanes"]:
-        weight = self.null.weight.reshape(-1, *[1] * self.y.ndim)
-        weights = jax.vmap(self.evidence.log_weights, in_axes=-1)(self.null.draw(streams) * weight)
+        y = self.null.draw(streams) * widen(self.unweight, self.y.ndim)
+        weights = jax.vmap(self.evidence.log_weights, in_axes=-1)(y)
         return logsumexp(weights, axis=1)[None]
 
 
@@ -172,11 +181,18 @@ def _bayes_factor_pvalue(belief: Posterior, engine: Engine) -> float | None:
         return None
     kind = sic.Sic if changes_variance(prepared.model) else fmax.Fmax
     y, recipe = pad_rows(prepared.y), kind(null="bootstrap", errors=prepared.model.errors)
-    null = recipe.default_null(pad_design(prepared.design), y)
+    design = pad_design(prepared.design)
+    null, unweight = (
+        recipe.default_null(design, y),
+        design.observed / (design.root + ~design.observed),
+    )
     count = min(
         engine.n_resamples, int(np.clip(_FACTOR_CELLS // prepared.y.size, *_FACTOR_RESAMPLES))
     )
-    experiment = _BayesFactor(series_evidence(prepared, belief.prior), y, null)
+    # Refitting a season in every replicate would take minutes, and any statistic is a valid test.
+    with muted():
+        evidence = series_evidence(prepared, belief.prior, most_seasons=0)
+    experiment = _BayesFactor(evidence, y, unweight, null)
     engine = replace(
         engine, n_resamples=count, batch=int(np.clip(2**15 // y.size, 1, _FACTOR_LANES))
     )

@@ -49,7 +49,9 @@ def inference_data(request: Request, found: GridPosterior, pointwise: bool) -> A
         samples = {"chain": np.arange(request.chains), "draw": np.arange(request.draws)}
         return _labelled(xr.Dataset(arrays, samples), coordinates)
 
-    groups = {"posterior": dataset(_named(naming, draws), DIMENSIONS)}
+    named = _named(naming, draws)
+    named["split"] = _given_a_change(request, found, named["split"])
+    groups = {"posterior": dataset(named, DIMENSIONS)}
     if found.sample_stats is not None:
         stats = {name: values.ravel() for name, values in found.sample_stats.items()}
         groups["sample_stats"] = dataset(stats, {})
@@ -65,11 +67,26 @@ def inference_data(request: Request, found: GridPosterior, pointwise: bool) -> A
         units, restart = naming.units, request.variance or request.max_changes > 1
         data = Likelihood(series, request.family, request.order, restart)
         log_density, simulated = _replicate(data, keys, draws)
-        simulated = (simulated[:, kept] * units.scale + units.centre).reshape(total, *values.shape)
-        log_density = log_density[:, kept] - np.log(units.scale).sum()
+        scale = units.scale / series.rows.root[kept, None]
+        simulated = (simulated[:, kept] * scale + units.centre).reshape(total, *values.shape)
+        log_density = log_density[:, kept] - np.log(scale).sum(axis=1)
         groups["posterior_predictive"] = dataset({"y": simulated.astype(dtype)}, {"y": along})
         groups["log_likelihood"] = dataset({"y": log_density}, {"y": along})
     return _container(groups)
+
+
+def _given_a_change(request: Request, found: GridPosterior, splits: np.ndarray) -> np.ndarray:
+    """Where a draw has no such change, put where it would be if it had, so that summaries hold."""
+    rng, columns = np.random.default_rng(request.key), splits.reshape(len(splits), -1).copy()
+    anywhere = request.prepared.sample.axis.caller_splits(np.arange(1, len(request.y)))
+    for column in columns.T:
+        absent = column == 0
+        if request.max_changes == 1 or absent.all():
+            probs = found.location_probs / found.location_probs.sum()
+            column[absent] = rng.choice(anywhere, absent.sum(), p=probs)
+        else:
+            column[absent] = rng.choice(column[~absent], absent.sum())
+    return columns.reshape(splits.shape)
 
 
 @program

@@ -28,10 +28,14 @@ class PackedRows:
     present : (n,) bool array
     gap : (n,) int array
         Grid steps since the previous observation; 0 where there is none.
+    root : (n,) array
+        The design's. The columns, and the y of a `PackedSeries`, are multiplied by it.
     columns : (n, p) array
     to_basis, to_effects : (p, p) and (p, q) arrays
         Combinations of `columns` that span them all, and those that change. Each set is
         orthogonal, with mean square 1.
+    to_shared : array
+        Likewise for the columns that are fitted afresh beside a change of variance.
     anchor : (n, q) array
         For a hinge, the value of the trend's effects at the last row before each split, which a
         change subtracts so that the pieces join. Else None.
@@ -42,9 +46,11 @@ class PackedRows:
     order: AnyArray
     present: AnyArray
     gap: AnyArray
+    root: AnyArray
     columns: AnyArray
     to_basis: AnyArray
     to_effects: AnyArray
+    to_shared: AnyArray
     anchor: AnyArray
     log_prior: AnyArray
 
@@ -62,6 +68,11 @@ class PackedRows:
     def effects(self) -> Float[Array, "n q"]:
         """Orthonormal columns that change."""
         return product(self.columns, self.to_effects)
+
+    @property
+    def shared(self) -> Float[Array, "n s"]:
+        """Orthonormal columns that regimes of unequal variance share."""
+        return product(self.columns, self.to_shared)
 
     def whitener(self, phi: Array) -> Whitener:
         """The whitener of AR(1) errors with the coefficient `phi`."""
@@ -96,35 +107,59 @@ class PackedSeries:
     rounding: AnyArray
 
 
-def pack_rows(design: Design, split_weights: AnyArray) -> PackedRows:
-    """Pack `design`. `split_weights` holds the prior probabilities of its n - 1 grid splits."""
+def pack_rows(design: Design, split_weights: AnyArray, most_seasons: int = 12) -> PackedRows:
+    """Pack `design`. `split_weights` holds the prior probabilities of its n - 1 grid splits.
+
+    Beside a change of variance, the cost grows with the cube of the shared columns. So a fixed
+    season of more than `most_seasons` columns, which absorbs little of a step, keeps its first fit.
+    """
     xp, dtype = design.observed.__array_namespace__(), design.columns.dtype
     order = xp.argsort(~design.observed, stable=True).astype(xp.int32)
     present = design.observed[order]
     gap = xp.where(present & lagged(present), order - lagged(order), 0)
-    columns = xp.where(present[:, None], design.columns[order], 0)
+    root, plain = design.root[order], xp.where(present[:, None], design.columns[order], 0)
+    columns = plain * root[:, None]
     count = present.sum(dtype=dtype)
 
     unit = np.eye(columns.shape[1], dtype=dtype)
     select = unit[:, list(design.changing)]
     joined = np.array([[design.terms[j] == "trend" for j in design.changing]], dtype=bool)
     if design.continuous:
-        select = select - unit[:, :1] * xp.where(joined, (columns.sum(0) @ select)[None] / count, 0)
+        select = select - unit[:, :1] * xp.where(
+            joined, ((root @ columns) @ select)[None] / count, 0
+        )
     changing = product(columns, select)
     to_basis, mix = (orthonormalise(a)[1] * xp.sqrt(count) for a in (columns, changing))
-    anchor = lagged(product(xp.where(joined, changing, 0), mix)) if design.continuous else None
+    anchor, to_shared = None, to_basis
+    if design.continuous:
+        anchor = lagged(product(xp.where(joined, product(plain, select), 0), mix))
+    if len(held := set(design.columns_of("season")) - set(design.changing)) > most_seasons:
+        kept = unit[:, [j for j in range(len(unit)) if j not in held]]
+        to_shared = product(kept, orthonormalise(product(columns, kept))[1] * xp.sqrt(count))
     weights = lagged(xp.pad(split_weights.astype(dtype), (0, 1))[order])
     possible = present & (weights > 0)
     log_prior = xp.where(possible, xp.log(xp.where(possible, weights, 1)), -xp.inf)
     return PackedRows(
-        order, present, gap, columns, to_basis, product(select, mix), anchor, log_prior
+        order,
+        present,
+        gap,
+        root,
+        columns,
+        to_basis,
+        product(select, mix),
+        to_shared,
+        anchor,
+        log_prior,
     )
 
 
 def pack_series(rows: PackedRows, y: AnyArray, variance: bool) -> PackedSeries:
     """Pack and fit the grid values `y`. Rounding counts only where the `variance` changes."""
     xp, basis = y.__array_namespace__(), rows.basis
-    y = xp.where(rows.present[:, None], y.astype(basis.dtype).reshape(len(y), -1)[rows.order], 0)
+    plain = xp.where(
+        rows.present[:, None], y.astype(basis.dtype).reshape(len(y), -1)[rows.order], 0
+    )
+    y = plain * rows.root[:, None]
     weights = product(basis.T, y) / rows.count
     e = y - product(basis, weights)
     covariance = product(e.T, e) / rows.count
@@ -132,5 +167,5 @@ def pack_series(rows: PackedRows, y: AnyArray, variance: bool) -> PackedSeries:
     e, root = product(e, inverse.T), product(covariance, inverse.T)
     rounding = xp.zeros((), y.dtype)
     if variance:
-        rounding = rounding_variance(y[:, 0] / root[0, 0], e[:, 0], rows.present, added=True)
+        rounding = rounding_variance(plain[:, 0] / root[0, 0], e[:, 0], rows.present, added=True)
     return PackedSeries(rows, y, e, product(rows.to_basis, weights), root, rounding)

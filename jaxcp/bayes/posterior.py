@@ -7,18 +7,22 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcp.bayes.adequacy import check_counts
+from jaxcp.bayes.adequacy import check_assumptions
 from jaxcp.bayes.exact.evidence import solve_one_change
 from jaxcp.bayes.exact.partition_sum import solve_partitions
 from jaxcp.bayes.grid_posterior import GridPosterior
 from jaxcp.bayes.methods import choose_method
 from jaxcp.bayes.prior import Prior
-from jaxcp.bayes.request import CHAINS, DRAWS, WARMUP, Request, read_request
+from jaxcp.bayes.regimes import fit_family
+from jaxcp.bayes.request import CHAINS, DRAWS, WARMUP, Request, posterior_min_size, read_request
 from jaxcp.data import checks
 from jaxcp.data.model import Model
+from jaxcp.data.prepared import admitting, prepare_series
+from jaxcp.data.sample import Sample
 from jaxcp.glossary import documented
 from jaxcp.resampling.seeds import seed_words
 from jaxcp.results.base import place
+from jaxcp.results.influence import REMEDY, Verdict, check_influence, verdict_of_posterior
 from jaxcp.results.posterior import Posterior, from_log_odds
 
 _LEAST_DRAWS = 10
@@ -55,12 +59,6 @@ def posterior(
         level with AR(1) errors, or for counts with independent ones.
     max_changes : int
         The most changes that there may be. More than 1 needs an exact posterior.
-    n_draws : int
-        How many draws to keep from each chain, for NUTS and for `Posterior.to_arviz`.
-    n_warmup : int
-        How many steps each NUTS chain takes to tune itself, before its draws are kept.
-    n_chains : int
-        How many independent chains to draw.
 
     Returns
     -------
@@ -73,21 +71,54 @@ def posterior(
     >>> result.location, round(result.prob_change, 3), result.credible_interval()
     (1898, 0.999, (1896, 1901))
     """
-    sampling: dict[str, Any] = {
-        "words": seed_words(seed),
-        "draws": checks.whole_number("n_draws", n_draws, _LEAST_DRAWS),
-        "warmup": checks.whole_number("n_warmup", n_warmup, 0),
-        "chains": checks.whole_number("n_chains", n_chains, 1),
-    }
     request = read_request(y, model, x, family, prior, max_changes, n_components, scale)
-    return answer(replace(request, method=choose_method(request, method), **sampling))
+    return answer(with_method(request, method, seed, n_draws, n_warmup, n_chains))
+
+
+def with_method(
+    request: Request, method: Any, seed: Any, draws: Any, warmup: Any, chains: Any
+) -> Request:
+    """The request with the checked arguments that say how to answer it."""
+    return replace(
+        request,
+        words=seed_words(seed),
+        draws=checks.whole_number("n_draws", draws, _LEAST_DRAWS),
+        warmup=checks.whole_number("n_warmup", warmup, 0),
+        chains=checks.whole_number("n_chains", chains, 1),
+        method=choose_method(request, method),
+    )
 
 
 def answer(request: Request) -> Posterior:
     """Solve a request, check the model's fit, and put the caller's labels on the result."""
     found = _solve(request)
-    check_counts(request, found.best)
-    return _labelled(request, found)
+    result = _labelled(request, found)
+    check_assumptions(request, result)
+    if request.family in ("normal", "poisson"):
+
+        def again(fewer: Sample) -> Verdict:
+            model = request.prepared.model
+            prepared = prepare_series(fewer, model, posterior_min_size(model))
+            if request.prepared.design.admissible.sum() == 1:  # a split chosen in advance stays
+                at = fewer.axis.labels_before(found.best)
+                prepared = replace(
+                    prepared, design=admitting(prepared.design, fewer.axis, "at", at)
+                )
+            room = max(1, fewer.count // prepared.min_size - 1)
+            without = replace(
+                request, prepared=prepared, max_changes=min(request.max_changes, room)
+            )
+            return _verdict(request, _solve(without))
+
+        remedy = (
+            REMEDY if request.standardised else "check the data, or use family='negative_binomial'"
+        )
+        check_influence(request.prepared, _verdict(request, found), again, remedy)
+    return result
+
+
+def _verdict(request: Request, found: GridPosterior) -> Verdict:
+    return verdict_of_posterior(found.log_bayes_factor + math.log(request.prior.odds), found.best)
 
 
 def _solve(request: Request) -> GridPosterior:
@@ -137,6 +168,7 @@ def _labelled(request: Request, found: GridPosterior) -> Posterior:
         grid_splits=best,
         components=request.components,
         states=request.states,
+        _regimes=partial(fit_family, request, found, best),
         _solve_again=partial(_solve_again, request),
         _to_arviz=partial(_to_arviz, request, found),
     )

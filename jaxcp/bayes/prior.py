@@ -11,8 +11,10 @@ from jaxtyping import Array, Float
 
 from jaxcp.data import checks
 from jaxcp.data.axis import Axis
+from jaxcp.data.checks import UnfitError
 from jaxcp.data.numbers import as_floats
-from jaxcp.data.prepared import PreparedSeries
+from jaxcp.kernels.numerics.design import Design
+from jaxcp.warnings import warn
 
 # Under one normal prior, a change far larger than expected is partly explained as noise. Rare
 # wider components give the prior a tail like Cauchy's, and keep it conjugate.
@@ -33,7 +35,8 @@ class Prior:
         The odds of at least one change against none.
     location_weights : mapping, Series or array, optional
         Relative weights on the last label before a change. Labels that a mapping or Series
-        leaves out have weight 1; an array has a weight for each row of y.
+        leaves out have weight 1; an array has a weight for each row of y. A label whose value is
+        missing passes its weight to the last observation before it.
 
     Examples
     --------
@@ -73,13 +76,28 @@ def as_prior(prior: Any) -> Prior:
     return prior
 
 
-def split_weights(prepared: PreparedSeries, prior: Prior) -> np.ndarray:
-    """The prior probability of each of the n - 1 grid splits, given one change."""
-    weights = prepared.design.admissible.astype(float)
+def split_weights(design: Design, axis: Axis, prior: Prior) -> np.ndarray:
+    """The prior probability of each of the n - 1 grid splits, given one change.
+
+    A split stands for every label from its last observation up to its next, and for all of a tie.
+    It takes the largest of the weights that those were given.
+    """
+    weights = design.admissible.astype(float)
     if prior.location_weights is not None:
-        weights *= _on_grid(prior.location_weights, prepared.sample.axis)[:-1]
+        last_of_tie = np.searchsorted(axis.position, axis.position, side="right") - 1
+        latest = np.maximum.accumulate(np.where(design.observed, np.arange(len(axis)), -1))
+        given = np.full(len(axis), np.nan)  # the last entry also takes labels before any data
+        np.fmax.at(given, latest[last_of_tie], _on_grid(prior.location_weights, axis))
+        weights *= np.nan_to_num(given[:-1], nan=1)
         if not weights.any():
-            raise ValueError("location_weights is zero at every admissible split")
+            raise UnfitError(
+                "no admissible split", "location_weights is zero at every admissible split"
+            )
+        if np.any(given > weights.max()):
+            warn(
+                "location_weights is largest where no change can be, within "
+                f"min_size={design.min_size} observations of an end, so that weight is not used"
+            )
         weights /= weights.max()
     return weights / weights.sum()
 
@@ -103,7 +121,7 @@ def _checked_weights(weights: Any) -> pd.Series | np.ndarray | None:
 
 
 def _on_grid(weights: pd.Series | np.ndarray, axis: Axis) -> np.ndarray:
-    grid = np.ones(len(axis))
+    grid = np.full(len(axis), np.nan)
     if isinstance(weights, np.ndarray):
         if len(weights) != len(axis.rows):
             raise ValueError(
@@ -124,3 +142,11 @@ def _on_grid(weights: pd.Series | np.ndarray, axis: Axis) -> np.ndarray:
 def effect_variances(effect_size: Array, coefficients: int) -> Float[Array, " widths"]:
     """g for each width: the prior variance of each of the `coefficients` that change."""
     return (effect_size * jnp.asarray(WIDTHS, effect_size.dtype)) ** 2 / coefficients
+
+
+def ratio_variances(effect_size: Array) -> Float[Array, " widths"]:
+    """For each width, the prior variance of the log ratio of two regimes' variances.
+
+    A value informs half as much on that logarithm as on its mean, so this matches the mean's prior.
+    """
+    return 2 * effect_variances(effect_size, 1)

@@ -10,7 +10,7 @@ from jaxcp.bayes.prior import Prior, as_prior, split_weights
 from jaxcp.data import checks
 from jaxcp.data.components import Components, principal_components
 from jaxcp.data.model import Model, as_model, changes_variance
-from jaxcp.data.prepared import PreparedSeries, prepare_series, usual_min_size
+from jaxcp.data.prepared import MinSize, PreparedSeries, prepare_series, usual_min_size
 from jaxcp.data.sample import Sample, read_sample
 from jaxcp.data.states import read_states
 from jaxcp.resampling.seeds import seed_words
@@ -33,13 +33,17 @@ class Request:
     family: str
     prior: Prior
     max_changes: int
-    states: tuple[Any, ...]
     components: Components | None
     method: str = "exact"
     words: Any = 0
     draws: int = DRAWS
     warmup: int = WARMUP
     chains: int = CHAINS
+
+    @property
+    def states(self) -> tuple[Any, ...]:
+        """For family "markov", the state that each code stands for."""
+        return self.prepared.sample.states
 
     @property
     def standardised(self) -> bool:
@@ -74,7 +78,7 @@ class Request:
     @property
     def weights(self) -> np.ndarray:
         """The prior probability of each grid split, given one change."""
-        return split_weights(self.prepared, self.prior)
+        return split_weights(self.prepared.design, self.prepared.sample.axis, self.prior)
 
     @property
     def errors(self) -> str:
@@ -116,10 +120,9 @@ def read_request(
     if scale is not None and family != "markov":
         raise ValueError(f"scale is for rainfall with family='markov', not family={family!r}")
 
-    states: tuple[Any, ...] = ()
     components = None
     if family == "markov":
-        sample, states = read_states(y, model, x, scale)
+        sample = read_states(y, model, x, scale)
     else:
         sample = read_sample(y, model, x, multivariate=_has_columns(y))
     if sample.values.ndim == 2:
@@ -133,11 +136,16 @@ def read_request(
     if family in COUNTS:
         _require_counts(sample, family)
 
-    least = _LEAST_FOR_A_VARIANCE if changes_variance(model) else 1
-    prepared = prepare_series(sample, model, lambda n, q: max(least, usual_min_size(n, q)))
+    prepared = prepare_series(sample, model, posterior_min_size(model))
     if components is not None:
         _check_rank(prepared)
-    return Request(prepared, family, prior, max_changes, states, components)
+    return Request(prepared, family, prior, max_changes, components)
+
+
+def posterior_min_size(model: Model) -> MinSize:
+    """The default least number of observations in a regime."""
+    least = _LEAST_FOR_A_VARIANCE if changes_variance(model) else 1
+    return lambda n, q: max(least, usual_min_size(n, q))
 
 
 def check_variance_change(model: Model, responses: int) -> None:
@@ -164,6 +172,10 @@ def _check_model(model: Model, family: str) -> None:
         )
     if changes_variance(model) and family != "normal":
         raise ValueError(f"there is no posterior for a change of 'variance' in family={family!r}")
+    if model.weights is not None and family in COUNTS:
+        raise ValueError(
+            f"family={family!r} cannot honour weights, as a count's mean sets its variance"
+        )
     check_variance_change(model, 1)
 
 

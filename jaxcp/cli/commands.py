@@ -12,9 +12,10 @@ from jaxcp.data.model import Model, as_model, changes_variance
 from jaxcp.detectors.recipe import FIXED_SPLIT_NULLS
 
 _EFFORT = ("n_resamples", "seed")
+_SAMPLER = ("n_draws", "n_warmup")
 _PRIOR = ("effect_size", "odds")
 _OF_TESTS = (
-    *("null", "max_changes", "candidates", "statistic", "bandwidth"),
+    *("null", "at", "max_changes", "candidates", "statistic", "bandwidth"),
     *("n_components", "metric", "conditional", "scale"),
 )
 _SEARCHES = ("exhaustive", "phase", "cart", "ace")
@@ -22,23 +23,23 @@ _SEARCHES = ("exhaustive", "phase", "cart", "ace")
 
 def compare(y: Any, model: Model | None, options: Options) -> Any:
     """``jaxcp compare``."""
-    own = given(options, *_EFFORT, "method", "family", "scale", "n_components")
+    own = given(options, *_EFFORT, "method", "family", "scale", "n_components", *_SAMPLER)
     if "scale" in options and options.get("family") != "markov":
         raise UsageError("--scale needs --family markov")
     rest = {name: value for name, value in options.items() if name not in own}
-    if "test" in options:
-        own["tests"] = _tests(options["test"], y, rest)
+    if "test" in options or "at" in options:
+        own["tests"] = _tests(options.get("test", ["fmax"]), y, rest)
     else:
         refuse(rest, _OF_TESTS, "needs --test, to say which test it is for")
-    return jaxcp.compare(y, model, **own, **_prior(options))
+    result = jaxcp.compare(y, model, **own, **_prior(options))
+    if result.posterior.method == "exact":
+        refuse(options, _SAMPLER, "has no effect on an exact posterior")
+    return result
 
 
 def test(y: Any, model: Model | None, options: Options) -> Any:
     """``jaxcp test``."""
-    function, null = _one_test(y, model, options), options.get("null")
-    if null in FIXED_SPLIT_NULLS or (null == "asymptotic" and function.func is jaxcp.sic_test):
-        refuse(options, _EFFORT, f"has no effect with --null {null}, which is a formula")
-    return function(y, model, **given(options, *_EFFORT))
+    return _drawing_test(y, model, options)(y, model, **given(options, *_EFFORT))
 
 
 def segment(y: Any, model: Model | None, options: Options) -> Any:
@@ -61,13 +62,21 @@ def screen(y: Any, model: Model | None, options: Options) -> Any:
     if "no_posterior" in options:
         refuse(options, _PRIOR, "has no effect with --no-posterior")
         own["posterior"] = False
-    table = jaxcp.screen(y, model, test=_one_test(y, model, options), **own)
+    table = jaxcp.screen(y, model, test=_drawing_test(y, model, options), **own)
     return table.rename_axis("series")
 
 
 def _prior(options: Options) -> Options:
     settings = given(options, *_PRIOR)
     return {"prior": jaxcp.Prior(**settings)} if settings else {}
+
+
+def _drawing_test(y: Any, model: Model | None, options: Options) -> Any:
+    """`_one_test`, if it draws the replicates that the options ask for."""
+    function, null = _one_test(y, model, options), options.get("null")
+    if null in FIXED_SPLIT_NULLS or (null == "asymptotic" and function.func is jaxcp.sic_test):
+        refuse(options, _EFFORT, f"has no effect with --null {null}, which is a formula")
+    return function
 
 
 def _one_test(y: Any, model: Model | None, options: Options) -> Any:
@@ -93,6 +102,8 @@ def _tests(names: list[str], y: Any, options: Options) -> dict[str, Any]:
         first, *others = keywords["candidates"]
         search = first in _SEARCHES and not others
         keywords["candidates"] = first if search else as_labels(options, "candidates", y.index)
+    if "at" in keywords:
+        (keywords["at"],) = as_labels({"at": [keywords["at"]]}, "at", y.index)
     functions = {name: getattr(jaxcp, f"{name}_test") for name in TESTS}
     takes = {name: inspect.signature(functions[name]).parameters for name in TESTS}
     for keyword in keywords:

@@ -1,5 +1,6 @@
 """The data and the model that the options describe."""
 
+import re
 import sys
 from dataclasses import fields
 from pathlib import Path
@@ -10,14 +11,14 @@ import pandas as pd
 from jaxcp import datasets
 from jaxcp.cli.messages import flag, say
 from jaxcp.cli.parser import DATASETS, UsageError, number
-from jaxcp.data.model import Model
+from jaxcp.data.model import TERMS, Model
 from jaxcp.files import Labelled, label_rows, read_table
 from jaxcp.files.workbook import is_workbook
 
 Options = dict[str, Any]
 
 _READER = ("na", "decimal", "encoding", "sheet")
-_TERMS = ("level", "trend", "season", "covariates", "variance")
+_PART = re.compile(r"slope|x\^\d+|(harmonic|season) \d+")
 
 
 def given(options: Options, *names: str) -> Options:
@@ -35,7 +36,7 @@ def read_inputs(options: Options) -> tuple[Any, Model | None]:
     """y, and the model; None where no option describes one, as each method has its default."""
     source, settings = options["source"], given(options, *(field.name for field in fields(Model)))
     if source in DATASETS and not Path(source).is_file():
-        for_files = (*_READER, "y", "x", "dayfirst", "monthfirst", "covariates")
+        for_files = (*_READER, "y", "x", "dayfirst", "monthfirst", "covariates", "weights")
         refuse(options, for_files, f"is for files, and {source} is a bundled series")
         y = getattr(datasets, source)()
         y = y.to_frame() if options["command"] == "screen" else y
@@ -48,6 +49,11 @@ def read_inputs(options: Options) -> tuple[Any, Model | None]:
                 raise UsageError(f"{min(shared)!r} is in both --y and --covariates")
             if "changes" in settings:
                 settings["changes"] = [_term(data, term) for term in settings["changes"]]
+        if "weights" in settings:
+            weights = data.frame([options["weights"]], flag="--weights")
+            if weights.shape[1] > 1 or weights.columns[0] in pd.DataFrame(y):
+                raise UsageError("--weights needs one column, which is not in --y")
+            settings["weights"] = weights
     if "known_changes" in settings:
         settings["known_changes"] = as_labels(options, "known_changes", y.index)
     return y, Model(**settings) if settings else None
@@ -87,11 +93,16 @@ def _content(source: str) -> bytes:
 
 
 def _response(data: Labelled, options: Options) -> Any:
-    y, exclude, tests = options.get("y"), options.get("covariates", ()), options.get("test", ())
-    if options["command"] == "screen":
-        return data.panel(y, exclude=exclude)
-    if "scale" not in options and ("transition" in tests or options.get("family") == "markov"):
+    y, tests = options.get("y"), options.get("test", ())
+    exclude = [*options.get("covariates", ()), *given(options, "weights").values()]
+    many = options["command"] == "screen"
+    states = "transition" in tests or options.get("family") == "markov"
+    if states and not many and "scale" not in options:
         return data.states(y, exclude=exclude)
+    if y is None and (mixed := data.passed_over(exclude)):
+        say("note", f"left out {', '.join(map(repr, mixed))}, with more text than numbers")
+    if many:
+        return data.panel(y, exclude=exclude)
     if y is None and "multivariate" in tests:
         return data.panel(exclude=exclude)
     if y is not None and len(data.table.find(y, "--y")) > 1:
@@ -101,4 +112,8 @@ def _response(data: Labelled, options: Options) -> Any:
 
 def _term(data: Labelled, term: str) -> str:
     """A covariate may be named as loosely in --changes as in --covariates."""
-    return term if term in _TERMS else data.table.find(term, "--changes")[0].name
+    return (
+        term
+        if term in TERMS or _PART.fullmatch(term)
+        else data.table.find(term, "--changes")[0].name
+    )

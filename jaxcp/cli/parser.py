@@ -71,10 +71,13 @@ def _add_data(group: Any) -> None:
 def _add_model(add: Any) -> None:
     several = {"action": "extend", "type": _items}
     add("--trend", type=int, metavar="DEGREE", help="of the polynomial in x; default: 0, a level")
-    add("--period", type=number, metavar="STEPS", help="the length of the season, such as 12")
+    add("--period", type=_period, metavar="STEPS", help="the length of the season: year, or say 12")
     add("--harmonics", type=int, metavar="N", help="sine-cosine pairs; default: seasonal effects")
     add("--covariates", action="append", metavar="COLUMNS", help="further regressors")
-    terms = "level, trend, season, covariates, a covariate, variance; default: every mean term"
+    add("--weights", metavar="COLUMN", help="inverse variances, for known measurement errors")
+    terms = (
+        "level, slope, trend, season, covariates, a covariate, variance; default: the whole mean"
+    )
     add("--changes", **several, metavar="TERMS", help=f"what may change, of {terms}")
     add("--continuous", action="store_true", help="the pieces of the trend join")
     add("--known-changes", **several, metavar="LABELS", help="the last x before each known shift")
@@ -92,6 +95,7 @@ def _add_test(add: Any, command: str) -> None:
     add("--n-resamples", type=int, metavar="N", help=f"replicates; default: {default}")
     add("--seed", type=int, metavar="N", help="default: 0")
     if command != "segment":
+        add("--at", metavar="LABEL", help="fmax: the last x before a change known in advance")
         add("--max-changes", type=int, metavar="N", help="mcusum: at most so many; default: 3")
     searches = "mcusum: exhaustive (default), phase, cart, ace, or labels"
     add("--candidates", type=_items, metavar="WHICH", help=searches)
@@ -108,6 +112,8 @@ def _add_posterior(add: Any, command: str) -> None:
     if command == "compare":
         add("--method", choices=("auto", "exact", "nuts"), help="default: exact where it exists")
         add("--family", choices=FAMILIES, metavar="NAME", help=f"of {', '.join(FAMILIES)}")
+        add("--n-draws", type=int, metavar="N", help="NUTS: draws kept a chain; default: 500")
+        add("--n-warmup", type=int, metavar="N", help="NUTS: tuning steps a chain; default: 200")
     else:
         add("--no-posterior", action="store_true", help="leave out the probability of a change")
     add("--effect-size", type=float, metavar="SD", help="prior size of a change; default: 1")
@@ -127,6 +133,13 @@ def number(text: str) -> float:
         return int(text)
     except ValueError:
         return float(text)
+
+
+def _period(text: str) -> float | str:
+    try:
+        return text if text == "year" else number(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not year or a number") from None
 
 
 def _items(text: str) -> list[str]:

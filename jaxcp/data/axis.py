@@ -1,6 +1,7 @@
-"""The x axis: labels, their real spacing, absent steps of a regular calendar, and seasons."""
+"""The x axis: labels, their real spacing, and the absent steps of a regular calendar."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from jaxcp.data.numbers import as_floats
 
-_DAYS_PER_YEAR = 365.2425
+DAYS_PER_YEAR = 365.2425
 # Decimal years and month lengths in seconds stray this far from a whole number of steps.
 _STEP_TOLERANCE = 0.15
 # Sparser series are taken in row order: they have too few neighbours to estimate an AR from.
@@ -32,6 +33,8 @@ class Axis:
         x at each grid row, as a number. Dates are in years.
     step : array or None
         For a regular x, how many steps each grid row lies after a calendar origin.
+    seasons : dict
+        What each period has been found to mean here; see `season_of`.
     """
 
     labels: pd.Index
@@ -39,14 +42,20 @@ class Axis:
     rows: np.ndarray
     position: np.ndarray
     step: np.ndarray | None
+    seasons: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
         return len(self.position)
 
-    @property
-    def dates(self) -> pd.DatetimeIndex | None:
-        """The labels as local dates, if they are dates."""
+    @cached_property
+    def dates(self) -> Any:
+        """The labels as a `DatetimeIndex` of local dates, or None if they are not dates."""
         return _as_dates(self.labels)
+
+    @property
+    def monthly(self) -> bool:
+        """Whether the labels are dates that each stand for their month."""
+        return self.dates is not None and _is_monthly(self.dates)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Put values given in the caller's row order on the grid, with NaN at absent rows."""
@@ -99,45 +108,6 @@ class Axis:
         periods = isinstance(self.labels, pd.PeriodIndex)
         return stamp.to_period(self.labels.freq) if periods else stamp
 
-    def phase(self, period: float) -> np.ndarray:
-        """Where each grid row lies in the seasonal cycle, from 0 up to `period`."""
-        dates = self.dates
-        if dates is not None and (phase := self._calendar_phase(dates, period)) is not None:
-            return phase
-        if self.step is not None:
-            return self.step % period
-        if dates is not None:
-            raise ValueError(
-                f"period={period} has no meaning for unevenly spaced dates; "
-                "use 4 (quarters), 12 (months), 52 (weeks) or 365 (days)"
-            )
-        return self.position % period
-
-    def _calendar_phase(self, dates: pd.DatetimeIndex, period: float) -> np.ndarray | None:
-        """Dates that step by days or weeks, or unevenly, take their season from the year."""
-        if self.step is not None and len(self) > 1:
-            days = np.ptp(self.position) / max(np.ptp(self.step), 1) * _DAYS_PER_YEAR
-            if days < 0.99 or _is_monthly(dates):
-                return None
-        if len(self) > len(dates):
-            dates = pd.DatetimeIndex(
-                pd.Series(dates, self.rows).reindex(range(len(self))).interpolate()
-            )
-        if period == 5 and self._is_working_days():
-            return np.minimum(dates.day_of_week.to_numpy(), 4).astype(float)
-        if period in (4, 12):
-            return np.floor((dates.month.to_numpy() - 1) * period / 12)
-        if 52 <= period <= 53 or 365 <= period <= 366:
-            day = dates.day_of_year.to_numpy() - 1
-            if period == 365:  # 29 February shares a season with the 28th
-                return (day - (dates.is_leap_year & (day >= 59))).astype(float)
-            return day * period / np.where(dates.is_leap_year, 366, 365)
-        return None
-
-    def _is_working_days(self) -> bool:
-        dates = self.dates
-        return dates is not None and set(dates.day_of_week) == {0, 1, 2, 3, 4}
-
 
 def make_axis(x: Any, index: pd.Index | None, n: int) -> Axis:
     """The axis for `n` rows, from `x`, else the pandas `index`, else 0..n-1."""
@@ -183,8 +153,10 @@ def _read_labels(name: str, x: Any, n: int) -> pd.Index:
         return pd.DatetimeIndex(labels)
     if kind == "string" and labels.str.match(r"\d{4}-\d\d(-\d\d|$)").all():
         dates = pd.to_datetime(labels, format="ISO8601", errors="coerce")
-        if not dates.hasnans:  # "1990-91" names a winter
+        if not dates.hasnans:
             return dates
+        if (bad := labels[dates.isna() & (labels.str.len() > 7)]).size:  # "1990-91" names a winter
+            raise ValueError(f"{name} holds dates, but {bad[0]!r} is not one; correct it")
     return labels.infer_objects()
 
 
@@ -209,7 +181,7 @@ def _positions(labels: pd.Index, given: bool) -> tuple[np.ndarray, bool]:
             return dates.year.to_numpy() + (dates.month.to_numpy() - 1) / 12, True
         if getattr(labels, "tz", None) is not None and len(set(dates.time)) > 1:
             dates = labels.tz_convert(None)  # clock changes must not tie or skip hours
-        return np.asarray((dates - dates.min()) / pd.Timedelta(days=_DAYS_PER_YEAR)), False
+        return np.asarray((dates - dates.min()) / pd.Timedelta(days=DAYS_PER_YEAR)), False
     if isinstance(labels, pd.TimedeltaIndex):
         return np.asarray(labels / pd.Timedelta(days=1)), False
     if not given and labels.inferred_type in ("string", "mixed"):

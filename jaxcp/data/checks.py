@@ -7,6 +7,17 @@ from typing import Any
 import numpy as np
 
 
+class UnfitError(ValueError):
+    """This series, and not the call, is at fault. `reason` says how, in a word or two."""
+
+    def __init__(self, reason: str, message: str) -> None:
+        super().__init__(message)
+        self.reason = reason
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return UnfitError, (self.reason, str(self))
+
+
 def whole_number(name: str, value: Any, least: int) -> int:
     """Return `value` as an int of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.data import checks
+from jaxcp.data.checks import UnfitError
 from jaxcp.data.sample import Sample
 
 _SHARE_TO_EXPLAIN = 0.9
@@ -41,11 +42,13 @@ def principal_components(sample: Sample, n_components: Any = None) -> Components
     values = sample.values[sample.observed]
     n = len(values)
     if n < 5:
-        raise ValueError(f"y is too short: it has {n} complete rows")
+        raise UnfitError("too short", f"y is too short: it has {n} complete rows")
     constant = values.min(axis=0) == values.max(axis=0)
     if constant.any():
         listed = ", ".join(repr(sample.names[j]) for j in np.flatnonzero(constant)[:5])
-        raise ValueError(f"y has a constant column, which has no correlations; drop {listed}")
+        raise UnfitError(
+            "constant", f"y has a constant column, which has no correlations; drop {listed}"
+        )
     centred = values - values.mean(axis=0)
     centred /= np.abs(centred).max(axis=0)
     standard = centred / centred.std(axis=0, ddof=1)

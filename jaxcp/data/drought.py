@@ -14,6 +14,7 @@ from jaxcp.data.sample import Sample, read_sample
 from jaxcp.kernels.spi import DROUGHT_THRESHOLDS, running_total, standardize
 from jaxcp.runtime.padding import pad_rows
 from jaxcp.runtime.programs import program
+from jaxcp.warnings import warn
 
 _LEAST_YEARS = 5
 
@@ -28,7 +29,12 @@ class Rainfall:
 
 
 def spi(
-    precipitation: Any, scale: int = 12, *, x: Any = None, calibration: Any = None
+    precipitation: Any,
+    scale: int = 12,
+    *,
+    x: Any = None,
+    calibration: Any = None,
+    zeros: str = "classic",
 ) -> pd.Series:
     """The standardized precipitation index of monthly rainfall.
 
@@ -47,11 +53,15 @@ def spi(
     calibration : (first, last), optional
         The labels (for dates, years will do) of the period that the distributions are fitted
         to, both ends included. By default the whole record.
+    zeros : {"classic", "centre"}
+        What a total of zero scores, in a month where a share q of totals are zero: the normal
+        quantile of q, or of q / 2. The first calls no rain "wet" wherever q is a half or more.
 
     Returns
     -------
     Series
-        NaN for the first ``scale - 1`` months, and for each total that includes a gap.
+        NaN for the first ``scale - 1`` months, and for each total that includes a gap. With a
+        warning, also NaN where a calendar month is too dry for a total to be scored.
 
     References
     ----------
@@ -65,7 +75,7 @@ def spi(
     5
     """
     rainfall = read_rainfall(precipitation, x, scale)
-    index = spi_on_grid(rainfall, calibration)
+    index = spi_on_grid(rainfall, calibration, checks.one_of("zeros", zeros, ("classic", "centre")))
     return rainfall.sample.labelled(index).rename(f"spi{scale}")
 
 
@@ -115,15 +125,33 @@ def read_rainfall(precipitation: Any, x: Any, scale: Any) -> Rainfall:
     return Rainfall(replace(sample, names=("drought state",)), by_year, scale)
 
 
-def spi_on_grid(rainfall: Rainfall, calibration: Any = None) -> np.ndarray:
+def spi_on_grid(rainfall: Rainfall, calibration: Any = None, zeros: str = "classic") -> np.ndarray:
     """The SPI at each row of the rainfall's grid."""
     n = len(rainfall.sample.axis)
     totals = _totals(pad_rows(rainfall.by_year, fill=np.nan).ravel(), scale=rainfall.scale)
     inside = pad_rows(_calibration_rows(rainfall, calibration), len(totals))
     used = ~np.isnan(totals) & inside
     totals, used = totals.reshape(-1, 12), used.reshape(-1, 12)
-    _check_months(rainfall, totals, used)
-    return _standardize(totals, used).ravel()[:n]
+    names = _month_names(rainfall)
+    fitted = _fitted_months(names, rainfall.scale, totals, used)
+    index = _standardize(totals, used, centre=zeros == "centre")
+    dry = (used & (totals == 0)).sum(axis=0) / used.sum(axis=0)
+    # Without a gamma only zeros have a score, and the classic one is infinite if all are zero.
+    scored = fitted | (totals == 0) & (dry > 0) & ((dry < 1) | (zeros == "centre"))
+    if (lost := (~scored & ~np.isnan(totals)).any(axis=0)).any():
+        advice = ", or spi with zeros='centre' to score the zeros" * (zeros == "classic")
+        warn(
+            f"the {rainfall.scale}-month totals for {', '.join(names[lost])} are nearly all zero "
+            f"or constant, so no gamma distribution fits them and their SPI is NaN; use a longer "
+            f"scale{advice}"
+        )
+    if zeros == "classic" and (wet := (dry >= 0.5) & (dry < 1)).any():
+        warn(
+            f"most {rainfall.scale}-month totals for {', '.join(names[wet])} are zero, so no rain "
+            f"scores as wet, up to {index[:, wet][totals[:, wet] == 0].max():+.2f}; use a longer "
+            "scale, or spi with zeros='centre'"
+        )
+    return np.where(scored, index, np.nan).ravel()[:n]
 
 
 _totals, _standardize = program(running_total), program(standardize)
@@ -138,20 +166,30 @@ def _calibration_rows(rainfall: Rainfall, calibration: Any) -> np.ndarray:
     return inside
 
 
-def _check_months(rainfall: Rainfall, totals: np.ndarray, used: np.ndarray) -> None:
-    dates = rainfall.sample.axis.dates
-    for month in range(12):
-        name = f"month {month + 1} of the cycle"
-        if dates is not None:
-            name = calendar.month_name[(dates[0].month - 1 + month) % 12 + 1]
-        sample = totals[used[:, month], month]
-        if len(sample) < _LEAST_YEARS:
-            raise ValueError(
-                f"precipitation is too short: the calibration period has {len(sample)} complete "
-                f"{rainfall.scale}-month totals for {name}, and a fit needs {_LEAST_YEARS}"
-            )
-        if len(np.unique(sample[sample > 0].round(12))) < 2:
-            raise ValueError(
-                f"the {rainfall.scale}-month totals for {name} are all zero or constant in the "
-                "calibration period, so no gamma distribution fits them; use a longer scale"
-            )
+def _month_names(rainfall: Rainfall) -> np.ndarray:
+    """The name of each column of `by_year`."""
+    if (dates := rainfall.sample.axis.dates) is None:
+        return np.array([f"month {month} of the cycle" for month in range(1, 13)])
+    return np.roll(calendar.month_name[1:], 1 - dates[0].month)
+
+
+def _fitted_months(
+    names: np.ndarray, scale: int, totals: np.ndarray, used: np.ndarray
+) -> np.ndarray:
+    """Which calendar months a gamma distribution can be fitted to."""
+    if (counts := used.sum(axis=0)).min() < _LEAST_YEARS:
+        month = np.argmax(counts < _LEAST_YEARS)
+        raise checks.UnfitError(
+            "too short",
+            f"precipitation is too short: the calibration period has {counts[month]} complete "
+            f"{scale}-month totals for {names[month]}, and a fit needs {_LEAST_YEARS}",
+        )
+    wet = used & (totals > 0)
+    fitted = np.array([len(np.unique(totals[wet[:, j], j].round(12))) > 1 for j in range(12)])
+    if not fitted.any():
+        raise checks.UnfitError(
+            "constant",
+            f"the {scale}-month totals of every month are all zero or constant in the calibration "
+            "period, so no gamma distribution fits them",
+        )
+    return fitted

@@ -1,5 +1,6 @@
 """The one description of the data that the tests and the posteriors share."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from numbers import Integral
@@ -11,7 +12,7 @@ import pandas as pd
 from jaxcp.data import checks
 from jaxcp.data.numbers import as_floats, as_pandas
 
-_TERMS = ("level", "trend", "season", "covariates", "variance")
+TERMS = ("level", "trend", "season", "covariates", "variance")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,15 +23,21 @@ class Model:
     ----------
     trend : int
         Polynomial degree in x; 0 is a level only.
-    period : number, optional
-        Length of the seasonal cycle in steps of x, such as 12 for monthly data.
+    period : number or "year", optional
+        The length of the seasonal cycle. "year" is the calendar year, for dates or decimal years.
+        A number counts the steps of an evenly spaced x, such as 12 for monthly data, or the units
+        of an uneven one; 1 is always one unit. For uneven, daily or weekly dates and decimal years,
+        4, 12, 52 and 365 are the quarters, months, weeks and days of the calendar year.
     harmonics : int, optional
-        Number of sine-cosine pairs. By default each season has its own effect.
+        Number of sine-cosine pairs. By default each season (of "year", each month)
+        has its own effect.
     covariates : array or DataFrame, optional
         Further regressors, row for row with y. Unnamed columns are "x0", "x1", ...
     changes : str or sequence of str, optional
         Any of "level", "trend" (the whole polynomial), "season", "covariates", a covariate's
-        name and "variance". By default every term of the mean.
+        name and "variance". By default every term of the mean. Parts of the trend are "slope",
+        "x^2", "x^3", ..., and parts of the season "harmonic 1", ... or "season 1", ... Without
+        "level", a change of "slope" is a bend with no jump.
     continuous : bool
         Whether the pieces of the trend join, as in a hinge.
     known_changes : sequence of labels
@@ -41,7 +48,10 @@ class Model:
         errors of the given orders.
     min_size : int or float, optional
         The fewest observations in a regime, or their share (below 0.5) of all observations.
-        Each method has a default.
+        Each method has a default, which is at least a whole cycle if the season changes.
+    weights : array or Series, optional
+        For known measurement errors: the inverse of each value's variance, up to a common factor,
+        row for row with y. With standard errors s, pass ``1 / s**2``.
 
     Examples
     --------
@@ -51,7 +61,7 @@ class Model:
     """
 
     trend: int = 0
-    period: float | None = None
+    period: Any = None
     harmonics: int | None = None
     covariates: Any = None
     changes: Any = None
@@ -59,6 +69,7 @@ class Model:
     known_changes: Any = ()
     errors: Any = "ar"
     min_size: float | None = None
+    weights: Any = None
 
     def __post_init__(self) -> None:
         cleaned = {
@@ -69,6 +80,7 @@ class Model:
             "known_changes": _as_tuple(self.known_changes),
             "errors": _error_model(self.errors),
             "min_size": _min_size(self.min_size),
+            "weights": _weight_series(self.weights),
         }
         for name, value in cleaned.items():
             object.__setattr__(self, name, value)
@@ -80,12 +92,16 @@ class Model:
             if self.harmonics is not None:
                 raise ValueError("harmonics needs a period, such as period=12")
             return
-        if checks.real_number("period", self.period) < 2:
-            raise ValueError(f"period must be at least 2, got {self.period}")
-        if self.harmonics is None:
+        if self.harmonics is not None:
+            checks.whole_number("harmonics", self.harmonics, 1)
+        if isinstance(self.period, str):
+            checks.one_of("period", self.period, ("year",))
+        elif checks.real_number("period", self.period) <= 0:
+            raise ValueError(f"period must be positive, got {self.period}")
+        elif self.harmonics is None:
             if self.period != int(self.period):
                 raise ValueError(f"period={self.period} is not whole, so it needs harmonics")
-        elif checks.whole_number("harmonics", self.harmonics, 1) > self.period / 2:
+        elif 2 <= self.period < 2 * self.harmonics:
             raise ValueError(
                 f"harmonics={self.harmonics} is more than period={self.period} can resolve; "
                 f"use at most {int(self.period // 2)}"
@@ -95,18 +111,31 @@ class Model:
         names = () if self.covariates is None else tuple(self.covariates.columns)
         if self.changes == ():
             raise ValueError("changes is empty; name a term, or pass None for every mean term")
+        powers = [power_name(j) for j in range(1, self.trend + 1)]
+        harmonics = [f"harmonic {j}" for j in range(1, (self.harmonics or 0) + 1)]
         for term in self.changes or ():
-            checks.one_of("changes", term, _TERMS + names)
+            if term == "slope" and term not in names and not powers:
+                raise ValueError("changes names 'slope', but the model has none; add trend=1")
+            if not (self.period and not harmonics and re.fullmatch(r"season [1-9]\d*", str(term))):
+                checks.one_of("changes", term, (*TERMS, *powers, *harmonics, *names))
             if term == "season" and self.period is None:
                 raise ValueError("changes names 'season', but the model has no period")
             if term == "covariates" and not names:
                 raise ValueError("changes names 'covariates', but the model has none")
-        if not self.continuous:
-            return
-        if self.trend == 0:
+        if self.continuous and self.trend == 0:
             raise ValueError("continuous=True joins the pieces of a trend; it needs trend >= 1")
-        if self.changes is not None and ("level" in self.changes or "trend" not in self.changes):
+        if self.changes is None:
+            return
+        named = [] if "trend" in self.changes else [p for p in powers if changes_part(self, p)]
+        if named != powers[: len(named)]:
+            raise ValueError(
+                f"changes names {named[-1]!r} without each lower power of x, so the change would "
+                "depend on where x starts; name them too, from 'slope' up"
+            )
+        if self.continuous and ("level" in self.changes or not (named or "trend" in self.changes)):
             raise ValueError("continuous=True needs changes to name 'trend' and not 'level'")
+        if named and "level" not in self.changes:
+            object.__setattr__(self, "continuous", True)
 
     def __repr__(self) -> str:
         shown = []
@@ -114,6 +143,8 @@ class Model:
             value = getattr(self, field.name)
             if isinstance(value, pd.DataFrame):
                 shown.append(f"{field.name}={list(value.columns)!r}")
+            elif isinstance(value, pd.Series):
+                shown.append(f"{field.name}=<{len(value)} given>")
             elif value != field.default:
                 shown.append(f"{field.name}={value!r}")
         return f"Model({', '.join(shown)})"
@@ -134,6 +165,31 @@ def as_model(model: Any) -> Model:
 def changes_variance(model: Model) -> bool:
     """Whether the model lets the variance change."""
     return "variance" in (model.changes or ())
+
+
+def power_name(j: int) -> str:
+    """The name of the trend's term in x to the power j."""
+    return "slope" if j == 1 else f"x^{j}"
+
+
+def changes_part(model: Model, name: str) -> bool:
+    """Whether `changes` names this part of the trend or season, and not a covariate called so."""
+    covariates = () if model.covariates is None else model.covariates.columns
+    return name in (model.changes or ()) and name not in covariates
+
+
+def _weight_series(weights: Any) -> pd.Series | None:
+    if weights is None:
+        return None
+    weights = as_pandas(weights)
+    values = as_floats("weights", weights)
+    if values.size == 0 or values.size != len(values):
+        raise ValueError(f"weights must have one value for each row of y, got shape {values.shape}")
+    if np.any(values < 0):
+        row = np.argmax(values < 0)
+        raise ValueError(f"weights are inverse variances, but row {row} has a negative one")
+    labelled = isinstance(weights, pd.Series | pd.DataFrame)
+    return pd.Series(values.ravel(), weights.index if labelled else None)
 
 
 def _as_tuple(value: Any) -> tuple[Any, ...]:

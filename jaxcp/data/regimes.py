@@ -1,8 +1,9 @@
-"""The least-squares fit at given splits, in the caller's units."""
+"""The fit at given splits, in the caller's units."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from numpy.polynomial import Polynomial
 
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.units import units_of
+from jaxcp.kernels.numerics.design import Design
 
 
 @dataclass(frozen=True)
@@ -28,50 +30,97 @@ class RegimeFit:
     to_last : array or None
         What to add to each row to bring it onto the last regime's fit; NaN where that
         depends on a missing covariate.
+    identified : bool
+        Whether the data settle every estimate in `table`.
     """
 
     table: pd.DataFrame
     fitted: np.ndarray
     residuals: np.ndarray
     to_last: np.ndarray | None
+    identified: bool = True
 
 
-def fit_regimes(prepared: PreparedSeries, splits: Sequence[int]) -> RegimeFit:
-    """Fit the model with its changing terms shifting at each of the sorted grid `splits`."""
+# The weighted, observed rows of the columns and of y -> the coefficients, a column per response.
+Solver = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def least_squares(matrix: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The usual `Solver`."""
+    return np.linalg.lstsq(matrix, y, rcond=None)[0]
+
+
+def fit_regimes(
+    prepared: PreparedSeries,
+    splits: Sequence[int],
+    solve: Solver = least_squares,
+    counts: bool = False,
+) -> RegimeFit:
+    """Fit the model with its changing terms shifting at each of the sorted grid `splits`.
+
+    For `counts`, `solve` gets the values as they are, and fits the logarithm of their mean.
+    """
     design, sample = prepared.design, prepared.sample
     n, p = design.columns.shape
-    y = prepared.y.reshape(n, -1)
-    maps = [_shift_map(prepared, split) for split in splits]
-    row = np.arange(n)[:, None]
-    shifts = [(row >= k) * (design.columns @ m) for k, m in zip(splits, maps, strict=True)]
-    matrix = np.concatenate([design.columns, *shifts], axis=1)
-    solution = np.linalg.lstsq(matrix[design.observed], y[design.observed], rcond=None)[0]
+    units = units_of(prepared, standardised=not counts)
+    y = (np.nan_to_num(sample.values) if counts else prepared.y).reshape(n, -1)
+    maps, matrix = [_shift_map(design, split) for split in splits], columns_with(design, splits)
+    solution = solve(*(design.weighted(a)[design.observed] for a in (matrix, y)))
 
     q = len(design.changing)
     steps = [m @ solution[p + i * q : p + (i + 1) * q] for i, m in enumerate(maps)]
-    coefficients = units_of(prepared).coefficients(np.cumsum([solution[:p], *steps], axis=0))
+    coefficients = units.coefficients(np.cumsum([solution[:p], *steps], axis=0))
 
-    mean = matrix @ solution
+    mean, last = matrix @ solution, design.columns @ (solution[:p] + sum(steps))
+    if counts:
+        mean, last = np.exp(mean), np.exp(np.minimum(last, 700))
     known = ~np.isnan(sample.covariates).any(axis=1, keepdims=True)
-    fitted = np.where(known, mean * prepared.scale + prepared.centre, np.nan)
-    residuals = np.where(design.observed[:, None], (y - mean) * prepared.scale, np.nan)
-    to_last = (design.columns @ (solution[:p] + sum(steps)) - mean) * prepared.scale
+    fitted = np.where(known, mean * units.scale + units.centre, np.nan)
+    residuals = np.where(design.observed[:, None], (y - mean) * units.scale, np.nan)
+    to_last = (last - mean) * units.scale
     to_last[np.isnan(sample.covariates[:, _changing_covariates(prepared)]).any(axis=1)] = np.nan
     rows = [
-        _describe(prepared, start, stop, beta, y - mean)
+        _describe(prepared, start, stop, beta, design.weighted(y - mean), units.scale)
         for (start, stop), beta in zip(pairwise([0, *splits, n]), coefficients, strict=True)
     ]
     table = pd.DataFrame(rows).rename_axis("regime")
-    return RegimeFit(table, *(a.reshape(prepared.y.shape) for a in (fitted, residuals, to_last)))
+    if counts:
+        levels = [name for name in ("level", "level at end") if name in table]
+        table[levels] = np.exp(table[levels])
+    fitted, residuals, to_last = (a.reshape(prepared.y.shape) for a in (fitted, residuals, to_last))
+    varying = not any(_constant_within(prepared, *ends) for ends in pairwise([0, *splits, n]))
+    return RegimeFit(table, fitted, residuals, to_last, varying)
+
+
+def _constant_within(prepared: PreparedSeries, start: int, stop: int) -> bool:
+    """Whether the changing columns of a regime repeat one another there."""
+    design = prepared.design
+    own = design.columns[start:stop][design.observed[start:stop]]
+    others = [j for j in design.changing if design.terms[j] != "trend"]
+    return len(others) > 1 and np.linalg.matrix_rank(own[:, others]) < len(others)
 
 
 def _changing_covariates(prepared: PreparedSeries) -> list[bool]:
     return [column.changes for column in prepared.columns if column.term == "covariate"]
 
 
-def _shift_map(prepared: PreparedSeries, split: int) -> np.ndarray:
+def columns_with(design: Design, splits: Sequence[int]) -> np.ndarray:
+    """The design's columns, and then those that a change at each of `splits` adds."""
+    row = np.arange(len(design.observed))[:, None]
+    shifts = [(row >= k) * (design.columns @ _shift_map(design, k)) for k in splits]
+    return np.concatenate([design.columns, *shifts], axis=1)
+
+
+def residuals_about(design: Design, y: np.ndarray, splits: Sequence[int]) -> np.ndarray:
+    """The weighted least-squares residuals with changes at `splits`; NaN at gaps."""
+    matrix, y = design.weighted(columns_with(design, splits)), design.weighted(y)
+    e = y - matrix @ least_squares(matrix, y)
+    e[~design.observed] = np.nan
+    return e
+
+
+def _shift_map(design: Design, split: int) -> np.ndarray:
     """The (p, q) matrix that turns the design's columns into those that the change adds."""
-    design = prepared.design
     matrix = np.eye(len(design.terms))
     if design.continuous:
         hinge = Polynomial([-design.columns[split - 1, 1], 1])
@@ -81,27 +130,40 @@ def _shift_map(prepared: PreparedSeries, split: int) -> np.ndarray:
 
 
 def _describe(
-    prepared: PreparedSeries, start: int, stop: int, beta: np.ndarray, residuals: np.ndarray
+    prepared: PreparedSeries, start: int, stop: int, beta: np.ndarray, e: np.ndarray, scale: Any
 ) -> dict[str, object]:
-    sample, columns = prepared.sample, prepared.columns
+    sample = prepared.sample
     rows = start + np.flatnonzero(sample.observed[start:stop])
     first, last = sample.axis.labels_before(rows[[0, -1]] + 1)
     entry: dict[str, object] = {"start": first, "end": last, "n": len(rows)}
-    degree = prepared.model.trend
-    spread = np.sqrt(np.mean(residuals[rows] ** 2, axis=0)) * prepared.scale
+    spread = np.sqrt(np.mean(e[rows] ** 2, axis=0)) * scale
     for i, response in enumerate(sample.names):
-        estimates = dict.fromkeys((column.name for column in columns[: degree + 1]), 0.0)
-        for column, value in zip(columns, beta[:, i], strict=True):
-            if column.term in ("level", "trend", "known"):
-                # Expand its power of (x - centre) about the regime's first x.
-                offset = Polynomial([sample.axis.position[rows[0]] - column.centre, 1])
-                for name, share in zip(estimates, (offset**column.power).coef, strict=False):
-                    estimates[name] += value * share * (column.start <= rows[0])
-                continue
-            taken = column.name in (*estimates, *entry, "sigma")
-            estimates[f"{column.name} (covariate)" if taken else column.name] = value
-            estimates["level"] -= value * column.centre
-        estimates["sigma"] = spread[i]
+        estimates = _estimates(prepared, start, rows, beta[:, i]) | {"sigma": spread[i]}
         prefix = f"{response} " if prepared.y.ndim == 2 else ""
         entry.update({prefix + name: value for name, value in estimates.items()})
     return entry
+
+
+def _estimates(
+    prepared: PreparedSeries, start: int, rows: np.ndarray, beta: np.ndarray
+) -> dict[str, float]:
+    """The terms of the regime that begins at row `start`, and has these observed rows."""
+    model, (first, last) = prepared.model, prepared.sample.axis.position[rows[[0, -1]]]
+    powers = [column.name for column in prepared.columns[: model.trend + 1]]
+    trend, at_end = np.zeros(len(powers)), 0.0
+    others: dict[str, float] = {}
+    for column, value in zip(prepared.columns, beta, strict=True):
+        if column.term in ("season", "covariate"):
+            taken = column.name in (*powers, *others, "start", "end", "n", "sigma", "level at end")
+            others[f"{column.name} (covariate)" if taken else column.name] = value
+            trend[0], at_end = trend[0] - value * column.centre, at_end - value * column.centre
+            continue
+        # Expand its power of (x - centre) about the regime's first x.
+        shares = (Polynomial([first - column.centre, 1]) ** column.power).coef
+        trend[: len(shares)] += value * shares * (column.start <= rows[0])
+        at_end += value * (last - column.centre) ** column.power * (column.start <= rows[-1])
+        if column.term == "known":
+            name = f"{column.name}, {powers[column.power]}" if column.power else column.name
+            others[name] = value * (start <= column.start <= rows[-1])
+    ends = {"level at end": at_end} if model.trend or model.known_changes else {}
+    return {"level": trend[0]} | ends | dict(zip(powers[1:], trend[1:], strict=True)) | others

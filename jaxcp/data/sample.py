@@ -7,8 +7,12 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.data.axis import Axis, make_axis
+from jaxcp.data.checks import UnfitError
 from jaxcp.data.model import Model
 from jaxcp.data.numbers import as_floats, as_pandas
+
+# Beside the largest weight; running sums could not resolve less.
+_LEAST_WEIGHT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,10 @@ class Sample:
     covariates : (n, c) array
     names : tuple of str
         The name of y, or of each of its columns.
+    weights : (n,) array or None
+        The model's weights, which are positive where `observed`.
+    states : tuple
+        If `values` are codes 0, 1, ..., the state that each stands for.
     """
 
     axis: Axis
@@ -32,6 +40,8 @@ class Sample:
     observed: np.ndarray
     covariates: np.ndarray
     names: tuple[str, ...]
+    weights: np.ndarray | None = None
+    states: tuple[Any, ...] = ()
 
     @property
     def count(self) -> int:
@@ -58,27 +68,48 @@ def read_sample(y: Any, model: Model, x: Any = None, *, multivariate: bool = Fal
     values = axis.spread(values)
     present = ~np.isnan(values.reshape(len(axis), -1)).any(axis=1)
     if not present.any():
-        raise ValueError(
+        raise UnfitError(
+            "empty",
             "y has a missing value in every row; drop its emptiest columns"
             if not np.isnan(values).all()
-            else "y is all missing (NaN)"
+            else "y is all missing (NaN)",
         )
     observed = present & ~np.isnan(covariates).any(axis=1)
     if not observed.any():
-        raise ValueError("covariates are missing (NaN) in every row where y is present")
-    return Sample(axis, values, observed, covariates, _names(y, values))
+        raise UnfitError("empty", "covariates are missing (NaN) in every row where y is present")
+    weights = read_weights(model, axis, index, observed)
+    return Sample(axis, values, observed, covariates, _names(y, values), weights)
 
 
 def read_covariates(model: Model, axis: Axis, index: pd.Index | None) -> np.ndarray:
     """The model's covariates on the grid, for a y with the given pandas index."""
-    table = model.covariates
-    if table is None:
+    if model.covariates is None:
         return np.empty((len(axis), 0))
-    if len(table) != len(axis.rows):
+    return _on_grid("covariates", model.covariates, axis, index)
+
+
+def read_weights(
+    model: Model, axis: Axis, index: pd.Index | None, observed: np.ndarray
+) -> np.ndarray | None:
+    """The model's weights on the grid. Each `observed` row must have one."""
+    if model.weights is None:
+        return None
+    weights = _on_grid("weights", model.weights, axis, index)
+    if (lacking := observed & ~(weights > 0)).any():
+        label = axis.labels_before([lacking.argmax() + 1])[0]
         raise ValueError(
-            f"y and covariates have unequal lengths: {len(axis.rows)} and {len(table)}"
+            f"weights is zero or missing at {label}, where y has a value; give it a weight, or "
+            "make that value NaN to leave it out"
         )
-    _check_row_order("covariates", table.index, index)
+    if (spread := weights[observed].min() / weights[observed].max()) < _LEAST_WEIGHT:
+        raise ValueError(f"the smallest of the weights is {spread:.1g} of the largest; cap them")
+    return weights
+
+
+def _on_grid(name: str, table: Any, axis: Axis, index: pd.Index | None) -> np.ndarray:
+    if len(table) != len(axis.rows):
+        raise ValueError(f"y and {name} have unequal lengths: {len(axis.rows)} and {len(table)}")
+    _check_row_order(name, table.index, index)
     return axis.spread(table.to_numpy())
 
 

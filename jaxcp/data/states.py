@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcp.data.checks import UnfitError
 from jaxcp.data.drought import Rainfall, read_rainfall, spi_on_grid, state_codes
 from jaxcp.data.model import Model
 from jaxcp.data.numbers import as_floats, as_pandas
@@ -17,10 +18,8 @@ from jaxcp.kernels.statistics.transition import to_cells
 _MOST_STATES = 30
 
 
-def read_states(
-    y: Any, model: Model, x: Any = None, scale: Any = None
-) -> tuple[Sample, tuple[Any, ...]]:
-    """The series as codes 0..s-1 with NaN at gaps, and the state that each code stands for.
+def read_states(y: Any, model: Model, x: Any = None, scale: Any = None) -> Sample:
+    """The series as codes 0..s-1, with NaN at gaps.
 
     With `scale`, y is monthly rainfall and the states are the drought states of its SPI.
     """
@@ -42,13 +41,15 @@ def read_states(
     codes = np.where(categories.codes < 0, np.nan, categories.codes)
     name = "state" if series.name is None else series.name
     sample = read_sample(pd.Series(codes, index=series.index, name=name), model, x)
-    return _varying(sample), states
+    return _varying(replace(sample, states=states))
 
 
-def rainfall_states(rainfall: Rainfall) -> tuple[Sample, tuple[Any, ...]]:
+def rainfall_states(rainfall: Rainfall) -> Sample:
     """The drought states of monthly rainfall, in the form of `read_states`."""
     codes = state_codes(spi_on_grid(rainfall))
-    return _varying(replace(rainfall.sample, values=codes, observed=~np.isnan(codes))), (1, 2, 3, 4)
+    return _varying(
+        replace(rainfall.sample, values=codes, observed=~np.isnan(codes), states=(1, 2, 3, 4))
+    )
 
 
 def count_moves(codes: np.ndarray, size: int, splits: Sequence[int]) -> np.ndarray:
@@ -58,9 +59,9 @@ def count_moves(codes: np.ndarray, size: int, splits: Sequence[int]) -> np.ndarr
     return np.reshape(counts, (-1, size, size))
 
 
-def fit_chains(sample: Sample, states: tuple[Any, ...], splits: Any) -> RegimeFit:
+def fit_chains(sample: Sample, splits: Any) -> RegimeFit:
     """Each regime's share of time in each state, and each code's mean given the one before."""
-    codes, size, rows = sample.values, len(states), []
+    codes, states, size, rows = sample.values, sample.states, len(sample.states), []
     counts = count_moves(codes, size, splits)
     expected = counts @ np.arange(size) / np.maximum(counts.sum(axis=2), 1)
     regime = np.searchsorted(splits, np.arange(len(codes)), side="right")
@@ -79,11 +80,11 @@ def fit_chains(sample: Sample, states: tuple[Any, ...], splits: Any) -> RegimeFi
 def check_chain_model(model: Model) -> None:
     """A chain of states has no regression, so only `min_size` of a model applies."""
     default = Model()
-    for name in ("trend", "period", "covariates", "changes", "known_changes", "errors"):
+    for name in ("trend", "period", "covariates", "changes", "known_changes", "errors", "weights"):
         value = getattr(model, name)
         if name == "errors" and value == "iid":
             continue  # no dependence beyond the chain's own, as under the default
-        if isinstance(value, pd.DataFrame) or value != getattr(default, name):
+        if isinstance(value, pd.DataFrame | pd.Series) or value != getattr(default, name):
             raise ValueError(f"a model for transitions between states cannot have {name}")
 
 
@@ -106,5 +107,5 @@ def _state_labels(categories: pd.Index) -> tuple[Any, ...]:
 
 def _varying(sample: Sample) -> Sample:
     if np.nanmin(sample.values) == np.nanmax(sample.values):
-        raise ValueError("y is constant: it never leaves one state")
+        raise UnfitError("constant", "y is constant: it never leaves one state")
     return sample

@@ -1,11 +1,14 @@
 """The columns of a model's regression, and which of them change."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from jaxcp.data.axis import Axis
-from jaxcp.data.model import Model
+from jaxcp.data.checks import UnfitError
+from jaxcp.data.model import Model, changes_part, power_name
+from jaxcp.data.seasons import season_of
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,9 @@ def make_regressors(
     def changes(*names: str) -> bool:
         return model.changes is None or any(name in model.changes for name in names)
 
+    def moves(term: str, part: str) -> bool:
+        return changes(term) or changes_part(model, part)
+
     low, high = axis.position[observed][[0, -1]]
     centre, scale = (low + high) / 2, (high - low) / 2 or 1.0
     x = (axis.position - centre) / scale
@@ -40,10 +46,10 @@ def make_regressors(
     columns = [Regressor("level", "level", np.ones(len(axis)), level_changes, power=0)]
     columns += [
         Regressor(
-            "slope" if j == 1 else f"x^{j}",
+            power_name(j),
             "trend",
             x**j,
-            changes("trend"),
+            moves("trend", power_name(j)),
             centre,
             scale**j,
             power=j,
@@ -51,16 +57,16 @@ def make_regressors(
         for j in range(1, model.trend + 1)
     ]
     columns += [
-        Regressor(name, "season", values, changes("season"))
-        for name, values in _season(model, axis, observed).items()
+        Regressor(name, "season", values, moves("season", part))
+        for name, part, values in _season(model, axis, observed)
     ]
     for j, name in enumerate([] if model.covariates is None else model.covariates.columns):
-        moves = changes("covariates", name)
+        shifts = changes("covariates", name)
         # A slope that changes under a fixed level pivots about zero, so zero must stay put.
-        middle = 0.0 if moves and not level_changes else covariates[observed, j].mean()
+        middle = 0.0 if shifts and not level_changes else covariates[observed, j].mean()
         values = np.nan_to_num(covariates[:, j] - middle)
         size = np.abs(values[observed]).max() or 1.0
-        columns.append(Regressor(name, "covariate", values / size, moves, middle, size))
+        columns.append(Regressor(name, "covariate", values / size, shifts, middle, size))
     for label in model.known_changes:
         split = axis.split_after("known_changes", label)
         after, name = np.arange(len(axis)) >= split, f"known change at {label}"
@@ -74,21 +80,41 @@ def make_regressors(
     return columns
 
 
-def _season(model: Model, axis: Axis, observed: np.ndarray) -> dict[str, np.ndarray]:
-    """Columns that sum to zero over a cycle, so the season can change apart from the level."""
+def _season(
+    model: Model, axis: Axis, observed: np.ndarray
+) -> Iterator[tuple[str, str, np.ndarray]]:
+    """Each column's name, the name that `changes` knows it by, and its values.
+
+    They sum to zero over a cycle, so the season can change apart from the level. A season that
+    changes alone stands outside that sum.
+    """
     if model.period is None:
-        return {}
-    phase = axis.phase(model.period)
-    if model.harmonics is None:
-        season = np.floor(phase).astype(int)
-        *seen, last = np.unique(season[observed])
-        if not seen:
-            raise ValueError(f"period={model.period} puts every observation in the same season")
-        return {f"season {s + 1}": (season == s) - (season == last).astype(float) for s in seen}
-    columns = {}
-    for j in range(1, model.harmonics + 1):
-        angle = 2 * np.pi * j * phase / model.period
-        columns[f"cos {j}"] = np.cos(angle)
-        if 2 * j != model.period:  # this sine is zero at every step
-            columns[f"sin {j}"] = np.sin(angle)
-    return columns
+        return
+    season = season_of(axis, model.period)
+    for j in range(1, (model.harmonics or 0) + 1):
+        for name, wave in (("cos", np.cos), ("sin", np.sin)):
+            values = wave(2 * np.pi * j * season.turn)
+            if name == "cos" or np.abs(values).max() > 1e-9:  # the fastest sine may be all zero
+                yield f"{name} {j}", f"harmonic {j}", values
+    if model.harmonics:
+        return
+    number = np.floor(season.phase).astype(int) + 1
+    seen = {f"season {s}": s for s in np.unique(number[observed])}
+    if len(seen) == 1:
+        raise UnfitError(
+            "collinear", f"period={model.period!r} puts every observation in the same season"
+        )
+    alone = [
+        name
+        for name in model.changes or ()
+        if name.startswith("season ") and changes_part(model, name)
+    ]
+    if unseen := [name for name in alone if name not in seen]:
+        raise UnfitError("collinear", f"changes names {unseen[0]!r}, which has no observations")
+    if len(alone) == len(seen):
+        raise UnfitError("collinear", "changes names every season; use changes=('level', 'season')")
+    alone = [] if "season" in (model.changes or ()) else alone
+    last = next(s for name, s in reversed(seen.items()) if name not in alone)
+    for name, s in seen.items():
+        if s != last:
+            yield name, name, (number == s) - (number == last) * float(name not in alone)

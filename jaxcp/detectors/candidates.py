@@ -168,6 +168,10 @@ _smoothed = program(Smooth.smooth)
 def _propose(method: str, selector: Selector, y: Any, model: Any, x: Any) -> Candidates:
     model = as_model(model)
     level_model(method, model)
+    if model.weights is not None:
+        raise ValueError(
+            f"{method} cannot honour weights; use mcusum_test with candidates={method!r}"
+        )
     prepared = prepare_series(read_sample(y, model, x), model, lambda n, q: 1)
     check_selector_size(selector, len(prepared.y))
     design, residuals = prepared.design, fit_regimes(prepared, []).residuals

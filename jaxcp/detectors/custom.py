@@ -7,11 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcp.data.axis import Axis
 from jaxcp.data.model import Model, as_model
-from jaxcp.data.prepared import PreparedSeries, prepare_series
-from jaxcp.data.sample import read_sample
 from jaxcp.detectors.recipe import Recipe
-from jaxcp.detectors.run import run_prepared
+from jaxcp.detectors.run import run_test
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics.design import AnyArray, Design
 from jaxcp.kernels.numerics.regression import Regression, residuals_once
@@ -45,7 +44,8 @@ def custom_test(
         A JAX function from the n observed residuals of the no-change model, in the units of y, to
         one value per split, larger for more evidence. Entry k - 1 is for the split with k
         observations before it: n - 1 values, or n with the last one unused, or n + 1 for splits
-        0..n. With dependent errors it gets whitened residuals. Every series that it sees has the
+        0..n. With dependent errors it gets whitened residuals, and with weights, residuals times
+        their square roots. Every series that it sees has the
         data's spread, so it need not be free of units. -inf rules a split out.
 
     Returns
@@ -62,9 +62,7 @@ def custom_test(
     """
     engine = make_engine(n_resamples, seed, batch, progress, dtype)
     recipe, model = configure(as_model(model), null, scan)
-    prepared = prepare_series(read_sample(y, model, x), model, recipe.min_size)
-    check_scan(scan, prepared.sample.count, engine.dtype)
-    return run_prepared(recipe, prepared, engine)
+    return run_test(recipe, model, y, x, engine)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,36 +72,29 @@ class Custom(Recipe):
     name = "custom"
     title = "Custom test"
     own_spread = True
+    in_own_units = True
 
     function: Callable[[jax.Array], jax.Array]
-    # The number of observations, which must be known at compile time, if the design is traced.
-    count: int | None = None
+    # The number of observations, which the function must know when it is compiled.
+    count: int = 0
 
-    def for_many(self, y: np.ndarray) -> tuple[Recipe, np.ndarray, np.ndarray]:
-        _, values, observed = Recipe.for_many(self, y)
-        count, *others = np.unique(observed.sum(axis=1)).tolist()
-        if others:
-            raise ValueError("a custom scan needs the same number of observations in every series")
-        check_scan(self.function, count, values.dtype)
-        return replace(self, count=count), values, observed
-
-    def series(self, prepared: PreparedSeries) -> np.ndarray:
-        return prepared.y * prepared.scale
+    def narrow(self, design: Design, axis: Axis, model: Model) -> tuple[Recipe, Design]:
+        return replace(self, count=int(design.observed.sum())), design
 
     def scan(self, design: Design, regression: Regression, y: AnyArray) -> CustomScan:
         xp = design.observed.__array_namespace__()
-        count = self.count or int(design.observed.sum())
+        check_scan(self.function, count := self.count)
         rows = xp.argsort(~design.observed, stable=True)[:count]
-        scale = xp.sqrt((residuals_once(regression, y) ** 2).sum() / count)
+        scale = xp.sqrt((residuals_once(design, regression, y) ** 2).sum() / count)
         change = (make_fscan if design.changing else make_level_scan)(design, regression)
         return CustomScan(change, rows, design.admissible, scale, self.function)
 
 
-def check_scan(scan: Callable[[jax.Array], jax.Array], n: int, dtype: Any) -> None:
+def check_scan(scan: Callable[[jax.Array], jax.Array], n: int) -> None:
     """Refuse a scan that JAX cannot trace or whose result has the wrong shape."""
     try:
-        with jax.enable_x64(dtype == np.float64):
-            result = jax.eval_shape(lambda e: scan(e), jax.ShapeDtypeStruct((n,), dtype))
+        with jax.enable_x64():
+            result = jax.eval_shape(lambda e: scan(e), jax.ShapeDtypeStruct((n,), np.float64))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             "scan must be traceable by JAX: use jax.numpy, and no Python branch on the values"

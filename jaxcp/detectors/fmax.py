@@ -1,9 +1,13 @@
 """The F-max test."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from jaxcp.data.axis import Axis
 from jaxcp.data.model import Model, as_model
+from jaxcp.data.prepared import admitting
 from jaxcp.detectors.recipe import (
     DEFAULT_NULLS,
     FIXED_SPLIT_NULLS,
@@ -36,6 +40,7 @@ def fmax_test(
     batch: int | None = None,
     progress: bool | None = None,
     dtype: str = "float64",
+    at: Any = None,
 ) -> TestResult:
     """Test for one change in any terms of a regression, by the largest F over all splits.
 
@@ -47,6 +52,12 @@ def fmax_test(
     Lund and Reeves's null is "gaussian", and Duggins's is "cases". Besides the nulls below, "naive"
     takes the F distribution of one split chosen in advance, and "bonferroni" multiplies that
     p-value by the number of splits.
+
+    Parameters
+    ----------
+    at : label, optional
+        The last x before a change whose date is known in advance, such as a dam's. Only that split
+        is tested, which finds a smaller change. A date picked by looking at y makes p too small.
 
     Returns
     -------
@@ -64,7 +75,7 @@ def fmax_test(
     (1898, 75.93, 0.0001)
     """
     engine = make_engine(n_resamples, seed, batch, progress, dtype)
-    return run_test(*configure(as_model(model), null), y, x, engine)
+    return run_test(*configure(as_model(model), null, at), y, x, engine)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,6 +85,14 @@ class Fmax(Recipe):
     name = "fmax"
     title = "F-max test"
     available_nulls = Recipe.available_nulls + FIXED_SPLIT_NULLS
+
+    at: Any = field(default=None, compare=False)  # it shapes no program
+
+    def narrow(self, design: Design, axis: Axis, model: Model) -> tuple[Recipe, Design]:
+        return self, design if self.at is None else admitting(design, axis, "at", [self.at])
+
+    def in_advance(self) -> bool:
+        return self.at is not None
 
     def scan(self, design: Design, regression: Regression, y: AnyArray) -> FScan:
         return make_fscan(design, regression)
@@ -91,7 +110,11 @@ class Fmax(Recipe):
         return FixedSplitF(q, freedom, tests_made(design, self.null))
 
 
-def configure(model: Model, null: str = "bootstrap") -> tuple[Recipe, Model]:
+def configure(model: Model, null: str = "bootstrap", at: Any = None) -> tuple[Recipe, Model]:
     """The recipe, and the model as the test reads it."""
     refuse_variance("fmax_test", model)
-    return Fmax(null=null, errors=model.errors), model
+    if np.ndim(at):
+        raise TypeError(
+            f"at must be one label, got {at!r}; for several, see mcusum_test's candidates"
+        )
+    return Fmax(null=null, errors=model.errors, at=at), model

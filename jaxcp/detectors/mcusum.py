@@ -10,7 +10,7 @@ import numpy as np
 from jaxcp.data import checks
 from jaxcp.data.axis import Axis
 from jaxcp.data.model import Model, as_model
-from jaxcp.data.prepared import PreparedSeries
+from jaxcp.data.prepared import PreparedSeries, admitting
 from jaxcp.data.regimes import RegimeFit, fit_regimes
 from jaxcp.detectors.candidates import check_selector_size, make_selector
 from jaxcp.detectors.recipe import DEFAULT_NULLS, Recipe, level_model
@@ -112,21 +112,13 @@ class ModifiedCusum(Recipe):
     def min_size(self, n: int, q: int) -> int:
         return 1
 
-    def narrow(self, design: Design, axis: Axis) -> Design:
+    def narrow(self, design: Design, axis: Axis, model: Model) -> tuple[Recipe, Design]:
         check_selector_size(self.selector, len(axis))
-        if self.labels is None:
-            return design
-        row, chosen = np.arange(len(axis)), np.zeros_like(design.admissible)
-        for label in self.labels:
-            before = design.observed & (row < axis.split_after("candidates", label))
-            last = np.where(before, row, 0).max(axis=-1, keepdims=True)
-            marked = design.admissible & (row[:-1] == last)
-            if design.observed.ndim == 1 and not marked.any():
-                raise ValueError(
-                    f"candidates has {label!r}, which leaves less than min_size on one side"
-                )
-            chosen |= marked
-        return replace(design, admissible=chosen)
+        labels = self.labels
+        return self, design if labels is None else admitting(design, axis, "candidates", labels)
+
+    def allows_dependence(self) -> bool:
+        return self.null in DEFAULT_NULLS or (self.null in _SIEVES and self.errors == "ar")
 
     def scan(self, design: Design, regression: Regression, y: AnyArray) -> CusumScan:
         # Every replicate is brought to the data's spread, which makes M pivotal.
@@ -142,7 +134,7 @@ class ModifiedCusum(Recipe):
         if self.null not in _SIEVES:
             return Recipe.experiment(self, design, y)
         regression = make_regression(design)
-        e = residuals_once(regression, y)
+        e = residuals_once(design, regression, y)
         errors = None if self.errors == "iid" else make_hvk_errors(design)
         pool, smooth = make_pool(design, by_season=False), self.null == "smooth_sieve"
         null = Innovations(e, pool, regression.weight, errors, None, smooth, volatility="constant")

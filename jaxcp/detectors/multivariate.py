@@ -7,19 +7,21 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.data import checks
+from jaxcp.data.checks import UnfitError
 from jaxcp.data.components import default_components, principal_components
 from jaxcp.data.model import Model, as_model
-from jaxcp.data.prepared import PreparedSeries, prepare_series
+from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.sample import read_sample
 from jaxcp.detectors.recipe import Recipe, level_model
-from jaxcp.detectors.run import run_prepared
+from jaxcp.detectors.run import run_sample
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics.design import AnyArray, Design
 from jaxcp.kernels.numerics.regression import Regression
-from jaxcp.kernels.statistics.fmax import make_fscan
+from jaxcp.kernels.statistics.moments import two_samples
 from jaxcp.kernels.statistics.multivariate import MultivariateScan, subsets
 from jaxcp.kernels.statistics.statistic import Observed
 from jaxcp.resampling.engine import make_engine
+from jaxcp.resampling.experiment import Experiment
 from jaxcp.results.test import TestResult
 from jaxcp.runtime.hosts import in_step
 
@@ -75,10 +77,7 @@ def multivariate_test(
     engine = make_engine(n_resamples, seed, batch, progress, dtype)
     recipe, model = configure(as_model(model), null, n_components)
     components = principal_components(read_sample(y, model, x, multivariate=True), n_components)
-    prepared = prepare_series(components.sample, model, recipe.min_size)
-    if prepared.sample.count < len(prepared.columns) + len(components.explained) + 2:
-        raise ValueError("y is too short for this model and so many components; lower n_components")
-    result = run_prepared(recipe, prepared, engine)
+    result = run_sample(recipe, model, components.sample, engine)
     pca = {
         "loadings": components.loadings,
         "explained_variance": components.explained,
@@ -109,8 +108,14 @@ class Multivariate(Recipe):
             raise ValueError(f"n_components={count} is too many for series of shape {y.shape[1:]}")
         return self, (left * singular[:, None])[..., :count], observed
 
+    def experiment(self, design: Design, y: AnyArray) -> Experiment:
+        if isinstance(y, np.ndarray) and design.observed.sum() < len(design.terms) + y.shape[1] + 2:
+            message = "y is too short for this model and so many components; lower n_components"
+            raise UnfitError("too short", message)
+        return Recipe.experiment(self, design, y)
+
     def scan(self, design: Design, regression: Regression, y: AnyArray) -> MultivariateScan:
-        return MultivariateScan(make_fscan(design, regression))
+        return MultivariateScan(*two_samples(design, regression))
 
     def details(
         self, prepared: PreparedSeries, observed: Observed, pvalues: np.ndarray

@@ -14,20 +14,28 @@ from jaxcp.data import checks
 from jaxcp.data.axis import Axis
 from jaxcp.data.model import Model, changes_variance
 from jaxcp.data.prepared import PreparedSeries, usual_min_size
-from jaxcp.data.regimes import RegimeFit, fit_regimes
-from jaxcp.kernels.errors.arma import Errors, make_errors
+from jaxcp.data.regimes import RegimeFit, fit_regimes, residuals_about
+from jaxcp.kernels.errors.arma import ArmaErrors, Errors, make_errors
+from jaxcp.kernels.errors.drift import local_scale
 from jaxcp.kernels.numerics.design import AnyArray, Design
 from jaxcp.kernels.numerics.regression import Regression, make_regression, residuals_once
+from jaxcp.kernels.numerics.rounding import piled_share
 from jaxcp.kernels.statistics.scan import Scan
 from jaxcp.kernels.statistics.statistic import Observed, Statistic
 from jaxcp.resampling import nulls
+from jaxcp.resampling.copula import Copula
 from jaxcp.resampling.experiment import Experiment, Replicator
 from jaxcp.resampling.location import Relocation
 from jaxcp.resampling.pool import make_pool
 from jaxcp.resampling.pvalues import Formula
+from jaxcp.results import assumptions
 from jaxcp.results.diagnostics import notable_autocorrelation
+from jaxcp.results.influence import ALPHA
+from jaxcp.results.test import TestResult
 
-DEFAULT_NULLS = ("bootstrap", "smooth")
+# Those that allow for the model's errors. The last takes their spread as steady and their
+# dependence as linear, whatever the data show.
+DEFAULT_NULLS = ("bootstrap", "smooth", "innovations")
 INDEPENDENT_NULLS = ("gaussian", "permutation", "cases", "wild")
 FIXED_SPLIT_NULLS = ("naive", "bonferroni")
 
@@ -41,10 +49,15 @@ class Recipe:
     available_nulls: ClassVar[tuple[str, ...]] = DEFAULT_NULLS + INDEPENDENT_NULLS
     # Whether each regime keeps its own variance in a confidence set's replicates.
     own_spread: ClassVar[bool] = False
-    # How the default null treats the innovations' variance; see `Innovations`.
-    volatility: ClassVar[str] = "garch"
+    # Whether the statistic weighs each regime by its own spread. A drifting noise then does it no
+    # harm, but skew and piled values do.
+    sees_spread: ClassVar[bool] = False
+    # Whether a change of spread is what it looks for, and so is no part of its null.
+    tests_spread: ClassVar[bool] = False
     # Whether it finds several changes, so that the confidence set of one depends on the others.
     several: ClassVar[bool] = False
+    # Whether its input is in the units of y, and not divided by its spread.
+    in_own_units: ClassVar[bool] = False
     # What the test's input holds at a gap.
     gap: ClassVar[float] = 0.0
 
@@ -66,15 +79,24 @@ class Recipe:
         """The default least number of observations in a regime."""
         return usual_min_size(n, q)
 
-    def narrow(self, design: Design, axis: Axis) -> Design:
-        """The design with only the splits that the test tries. Masks may have a leading axis."""
-        return design
+    def narrow(self, design: Design, axis: Axis, model: Model) -> tuple["Recipe", Design]:
+        """This recipe as it applies to one series, and the design with only the splits to try."""
+        if self.sees_spread and design.min_size < 2:
+            raise checks.UnfitError(
+                "too short",
+                f"{self.name}_test needs min_size of at least 2, to estimate each variance",
+            )
+        return self, design
 
     def for_many(self, y: np.ndarray) -> tuple["Recipe", np.ndarray, np.ndarray]:
         """For a stack of series with NaN at gaps: the recipe, its input, and the observed rows."""
         if y.ndim != 2:
             raise ValueError(f"the {self.name} test takes one response; use 'multivariate'")
         return self, np.nan_to_num(y), ~np.isnan(y)
+
+    def series(self, y: np.ndarray, scale: Any) -> np.ndarray:
+        """A series that was divided by `scale`, in the units that the scan takes."""
+        return y * scale if self.in_own_units else y
 
     # What a test defines. These run in NumPy for one call, and under jit for many.
 
@@ -93,7 +115,7 @@ class Recipe:
     def experiment(self, design: Design, y: AnyArray) -> Experiment:
         """The experiment for a series `y` that is finite at gaps."""
         regression = make_regression(design)
-        e = residuals_once(regression, y)
+        e = residuals_once(design, regression, y)
         statistic = self.statistic(design, regression, y)
         return Experiment(e, statistic, self.reference(design, statistic, y, e))
 
@@ -109,35 +131,45 @@ class Recipe:
     ) -> nulls.Null | Replicator | None:
         """The null model; None where there is a formula."""
         match self.null:
-            case "bootstrap" | "smooth":
-                return self._innovations(design, e, statistic.errors)
+            case "bootstrap" | "smooth" | "innovations":
+                return self._dependent_null(design, statistic.regression, y, e, statistic.errors)
             case "gaussian":
                 return nulls.Gaussian(e, design.time)
             case "permutation":
                 return nulls.Permute(e, make_pool(design))
             case "cases":
-                return nulls.Resample(y, make_pool(design, by_season=False))
+                return nulls.Resample(design.weighted(y), make_pool(design, by_season=False))
             case "wild":
                 return nulls.Wild(e, design.time)
         return None
 
-    def default_null(self, design: Design, y: AnyArray) -> nulls.Innovations:
+    def default_null(self, design: Design, y: AnyArray) -> nulls.Null:
         """The default null on its own, for another statistic."""
-        e = residuals_once(make_regression(design), y)
-        return self._innovations(design, e, make_errors(design, self.errors))
+        regression = make_regression(design)
+        e = residuals_once(design, regression, y)
+        return self._dependent_null(design, regression, y, e, make_errors(design, self.errors))
 
-    def _innovations(self, design: Design, e: AnyArray, errors: Errors | None) -> nulls.Innovations:
-        weight, smooth = design.observed.astype(design.columns.dtype), self.null == "smooth"
-        slow = slow_columns(design)
-        return nulls.Innovations(
-            e, make_pool(design), weight, errors, slow, smooth, self.volatility
+    def hidden_share(self, design: Design, y: AnyArray) -> AnyArray:
+        """The share of the variance that lies hidden in values piled at a limit."""
+        return piled_share(y, design.observed) ** 2 * float(self.null != "innovations")
+
+    def _noise_scale(self, design: Design, e: AnyArray) -> AnyArray:
+        return None if self.null == "innovations" or self.sees_spread else local_scale(e, design)
+
+    def _dependent_null(
+        self, design: Design, regression: Any, y: AnyArray, e: AnyArray, errors: Errors | None
+    ) -> nulls.Null:
+        volatility = "garch_besides_step" if self.tests_spread else "garch"
+        kind = self.null == "smooth", volatility, self._noise_scale(design, e)
+        usual = nulls.Innovations(
+            e, make_pool(design), regression.weight, errors, slow_columns(design), *kind
         )
+        if self.null == "innovations" or not self.sees_spread:
+            return usual
+        latent = make_errors(design, "ar") if isinstance(errors, ArmaErrors) else errors
+        return Copula(usual, y, design.root, regression, latent)  # type: ignore[arg-type]
 
     # What only a single call needs.
-
-    def series(self, prepared: PreparedSeries) -> np.ndarray:
-        """The prepared series in the units that the scan takes."""
-        return prepared.y
 
     def profile(self, design: Design, regression: Regression, y: AnyArray) -> Scan:
         """The scan whose deviance bounds the location."""
@@ -146,12 +178,18 @@ class Recipe:
     def relocation(self, design: Design, y: AnyArray, splits: np.ndarray) -> Relocation:
         """The experiment for a confidence set; `splits` are the test's, strongest first."""
         regression = make_regression(design)
-        e = residuals_once(regression, y)
-        errors = make_errors(design, self.errors if self.allows_dependence() else "iid")
+        e = residuals_once(design, regression, y)
+        errors = make_errors(design, self.errors)
         # The change, and the search for it, each hide about as much persistence as its columns.
         slow = slow_columns(design) + 2 * len(design.changing_of("level", "trend"))
         noise = nulls.Innovations(
-            e, make_pool(design), regression.weight, errors, slow, volatility="constant"
+            e,
+            make_pool(design),
+            regression.weight,
+            errors,
+            slow,
+            volatility="constant",
+            scale=None if self.own_spread else self._noise_scale(design, e),
         )
         scaling = errors if changes_slowly(design) and y.ndim == 1 else None
         scan = self.profile(design, regression, y)
@@ -175,11 +213,35 @@ class Recipe:
         """The entries of the result's `details`; `pvalues` match ``observed.values``."""
         return {}
 
+    def in_advance(self) -> bool:
+        """Whether the caller chose the split, and the test did not search for it."""
+        return False
+
+    def doubts(
+        self, prepared: PreparedSeries, result: TestResult, splits: np.ndarray
+    ) -> Iterator[str]:
+        """The warnings that this result calls for."""
+        e, axis = residuals_about(prepared.design, prepared.y, sorted(splits)), prepared.sample.axis
+        noise = None if self.sees_spread else assumptions.uneven_noise(e, axis)
+        drifts, rejects = self.null in ("bootstrap", "smooth", "wild"), result.pvalue <= ALPHA
+        cautions = [] if self.null in DEFAULT_NULLS else list(self.cautions(prepared, e))
+        if noise and rejects and not drifts:
+            cautions.append(f"takes the noise as steady, but {noise}, so its p-value is too small")
+        for caution in cautions:
+            yield f"null={self.null!r} {caution}; the default null='bootstrap' is calibrated"
+        if noise and drifts and not rejects:
+            yield (
+                f"{noise}. The p-value allows for that, but a change in the quieter part can be "
+                "missed; give the Model weights, or use welch_test for a level"
+            )
+        if self.null in DEFAULT_NULLS and (doubt := assumptions.of_errors(e, axis, self.errors)):
+            yield doubt
+
     def cautions(self, prepared: PreparedSeries, residuals: np.ndarray) -> Iterator[str]:
         """Why a named null may be off for these residuals about the fitted change."""
-        if self.null == "naive":
+        if self.null == "naive" and not self.in_advance():
             yield "ignores the search over splits, so its p-value is far too small"
-        if self.null == "bonferroni":
+        if self.null == "bonferroni" and not self.in_advance():
             yield "counts neighbouring splits as separate tests, so its p-value is conservative"
         if not self.allows_dependence() and (rho := notable_autocorrelation(residuals)):
             yield (
@@ -221,6 +283,6 @@ def level_model(test: str, model: Model, *, also: tuple[str, ...] = ()) -> Model
         if term not in allowed:
             raise ValueError(
                 f"{test} cannot test a change in {term!r}: it removes the model's other terms and "
-                "scans the level of what is left; use fmax_test or robbins_test"
+                "scans the level of what is left; for one series, use fmax_test or robbins_test"
             )
     return model if model.changes is not None else replace(model, changes=("level", *also))

@@ -11,6 +11,7 @@ from jaxcp.data import checks
 from jaxcp.data.axis import Axis
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.prepared import PreparedSeries, share_of, usual_min_size
+from jaxcp.data.seasons import season_of
 from jaxcp.detectors.recipe import DEFAULT_NULLS, Recipe, refuse_variance
 from jaxcp.detectors.run import run_test
 from jaxcp.glossary import documented
@@ -30,6 +31,7 @@ from jaxcp.resampling.limit import LimitProcess
 from jaxcp.results.diagnostics import notable_autocorrelation
 from jaxcp.results.test import TestResult
 from jaxcp.runtime.hosts import in_step
+from jaxcp.warnings import warn
 
 _SHORT = 100
 
@@ -96,8 +98,8 @@ class Robbins(Recipe):
     available_nulls = (*Recipe.available_nulls, "asymptotic")
 
     form: str
-    period: int
     bandwidth: int | None
+    cycle: int = 1  # the rows that Bartlett's estimate for the season sums first
 
     def allows_dependence(self) -> bool:
         fitted = self.form == "arma" and self.errors != "iid"
@@ -106,19 +108,22 @@ class Robbins(Recipe):
     def min_size(self, n: int, q: int) -> int:
         return max(share_of(n, 0.05), usual_min_size(n, q))
 
-    def narrow(self, design: Design, axis: Axis) -> Design:
-        cycles, seasonal = len(axis) // self.period, len(design.changing_of("season"))
-        if self.form == "bartlett" and seasonal and cycles <= seasonal:
+    def narrow(self, design: Design, axis: Axis, model: Model) -> tuple[Recipe, Design]:
+        seasonal = len(design.changing_of("season"))
+        if self.form != "bartlett" or not seasonal:
+            return self, design
+        cycle = season_of(axis, model.period).rows_per_cycle(axis.position) or len(axis)
+        if (cycles := len(axis) // cycle) <= seasonal:
             raise ValueError(
                 f"y is too short for statistic='bartlett': {cycles} seasonal cycles cannot give "
                 f"the covariance of {seasonal} seasonal terms; use 'arma' or fewer harmonics"
             )
-        return design
+        return replace(self, cycle=cycle), design
 
     def scan(self, design: Design, regression: Regression, y: AnyArray) -> RobbinsScan:
         published = self.treatment(design) == "whiten_null"
         return make_robbins_scan(
-            design, regression, self.form, self.period, self.bandwidth, published
+            design, regression, self.form, self.cycle, self.bandwidth, published
         )
 
     def treatment(self, design: Design) -> str:
@@ -134,7 +139,7 @@ class Robbins(Recipe):
             return Recipe.reference(self, design, statistic, y, e)
         parts = changing_parts(design)
         trend = make_trend_scan(design) if parts.pop("trend", None) else None
-        return LimitProcess(make_sides(design), trend, tuple(map(len, parts.values())))
+        return LimitProcess(make_sides(design), design.root, trend, tuple(map(len, parts.values())))
 
     def profile(self, design: Design, regression: Regression, y: AnyArray) -> FScan:
         return make_fscan(design, regression)
@@ -174,6 +179,10 @@ def configure(
         bandwidth = checks.whole_number("bandwidth", bandwidth, 0)
         if form != "bartlett":
             raise ValueError("bandwidth applies only to statistic='bartlett'")
-    period = round(model.period or 1)
-    recipe = Robbins(null=null, errors=model.errors, form=form, period=period, bandwidth=bandwidth)
+    if isinstance(model.errors, tuple) and form == "bartlett" and null not in DEFAULT_NULLS:
+        warn(
+            f"statistic='bartlett' with null={null!r} fits no ARMA, so it does not use "
+            f"errors={model.errors}; use statistic='arma'"
+        )
+    recipe = Robbins(null=null, errors=model.errors, form=form, bandwidth=bandwidth)
     return recipe, model

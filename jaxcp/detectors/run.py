@@ -8,30 +8,48 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcp.data.checks import UnfitError
 from jaxcp.data.model import Model
 from jaxcp.data.prepared import PreparedSeries, prepare_series
-from jaxcp.data.sample import read_sample
-from jaxcp.detectors.recipe import DEFAULT_NULLS, Recipe
+from jaxcp.data.sample import Sample, read_sample
+from jaxcp.detectors.recipe import Recipe
 from jaxcp.resampling.engine import Engine
 from jaxcp.resampling.pvalues import exceeds, resampled_pvalue
 from jaxcp.resampling.seeds import seed_words
 from jaxcp.results.base import place
+from jaxcp.results.influence import Verdict, check_influence, verdict_of_test
 from jaxcp.results.test import TestResult
 from jaxcp.runtime.devices import side_by_side
 from jaxcp.runtime.hosts import in_step
 from jaxcp.runtime.padding import pad_design, pad_rows
-from jaxcp.warnings import warn
+from jaxcp.warnings import MUTED, warn
 
-_LOCATION_RESAMPLES = 1999
+_LOCATION_RESAMPLES, _CHECK_RESAMPLES = 1999, 999
 # A caller that will need the confidence set says so, and its programs compile beside the test's.
 WANTS_SET = ContextVar("wants_set", default=False)
 
 
 def run_test(recipe: Recipe, model: Model, y: Any, x: Any, engine: Engine) -> TestResult:
     """Test one numeric series."""
-    prepared = prepare_series(read_sample(y, model, x), model, recipe.min_size)
-    design = recipe.narrow(prepared.design, prepared.sample.axis)
-    return run_prepared(recipe, replace(prepared, design=design), engine)
+    return run_sample(recipe, model, read_sample(y, model, x), engine)
+
+
+def run_sample(recipe: Recipe, model: Model, sample: Sample, engine: Engine) -> TestResult:
+    """Test a sample, and check that the answer does not rest on a few of its values."""
+
+    def test(sample: Sample, engine: Engine) -> TestResult:
+        prepared = prepare_series(sample, model, recipe.min_size)
+        own, design = recipe.narrow(prepared.design, sample.axis, model)
+        return run_prepared(own, replace(prepared, design=design), engine)
+
+    def verdict(result: TestResult) -> Verdict:
+        rows = sample.axis.rows[: result.split or 1]
+        return verdict_of_test(result.pvalue, int(rows[-1]) + 1)
+
+    result = test(sample, engine)
+    brief = replace(engine, n_resamples=min(engine.n_resamples, _CHECK_RESAMPLES), progress=False)
+    check_influence(result._prepared, verdict(result), lambda fewer: verdict(test(fewer, brief)))
+    return result
 
 
 def run_prepared(
@@ -39,10 +57,10 @@ def run_prepared(
 ) -> TestResult:
     """Test a prepared series; `y` replaces its values, for a recipe that needs others."""
     design, axis = prepared.design, prepared.sample.axis
-    y = recipe.series(prepared) if y is None else y
+    y = recipe.series(prepared.y, prepared.scale) if y is None else y
     n, y = len(y), pad_rows(y, fill=recipe.gap)
     tasks: list[Any] = [lambda: engine.run(recipe.experiment(pad_design(design), y), y.size)]
-    if WANTS_SET.get() and not recipe.several:
+    if WANTS_SET.get() and not recipe.several and not MUTED.get():
         tasks.append(partial(_relocate, recipe, prepared, engine, np.zeros(0, int)))
     (observed, replicates), *shortfalls = side_by_side(*tasks)
     observed = observed._replace(curve=observed.curve[: n - 1], scanned=observed.scanned[:n])
@@ -57,9 +75,10 @@ def run_prepared(
     splits = np.atleast_1d(observed.split)
     splits = splits[splits > 0]
     if len(splits) and not np.isfinite(observed.curve).any():
-        raise ValueError(
+        raise UnfitError(
+            "no admissible split",
             "no admissible split: the scan rules out each one, or it repeats a known change or "
-            "another term"
+            "another term",
         )
 
     formula = recipe.formula(design)
@@ -85,15 +104,16 @@ def run_prepared(
         details=details,
         _name=recipe.title,
         _prepared=prepared,
+        _in_advance=recipe.in_advance(),
         _critical=None if formula is None else formula.critical,
         _regimes=partial(recipe.regimes, prepared, splits),
         _shortfalls=shortfalls[0]
         if shortfalls
         else partial(_relocate, recipe, prepared, engine, splits),
     )
-    if recipe.null not in DEFAULT_NULLS:
-        for caution in recipe.cautions(prepared, result._regimes.residuals):
-            warn(f"null={recipe.null!r} {caution}; the default null='bootstrap' is calibrated")
+    if not MUTED.get():
+        for message in recipe.doubts(prepared, result, splits):
+            warn(message)
     return result
 
 
@@ -102,7 +122,7 @@ def _relocate(
     recipe: Recipe, prepared: PreparedSeries, engine: Engine, splits: np.ndarray
 ) -> tuple[pd.Series, np.ndarray]:
     """The shortfall of each split, and its distribution at the true one."""
-    y = pad_rows(recipe.series(prepared), fill=recipe.gap)
+    y = pad_rows(recipe.series(prepared.y, prepared.scale), fill=recipe.gap)
     experiment = recipe.relocation(pad_design(prepared.design), y, splits)
     words = seed_words(engine.words, purpose=1)
     engine = replace(engine, n_resamples=_LOCATION_RESAMPLES, words=words)

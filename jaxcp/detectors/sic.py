@@ -15,11 +15,12 @@ from jaxcp.glossary import documented
 from jaxcp.kernels.numerics.design import AnyArray, Design
 from jaxcp.kernels.numerics.regression import Regression, residuals_once
 from jaxcp.kernels.numerics.rounding import rounding_variance
-from jaxcp.kernels.statistics.fmax import make_level_scan
+from jaxcp.kernels.statistics.moments import two_samples
 from jaxcp.kernels.statistics.sic import SicScan
 from jaxcp.kernels.statistics.statistic import Observed
 from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.pvalues import Horvath
+from jaxcp.results.assumptions import non_normality
 from jaxcp.results.test import TestResult
 from jaxcp.runtime.hosts import in_step
 
@@ -79,14 +80,16 @@ class Sic(Recipe):
     # Random signs keep each residual's size, so "wild" could not see a change in variance.
     available_nulls = (*(null for null in Recipe.available_nulls if null != "wild"), "asymptotic")
     own_spread = True
-    volatility = "garch_besides_step"
+    sees_spread = True
+    tests_spread = True
 
     def min_size(self, n: int, q: int) -> int:
         return 5
 
     def scan(self, design: Design, regression: Regression, y: AnyArray) -> SicScan:
-        floor = rounding_variance(y, residuals_once(regression, y), design.observed, added=False)
-        return SicScan(make_level_scan(design, regression), floor, bool(design.changing))
+        e = residuals_once(design, regression, y)
+        floors = self.hidden_share(design, y), rounding_variance(y, e, design.observed, added=False)
+        return SicScan(*two_samples(design, regression), *floors, bool(design.changing))
 
     def formula(self, design: Design) -> Horvath | None:
         return _limit(design) if self.null == "asymptotic" else None
@@ -107,15 +110,10 @@ class Sic(Recipe):
 
     def cautions(self, prepared: PreparedSeries, residuals: np.ndarray) -> Iterator[str]:
         yield from Recipe.cautions(self, prepared, residuals)
-        z = residuals[prepared.design.observed] / prepared.scale
-        z = z / (z.std() or 1.0)
-        skewness, excess = np.mean(z**3), np.mean(z**4) - 3
-        jarque_bera = len(z) * (skewness**2 + max(excess, 0) ** 2 / 4) / 6
-        if self.null in ("asymptotic", "gaussian") and jarque_bera > _JARQUE_BERA_AT_ONE_PERCENT:
-            yield (
-                f"takes the errors as normal, but their skewness is {skewness:.2f} and excess "
-                f"kurtosis {excess:.2f}, so its p-value is too small"
-            )
+        if self.null in ("asymptotic", "gaussian") and (
+            shape := non_normality(prepared.y, residuals, _JARQUE_BERA_AT_ONE_PERCENT)
+        ):
+            yield f"takes the errors as normal, but {shape}, so its p-value is too small"
 
 
 def _limit(design: Design) -> Horvath:
@@ -127,6 +125,4 @@ def configure(model: Model, null: str = "bootstrap") -> tuple[Recipe, Model]:
     read = level_model("sic_test", model, also=("variance",))
     if not changes_variance(read):
         raise ValueError("sic_test always lets the variance change; add 'variance' to changes")
-    if model.min_size == 1:
-        raise ValueError("sic_test needs min_size of at least 2, to estimate each variance")
     return Sic(null=null, errors=model.errors), read

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.data import checks
+from jaxcp.data.checks import UnfitError
 from jaxcp.data.drought import read_rainfall
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.prepared import PreparedSeries, prepare_series
@@ -22,6 +23,7 @@ from jaxcp.data.states import (
 from jaxcp.detectors.recipe import Recipe
 from jaxcp.detectors.run import run_prepared
 from jaxcp.glossary import documented
+from jaxcp.kernels.errors.arma import make_errors
 from jaxcp.kernels.numerics.design import AnyArray, Design
 from jaxcp.kernels.statistics.statistic import Observed, Statistic
 from jaxcp.kernels.statistics.transition import (
@@ -38,7 +40,6 @@ from jaxcp.resampling.pool import make_pool
 from jaxcp.results.diagnostics import autocorrelations
 from jaxcp.results.test import TestResult
 from jaxcp.runtime.hosts import in_step
-from jaxcp.warnings import warn
 
 _THIRTY_YEARS = 360
 _MEMORY_LAGS, _NORMAL_AT_HALF_A_PERCENT = 5, 2.58
@@ -79,8 +80,9 @@ def transition_test(
     conditional : bool
         Whether p is a cell's share of the moves from its own state, not of all moves.
     null : {"bootstrap", "markov", "multinomial"}
-        "markov" simulates the fitted chain. "bootstrap" does so too for states; for rainfall it
-        resamples whole years and refits the SPI. The paper's "multinomial" draws each move
+        For states, "bootstrap" simulates a fitted chain whose memory reaches several steps back;
+        for rainfall it resamples whole years and refits the SPI. "markov" simulates the fitted
+        first-order chain. The paper's "multinomial" draws each move
         independently, and rejects far too often.
 
     Returns
@@ -104,26 +106,22 @@ def transition_test(
     engine = make_engine(n_resamples, seed, batch, progress, dtype)
     recipe, model = configure(as_model(model), null, metric, scale, conditional)
     rainfall = None if scale is None else read_rainfall(y, x, scale)
-    sample, states = read_states(y, model, x) if rainfall is None else rainfall_states(rainfall)
-    recipe = replace(recipe, states=states)
+    sample = read_states(y, model, x) if rainfall is None else rainfall_states(rainfall)
+    recipe = replace(recipe, states=sample.states)
     prepared = replace(prepare_series(sample, model, recipe.min_size), y=sample.values)
     if not recipe.transition_scan(prepared.design).sides.open.any():
-        raise ValueError("no admissible split: y has too few pairs of consecutive observations")
-    rain = None if rainfall is None else rainfall.by_year.ravel()[: len(sample.axis)]
-    result = run_prepared(recipe, prepared, engine, rain)
-    if null == "markov" or (null == "bootstrap" and rain is None):
-        _check_memory(result._regimes.residuals)
-    return result
-
-
-def _check_memory(residuals: np.ndarray) -> None:
-    """Warn if states before the last one help to predict the next."""
-    acf, pairs = autocorrelations(residuals, min(_MEMORY_LAGS, len(residuals) - 1))
-    if acf[2:] @ np.sqrt(pairs[2:]) > _NORMAL_AT_HALF_A_PERCENT * np.sqrt(len(acf) - 2):
-        warn(
-            "the states have more memory than the first-order chain that the null simulates, so "
-            "the p-value is too small; for an SPI, pass the rainfall and its scale"
+        raise UnfitError(
+            "no admissible split",
+            "no admissible split: y has too few pairs of consecutive observations",
         )
+    rain = None if rainfall is None else rainfall.by_year.ravel()[: len(sample.axis)]
+    return run_prepared(recipe, prepared, engine, rain)
+
+
+def _has_memory(residuals: np.ndarray) -> bool:
+    """Whether states before the last one help to predict the next."""
+    acf, pairs = autocorrelations(residuals, min(_MEMORY_LAGS, len(residuals) - 1))
+    return bool(acf[2:] @ np.sqrt(pairs[2:]) > _NORMAL_AT_HALF_A_PERCENT * np.sqrt(len(acf) - 2))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -161,16 +159,16 @@ class Transition(Recipe):
     def experiment(self, design: Design, y: AnyArray) -> Experiment:
         scan = self.transition_scan(design)
         statistic = Statistic(scan, None)
-        moves = make_pool(replace(design, observed=scan.sides.weight > 0))
+        moved = replace(design, observed=scan.sides.weight > 0)
+        moves, errors = make_pool(moved), make_errors(moved, "ar")
         if self.scale is None:
-            cells = to_cells(y, len(self.states))
-            return chains.ChainExperiment(cells, statistic, None, moves, None, self.null)
+            return chains.ChainExperiment(y, statistic, None, moves, None, errors, self.null)
         xp = design.observed.__array_namespace__()
         rain = xp.concatenate([y, xp.full(-len(y) % 12, xp.nan)])
         month = xp.arange(len(rain)) % 12
         months = make_pool(replace(design, observed=~xp.isnan(rain), pool=month))
-        years = chains.Years(rain.reshape(-1, 12), months, design.time, self.scale)
-        return chains.ChainExperiment(rain, statistic, None, moves, years, self.null)
+        years = chains.Years(rain.reshape(-1, 12), months, design.observed, design.time, self.scale)
+        return chains.ChainExperiment(rain, statistic, None, moves, years, None, self.null)
 
     def relocation(self, design: Design, y: AnyArray, splits: np.ndarray) -> Relocation:
         cells = to_cells(y, len(self.states))
@@ -202,11 +200,20 @@ class Transition(Recipe):
         return details | {"states": pd.Series(states, index=sample.axis.labels, name="state")}
 
     def regimes(self, prepared: PreparedSeries, splits: np.ndarray) -> RegimeFit:
-        return fit_chains(prepared.sample, self.states, splits)
+        return fit_chains(prepared.sample, splits)
 
-    def cautions(self, prepared: PreparedSeries, residuals: np.ndarray) -> Iterator[str]:
+    def doubts(
+        self, prepared: PreparedSeries, result: TestResult, splits: np.ndarray
+    ) -> Iterator[str]:
+        caution = None
         if self.null == "multinomial":
-            yield "ignores that each move starts where the last ended, and rejects far too often"
+            caution = (
+                "ignores that each move starts where the last ended, and rejects far too often"
+            )
+        elif self.null == "markov" and _has_memory(result._regimes.residuals):
+            caution = "simulates less memory than the states have, so its p-value is too small"
+        if caution:
+            yield f"null={self.null!r} {caution}; the default null='bootstrap' is calibrated"
 
 
 def configure(

@@ -11,8 +11,8 @@ from jaxcp.detectors.recipe import FIXED_SPLIT_NULLS, Recipe, level_model, tests
 from jaxcp.detectors.run import run_test
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.regression import Regression
-from jaxcp.kernels.statistics.fmax import make_fscan
+from jaxcp.kernels.numerics.regression import Regression, make_regression, residuals_once
+from jaxcp.kernels.statistics.moments import two_samples
 from jaxcp.kernels.statistics.statistic import Observed
 from jaxcp.kernels.statistics.welch import WelchScan
 from jaxcp.resampling.engine import make_engine
@@ -73,9 +73,10 @@ class Welch(Recipe):
     title = "Welch scan"
     available_nulls = Recipe.available_nulls + FIXED_SPLIT_NULLS
     own_spread = True
+    sees_spread = True
 
     def scan(self, design: Design, regression: Regression, y: AnyArray) -> WelchScan:
-        return WelchScan(make_fscan(design, regression))
+        return WelchScan(*two_samples(design, regression), self.hidden_share(design, y))
 
     def formula(self, design: Design) -> FixedSplitScore | None:
         fixed = self.null in FIXED_SPLIT_NULLS
@@ -95,13 +96,19 @@ class Welch(Recipe):
 def _t_test(prepared: PreparedSeries, observed: Observed) -> dict[str, Any]:
     from scipy.special import stdtr
 
-    seen = prepared.design.observed
-    before, after = np.split(
-        np.asarray(observed.scanned)[seen], [seen[: observed.curve.argmax() + 1].sum()]
+    design = prepared.design
+    seen, late = design.observed, np.arange(len(prepared.y)) > observed.curve.argmax()
+    basis = make_regression(design, design.columns_of("level", "trend", "covariate", "known"))
+    z = residuals_once(design, basis, late.astype(float)).astype(float)
+    shift = z @ observed.scanned / (z @ z)
+    about, sides = observed.scanned - shift * z, (seen & ~late, seen & late)
+    a, b = (
+        max(about[side] @ about[side] / (side.sum() - 1), np.finfo(float).eps)
+        * (z[side] @ z[side] / (z @ z) ** 2)
+        for side in sides
     )
-    a, b = (max(side.var(ddof=1), np.finfo(float).eps) / len(side) for side in (before, after))
-    t = (after.mean() - before.mean()) / np.sqrt(a + b)
-    df = (a + b) ** 2 / (a**2 / (len(before) - 1) + b**2 / (len(after) - 1))
+    t = shift / np.sqrt(a + b)
+    df = (a + b) ** 2 / (a**2 / (sides[0].sum() - 1) + b**2 / (sides[1].sum() - 1))
     return {"t": float(t), "df": float(df), "fixed_split_pvalue": float(2 * stdtr(df, -abs(t)))}
 
 
@@ -112,6 +119,4 @@ def configure(model: Model, null: str = "bootstrap") -> tuple[Recipe, Model]:
             "welch_test cannot test a change in 'trend'; use fmax_test, or pass changes='level' "
             "to remove the trend and scan the level"
         )
-    if model.min_size == 1:
-        raise ValueError("welch_test needs min_size of at least 2, to estimate each variance")
     return Welch(null=null, errors=model.errors), level_model("welch_test", model)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxcp.files.cells import is_blank, to_number
+from jaxcp.files.cells import is_blank, is_gap, is_number, to_number
 from jaxcp.files.codes import looks_like_code
 from jaxcp.files.column import Column
 from jaxcp.files.labels import read_labels, role, time_columns
@@ -76,6 +76,15 @@ class Labelled:
         spelling = {cell.casefold(): cell for cell in reversed(column.cells) if cell in cells}
         states = [spelling.get(cell.casefold()) for cell in column.cells]
         return pd.Series(states, self.index, dtype=object, name=column.name)
+
+    def passed_over(self, exclude: Choice = ()) -> list[str]:
+        """The columns that a default takes for text, although they have some numbers."""
+        text = [c for c in self._left(exclude) if not c.holds_numbers and not c.holds_dates]
+        return [
+            c.name
+            for c in text
+            if any(is_number(cell) and not is_gap(cell) for cell in set(c.cells))
+        ]
 
     def _left(self, exclude: Choice) -> list[Column]:
         excluded = self.table.find(exclude, "the column")

@@ -20,6 +20,7 @@ from jaxcp.kernels.numerics.design import Design
 from jaxcp.kernels.numerics.regression import Regression, make_regression
 from jaxcp.kernels.statistics.fmax import make_fscan
 from jaxcp.kernels.statistics.mcusum import make_cusum_scan
+from jaxcp.kernels.statistics.moments import two_samples
 from jaxcp.kernels.statistics.multivariate import MultivariateScan
 from jaxcp.kernels.statistics.robbins import make_robbins_scan
 from jaxcp.kernels.statistics.sic import SicScan
@@ -75,7 +76,7 @@ def fmax_scan(
 def welch_scan(y: Float[Array, " n"], *, min_size: int = 3) -> Curve:
     """Welch's t, as the normal score with the same Satterthwaite p-value."""
     design, regression, e = _fit(y, min_size)
-    return WelchScan(make_fscan(design, regression)).curve(e)[:, 0]
+    return WelchScan(*two_samples(design, regression), jnp.zeros((), e.dtype)).curve(e)[:, 0]
 
 
 @_documented
@@ -92,7 +93,8 @@ def sic_scan(
         The least that a variance may be, such as that of the data's rounding.
     """
     design, regression, e = _fit(y, min_size)
-    scan = SicScan(make_fscan(design, regression), jnp.asarray(floor, e.dtype), mean_changes)
+    hidden, least = jnp.array([0, floor], e.dtype)
+    scan = SicScan(*two_samples(design, regression), hidden, least, mean_changes)
     return scan.curve(e)[:, 0]
 
 
@@ -144,7 +146,7 @@ def robbins_scan(
 def multivariate_scan(y: Float[Array, "n d"], *, min_size: int = 3) -> Curve:
     """The deviance of a shift in the mean vector."""
     design, regression, e = _fit(y, min_size, ndim=2)
-    return MultivariateScan(make_fscan(design, regression)).curve(e)[:, 0]
+    return MultivariateScan(*two_samples(design, regression)).curve(e)[:, 0]
 
 
 @_documented
@@ -232,8 +234,9 @@ def _design(
     chosen = tuple(range(len(terms)) if changing is None else sorted(changing))
     if not chosen or len(set(chosen) & set(range(len(terms)))) < len(chosen):
         raise ValueError(f"changing must hold distinct columns from 0 to {len(terms) - 1}")
-    if any(terms[j] == "trend" for j in chosen) and chosen[: trend + 1] != tuple(range(trend + 1)):
-        raise ValueError("changing must name the level alone or the whole polynomial")
+    powers = [j for j in chosen if j <= trend]
+    if powers != list(range(len(powers))):
+        raise ValueError("changing must name the level and each power of x up to its highest")
     split = jnp.arange(1, n)
     admissible = jnp.minimum(split, n - split) >= min_size
     matrix = jnp.concatenate(columns, axis=1)

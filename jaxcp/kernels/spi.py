@@ -41,12 +41,16 @@ def fit_gamma(
 
 
 def standardize(
-    totals: Float[Array, "years 12"], used: Bool[Array, "years 12"]
+    totals: Float[Array, "years 12"], used: Bool[Array, "years 12"], *, centre: bool = False
 ) -> Float[Array, "years 12"]:
-    """The normal score of each total under its calendar month's fit to the `used` totals."""
+    """The normal score of each total under its calendar month's fit to the `used` totals.
+
+    A zero scores the top of the zeros' probability, or with `centre` its middle.
+    """
     dry, shape, scale = (value[None] for value in fit_gamma(totals, used))
     known = ~jnp.isnan(totals)
     below = dry + (1 - dry) * gammainc(shape, jnp.where(known, totals, 0) / scale)
+    below = jnp.where(totals == 0, dry / 2, below) if centre else below
     return jnp.where(known, jnp.clip(ndtri(jnp.minimum(below, 1)), -SPI_LIMIT, SPI_LIMIT), jnp.nan)
 
 

@@ -24,7 +24,7 @@ _MOST_BARS = 1000
 def plot_posterior(result: Posterior, ax: Any) -> Figure:
     """The figure of `Posterior.plot`."""
     prepared, states = result.problem, result.states
-    regimes = result.regimes or fit_chains(prepared.sample, states, result.grid_splits)
+    regimes = result.regimes or fit_chains(prepared.sample, result.grid_splits)
     note = after("change" if result.prob_change >= 0.5 or not result.splits else "split", result)
     series = series_panel(result, prepared, regimes, f"most probable: {note}", VERMILION)
     side = [count_panel(result)]

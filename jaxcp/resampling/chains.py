@@ -1,8 +1,13 @@
 """Nulls for a series of states. Each draws cells, as the transition kernel defines them."""
 
+from dataclasses import replace
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcp.kernels.errors.autoregression import BURN_IN, ArErrors
+from jaxcp.kernels.errors.memory import LAGS, fit_memory
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.loops import Timeline
@@ -10,12 +15,13 @@ from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.kernels.spi import DROUGHT_THRESHOLDS, drought_codes
 from jaxcp.kernels.statistics.statistic import Observed
 from jaxcp.kernels.statistics.transition import TransitionScan, indicator, to_cells
-from jaxcp.resampling.experiment import Bootstrap, Experiment
+from jaxcp.resampling.experiment import Bootstrap, Experiment, Replicator
 from jaxcp.resampling.nulls import Null
 from jaxcp.resampling.pool import Pool, take
 from jaxcp.resampling.streams import Streams
 
 DROUGHT_STATES = len(DROUGHT_THRESHOLDS) + 1
+_LEAST_RATIO = 0.5
 
 
 @pytree
@@ -31,7 +37,7 @@ class Multinomial(Null):
 
 @pytree
 class Chain(Null):
-    """The first-order chain fitted to `cells`; with `split`, one for each side of it."""
+    """The first-order chain fitted to `cells`; with `split`, a cautious one for each side of it."""
 
     cells: AnyArray
     time: Timeline
@@ -45,20 +51,54 @@ class Chain(Null):
         sides = jnp.stack(
             [jnp.where(side[None, None], moves, 0).sum(2) for side in (~later, later)]
         )
+        sides = sides if self.split is None else _nearer(sides)
         # A state that is never left moves on like its side as a whole.
         arrivals = sides.sum(axis=1)
         sides = jnp.where(sides.sum(axis=2, keepdims=True) > 0, sides, arrivals[:, None])
         limits = _cumulative_shares(sides)
 
-        def move(shares: Array, t: Array) -> Array:
-            return (streams.uniform(t, dtype)[:, None] > shares).sum(axis=1, dtype=jnp.int32)
-
         def step(state: Array, t: Array) -> tuple[Array, Array]:
             side = loops.row_of(later, t).astype(jnp.int32)
-            return (move(loops.row_of(limits, side)[state], t + 1),) * 2
+            return (_move(loops.row_of(limits, side)[state], streams.uniform(t + 1, dtype)),) * 2
 
-        path = self.time.scan(step, move(_cumulative_shares(arrivals[:1]), jnp.int32(0)))
+        path = self.time.scan(
+            step, _move(_cumulative_shares(arrivals[:1]), streams.uniform(jnp.int32(0), dtype))
+        )
         return jnp.where(self.cells[:, None] < 0, -1, to_cells(path.astype(dtype), self.states))
+
+
+@pytree
+class LongChain(Null):
+    """The mixture transition model fitted to `codes`, which have -1 at gaps."""
+
+    codes: AnyArray
+    time: Timeline
+    states: int = static()
+    mixture: Array | None = None
+    counts: Array | None = None
+
+    def fitted(self) -> "LongChain":
+        mixture, counts = fit_memory(self.codes, self.states)
+        return replace(self, mixture=mixture, counts=counts)
+
+    def draw(self, streams: Streams) -> Array:
+        assert self.mixture is not None and self.counts is not None
+        dtype, arrivals = self.codes.dtype, self.counts.sum(axis=0, keepdims=True)
+        table = jnp.where(self.counts.sum(axis=1, keepdims=True) > 0, self.counts, arrivals)
+        limits, lags = _cumulative_shares(table), jnp.cumsum(self.mixture)[:-1]
+
+        def step(past: Array, t: Array) -> tuple[Array, Array]:
+            chance, source = streams.uniform(t, dtype, skip=2**30), past[0]
+            for lag in range(1, LAGS):
+                source = jnp.where(chance > lags[lag - 1], past[lag], source)
+            state = _move(limits[source], streams.uniform(t + 1, dtype))
+            return jnp.concatenate([state[None], past[:-1]]), state
+
+        first = _move(_cumulative_shares(arrivals), streams.uniform(jnp.int32(0), dtype))
+        path = self.time.plus(BURN_IN).scan(step, jnp.stack([first] * LAGS))[BURN_IN:]
+        return to_cells(
+            jnp.where(self.codes[:, None] < 0, jnp.nan, path.astype(dtype)), self.states
+        )
 
 
 @pytree
@@ -66,10 +106,12 @@ class Years(Null):
     """Whole years of `rain` (years, 12) drawn with replacement, and their SPI fitted afresh.
 
     A month that is missing from a drawn year comes from `months`, which pools each calendar month.
+    Only the `known` rows have a state.
     """
 
     rain: AnyArray
     months: Pool
+    known: AnyArray
     time: Timeline
     scale: int = static()
 
@@ -85,34 +127,93 @@ class Years(Null):
 
     def cells_of(self, rain: Float[Array, "months lanes"]) -> Float[Array, "rows lanes"]:
         """The moves between the drought states of whole years of rainfall."""
-        return to_cells(drought_codes(rain, self.scale)[: self.time.size], DROUGHT_STATES)
+        codes = drought_codes(rain, self.scale)[: self.time.size]
+        return to_cells(jnp.where(self.known[:, None], codes, jnp.nan), DROUGHT_STATES)
+
+
+@pytree
+class Rescaled:
+    """Each replicate's distance, brought from its own persistence to that of the data.
+
+    This studentises the comparison and leaves the statistic as it is. A chain of not quite the
+    right memory then does little harm.
+    """
+
+    scan: Any
+    null: Null
+    errors: ArErrors
+    inflation: Any = None
+
+    def matching(self, cells: Float[Array, " n"]) -> "Rescaled":
+        """For data with these cells."""
+        return replace(self, inflation=self._peak(cells[:, None])[1])
+
+    def replicate(self, streams: Streams) -> Float[Array, "1 lanes"]:
+        """The distance for one replicate per stream."""
+        distance, inflation = self._peak(self.null.draw(streams))
+        return (distance * self.inflation / inflation)[None]
+
+    def _peak(self, cells: Array) -> tuple[Array, Array]:
+        curve, time = self.scan.curve(cells), self.errors.neighbours.time.plus(-1)
+        distance = time.peak(lambda t: loops.row_of(curve, t))[0]
+        # Distances often tie, and rounding must not choose among them.
+        near = distance * (1 - jnp.finfo(curve.dtype).eps ** (2 / 3))
+        split = 1 + time.peak(lambda t: jnp.minimum(loops.row_of(curve, t), near))[1]
+        e = self.scan.remove_change(cells, split)
+        squares = self.errors.neighbours.time.sum_of_squares(e) + jnp.finfo(e.dtype).eps
+        ratio = jnp.sum(self.errors.fit(e).long_run_ratio() * squares, axis=0) / squares.sum(axis=0)
+        # States that follow a cycle have no long-run variance, which would leave no replicate any.
+        return distance, jnp.maximum(ratio, _LEAST_RATIO) ** self.scan.power
 
 
 @pytree
 class ChainExperiment(Experiment):
-    """`residuals` are cells, or with `years` the rainfall that gives them."""
+    """`residuals` are state codes with NaN at gaps, or with `years` the rainfall behind them."""
 
     moves: Pool
     years: Years | None
+    errors: Any
     null: str = static()
 
     def observe(self) -> Observed:
         return self.statistic.observe(self._cells())
 
-    def replicator(self) -> Bootstrap:
+    def replicator(self) -> Replicator:
         if self.null == "multinomial":
             return Bootstrap(self.statistic, Multinomial(self._cells(), self.moves))
         if self.null == "bootstrap" and self.years is not None:
             return Bootstrap(self.statistic, self.years)
+        time, states = self.moves.time, self._states()
+        if self.null == "markov":
+            return Bootstrap(self.statistic, Chain(self._cells(), time, states))
+        chain = LongChain(jnp.nan_to_num(self.residuals, nan=-1), time, states).fitted()
+        return Rescaled(self.statistic.scan, chain, self.errors).matching(self._cells())
+
+    def _states(self) -> int:
         assert isinstance(self.statistic.scan, TransitionScan)
-        return Bootstrap(
-            self.statistic, Chain(self._cells(), self.moves.time, self.statistic.scan.states)
-        )
+        return self.statistic.scan.states
 
     def _cells(self) -> Array:
         if self.years is None:
-            return self.residuals
+            return to_cells(self.residuals, self._states())
         return self.years.cells_of(self.residuals[:, None])[:, 0]
+
+
+def _nearer(counts: Float[Array, "2 s s"]) -> Float[Array, "2 s s"]:
+    """Two tables of counts, brought together by what chance adds to their difference.
+
+    That is about one for each cell of its chi-squared.
+    """
+    sizes = jnp.maximum(counts.sum(axis=(1, 2), keepdims=True), 1)
+    pooled = counts.sum(axis=0, keepdims=True) / sizes.sum()
+    excess = counts - pooled * sizes
+    squared = jnp.maximum(jnp.sum(excess**2 / jnp.where(pooled > 0, pooled * sizes, 1)), 1)
+    real = jnp.maximum(1 - jnp.sum(pooled > 0, dtype=counts.dtype) / squared, 0)
+    return pooled * sizes + excess * jnp.sqrt(real)
+
+
+def _move(limits: Float[Array, "#lanes s-1"], chance: Float[Array, " lanes"]) -> Array:
+    return (chance[:, None] > limits).sum(axis=1, dtype=jnp.int32)
 
 
 def _cumulative_shares(counts: Array) -> Array:

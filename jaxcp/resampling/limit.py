@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.numerics import loops
+from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.kernels.numerics.sweep import Sides, Sweep, sum_of_sweeps
 from jaxcp.kernels.statistics.fmax import FScan
@@ -14,10 +15,11 @@ from jaxcp.resampling.streams import Streams
 class LimitProcess:
     """Robbins (2020), equation (3.12): the trend's process plus independent Brownian bridges.
 
-    `bridges` holds the dimension of each seasonal or covariate part.
+    `bridges` holds the dimension of each seasonal or covariate part, and `root` is the design's.
     """
 
     sides: Sides
+    root: AnyArray
     trend: FScan | None
     bridges: tuple[int, ...] = static()
 
@@ -40,12 +42,12 @@ class LimitProcess:
         sides = self.sides
 
         def step(t: Array) -> Array:
-            return loops.row_of(sides.weight, t) * loops.row_of(noise, t)
+            return loops.row_of(self.root, t) * loops.row_of(noise, t)
 
         mean = sides.time.sum(step) / sides.count
 
         def value(sums: Array, t: Array) -> Array:
-            bridge = sums - loops.row_of(sides.size, t) * mean
+            bridge = sums - loops.row_of(sides.mass, t) * mean
             return sides.bridge_weight(t) * loops.weighted_sum(bridge, bridge)
 
         return Sweep(sides, step, value)

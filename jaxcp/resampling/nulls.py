@@ -1,6 +1,7 @@
 """Null models: from the observed series to replicates with no change. They know no scan."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,9 @@ from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.resampling.pool import Pool
 from jaxcp.resampling.streams import Streams
+
+# In mean absolute innovations; for normal ones, 2.4 standard deviations.
+_ORDINARY = 3.0
 
 
 class Null:
@@ -60,11 +64,7 @@ class Wild(Null):
     time: Timeline
 
     def draw(self, streams: Streams) -> Array:
-        def row(t: Array) -> Array:
-            value, positive = loops.row_of(self.values, t)[..., None], streams.bits(t) >> 31 == 1
-            return jnp.where(jnp.expand_dims(positive, range(value.ndim - 1)), value, -value)
-
-        return self.time.map(row)
+        return self.time.map(lambda t: _signed(loops.row_of(self.values, t), streams, t))
 
 
 @pytree
@@ -93,6 +93,10 @@ class Innovations(Null):
     volatility : {"constant", "garch", "garch_besides_step"}
         With `errors`, whether the innovations get any clustering of volatility that they show.
         The last does not count one change of variance as such.
+    scale : array or None
+        The `local_scale` of the noise. Unless it is all 1, the errors' model is fitted net of it,
+        and each innovation keeps its row and draws only a sign.
+        What it has beyond `limit` is a spike or a step, not that noise, and is still resampled.
     """
 
     values: AnyArray
@@ -102,18 +106,26 @@ class Innovations(Null):
     slow_columns: AnyArray
     smooth: bool = static(default=False)
     volatility: str = static(default="garch")
+    scale: AnyArray = None
     process: Process | None = None
     garch: Garch | None = None
     spread: Array | None = None
+    in_place: Array | None = None
+    limit: Any = None
 
     def fitted(self) -> "Innovations":
-        if self.errors is None:
-            return self
-        e = self.values[..., None]
-        process = self.errors.fit(e, self.slow_columns)
-        z = self._centred(process.whiten(e, self.errors.neighbours)[..., 0])
-        fitted = replace(self, values=z, process=process, errors=None)
-        return fitted if self.volatility == "constant" else fitted._with_garch()
+        fitted, z = self, self.values
+        if self.scale is not None:
+            z = self._centred(z / self.scale)
+        if self.errors is not None:
+            process = self.errors.fit(z[..., None], self.slow_columns)
+            z = self._centred(process.whiten(z[..., None], self.errors.neighbours)[..., 0])
+            fitted = replace(self, values=z, process=process, errors=None)
+            fitted = fitted if self.volatility == "constant" else fitted._with_garch()
+        if self.scale is None:
+            return fitted
+        limit = _ORDINARY * jnp.abs(z).sum(axis=0, keepdims=True) / self.pool.count
+        return replace(fitted, in_place=jnp.clip(z, -limit, limit), limit=limit[0, ..., None])
 
     def draw(self, streams: Streams) -> Array:
         burn = 0 if self.process is None else BURN_IN
@@ -122,6 +134,22 @@ class Innovations(Null):
             z = self._smoothed(z, time, streams)
         if self.garch is not None and self.spread is not None:
             z = self.garch.cluster(z, self.spread, time)
+
+        def keep_place(t: Array, z: Array) -> Array:
+            own, observed = loops.row_of((self.in_place, self.weight), t)
+            drawn = loops.row_of(z, t + burn)
+            kept = _signed(own, streams.fork(1), t) - jnp.clip(drawn, -self.limit, self.limit)
+            return loops.with_row(z, t + burn, drawn + observed * kept)
+
+        def rescale(t: Array, e: Array) -> Array:
+            return loops.with_row(e, t, loops.row_of(e, t) * loops.row_of(self.scale, t)[..., None])
+
+        if self.scale is None:
+            return self._coloured(z)
+        rows = jnp.where(jnp.any(self.scale != 1), self.pool.time.length, 0)
+        return loops.repeat(rows, rescale, self._coloured(loops.repeat(rows, keep_place, z)))
+
+    def _coloured(self, z: Array) -> Array:
         return z if self.process is None else self.process.colour(z, self.pool.time)
 
     def _centred(self, z: Array) -> Array:
@@ -149,6 +177,12 @@ class Innovations(Null):
         width = 0.9 * count**-0.2
         noise = width * spread * normal_like(self.values, time, streams)
         return (z + noise) / jnp.sqrt(1 + width**2)
+
+
+def _signed(value: Float[Array, "*d"], streams: Streams, t: Array) -> Float[Array, "*d lanes"]:
+    """Row t, with a random sign in each lane."""
+    positive = jnp.expand_dims(streams.bits(t) >> 31 == 1, range(value.ndim))
+    return jnp.where(positive, value[..., None], -value[..., None])
 
 
 def normal_like(values: Array, time: Timeline, streams: Streams) -> Float[Array, "n *d lanes"]:

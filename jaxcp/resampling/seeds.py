@@ -21,7 +21,8 @@ def seed_words(seed: Any, purpose: int = 0) -> np.ndarray:
     elif isinstance(seed, Integral) and not isinstance(seed, bool):
         if int(seed) < 0:
             raise ValueError(f"seed must not be negative, got {seed}")
-        entropy = list(divmod(int(seed), 2**32))
+        beyond, low = divmod(int(seed), 2**64)  # a JAX key holds the low 64 bits, high word first
+        entropy = [*divmod(low, 2**32), beyond]
     else:
         raise TypeError(f"seed must be a whole number or a JAX key, got {seed!r}")
     return np.random.SeedSequence(entropy, spawn_key=(purpose,)).generate_state(2)

@@ -17,6 +17,7 @@ from jaxcp.results.deferred import DeferredField
 from jaxcp.results.posterior import Posterior
 from jaxcp.results.summary import summarise
 from jaxcp.results.test import TestResult
+from jaxcp.results.wording import in_words, model_facts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -140,12 +141,16 @@ class Comparison(Result):
     def _facts(self) -> dict[str, str]:
         belief = self.posterior
         how = "exact" if belief.method == "exact" else f"NUTS, ± {belief.prob_change_se:.2g}"
-        return {
-            "model": repr(self._lead._prepared.model),
-            "observations": show(belief.problem.sample.count),
-            "tests": f"{self._lead.null} null, {self._lead.n_resamples:,} replicates",
-            "posterior": f"{how}, {belief.family} family, {belief.errors} errors",
-        }
+        model, other = model_facts(self._lead._prepared), in_words(belief.problem)
+        return (
+            model
+            | ({} if other == model["in words"] else {"in the posterior": other})
+            | {
+                "observations": show(belief.problem.sample.count),
+                "tests": f"{self._lead.null} null, {self._lead.n_resamples:,} replicates",
+                "posterior": f"{how}, {belief.family} family, {belief.errors} errors",
+            }
+        )
 
     def _tables(self) -> list[pd.DataFrame]:
         headings = {

@@ -95,10 +95,13 @@ def lag_one(residuals: np.ndarray) -> tuple[float, bool]:
     return float(acf[1]), bool(acf[1] * np.sqrt(pairs[1]) > 1.96)
 
 
-def notable_autocorrelation(residuals: np.ndarray) -> float:
-    """`lag_one` if it is significantly positive, else 0."""
-    value, significant = lag_one(residuals)
-    return value if significant else 0.0
+def notable_autocorrelation(residuals: np.ndarray, errors: float = 1.96) -> float:
+    """The largest lag-1 autocorrelation of a column, if over so many standard `errors`; else 0."""
+    columns = residuals.reshape(len(residuals), -1).T
+    value, pairs = max(tuple(a[1] for a in autocorrelations(column, 1)) for column in columns)
+    # Among several columns, chance alone gives a larger one.
+    least = np.sqrt(errors**2 + 2 * np.log(len(columns)))
+    return float(value) if value * np.sqrt(pairs) > least else 0.0
 
 
 def diagnose(grid: np.ndarray, residuals: pd.Series, lags: Any, fitted_orders: int) -> Diagnostics:

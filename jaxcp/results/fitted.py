@@ -7,6 +7,7 @@ import pandas as pd
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.results.base import Result
 from jaxcp.results.deferred import DeferredField
+from jaxcp.warnings import warn
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -20,9 +21,16 @@ class FittedResult(Result):
     def fit(self) -> pd.DataFrame:
         """A row per regime: its span, its least-squares estimates and its residual spread.
 
-        `level` is the trend at the regime's first x, where covariates are 0, and `slope` is per
-        unit of x (per year for dates). Seasonal terms sum to zero over the cycle.
+        `level` is the trend at the regime's first x, where covariates are 0, and `level at end`
+        that at its last. `slope` is per unit of x (per year for dates). A known change's size
+        stands in the regime where it falls. Seasonal terms sum to zero over the cycle, and in the
+        calendar year season 1 comes first. With weights, `sigma` is that of the mean weight.
         """
+        if not self._regimes.identified:
+            warn(
+                "a covariate or season that may change does not vary within one regime, so that "
+                "regime's estimates are not unique, though its fitted values are; narrow changes"
+            )
         return self._regimes.table.copy()
 
     @property
@@ -52,4 +60,7 @@ class FittedResult(Result):
 
     def _fit_table(self) -> pd.DataFrame:
         """`fit`, on its side if it is wide."""
-        return self.fit if self.fit.shape[1] <= 9 else self.fit.T
+        table = self.fit
+        if "level at end" in table:
+            table = table.rename(columns={"level": "level at start"})
+        return table if table.shape[1] <= 9 else table.T

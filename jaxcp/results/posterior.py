@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,9 +11,11 @@ import pandas as pd
 from jaxcp.data import checks
 from jaxcp.data.components import Components
 from jaxcp.data.prepared import PreparedSeries
-from jaxcp.data.regimes import RegimeFit, fit_regimes
+from jaxcp.data.regimes import RegimeFit
 from jaxcp.glossary import documented
 from jaxcp.results.base import Result, show, show_probability, show_runs
+from jaxcp.results.deferred import DeferredField
+from jaxcp.results.wording import in_words, model_facts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -73,6 +74,7 @@ class Posterior(Result):
     grid_splits: tuple[int, ...]
     components: Components | None
     states: tuple[Any, ...]
+    _regimes: DeferredField = DeferredField()
     _solve_again: Callable[[float], float]  # the log Bayes factor under another effect size
     _to_arviz: Callable[[bool], Any]
 
@@ -81,10 +83,14 @@ class Posterior(Result):
         """The probability of a change just after each label, allowing that there may be none."""
         return (self.location_probs * self.prob_change).rename("probability of a change")
 
-    @cached_property
+    @property
     def regimes(self) -> RegimeFit | None:
-        """The least-squares fit at `splits`; None for states, which have no mean."""
-        return None if self.states else fit_regimes(self.problem, self.grid_splits)
+        """The fit at `splits` that best suits the family; None for states, which have no mean.
+
+        That is least squares for normal errors. For counts, `level` is the mean count and the
+        other terms are those of its logarithm.
+        """
+        return None if self.states else self._regimes
 
     @documented
     def credible_set(self, level: float = 0.95) -> pd.Index:
@@ -169,6 +175,7 @@ class Posterior(Result):
             facts["95% credible set"] = show_runs(self.credible_set(), self.location_probs.index)
         else:
             facts["best partition"] = ", ".join(map(show, self.locations)) or "no change"
+        facts |= model_facts(self.problem)
         facts["family"] = self.family
         facts["errors"] = self.errors
         facts["prior"] = repr(self.prior)
@@ -184,6 +191,7 @@ class Posterior(Result):
     def _contents(self) -> dict[str, Any]:
         names = ("method", "family", "errors", "prob_change", "prob_change_se", "log_bayes_factor")
         return {name: getattr(self, name) for name in names} | {
+            "model": in_words(self.problem),
             "credible_set": self.credible_set(),
             "credible_interval": self.credible_interval(),
             "location_probs": self.location_probs,

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxcp.glossary import documented
 from jaxcp.results.base import show
 from jaxcp.results.fitted import FittedResult
+from jaxcp.results.wording import in_words, model_facts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,7 +56,7 @@ class Segmentation(FittedResult):
     def _facts(self) -> dict[str, str]:
         facts = {
             "changes after": ", ".join(map(show, self.locations)) or "none",
-            "model": repr(self._prepared.model),
+            **model_facts(self._prepared),
         }
         return facts | ({"note": " ".join(self.notes)} if self.notes else {})
 
@@ -65,4 +66,4 @@ class Segmentation(FittedResult):
 
     def _contents(self) -> dict[str, Any]:
         names = ("method", "n_changes", "rss", "changes", "fit", "notes")
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in names} | {"model": in_words(self._prepared)}

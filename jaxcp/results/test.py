@@ -14,6 +14,7 @@ from jaxcp.results.base import show
 from jaxcp.results.deferred import DeferredField
 from jaxcp.results.diagnostics import Diagnostics, diagnose, innovations_of
 from jaxcp.results.fitted import FittedResult
+from jaxcp.results.wording import in_words, model_facts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,6 +51,7 @@ class TestResult(FittedResult):
     null_distribution: np.ndarray
     details: dict[str, Any]
     _name: str
+    _in_advance: bool = False
     _critical: Callable[[float], float] | None  # by level, where a formula gives the p-value
     # How far each split falls short of the best, and the replicates of that at the true split.
     _shortfalls: DeferredField = DeferredField()
@@ -89,6 +91,8 @@ class TestResult(FittedResult):
         alpha = 1 - checks.probability("level", level)
         if self.split is None:
             raise ValueError("no candidate change was found, so there is no location to bound")
+        if self._in_advance:
+            return self.scan.index
         observed, replicates = self._shortfalls
         inside = observed.to_numpy() <= _upper_quantile(replicates, alpha) * (1 + 1e-9)
         return observed.index[inside | (observed.index == self.location)]
@@ -116,7 +120,8 @@ class TestResult(FittedResult):
         sample = self._prepared.sample
         name = sample.names[0] if component is None else component
         column = sample.names.index(checks.one_of("component", name, sample.names))
-        e = self._regimes.residuals.reshape(len(sample.axis), -1)[:, column]
+        e = self._prepared.design.weighted(self._regimes.residuals)
+        e = e.reshape(len(sample.axis), -1)[:, column]
         if not np.nanmax(np.abs(e)) > 1e-10 * np.atleast_1d(self._prepared.scale)[column]:
             raise ValueError("the change is a perfect fit, so there are no residuals to check")
         orders = 0
@@ -155,9 +160,11 @@ class TestResult(FittedResult):
             "p-value": f"{show(self.pvalue)} ({source})",
             "last before change": show(self.location) or "no candidate",
         }
+        if self._in_advance:
+            facts["last before change"] += " (chosen in advance)"
         if len(self.locations) > 1:
             facts["all changes after"] = ", ".join(map(show, self.locations))
-        return facts | {"model": repr(self._prepared.model)}
+        return facts | model_facts(self._prepared)
 
     def _tables(self) -> list[pd.DataFrame]:
         tables = [self.details[name] for name in ("parts", "subsets") if name in self.details]
@@ -166,6 +173,7 @@ class TestResult(FittedResult):
     def _contents(self) -> dict[str, Any]:
         names = ("method", "null", "statistic", "pvalue", "pvalue_se", "n_resamples", "fit")
         contents = {name: getattr(self, name) for name in names}
+        contents["model"] = in_words(self._prepared)
         return contents | {"critical_value": self.critical_value(), "details": self.details}
 
 

@@ -23,7 +23,8 @@ def in_step(exchange: bool = False) -> Iterator[None]:
         yield
     except Exception as error:
         if jax.process_count() > 1 and not hasattr(error, "told_to_hosts"):
-            _faults(f"{type(error).__name__}: {error}")
+            kind = next(base for base in type(error).__mro__ if base.__module__ == "builtins")
+            _faults(f"{kind.__name__}: {error}")
             error.told_to_hosts = True  # type: ignore[attr-defined]
         raise
     else:

@@ -164,3 +164,15 @@ def test_bad_studies():
         Scenario().grid(size=[1])
     with pytest.raises(ValueError, match="n=100 rows"):
         power("fmax", Scenario(generator=lambda key: jnp.zeros(5)))
+
+
+@pytest.mark.parametrize(
+    ("scenario", "options", "cause"),
+    [
+        (jaxcp.Scenario(40), {"alpha": 0.005}, "can reach alpha"),
+        (jaxcp.Scenario(40, df=3), {}, "df has no effect without errors='t'"),
+    ],
+)
+def test_an_option_that_can_have_no_effect_warns(scenario, options, cause):
+    with pytest.warns(jaxcp.CalibrationWarning, match=cause):
+        jaxcp.power("fmax", scenario, n_runs=2, n_resamples=99, **options)

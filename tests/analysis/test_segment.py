@@ -161,3 +161,11 @@ def test_refusals(options, cause):
 def test_a_series_too_long_for_the_quadratic_search_is_refused_with_an_alternative():
     with pytest.raises(ValueError, match="method='binary'"):
         segment(np.random.default_rng(0).normal(size=200_000))
+
+
+def test_a_covariate_that_is_constant_between_two_changes_drops_neither():
+    y = np.random.default_rng(0).normal(size=300) + np.repeat([0, 5, 10], 100)
+    pulse = (np.arange(300) // 10 == 1) * 1.0
+    for method in ("optimal", "binary"):
+        found = jaxcp.segment(y, jaxcp.Model(covariates=pulse, changes="level"), method=method)
+        assert found.splits == (100, 200)

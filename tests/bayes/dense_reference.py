@@ -30,7 +30,7 @@ def flat_marginal(y, columns, covariance):
     gram = columns.T @ precision @ columns
     left = y - columns @ np.linalg.solve(gram, columns.T @ precision @ y)
     spread = np.linalg.slogdet(covariance)[1] + np.linalg.slogdet(gram)[1]
-    return -d / 2 * spread - (n - p) / 2 * np.linalg.slogdet(left.T @ precision @ left)[1]
+    return -d / 2 * spread - (n - p) / 2 * np.linalg.slogdet(left.mT @ precision @ left)[1]
 
 
 def mean_change_marginals(prepared, phi, effect_size=1.0):
@@ -40,9 +40,11 @@ def mean_change_marginals(prepared, phi, effect_size=1.0):
     columns, y = design.columns[times], prepared.y[times].reshape(len(times), -1)
     changing = columns[:, list(design.changing)]
     joined = np.array([design.continuous and design.terms[j] == "trend" for j in design.changing])
-    centred = changing - joined * changing.mean(axis=0)
+    centred = changing - joined * np.average(changing, axis=0, weights=design.root[times] ** 2)
+    centred = centred * design.root[times, None]
     prior = np.linalg.inv(centred.T @ centred / len(y)) / (changing.shape[1] * y.shape[1])
-    noise = correlations(phi, times)
+    root = design.root[times]
+    noise = correlations(phi, times) / np.outer(root, root)
     marginals = []
     for split in np.flatnonzero(design.admissible) + 1:
         knot = joined * design.columns[split - 1, list(design.changing)]
@@ -85,3 +87,32 @@ def own_variance_marginal(times, y, effects, phi):
         for shape, width in zip(regime_shapes(times, effects, phi), WIDTHS, strict=True)
     ]
     return logsumexp(each, b=SHARES)
+
+
+def variance_change_factors(prepared, effect_size):
+    """The log Bayes factor of each admissible split, by a fine sum over the log variance ratio."""
+    design = prepared.design
+    times = np.flatnonzero(design.observed)
+    columns, y = (design.weighted(a)[times] for a in (design.columns, prepared.y[:, None]))
+    effects = np.linalg.qr(columns[:, list(design.changing)])[0] * np.sqrt(len(y))
+    nodes, weights = phi_grid(prepared.model, len(prepared.y))
+    null = logsumexp(
+        [flat_marginal(y, columns, correlations(phi, times)) for phi in nodes], b=weights
+    )
+    factors = []
+    for split in np.flatnonzero(design.admissible) + 1:
+        late, terms = times >= split, []
+        added = late[:, None] * effects
+        for width, share in zip(WIDTHS * effect_size, SHARES, strict=True):
+            ratios = np.linspace(-1, 1, 49) * min(12, 8.5 * width)
+            prior = stats.norm.pdf(ratios, scale=np.sqrt(2) * width) * (ratios[1] - ratios[0])
+            signal = added @ added.T * width**2 / max(effects.shape[1], 1)
+            spread = np.exp(np.outer(ratios, np.where(late, 1, -1)) / 4)
+            for phi, weight in zip(nodes, weights, strict=True):
+                noise = correlations(phi, times) * (late[:, None] == late)
+                each = flat_marginal(
+                    y, columns, noise * spread[:, None] * spread[..., None] + signal
+                )
+                terms.append(logsumexp(each, b=share * weight * prior))
+        factors.append(logsumexp(terms) - null)
+    return np.array(factors)

@@ -6,7 +6,9 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+from bayes import dense_reference as dense
 from scipy import stats
+from scipy.special import logsumexp, softmax
 
 import jaxcp
 from jaxcp import posterior
@@ -27,7 +29,11 @@ def nile():
 def test_splits_are_drawn_from_the_posterior():
     result = posterior(np.random.default_rng(0).normal(size=100) + 0.5 * (np.arange(100) >= 50))
     assert 0.1 < result.prob_change < 0.9
-    splits = result.to_arviz(pointwise=False).posterior["split"].to_numpy().ravel()
+    draws = result.to_arviz(pointwise=False).posterior
+    located = draws["split"].to_numpy().ravel()
+    given = [np.mean(located <= split) for split in result.location_probs.index + 1]
+    assert np.abs(given - result.location_probs.cumsum()).max() < 1.95 / np.sqrt(len(located))
+    splits = located * draws["n_changes"].to_numpy().ravel()
     expected = np.cumsum([1 - result.prob_change, *result.change_probs])
     drawn = [np.mean(splits <= split) for split in [0, *(result.change_probs.index + 1)]]
     assert np.abs(drawn - expected).max() < 1.95 / np.sqrt(len(splits))  # Kolmogorov, 0.1%
@@ -75,9 +81,45 @@ def test_partitions_are_drawn_from_the_posterior(tmp_path):
     draws = data.posterior
     shares = [float((draws["n_changes"] == count).mean()) for count in range(4)]
     np.testing.assert_allclose(shares, result.n_changes_probs, atol=0.04)
-    shares = [float((draws["split"] == split).any("change").mean()) for split in (4, 9)]
+    splits = draws["split"].where(draws["change"] <= draws["n_changes"])
+    shares = [float((splits == split).any("change").mean()) for split in (4, 9)]
     np.testing.assert_allclose(shares, result.change_probs[list(result.locations)], atol=0.04)
     predicted = data.posterior_predictive["y"].mean(SAMPLE)
     assert float(predicted.sel(observation="2001-07-01")) > 3 * float(predicted[0])
     data.to_netcdf(str(tmp_path / "counts.nc"))
     assert az.from_netcdf(str(tmp_path / "counts.nc")).observed_data["y"].sum() == 41
+
+
+def test_exact_draws_of_ar_are_no_comb_and_have_the_posteriors_moments(nile):
+    drawn = nile.posterior["ar"].to_numpy().ravel()
+    counts = np.histogram(drawn, np.linspace(*np.quantile(drawn, [0.1, 0.9]), 16))[0]
+    assert counts.min() > counts.max() / 4
+    prepared, phi = posterior(NILE).problem, np.linspace(-0.4, 0.8, 25)
+    weights = softmax([logsumexp(dense.mean_change_marginals(prepared, at)[1]) for at in phi])
+    mean = weights @ phi
+    spread = np.sqrt(weights @ (phi - mean) ** 2)
+    assert drawn.mean() == pytest.approx(mean, abs=4 * spread / np.sqrt(len(drawn)))
+    assert drawn.std() == pytest.approx(spread, rel=4 / np.sqrt(2 * len(drawn)))
+
+
+def test_a_fixed_trend_does_not_absorb_a_step_beside_a_change_of_variance():
+    t = np.arange(100)
+    y = 3.0 * (t >= 50) + np.random.default_rng(1).normal(size=100) * np.where(t < 50, 1, 0.5)
+    result = posterior(y, jaxcp.Model(trend=1, changes=("level", "variance"), errors="iid"))
+    means = result.to_arviz(pointwise=False).posterior.mean(SAMPLE)
+    assert result.prob_change > 0.9999
+    assert float(means["coefficients"].diff("regime").sel(term="level")[0]) == pytest.approx(
+        3, abs=0.4
+    )
+    np.testing.assert_allclose(means["sigma"], result.regimes.table["sigma"], rtol=0.1)
+
+
+def test_weights_reach_the_log_likelihood_and_the_predictions():
+    weights = np.where(np.arange(100) % 2, 1.0, 9.0)
+    data = posterior(NILE, jaxcp.Model(weights=weights, errors="iid")).to_arviz()
+    draw = data.posterior.isel(chain=1, draw=7)
+    mean = np.where(np.arange(100) < int(draw["split"]), *draw["coefficients"].to_numpy()[:, 0])
+    expected = stats.norm(mean, float(draw["sigma"][0]) * np.sqrt(5 / weights)).logpdf(NILE)
+    np.testing.assert_allclose(data.log_likelihood["y"][1, 7], expected)
+    spread = data.posterior_predictive["y"].std(SAMPLE).to_numpy()
+    assert spread[51::2].mean() / spread[50::2].mean() == pytest.approx(3, rel=0.05)

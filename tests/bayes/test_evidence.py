@@ -54,8 +54,8 @@ def test_location_weights_reach_the_evidence_of_a_series():
     result = posterior(NILE_SHAPED[0], prior=prior)
     weights = weights_of(result, series_evidence(result.problem, prior))
     np.testing.assert_allclose(weights, reported(result), atol=1e-9)
-    with pytest.raises(ValueError, match="location_weights"):
-        jaxcp.screen(NILE_SHAPED.T, prior=prior, n_resamples=9)
+    table = jaxcp.screen(NILE_SHAPED.T, prior=prior, n_resamples=99)
+    assert table.prob_change[0] == pytest.approx(result.prob_change)
     with pytest.raises(ValueError, match=r"errors=\(2, 0\)"):
         make_evidence(None, Model(errors=(2, 0)), Prior(), (100,))
 

@@ -73,6 +73,8 @@ def test_student_t_sees_past_an_outlier():
     y = NOISE + 1.5 * (np.arange(100) >= 40)
     y[90] = 60
     model = Model(errors="iid")
+    shown = posterior(y, model, family="student_t").regimes.table["level"]
+    np.testing.assert_allclose(shown, [y[:40].mean(), np.delete(y, 90)[40:].mean()], atol=0.15)
     robust = posterior(y, model, family="student_t")
     assert robust.method == "nuts"
     assert robust.prob_change > 0.99

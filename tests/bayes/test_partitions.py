@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from bayes import dense_reference as dense
 from scipy import integrate, stats
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 import jaxcp
 from jaxcp import CalibrationWarning, Model, Prior, posterior
@@ -52,16 +52,27 @@ def assert_equals_enumeration(result, stretch, log_weights=0.0, location=None, a
 
 
 @pytest.mark.parametrize(
-    ("model", "max_changes"),
+    ("model", "effect_size"),
     [
         (Model(trend=1, changes="variance"), 1),
-        (Model(changes=("level", "variance")), 1),
-        (Model(changes=("level", "variance"), min_size=3), 2),
+        (Model(trend=1, changes=("level", "variance"), weights=np.linspace(1, 4, 16)), 1),
+        (Model(trend=1, changes=("level", "variance"), errors="iid"), 0.01),
     ],
-    ids=["variance", "mean and variance", "two changes"],
+    ids=["variance", "mean and variance under a trend, with weights", "a narrow prior"],
 )
-def test_regimes_with_their_own_variance(model, max_changes):
-    result = posterior(SHORT, model, max_changes=max_changes)
+@pytest.mark.filterwarnings("ignore::jaxcp.CalibrationWarning")
+def test_one_change_of_variance(model, effect_size):
+    result = posterior(SHORT, model, prior=Prior(effect_size))
+    factors = dense.variance_change_factors(result.problem, effect_size)
+    assert result.log_bayes_factor == pytest.approx(
+        logsumexp(factors) - np.log(len(factors)), abs=1e-2
+    )
+    np.testing.assert_allclose(result.location_probs, softmax(factors), atol=1e-3)
+
+
+def test_regimes_with_their_own_variance():
+    model = Model(changes=("level", "variance"), min_size=3)
+    result = posterior(SHORT, model, max_changes=2)
     times, y, effects = dense.standard_residuals(result.problem)
     nodes, weights = dense.phi_grid(model, len(SHORT))
 
@@ -76,6 +87,7 @@ def test_regimes_with_their_own_variance(model, max_changes):
 def test_several_changes_of_the_mean():
     location = np.linspace(1, 3, len(SHORT))
     result = posterior(SHORT, max_changes=3, prior=Prior(odds=2, location_weights=location))
+    location[7] = location[8]  # the weight of the gap passes to the observation before it
     times, y, effects = dense.standard_residuals(result.problem)
     nodes, weights = dense.phi_grid(Model(), len(SHORT))
     log_sigma = np.linspace(-4, 6, 201)

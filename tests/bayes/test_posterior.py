@@ -158,3 +158,11 @@ def test_wrong_types():
         posterior(Y, prior=0.5)
     with pytest.raises(TypeError, match="text"):
         posterior(list("abcdefgh"))
+
+
+def test_a_location_weight_on_a_gap_passes_to_the_observation_before_it():
+    gap = jaxcp.datasets.nile().astype(float)
+    gap.loc[1920] = np.nan
+    assert jaxcp.posterior(gap, prior=jaxcp.Prior(location_weights={1920: 1e9})).location == 1919
+    with pytest.warns(jaxcp.CalibrationWarning, match="largest where no change can be"):
+        jaxcp.posterior(gap, prior=jaxcp.Prior(location_weights={1871: 10}))

@@ -104,3 +104,28 @@ def test_screen_reports_every_column(as_json, run, river):
     assert Path("screen.pdf").read_bytes().startswith(b"%PDF")
     out = run(f"screen river.csv {CHEAP} --no-posterior")[1]
     assert "1898" in out and "prob_change" not in out
+
+
+def test_weights_a_date_and_the_calendar_year(as_json, run, tmp_path):
+    random = np.random.default_rng(0)
+    x, weights = (
+        np.sort(random.uniform(2000, 2010, 100)).round(4),
+        random.uniform(1, 9, 100).round(2),
+    )
+    y = (np.sin(2 * np.pi * x) + (x > 2006) + random.normal(size=100) / np.sqrt(weights)).round(4)
+    pd.DataFrame({"time": x, "flow": y, "w": weights}).to_csv(tmp_path / "a.csv", index=False)
+    line = "a.csv --weights w --period year --harmonics 1 --changes level --n-resamples 99"
+    model = jaxcp.Model(period="year", harmonics=1, changes="level", weights=weights)
+    expected = jaxcp.fmax_test(y, model, x=x, at=2006, n_resamples=99)
+    found = as_json(f"compare {line} --at 2006")
+    assert found["tests"]["fmax"]["statistic"] == pytest.approx(expected.statistic)
+    assert found["posterior"]["credible_set"] == [expected.location]
+    assert "a season of 1 year" in found["posterior"]["model"]
+    assert "is for --test fmax" in run(f"test {line} --at 2006 --test welch")[2][-1]
+    assert "no effect on an exact" in run(f"compare {line} --n-draws 99")[2][-1]
+
+
+def test_a_column_of_mostly_text_is_not_left_out_in_silence(run, tmp_path):
+    rows = [f"{1990 + i},{i * 7 % 5},{['ND', 'BDL', '3.1'][i % 3]}" for i in range(30)]
+    (tmp_path / "a.csv").write_text("\n".join(["year,a,b", *rows]))
+    assert any("left out 'b'" in line for line in run("test a.csv --n-resamples 99")[2])

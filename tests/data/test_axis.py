@@ -6,6 +6,7 @@ from jaxcp import Model
 from jaxcp.data.axis import make_axis
 from jaxcp.data.prepared import admissible_splits, prepare_series
 from jaxcp.data.sample import read_sample
+from jaxcp.data.seasons import season_of
 
 MONTHS = pd.date_range("1968-04-01", periods=48, freq="MS")
 
@@ -31,7 +32,7 @@ def test_months_are_equal_steps_with_calendar_seasons_and_absent_ones_are_gaps(x
     axis = axis_of(np.delete(x, [5, 6, 30]) if isinstance(x, np.ndarray) else x.delete([5, 6, 30]))
     np.testing.assert_allclose(np.diff(axis.position), 1 / 12)
     assert np.setdiff1d(np.arange(48), axis.rows).tolist() == [5, 6, 30]
-    assert axis.phase(12).tolist() == (MONTHS.month - 1).tolist()
+    assert season_of(axis, 12).phase.tolist() == (MONTHS.month - 1).tolist()
 
 
 @pytest.mark.parametrize(
@@ -50,18 +51,18 @@ def test_uneven_x_keeps_its_spacing_and_gains_no_rows():
 def test_seasons_of_days():
     days = pd.date_range("2019-12-30", periods=500)
     axis = axis_of(days.delete([40, 41]))
-    assert axis.phase(12).tolist() == (days.month - 1).tolist()
-    assert np.unique(axis.phase(365)[days.strftime("%m%d") == "0301"]).tolist() == [59]
-    assert np.unique(axis.phase(7)[days.day_of_week == 2]).size == 1
+    assert season_of(axis, 12).phase.tolist() == (days.month - 1).tolist()
+    assert np.unique(season_of(axis, 365).phase[days.strftime("%m%d") == "0301"]).tolist() == [59]
+    assert np.unique(season_of(axis, 7).phase[days.day_of_week == 2]).size == 1
     working = axis_of(pd.bdate_range("2020-01-01", periods=40))
-    assert working.phase(5)[working.rows].tolist() == working.labels.day_of_week.tolist()
+    assert season_of(working, 5).phase[working.rows].tolist() == working.labels.day_of_week.tolist()
 
 
 def test_uneven_dates_take_seasons_from_the_year():
     dates = pd.Timestamp("2000") + pd.to_timedelta(np.cumsum([17, 40, 23, 61] * 9), "D")
-    assert axis_of(dates).phase(4).tolist() == (dates.quarter - 1).tolist()
+    assert season_of(axis_of(dates), 4).phase.tolist() == (dates.quarter - 1).tolist()
     with pytest.raises(ValueError, match="unevenly spaced"):
-        axis_of(dates).phase(7)
+        season_of(axis_of(dates), 7)
 
 
 @pytest.mark.parametrize("first", ["site {}", "19{}-{}"])

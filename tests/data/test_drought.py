@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxcp
 from jaxcp.data.states import read_states
@@ -35,7 +36,8 @@ def test_runs_of_zero_rain_give_a_finite_index_and_test():
 @pytest.mark.parametrize(
     ("rain", "options", "cause"),
     [
-        (RAIN.mask(MONTHS.month == 7, 0), {"scale": 1}, "July are all zero"),
+        (RAIN * 0, {"scale": 1}, "every month are all zero"),
+        (RAIN, {"zeros": "center"}, "choose from"),
         (RAIN - 20, {}, "negative"),
         (RAIN.iloc[:40], {}, "too short"),
         (RAIN, {"x": pd.date_range("2000", periods=245)}, "one row per month"),
@@ -52,6 +54,25 @@ def test_bad_rainfall(rain, options, cause):
 @pytest.mark.parametrize("kind", [list, tuple, pd.Series, pd.Categorical])
 @pytest.mark.parametrize("gap", [None, np.nan])
 def test_a_gap_among_named_states_is_no_state(kind, gap):
-    sample, states = read_states(kind(["wet", gap, "dry", "wet"]), jaxcp.Model())
+    sample = read_states(kind(["wet", gap, "dry", "wet"]), jaxcp.Model())
+    states = sample.states
     assert states == ("dry", "wet")
     np.testing.assert_array_equal(sample.values, [1, np.nan, 0, 1])
+
+
+def test_spi_in_a_dry_climate():
+    months = pd.date_range("1981", periods=480, freq="MS")
+    rain = pd.Series(np.random.default_rng(0).gamma(2, 30, 480), months)
+    rain[(months.month == 7) & (months.year % 5 != 0)] = 0
+    with pytest.warns(jaxcp.CalibrationWarning, match=r"July are zero, .* wet, up to \+0.84"):
+        classic = jaxcp.spi(rain, 1)
+    centred = jaxcp.spi(rain, 1, zeros="centre")
+    np.testing.assert_allclose(classic[rain == 0], stats.norm.ppf(0.8))
+    np.testing.assert_allclose(centred[rain == 0], stats.norm.ppf(0.4))
+    np.testing.assert_array_equal(centred[rain > 0], classic[rain > 0])
+
+    rain[months.month == 7] = 0
+    with pytest.warns(jaxcp.CalibrationWarning, match="July are nearly all zero"):
+        always_dry = jaxcp.spi(rain, 1)
+    np.testing.assert_array_equal(always_dry, classic.mask(rain == 0))
+    assert (jaxcp.spi(rain, 1, zeros="centre")[rain == 0] == 0).all()

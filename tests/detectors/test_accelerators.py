@@ -90,7 +90,7 @@ def test_the_rainfall_null_lowers():
 def test_the_blocks_for_many_series_lower(block, monkeypatch):
     if block == "_weigh_block":
         monkeypatch.setattr(
-            shared, "_test_block", lambda _, span, stack, *rest, **kind: np.ones((len(stack.y), 3))
+            shared, "_test_block", lambda span, stack, *rest, **kind: np.ones((len(stack.y), 3))
         )
     args = arguments_of(shared, block, lambda: jaxcp.screen(noise(40, 2), n_resamples=19))
     with jax.enable_x64(True):
@@ -98,7 +98,7 @@ def test_the_blocks_for_many_series_lower(block, monkeypatch):
 
 
 def test_the_optimal_partition_lowers():
-    data = noise(30), noise(30, 2), np.ones(30, bool), np.int32(3), np.int32([0, 30])
+    data = noise(30), noise(30, 2), np.ones(30), np.ones(30, bool), np.int32(3), np.int32([0, 30])
     with jax.enable_x64(True):
         assert_lowers(partial(extend_search, degree=1), new_search(30, 2, 2), *data)
 

@@ -195,6 +195,7 @@ def awkward(name, y):
 
 @pytest.mark.parametrize("name", NUMERIC)
 @pytest.mark.parametrize("kind", AWKWARD)
+@pytest.mark.filterwarnings("ignore:the .* rests on the outlying observation")
 def test_awkward_series_give_finite_results(name, kind):
     result = awkward(name, AWKWARD[kind])
     assert np.isfinite([result.statistic, *result.null_distribution]).all()

@@ -189,3 +189,12 @@ def test_a_custom_scans_confidence_set_is_in_the_units_of_y():
     e = y - y.mean()
     np.testing.assert_allclose(result.scan, clipped(e)[2:-3])
     np.testing.assert_allclose(result._shortfalls[0], result.statistic - result.scan, atol=1e-8)
+
+
+def test_estimates_that_the_data_cannot_settle_warn():
+    random = np.random.default_rng(0)
+    covariate = np.r_[np.ones(60), random.normal(size=40)]
+    y = 2 * covariate + 9 * (np.arange(100) >= 50) + random.normal(size=100)
+    result = jaxcp.fmax_test(y, jaxcp.Model(covariates=covariate), n_resamples=19)
+    with pytest.warns(jaxcp.CalibrationWarning, match="not unique"):
+        assert len(result.fit) == 2

@@ -33,7 +33,7 @@ def prepare(y, x=None, **model):
     model = Model(errors="iid", **model)
     prepared = prepare_series(read_sample(y, model, x, multivariate=np.ndim(y) == 2), model)
     regression = make_regression(prepared.design)
-    e = residuals_once(regression, prepared.y * prepared.scale).astype(float)
+    e = residuals_once(prepared.design, regression, prepared.y * prepared.scale).astype(float)
     return prepared.design, regression, e[..., None]
 
 

@@ -109,7 +109,7 @@ def test_transitions_of_whole_numbers(x64):
     ("call", "message"),
     [
         (lambda: kernels.fmax_scan(Y), "vmap over series"),
-        (lambda: kernels.fmax_scan(Y[0], trend=2, changing=[1]), "whole polynomial"),
+        (lambda: kernels.fmax_scan(Y[0], trend=2, changing=[1]), "each power of x"),
         (lambda: kernels.fmax_scan(Y[0], changing=[1]), "distinct columns"),
         (lambda: kernels.fmax_scan(Y[0], changing=[]), "distinct columns"),
         (lambda: kernels.robbins_scan(Y[0], statistic="hac"), "statistic must be"),

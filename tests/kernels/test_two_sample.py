@@ -7,7 +7,7 @@ from kernels.oracles import noise, prepare, run, splits_of, with_gaps
 from scipy import stats
 
 from jaxcp.kernels.numerics.rounding import rounding_variance
-from jaxcp.kernels.statistics.fmax import make_fscan
+from jaxcp.kernels.statistics.moments import two_samples
 from jaxcp.kernels.statistics.multivariate import MultivariateScan, subsets
 from jaxcp.kernels.statistics.sic import SicScan
 from jaxcp.kernels.statistics.transition import METRICS, make_transition_scan, to_cells
@@ -27,7 +27,7 @@ def check(scan, design, e, oracle, **tolerance):
 
 def test_welch_equals_scipy():
     design, regression, e = prepare(Y)
-    scan = WelchScan(make_fscan(design, regression))
+    scan = WelchScan(*two_samples(design, regression), np.float64(0))
     check(scan, design, e, lambda k: oracles.welch_score(Y, k), rtol=1e-8)
 
 
@@ -50,7 +50,7 @@ def test_the_normal_score_rises_with_t_and_with_the_degrees_of_freedom():
 @pytest.mark.parametrize("mean_changes", [True, False])
 def test_sic_equals_the_likelihood_ratio(mean_changes):
     design, regression, e = prepare(Y, min_size=2)
-    scan = SicScan(make_fscan(design, regression), np.float64(0), mean_changes)
+    scan = SicScan(*two_samples(design, regression), *np.zeros(2), mean_changes)
     check(scan, design, e, lambda k: oracles.sic_ratio(Y, k, mean_changes), rtol=1e-8)
 
 
@@ -61,7 +61,7 @@ def test_sic_with_a_floor_is_the_constrained_likelihood_ratio():
     def deviance(a):
         return -2 * stats.norm.logpdf(a, a.mean(), max(a.var(), 1 / 12) ** 0.5).sum()
 
-    scan = SicScan(make_fscan(design, regression), np.float64(1 / 12), True)
+    scan = SicScan(*two_samples(design, regression), *np.array([0, 1 / 12]), True)
     check(scan, design, e, lambda k: deviance(y) - deviance(y[:k]) - deviance(y[k:]), rtol=1e-8)
 
 
@@ -83,7 +83,7 @@ def test_the_resolution_of_rounded_data(y, resolution):
 def test_the_multivariate_deviance_and_its_subsets():
     y = with_gaps(noise(N, 3) @ noise(3, 3, seed=1) + np.outer(np.arange(N) >= 30, [1, 0, 2]), GAPS)
     design, regression, e = prepare(y)
-    scan = MultivariateScan(make_fscan(design, regression))
+    scan = MultivariateScan(*two_samples(design, regression))
     check(scan, design, e, lambda k: oracles.multivariate_deviance(y, k), rtol=1e-8)
     assert len({tuple(keep) for keep in subsets(3) if keep.any()}) == len(subsets(3)) == 7
     for split in (10, 40):

@@ -89,6 +89,7 @@ def test_draws_are_uniform_over_the_observed_rows_of_their_season(method):
 def test_seeds():
     for key in (jax.random.key(7), jax.random.PRNGKey(7), np.int64(7)):
         assert seed_words(key).tolist() == seed_words(7).tolist()
+    assert seed_words(2**64).tolist() != seed_words(1).tolist()
     words = [seed_words(7), seed_words(8), seed_words(7 + 2**32), seed_words(7, purpose=1)]
     assert len({tuple(pair) for pair in words}) == 4
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,23 +9,25 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.analysis.many.scenario import Scenario
-from jaxcp.analysis.many.shared import SharedDesign, block_size
+from jaxcp.analysis.many.shared import block_size, run_each, weigh_each
 from jaxcp.analysis.many.simulate import draw_runs, make_source
 from jaxcp.bayes.prior import as_prior
+from jaxcp.bayes.request import posterior_min_size
 from jaxcp.data import checks
 from jaxcp.data.axis import make_axis
 from jaxcp.data.model import Model, as_model
-from jaxcp.data.prepared import make_design, usual_min_size
-from jaxcp.data.sample import read_covariates
-from jaxcp.data.terms import make_regressors
+from jaxcp.data.prepared import MinSize, check_season, make_design
+from jaxcp.data.sample import Sample, read_covariates, read_weights
 from jaxcp.detectors.registry import Call, read_calls
 from jaxcp.glossary import documented
+from jaxcp.kernels.numerics.design import Design
 from jaxcp.resampling.engine import Engine, make_engine
 from jaxcp.resampling.seeds import seed_words
-from jaxcp.resampling.streams import streams_from
+from jaxcp.resampling.streams import Streams, streams_from
 from jaxcp.runtime import devices, notices
 from jaxcp.runtime.hosts import in_step
 from jaxcp.runtime.padding import padded_length
+from jaxcp.warnings import warn
 
 
 @documented
@@ -95,9 +96,10 @@ def power(
         raise ValueError(f"tolerance must not be negative, got {tolerance}")
     checks.flag("per_run", per_run)
 
+    _check_used(scenarios)
     tables = []
     for one, label in zip(scenarios, labels, strict=True):
-        found = _simulate(calls, one, n_runs, seed, engine)
+        found = _simulate(calls, one, n_runs, seed, engine, alpha)
         for j, (name, call) in enumerate(calls.items()):
             bayesian, (_, value, split) = call.name == "posterior", found[:, j].T
             runs = {
@@ -132,6 +134,18 @@ def _read_scenarios(scenario: Any) -> tuple[list[Scenario], list[dict[str, Any]]
     return scenarios, [{name: setting.get(name) for name in varying} for setting in settings]
 
 
+def _check_used(scenarios: list[Scenario]) -> None:
+    """Warn of a field that has no effect in any of the scenarios."""
+    needs: dict[str, tuple[str, Callable[[Scenario], bool]]] = {
+        "df": ("errors='t'", lambda one: one.errors == "t"),
+        "correlation": ("n_responses above 1", lambda one: one.n_responses > 1),
+        "covariate_mean": ("n_covariates", lambda one: one.n_covariates > 0),
+    }
+    for name, (what, is_used) in needs.items():
+        if any(name in one._given() for one in scenarios) and not any(map(is_used, scenarios)):
+            warn(f"the scenario's {name} has no effect without {what}")
+
+
 def _cell(value: Any) -> Any:
     if isinstance(value, Model) or callable(value):
         return getattr(value, "__name__", repr(value))
@@ -141,9 +155,9 @@ def _cell(value: Any) -> Any:
 
 
 def _simulate(
-    calls: dict[str, Call], scenario: Scenario, n_runs: int, seed: Any, engine: Engine
+    calls: dict[str, Call], scenario: Scenario, n_runs: int, seed: Any, engine: Engine, alpha: float
 ) -> np.ndarray:
-    """What each call finds in each run: (runs, calls, 3), in the form of `SharedDesign.test`."""
+    """What each call finds in each run: (runs, calls, 3), in the form of `run_each`."""
     source, words, n = make_source(scenario), seed_words(seed, purpose=2), scenario.n
     cells, missing = padded_length(n) * scenario.n_responses, round(scenario.gaps * n)
 
@@ -153,7 +167,7 @@ def _simulate(
 
     with notices.quiet(engine.progress is False):
         n_covariates = draw(range(0))[1].shape[2]
-    rules = [_rule(call, scenario, n_covariates, engine) for call in calls.values()]
+    rules = [_rule(call, scenario, n_covariates, engine, alpha) for call in calls.values()]
 
     def work(block: range) -> np.ndarray:
         y, covariates = draw(block)
@@ -167,37 +181,58 @@ def _simulate(
 
 
 def _rule(
-    call: Call, scenario: Scenario, n_covariates: int, engine: Engine
+    call: Call, scenario: Scenario, n_covariates: int, engine: Engine, alpha: float
 ) -> Callable[..., np.ndarray]:
-    """`SharedDesign.test` or `.weigh`, waiting for the series."""
+    """`run_each` or `weigh_each`, waiting for the series, their covariates and their streams."""
     model, n = call.model(as_model(scenario.model)), scenario.n
-    if n_covariates:  # stand-ins for the design's columns, which each run replaces
-        fixed = pd.DataFrame() if model.covariates is None else model.covariates
-        names = [f"x{j}" for j in range(fixed.shape[1], fixed.shape[1] + n_covariates)]
-        drawn = pd.DataFrame(np.eye(n, n_covariates), columns=names)
-        model = replace(model, covariates=pd.concat([fixed.reset_index(drop=True), drawn], axis=1))
-    if scenario.changes is not None:
+    axis, fixed = make_axis(None, None, n), model.covariates
+    given = read_covariates(model, axis, None)
+    if np.isnan(given).any():
+        raise ValueError("the covariates of a scenario's model must have no gaps")
+    if n_covariates:  # only their names matter here, as each run has its own values
+        names = [] if fixed is None else list(fixed.columns)
+        names += [f"x{j}" for j in range(len(names), len(names) + n_covariates)]
+        model = replace(model, covariates=pd.DataFrame(np.zeros((n, len(names))), columns=names))
+    if scenario.changes is not None and call.model(Model()).changes is None:
         model = replace(model, changes=scenario.changes)
     recipe = None
     if call.name != "posterior":
         recipe, model = call.configure(model)
-    axis, complete = make_axis(None, None, n), np.ones(n, bool)
-    covariates = read_covariates(model, axis, None)
-    if np.isnan(covariates).any():
-        raise ValueError("the covariates of a scenario's model must have no gaps")
-    columns = make_regressors(model, axis, covariates, complete)
-    min_size = usual_min_size if recipe is None else recipe.min_size
-    # Gaps at random leave as much room as the same number at the end.
-    make_design(model, axis, columns, np.arange(n) < n - round(scenario.gaps * n), min_size)
-    shared = SharedDesign(model, axis, make_design(model, axis, columns, complete, min_size))
+    check_season(model, axis)
+    weights = read_weights(model, axis, None, np.ones(n, bool))
+
+    def designs(observed: np.ndarray, drawn: np.ndarray, rule: MinSize) -> list[Design]:
+        keys = [seen.tobytes() + own.tobytes() for seen, own in zip(observed, drawn, strict=True)]
+        made = {}
+        for key, i in dict(zip(keys, range(len(keys)), strict=True)).items():
+            covariates = np.concatenate([given, drawn[i]], axis=1)
+            sample = Sample(axis, np.zeros(n), observed[i], covariates, ("y",), weights)
+            made[key] = make_design(sample, model, rule)[1]
+        return [made[key] for key in keys]
+
+    def test(y: np.ndarray, drawn: np.ndarray, streams: Streams) -> np.ndarray:
+        assert recipe is not None
+        own, y, observed = recipe.for_many(y)
+        each = designs(observed, drawn, own.min_size)
+        narrowed = {design: own.narrow(design, axis, model) for design in set(each)}
+        if alpha * (engine.n_resamples + 1) < 1 and own.formula(each[0]) is None:
+            warn(f"no p-value from n_resamples={engine.n_resamples} can reach alpha={alpha}")
+        return run_each([narrowed[design] for design in each], engine, y, streams)
+
+    def weigh(y: np.ndarray, drawn: np.ndarray, _: Streams) -> np.ndarray:
+        each = designs(
+            ~np.isnan(y.reshape(len(y), n, -1)[..., 0]), drawn, posterior_min_size(model)
+        )
+        return weigh_each(each, axis, model, prior, y)
+
     if recipe is not None:
-        return partial(shared.test, recipe, engine)
+        return test
     for option in call.options:
         checks.one_of("in a power study, the posterior's keyword", option, ("model", "prior"))
     if scenario.transitions is not None:
         raise ValueError("a power study has no posterior for transitions, only the normal family")
     prior = as_prior(call.options.get("prior"))
-    return lambda y, covariates, streams: shared.weigh(prior, y, covariates)
+    return weigh
 
 
 def _summarise(runs: dict[str, Any], scenario: Scenario, tolerance: float) -> dict[str, Any]:

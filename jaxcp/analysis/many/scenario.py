@@ -11,6 +11,7 @@ import numpy as np
 from jaxcp.data import checks
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.numbers import as_floats
+from jaxcp.warnings import warn
 
 _SIZES = ("mean", "slope", "season", "covariate", "variance")
 # With a generator these still describe the study; all other fields describe built-in data.
@@ -28,7 +29,7 @@ class Scenario:
     n : int
         The length of each series.
     model : Model, optional
-        What the tests fit. Its period and covariates are also those of the simulated series.
+        What the tests fit. Its period, covariates and weights are also the simulated series'.
     at : float, int or tuple
         The rows before each change, or their share of n.
     mean : float or tuple
@@ -58,7 +59,8 @@ class Scenario:
     covariate_mean : float
         The mean of those covariates.
     changes : optional
-        Replaces the model's `changes`, so that it can name those covariates.
+        Replaces the model's `changes`, so that it can name those covariates; a test that is
+        given its own model with `changes` keeps them.
     n_responses : int
         Above 1, a multivariate series with this many columns.
     correlation : float
@@ -113,6 +115,13 @@ class Scenario:
             if not callable(self.generator):
                 raise TypeError(f"generator must be a function, got {self.generator!r}")
             self._allow_only("generator", _WITH_GENERATOR)
+            taken = set(inspect.signature(self.generator).parameters) - {"n", *self.parameters}
+            if clash := taken & set(self._given()):
+                name = min(clash)
+                warn(
+                    f"{name} describes the study and does not reach the generator's own {name}; "
+                    "give that in parameters too, or rename it"
+                )
         elif self.parameters:
             raise ValueError("parameters are for a generator, and there is none")
         elif self.transitions is not None:
@@ -217,6 +226,12 @@ class Scenario:
             raise ValueError(
                 f"the model's covariates have {len(model.covariates)} rows, not n={self.n}"
             )
+        if model.weights is not None and not (
+            len(model.weights) == self.n == sum(model.weights > 0)
+        ):
+            raise ValueError(f"the model's weights must be n={self.n} positive numbers")
+        if model.period == "year" or (model.period or 2) < 2:
+            raise ValueError("a scenario has no dates; give its period in rows, such as period=12")
         checks.whole_number("n_covariates", self.n_covariates, 0)
         checks.real_number("covariate_mean", self.covariate_mean)
         sizes = {name: self._size(name) for name in _SIZES}

@@ -138,6 +138,8 @@ def make_source(scenario: Scenario) -> Source:
     ar, ma = (np.array([*np.atleast_1d(a), 0.0], float) for a in (scenario.ar, scenario.ma))
     spread = scenario.sd * np.exp(after @ np.log(scenario._size("variance")) / 2)
     spread *= scenario.seasonal_sd ** (cycle / 2) / _arma_spread(ar, ma)
+    if model.weights is not None:
+        spread /= np.sqrt(pad_rows(model.weights.to_numpy() / model.weights.mean(), fill=1))
     garch = np.asarray((0, 0) if scenario.garch is None else scenario.garch, float)
     numbers = map(np.float64, (scenario.df, scenario.correlation, scenario.covariate_mean))
     kinds = (scenario.errors, scenario.n_covariates, scenario.n_responses)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcp.data.prepared import PreparedSeries
+from jaxcp.data.regimes import least_squares
 from jaxcp.kernels.numerics.design import Design
 from jaxcp.kernels.numerics.regression import make_regression, residuals_once
 from jaxcp.kernels.search.partition import best_splits, extend_search, new_search
@@ -46,7 +47,7 @@ def splits_by_count(
     # The search has room for 3, 6, 12, ... changes, so that a few programs serve all counts.
     size, room = padded_length(len(y)), 3 * 2 ** ((most - 1) // 3).bit_length()
     search = new_search(size, columns.shape[1], room)
-    data = [pad_rows(a, size) for a in (y[rows], columns, can_start)]
+    data = [pad_rows(a, size) for a in (y[rows], columns, design.root[rows] ** 2, can_start)]
     for part in paced(range(len(rows)), _FIRST_CELLS // (size * room * columns.shape[1]), size):
         search = _extend(
             search,
@@ -97,8 +98,8 @@ def _without_fixed_terms(prepared: PreparedSeries, splits: Splits) -> np.ndarray
     fixed = [j for j in range(len(design.terms)) if j not in design.changing]
     if not fixed:
         return prepared.y
-    matrix = with_changes(design, splits).columns[design.observed]
-    beta = np.linalg.lstsq(matrix, prepared.y[design.observed], rcond=None)[0]
+    matrix = with_changes(design, splits).columns
+    beta = least_squares(*(design.weighted(a)[design.observed] for a in (matrix, prepared.y)))
     return prepared.y - design.columns[:, fixed] @ beta[fixed]
 
 
@@ -117,7 +118,10 @@ def _move_each(prepared: PreparedSeries, splits: Splits) -> Splits:
             replace(with_changes(design, others), admissible=design.admissible & roomy)
         )
         regression = make_regression(given)
-        scan, e = make_fscan(given, regression), residuals_once(regression, pad_rows(prepared.y))
+        scan, e = (
+            make_fscan(given, regression),
+            residuals_once(given, regression, pad_rows(prepared.y)),
+        )
         if scan.sides.open.any():
             moved[i] = int(_peak(*with_dtype((scan, e[:, None]), np.float64)).split[0])
     return tuple(sorted(moved))

@@ -22,8 +22,10 @@ from jaxcp.detectors.registry import Call, read_call
 from jaxcp.glossary import documented
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.base import place
+from jaxcp.results.influence import ALPHA
 from jaxcp.results.segmentation import Segmentation
 from jaxcp.runtime.hosts import in_step
+from jaxcp.warnings import warn
 
 
 @documented
@@ -85,6 +87,8 @@ def segment(
     options = {"n_resamples": n_resamples, "seed": seed, "progress": progress}
     if n_changes is not None:
         n_changes = checks.whole_number("n_changes", n_changes, 0)
+        if alpha != ALPHA:
+            warn("alpha has no effect with n_changes, which are found whatever their significance")
     elif alpha * (n_resamples + 1) < 1:
         raise ValueError(f"no p-value from n_resamples={n_resamples} can reach alpha={alpha}")
     if max_changes is not None:
@@ -150,6 +154,12 @@ def _binary(
         call = Call("mcusum", {"max_changes": 1} | call.options)
     model = call.model(model)
     options |= {name: value for name, value in call.options.items() if name != "model"}
+    if options.get("at") is not None:
+        raise ValueError("segment searches for its changes, so its test cannot take at")
+    if n_changes is None and alpha * (options["n_resamples"] + 1) < 1:
+        raise ValueError(
+            f"no p-value from n_resamples={options['n_resamples']} can reach alpha={alpha}"
+        )
     whole = call.function(y, model, x=x, **options)
     prepared, axis = whole._prepared, whole._prepared.sample.axis
     windows = make_windows(call.function, y, axis, _in_counts(model, prepared), **options)
@@ -159,8 +169,7 @@ def _binary(
         pvalues = bisect(windows, alpha, max_changes)
     elif len(pvalues := bisect(windows, 1.0, n_changes)) < n_changes:
         raise ValueError(f"n_changes={n_changes} does not fit: no regime can be split again")
-    states = tuple(whole.details["before"].index) if call.name == "transition" else ()
-    return _result(prepared, pvalues, "binary", states=states)
+    return _result(prepared, pvalues, "binary")
 
 
 def _result(
@@ -168,14 +177,14 @@ def _result(
     pvalues: dict[int, float],
     method: str,
     notes: tuple[str, ...] = (),
-    states: tuple[Any, ...] = (),
 ) -> Segmentation:
     splits = tuple(sorted(pvalues))
     strongest = next(iter(pvalues), None)  # binary segmentation finds the strongest first
     if method == "optimal" and len(splits) > 1:
         without = {split: tuple(k for k in splits if k != split) for split in splits}
         strongest = max(splits, key=lambda split: unexplained_by(prepared, without[split], 0))
-    fit = partial(fit_chains, prepared.sample, states) if states else partial(fit_regimes, prepared)
+    sample = prepared.sample
+    fit = partial(fit_chains, sample) if sample.states else partial(fit_regimes, prepared)
     where = place(prepared.sample.axis, splits, strongest)
     changes = {"split": where["splits"], "location": where["locations"]}
     return Segmentation(

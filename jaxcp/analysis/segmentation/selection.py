@@ -93,7 +93,7 @@ def _against_smooth(
 
 def _eliminate(prepared: PreparedSeries, splits: Splits, extra: int) -> list[Splits]:
     """`splits`, then what is left each time the one that explains least is dropped."""
-    matrix, y = _regressors(prepared, splits, extra), prepared.y[prepared.design.observed]
+    matrix, y = _regressors(prepared, splits, extra), _response(prepared)
     triangle = np.asarray(np.linalg.qr(np.column_stack([matrix, y]), mode="r"))
     q, first = len(prepared.design.changing), extra + len(prepared.columns)
     owner = np.concatenate([np.zeros(first), np.repeat(splits, q)])
@@ -112,7 +112,12 @@ def _regressors(prepared: PreparedSeries, splits: Splits, extra: int) -> np.ndar
     seen, degree = prepared.design.observed, prepared.model.trend
     x = prepared.sample.axis.position[seen]
     smooth = legvander(2 * (x - x[0]) / (x[-1] - x[0]) - 1, degree + extra)[:, degree + 1 :]
-    return np.concatenate([smooth, with_changes(prepared.design, splits).columns[seen]], axis=1)
+    matrix = np.concatenate([smooth, with_changes(prepared.design, splits).columns[seen]], axis=1)
+    return matrix * prepared.design.root[seen, None]
+
+
+def _response(prepared: PreparedSeries) -> np.ndarray:
+    return prepared.design.weighted(prepared.y)[prepared.design.observed]
 
 
 def _residuals(matrix: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -121,7 +126,7 @@ def _residuals(matrix: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def unexplained_by(prepared: PreparedSeries, splits: Splits, extra: int) -> float:
     """What the fit at `splits`, with `extra` more degrees of trend, leaves unexplained."""
-    e = _residuals(_regressors(prepared, splits, extra), prepared.y[prepared.design.observed])
+    e = _residuals(_regressors(prepared, splits, extra), _response(prepared))
     return float(e @ e) + 1e-16
 
 
@@ -142,7 +147,7 @@ def _bic(
     e = np.zeros((len(design.observed), -(-len(fits) // _LANES) * _LANES))
     for lane, (splits, extra) in enumerate(fits):
         matrix = _regressors(prepared, splits, extra)
-        e[design.observed, lane] = _residuals(matrix, prepared.y[design.observed])
+        e[design.observed, lane] = _residuals(matrix, _response(prepared))
     squares, orders = np.sum(e**2, axis=0), np.zeros(e.shape[1])
     if (errors := make_errors(pad_design(design), prepared.model.errors)) is not None:
         # In blocks of one width, so that it compiles once.
@@ -169,6 +174,6 @@ def _model_to_test(prepared: PreparedSeries, splits: Splits, extra: int, decisiv
         changes = tuple("level" if term == "trend" else term for term in changes or every)
     if decisive and errors == "ar" and len(splits) > 1:
         residuals = np.full(len(seen), np.nan)
-        residuals[seen] = _residuals(_regressors(prepared, splits, extra), prepared.y[seen])
+        residuals[seen] = _residuals(_regressors(prepared, splits, extra), _response(prepared))
         errors = "ar" if notable_autocorrelation(residuals) else "iid"
     return replace(model, trend=model.trend + extra, changes=changes, errors=errors)

@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.data.axis import Axis
+from jaxcp.data.checks import UnfitError
 from jaxcp.data.model import Model
 from jaxcp.results.test import TestResult
+from jaxcp.warnings import muted
 
 # The share of alpha for the whole window, each of its 3 overlapping halves, and its 7 quarters.
 _LOOK_AHEAD = {1: 1.0, 2: 0.1, 4: 0.02}
@@ -34,8 +36,9 @@ class Windows:
         """The test of grid rows `start` to `stop`; None if they are too few or too alike."""
         if (start, stop) not in self.results:
             try:
-                self.results[start, stop] = self._run(start, stop)
-            except ValueError:
+                with muted():
+                    self.results[start, stop] = self._run(start, stop)
+            except UnfitError:
                 self.results[start, stop] = None
         return self.results[start, stop]
 
@@ -53,7 +56,20 @@ class Windows:
             for label in self.model.known_changes
             if start < self.axis.split_after("known_changes", label) < stop
         ]
-        return self.test(data, replace(self.model, known_changes=known))
+        model = replace(self.model, known_changes=known)
+        return self.test(data, _without_constant_covariates(model, ~outside))
+
+
+def _without_constant_covariates(model: Model, inside: np.ndarray) -> Model:
+    """A covariate that is constant in a window, such as a pulse elsewhere, is part of its level."""
+    if model.covariates is None:
+        return model
+    varying = model.covariates.loc[:, model.covariates[inside].nunique() > 1]
+    gone = {*model.covariates} - {*varying} | ({"covariates"} if varying.empty else set())
+    changes = model.changes and tuple(term for term in model.changes if term not in gone)
+    if changes == ():
+        raise UnfitError("constant", "nothing that may change varies here")
+    return replace(model, covariates=None if varying.empty else varying, changes=changes)
 
 
 def make_windows(
@@ -68,6 +84,8 @@ def make_windows(
         data = data.astype(float)
     if model.covariates is not None:
         model = replace(model, covariates=model.covariates.iloc[axis.order].reset_index(drop=True))
+    if model.weights is not None:
+        model = replace(model, weights=model.weights.to_numpy()[axis.order])
     return Windows(partial(test, **options), data, axis, model)
 
 

@@ -12,24 +12,26 @@ from jaxcp.bayes.exact.evidence import Evidence, series_evidence
 from jaxcp.bayes.exact.grid import MOST_NODES
 from jaxcp.bayes.exact.partition_sum import sum_partitions
 from jaxcp.bayes.exact.product_model import ProductModel
+from jaxcp.bayes.exact.variance_change import make_variance_change
 from jaxcp.bayes.grid_posterior import Parameters
 from jaxcp.bayes.packed import PackedSeries, pack_series
 from jaxcp.bayes.prior import effect_variances
 from jaxcp.bayes.request import Request
+from jaxcp.kernels.errors.prediction import Whitener
 from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.resampling.seeds import as_key
 from jaxcp.runtime.padding import pad_rows, padded_length
 from jaxcp.runtime.programs import program
 
+_INSIDE = 1 - 1e-9  # keeps φ stationary
+
 
 def draw_exactly(request: Request, key: Array, count: int) -> tuple[Parameters, Array]:
     """Parameters and packed splits, each with `count` draws on a first axis. `key` is two words."""
     log_odds = np.log(request.prior.odds)
-    if request.family == "normal" and request.max_changes == 1 and not request.variance:
+    if request.family == "normal" and request.max_changes == 1:
         evidence = series_evidence(request.prepared, request.prior)
-        parameters, splits = _mean_changes(
-            evidence, pad_rows(request.y), log_odds, key, count=count
-        )
+        parameters, splits = _one_change(evidence, pad_rows(request.y), log_odds, key, count=count)
     else:
         found = sum_partitions(request)
         log_mass = found.log_mass + log_odds * (np.arange(request.max_changes + 1) > 0)
@@ -41,19 +43,19 @@ def draw_exactly(request: Request, key: Array, count: int) -> tuple[Parameters, 
 
 
 @program
-def _mean_changes(
+def _one_change(
     evidence: Evidence, y: Array, log_odds: Array, key: Array, *, count: int
 ) -> tuple[Parameters, Array]:
-    rows, fit = evidence.rows, pack_series(evidence.rows, y, variance=False)
+    rows, fit = evidence.rows, pack_series(evidence.rows, y, evidence.variance)
     marginals = evidence.marginals(fit)
-    keys = jax.random.split(as_key(key), 3)
+    keys = jax.random.split(as_key(key), 5)
     levels = 1 - jax.random.uniform(keys[0], (count,))
 
     changed, unchanged = (evidence.quadrature(marginals, change) for change in (True, False))
     nodes = changed.count.astype(jnp.int32)
 
-    def offer(_: None, i: Array) -> tuple[None, tuple[Array, Array, Array]]:
-        """φ at a node, its mass, and the (width, split) that each draw would take there."""
+    def offer(_: None, i: Array) -> tuple[None, tuple[Array, ...]]:
+        """φ at a node, its mass, and the (width, split) and ρ that each draw would take there."""
         change = i < nodes
         phi, log_weight = jnp.where(
             change, jnp.stack(changed.node(i)), jnp.stack(unchanged.node(i - nodes))
@@ -64,33 +66,53 @@ def _mean_changes(
         ).ravel()
         held = jnp.cumsum(jax.nn.softmax(table))
         mass = jnp.where(change, logsumexp(table) + log_odds, null) + log_weight
-        return None, (phi, mass, jnp.where(change, jnp.searchsorted(held, levels * held[-1]), 0))
+        cell, ratio = jnp.searchsorted(held, levels * held[-1]), jnp.zeros(count)
+        if evidence.variance:
+            moments = make_variance_change(fit, phi, evidence.effect_size).ratio_moments()
+            mean, spread = (a.ravel()[cell] for a in moments)
+            ratio = mean + spread * jax.random.normal(keys[3], (count,))
+        return None, (phi, mass, jnp.where(change, cell, 0), jnp.where(change, ratio, 0))
 
-    phi, mass, cells = Timeline(2 * nodes, 2 * MOST_NODES).scan(offer, None)
+    phi, mass, cells, ratios = Timeline(2 * nodes, 2 * MOST_NODES).scan(offer, None)
     # Each draw takes the next noise for as many nodes as there are, whatever the room for them.
     place, draw = jnp.arange(len(mass))[None], jnp.arange(count)
     noise = jax.random.gumbel(keys[1], (count * len(mass),))[draw[:, None] * 2 * nodes + place]
     node = jnp.where(place < 2 * nodes, mass[None] + noise, -jnp.inf).argmax(axis=1)
     cell = cells[node, draw]
     width, split = jnp.divmod(cell, len(y))
-    given = jax.random.split(keys[2], count), phi[node], width, split
+    phi = jnp.sin(_off_the_grid(keys[4], jnp.arcsin(phi[node]), split > 0)) * _INSIDE
+    given = jax.random.split(keys[2], count), phi, width, split, ratios[node, draw]
     parameters = lax.map(lambda draw: _regression(evidence, fit, *draw), given)
     return parameters, jnp.where(split > 0, split, len(y))[:, None]
 
 
 def _regression(
-    evidence: Evidence, fit: PackedSeries, key: Array, phi: Array, width: Array, split: Array
+    evidence: Evidence,
+    fit: PackedSeries,
+    key: Array,
+    phi: Array,
+    width: Array,
+    split: Array,
+    ratio: Array,
 ) -> Parameters:
-    """A draw from the normal-inverse-Wishart posterior at one φ, prior width and split."""
+    """A draw from the normal-inverse-Wishart posterior at one φ, prior width, split and ρ."""
     rows, keys = evidence.rows, jax.random.split(key, 3)
-    (p, q), d = rows.to_effects.shape, fit.residuals.shape[1]
+    to_shared = rows.to_shared if evidence.variance else rows.to_basis
+    p, q, d = to_shared.shape[1], rows.to_effects.shape[1], fit.residuals.shape[1]
+    row, whitener = jnp.arange(len(rows.gap)), rows.whitener(phi)
+    if evidence.variance:  # the second regime starts afresh, and each has its own weight
+        scale = jnp.where(row == split, 1, whitener.scale) * jnp.exp(
+            jnp.where(row < split, ratio, -ratio) / 4
+        )
+        whitener = Whitener(jnp.where(row == split, 0, whitener.carry), scale)
     shift = rows.shift_at(split) * (split > 0)
-    added = (jnp.arange(len(rows.gap)) >= split)[:, None] * (rows.columns @ shift)
-    white = rows.whitener(phi)(jnp.concatenate([rows.basis, added, fit.residuals], axis=1))
+    added = (row >= split)[:, None] * (rows.columns @ shift)
+    white = whitener(jnp.concatenate([rows.columns @ to_shared, added, fit.residuals], axis=1))
     ridge = jnp.eye(q, p + q + d, p) / jnp.sqrt(
-        effect_variances(evidence.effect_size, q * d)[width]
+        effect_variances(evidence.effect_size, max(q * d, 1))[width]
     )
-    triangle = jnp.linalg.qr(jnp.concatenate([white, ridge]), mode="r")
+    rounding = jnp.eye(1, p + q + d, p + q) * jnp.sqrt(fit.rounding * jnp.sum(whitener.scale**2))
+    triangle = jnp.linalg.qr(jnp.concatenate([white, ridge, rounding]), mode="r")
     k = p + q
 
     # Bartlett's factor of a Wishart matrix.
@@ -100,10 +122,10 @@ def _regression(
     root = jnp.linalg.cholesky(half.T @ half)
     noise = jax.random.normal(keys[2], (k, d)) @ root.T
     weights = solve_triangular(triangle[:k, :k], triangle[:k, k:] + noise) @ fit.root.T
-    first = fit.coefficients + rows.to_basis @ weights[:p]
+    first = fit.coefficients + to_shared @ weights[:p]
     return {
         "coefficients": jnp.stack([first, first + shift @ weights[p:]]),
-        "root": jnp.stack([fit.root @ root] * 2),
+        "root": jnp.stack([fit.root @ root * jnp.exp(side * ratio / 4) for side in (-1, 1)]),
         "pacf": phi[None],
     }
 
@@ -114,14 +136,13 @@ def _partitions(
 ) -> tuple[Parameters, Array]:
     fit, regimes = model.data, model.max_changes + 1
 
-    def draw(key: Array) -> tuple[Parameters, Array]:
-        keys = jax.random.split(key, 3)
-        node, changes = jnp.divmod(jax.random.categorical(keys[0], log_mass.ravel()), regimes)
+    def draw(given: tuple[Array, ...]) -> tuple[Parameters, Array]:
+        keys, node, changes, between = given
         splits = model.trace_back(shared[node], tables[node], changes, keys[1])
-        own = jax.vmap(model.regimes(shared[node]).draw)(
+        own = jax.vmap(model.regimes(between).draw)(
             jax.random.split(keys[2], regimes), *model.bounds(splits)
         )
-        # ConjugateRegimes past the last change repeat the last one.
+        # Regimes past the last change repeat the last one.
         own = jax.tree.map(lambda values: values[jnp.minimum(jnp.arange(regimes), changes)], own)
         if model.family == "poisson":
             own = {"coefficients": own["log_rate"][:, None, None]}
@@ -131,6 +152,30 @@ def _partitions(
                 "coefficients": fit.coefficients[None] + shifts,
                 "root": own["sigma"][:, None, None] * fit.root[None],
             }
-        return own | {"pacf": shared[node, :1]}, splits
+        return own | {"pacf": between[:1]}, splits
 
-    return lax.map(draw, jax.random.split(as_key(key), count))
+    keys = jax.vmap(lambda own: jax.random.split(own, 3))(jax.random.split(as_key(key), count))
+    cell = jax.vmap(jax.random.categorical, (0, None))(keys[:, 0], log_mass.ravel())
+    node, changes = jnp.divmod(cell, regimes)
+    (phi, variance), spare = (
+        shared[node].T,
+        jax.random.split(jax.random.fold_in(as_key(key), count)),
+    )
+    log_scale = _off_the_grid(spare[0], jnp.log(variance * (1 - phi**2)), changes > 0)
+    phi = jnp.sin(_off_the_grid(spare[1], jnp.arcsin(phi), changes > 0)) * _INSIDE
+    between = jnp.stack([phi, jnp.exp(log_scale) / (1 - phi**2)], axis=1)
+    return lax.map(draw, (keys, node, changes, between))
+
+
+def _off_the_grid(key: Array, draws: Array, changed: Array) -> Array:
+    """Draws from the nodes of a grid, spread between them so that they do not form a comb.
+
+    Those with a change, and those without, keep their mean and variance, which the grid resolves.
+    """
+    gaps = jnp.diff(jnp.sort(draws))
+    step = jnp.where(gaps > 1e-9, gaps, jnp.inf).min()
+    mean = jnp.where(changed, draws.mean(where=changed), draws.mean(where=~changed))
+    variance = jnp.where(changed, draws.var(where=changed), draws.var(where=~changed))
+    added = jnp.minimum(step**2 / 4, variance)
+    shrunk = (draws - mean) * jnp.sqrt(1 - added / (variance + 1e-30))
+    return mean + shrunk + jnp.sqrt(added) * jax.random.normal(key, draws.shape)

@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcp.bayes.exact.conjugate import normal_regimes
 from jaxcp.bayes.exact.grid import MOST_NODES, Grid, grid_size, whole_grid
 from jaxcp.bayes.exact.mean_change import make_mean_change
+from jaxcp.bayes.exact.variance_change import make_variance_change
 from jaxcp.bayes.grid_posterior import GridPosterior, one_change
 from jaxcp.bayes.packed import PackedRows, PackedSeries, pack_rows, pack_series
 from jaxcp.bayes.prior import Prior, split_weights
@@ -64,17 +64,12 @@ class Evidence:
             change = _stored(lambda: make_mean_change(rows, phi, effect_size, e.shape[1]), phi)
             return _stored(lambda: change.log_marginals(e), phi)
 
-        if not self.variance:
-            return of_the_mean
-        split, count = jnp.arange(len(e)), rows.present.sum()
+        def of_the_variance(phi: Array) -> tuple[Array, Array]:
+            return _stored(
+                lambda: make_variance_change(data, phi, effect_size), phi
+            ).log_marginals()
 
-        def at(phi: Array) -> tuple[Array, Array]:
-            regimes = normal_regimes(data, phi, effect_size, None)
-            before = regimes.log_evidence(jnp.zeros_like(split), split)
-            after = regimes.log_evidence(split, jnp.full_like(split, count))
-            return after[0], (before + after)[None]
-
-        return at
+        return of_the_variance if self.variance else of_the_mean
 
     def quadrature(self, marginals: Marginals, change: bool) -> Grid:
         """The values of φ to integrate over, with or without a change."""
@@ -132,10 +127,11 @@ def make_evidence(rows: Any, model: Model, prior: Prior, shape: tuple[int, ...])
     return Evidence(rows, *numbers, size > MOST_NODES, changes_variance(model))
 
 
-def series_evidence(prepared: PreparedSeries, prior: Prior) -> Evidence:
-    """The evidence for a series, padded, and for any other with its design."""
+def series_evidence(prepared: PreparedSeries, prior: Prior, **packing: int) -> Evidence:
+    """The evidence for a series, padded, and for any other with its design; see `pack_rows`."""
     design = pad_design(prepared.design)
-    rows = pack_rows(design, pad_rows(split_weights(prepared, prior), len(design.admissible)))
+    weights = split_weights(prepared.design, prepared.sample.axis, prior)
+    rows = pack_rows(design, pad_rows(weights, len(design.admissible)), **packing)
     return make_evidence(rows, prepared.model, prior, prepared.y.shape)
 
 

@@ -17,7 +17,7 @@ from numpyro import distributions as dist
 from jaxcp.bayes.grid_posterior import Parameters
 from jaxcp.bayes.likelihood import Likelihood
 from jaxcp.bayes.packed import PackedSeries
-from jaxcp.bayes.prior import LOG_SHARES, WIDTHS, effect_variances, gamma_shape
+from jaxcp.bayes.prior import LOG_SHARES, effect_variances, gamma_shape, ratio_variances
 from jaxcp.bayes.request import COUNTS
 from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.linalg import invert_triangle, product
@@ -56,7 +56,7 @@ class Density:
         if model.family == "markov":
             return shapes | dict.fromkeys(("first", "change"), (self.states, self.states - 1))
         if self.variance:
-            return shapes | dict.fromkeys(("first", "change"), (1 + q,))
+            p, shapes["ratio"] = self.data.rows.to_shared.shape[1], ()
         if model.family in ("student_t", "negative_binomial"):
             shapes["tail"] = ()
         if model.family not in COUNTS:
@@ -91,8 +91,6 @@ class Density:
             regimes, common, added = self._chain(blocks)
         elif family in COUNTS:
             regimes, common, added = self._counts(blocks, split)
-        elif self.variance:
-            regimes, common, added = self._variances(blocks, inflation)
         else:
             regimes, common, added = self._means(blocks, split, inflation)
         parameters = {name: jnp.where(split > 0, pair, pair[:1]) for name, pair in regimes.items()}
@@ -106,7 +104,8 @@ class Density:
         if family == "negative_binomial":  # √dispersion ~ Exponential(1), as a normal's quantile
             parameters["dispersion"] = _LEAST_DISPERSION + jnp.log(ndtr(-blocks["tail"])) ** 2
             common += _normal(blocks["tail"], 1.0)
-        return parameters, common + jnp.where(split > 0, added, _normal(blocks["change"], 1.0))
+        unused = sum(_normal(blocks[name], 1.0) for name in ("change", "ratio") if name in blocks)
+        return parameters, common + jnp.where(split > 0, added, unused)
 
     def _means(self, blocks: Parameters, split: Array, inflation: Array) -> _Parts:
         rows, fit = self.data.rows, self.data
@@ -116,34 +115,22 @@ class Density:
         log_diagonal = jnp.sum(lower * np.eye(d), axis=1)
         root = jnp.where(np.eye(d, dtype=bool), jnp.exp(log_diagonal), lower) * jnp.exp(inflation)
         inverse, log_det = invert_triangle(root)
-        variances = effect_variances(self.effect_size, q * d)
+        variances = effect_variances(self.effect_size, max(q * d, 1))
         each = _normal(product(blocks["change"], inverse.T), variances)
+        ratio, to_shared = jnp.zeros_like(log_det), rows.to_basis
+        if self.variance:
+            each += _normal(blocks["ratio"], ratio_variances(self.effect_size))
+            ratio, to_shared = jnp.where(split > 0, blocks["ratio"], 0), rows.to_shared
         added = logsumexp(each + LOG_SHARES) - q * log_det / 2
 
-        first = fit.coefficients + product(product(rows.to_basis, blocks["first"]), fit.root.T)
+        first = fit.coefficients + product(product(to_shared, blocks["first"]), fit.root.T)
         second = first + product(product(rows.shift_at(split), blocks["change"]), fit.root.T)
         regimes = {
             "coefficients": jnp.stack([first, second]),
-            "root": jnp.stack([product(fit.root, root)] * 2),
+            "root": jnp.stack([product(fit.root, root) * jnp.exp(s * ratio / 4) for s in (-1, 1)]),
         }
         # |Σ|^(-(d + 1)/2) times the Jacobian of the logarithmic Cholesky factor.
         return regimes, -jnp.sum(np.arange(d) * log_diagonal), added
-
-    def _variances(self, blocks: Parameters, inflation: Array) -> _Parts:
-        rows, fit = self.data.rows, self.data
-        shape = gamma_shape(self.effect_size)
-        variances = effect_variances(self.effect_size, 2 * max(len(blocks["first"]) - 1, 1))
-
-        def regime(block: Array) -> tuple[Parameters, Array]:
-            log_sigma, effects = block[0] + inflation, block[1:]
-            each = _of_logarithm(dist.Gamma(shape, shape / WIDTHS**2), -2 * log_sigma) + math.log(2)
-            each += _normal(effects, variances * jnp.exp(2 * log_sigma))
-            coefficients = fit.coefficients + rows.to_effects @ effects[:, None] @ fit.root
-            own = {"coefficients": coefficients, "root": fit.root * jnp.exp(log_sigma)}
-            return own, logsumexp(each + LOG_SHARES)
-
-        regimes, log_priors = jax.vmap(regime)(jnp.stack([blocks["first"], blocks["change"]]))
-        return regimes, log_priors[0], log_priors[1]
 
     def _counts(self, blocks: Parameters, split: Array) -> _Parts:
         rows, shape = self.data.rows, gamma_shape(self.effect_size)

@@ -66,7 +66,14 @@ class ChangeModel:
             prob_change=jnp.exp(logsumexp(log_probs[1:])),
             split_probs=jnp.exp(self.density.data.rows.unpack_splits(log_probs)),
         )
-        return logsumexp(log_weights), sites | self.naming.name(*self.draw(z, u, log_probs))
+        sites |= self.naming.name(*self.draw(z, u, log_probs))
+        # Under no change u has a stretch of its own, and its place in that picks a split.
+        held = jnp.cumsum(jax.nn.softmax(log_weights[1:]))
+        spare = 1 + jnp.argmax(held >= jnp.minimum(ndtr(u) / jnp.exp(log_probs[0]), 1) * held[-1])
+        sites["split"] = jnp.where(
+            sites["split"] > 0, sites["split"], jnp.asarray(self.naming.splits)[spare]
+        )
+        return logsumexp(log_weights), sites
 
     def log_weights(self, z: Array) -> Float[Array, " n"]:
         """ln p(y, z, packed split), up to a constant; entry 0 is no change."""

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxcp.kernels.numerics.loops import Timeline
+from jaxcp.kernels.numerics.loops import Timeline, widen
 from jaxcp.kernels.numerics.pytree import pytree, static
 
 # Work that depends on the design alone is written once for both array libraries. One call runs it
@@ -25,7 +25,7 @@ class Design:
         Entry k - 1 says whether the split with k rows before it is tried. Row k - 1 is then
         observed.
     pool : (n,) int array
-        PackedRows with the same number are in the same part of the seasonal cycle.
+        Rows with the same number are in the same part of the seasonal cycle.
     length : int
         The rows of the series. Any further rows are padding, and are gaps.
     min_size : int
@@ -36,7 +36,10 @@ class Design:
         The columns whose coefficients change. Empty when only the variance does.
     continuous : bool
         The trend's pieces join: with u the x of row k - 1, the change adds (x - u)^j for
-        j = 1..d, and `changing` leaves out the level.
+        each power j that changes, and `changing` leaves out the level.
+    precision : (n,) array or None
+        The square root of each row's weight, with mean square 1 over the observations and 0 at
+        gaps; None without weights. Residuals and replicates are all multiplied by it.
     """
 
     columns: AnyArray
@@ -48,6 +51,18 @@ class Design:
     terms: tuple[str, ...] = static()
     changing: tuple[int, ...] = static()
     continuous: bool = static(default=False)
+    precision: AnyArray = None
+
+    @property
+    def root(self) -> AnyArray:
+        """`precision`, or without weights 1 at each observation."""
+        return (
+            self.observed.astype(self.columns.dtype) if self.precision is None else self.precision
+        )
+
+    def weighted(self, a: AnyArray) -> AnyArray:
+        """Rows of `a` times `root`, which gives them all the same noise, and zeros at gaps."""
+        return a * widen(self.root, a.ndim - 1)
 
     @property
     def time(self) -> Timeline:

@@ -14,7 +14,10 @@ from jaxcp.kernels.numerics.pytree import pytree
 
 @pytree
 class Regression:
-    """`basis` is (n, p), orthonormal and zero at gaps; `weight` is 0 at gaps, else 1."""
+    """`basis` is (n, p), orthonormal and zero at gaps; `weight` is 0 at gaps, else 1.
+
+    It spans the design's weighted columns, so it applies to weighted series.
+    """
 
     basis: AnyArray
     weight: AnyArray
@@ -45,11 +48,11 @@ def make_regression(design: Design, columns: Sequence[int] | None = None) -> Reg
     """The regression on the design's `columns`, by default all. A dependent one is left out."""
     weight = design.observed.astype(design.columns.dtype)
     chosen = design.columns if columns is None else design.columns[:, list(columns)]
-    basis, _ = orthonormalise(precise(chosen) * weight[:, None], float(np.finfo(weight.dtype).eps))
+    basis, _ = orthonormalise(design.weighted(precise(chosen)), float(np.finfo(weight.dtype).eps))
     return Regression(basis, weight, design.time)
 
 
-def residuals_once(regression: Regression, y: AnyArray) -> AnyArray:
-    """`Regression.residuals` for one series, in the array library and precision of the design."""
-    y = y * loops.widen(regression.weight, y.ndim - 1)
+def residuals_once(design: Design, regression: Regression, y: AnyArray) -> AnyArray:
+    """The weighted residuals of one series, in the array library and precision of the design."""
+    y = design.weighted(y)
     return y - regression.basis @ (regression.basis.T @ y)

@@ -1,4 +1,4 @@
-"""The variance that rounding hides, which keeps a run of equal values from being noiseless."""
+"""The variance that rounding or a limit hides, so that a run of equal values is not noiseless."""
 
 from jaxcp.kernels.numerics.design import AnyArray
 
@@ -32,3 +32,14 @@ def rounding_variance(y: AnyArray, e: AnyArray, observed: AnyArray, *, added: bo
     finer = xp.maximum(least(xp.diff(xp.sort(steps)), resolution), least(steps_of(e), resolution))
     repeats = (steps > negligible).sum() < observed.sum() - 1
     return xp.where(repeats, resolution, xp.minimum(resolution, finer)) ** 2 / 12
+
+
+def piled_share(y: AnyArray, observed: AnyArray) -> AnyArray:
+    """The share of observations that repeat the lowest or the highest value, as at a limit.
+
+    About its square of the variance is hidden in the pile, as it is for a censored normal.
+    """
+    xp = observed.__array_namespace__()
+    y = xp.where(observed, y, y[observed.argmax()])
+    low, high = ((observed & (y == end)).sum(dtype=y.dtype) for end in (y.min(), y.max()))
+    return (xp.maximum(low, high) - 1) / observed.sum(dtype=y.dtype)

@@ -38,6 +38,8 @@ class Sides:
         The observations on the summed side of the row's split, at least 1.
     other : (n,) array
         Those on the other side, at least 1.
+    mass, other_mass : (n,) arrays
+        The same with each observation counted by its weight.
     open : (n,) bool array
         Whether the row's split is admissible.
     half : int
@@ -49,6 +51,8 @@ class Sides:
     weight: AnyArray
     size: AnyArray
     other: AnyArray
+    mass: AnyArray
+    other_mass: AnyArray
     open: AnyArray
     half: AnyArray
     count: AnyArray
@@ -64,7 +68,7 @@ class Sides:
 
     def bridge_weight(self, row: Array) -> Array:
         """1 / (k (1 - k/n)), which standardises a Brownian bridge at the split of `row`."""
-        size, other = loops.row_of((self.size, self.other), row)
+        size, other = loops.row_of((self.mass, self.other_mass), row)
         return self.count / (size * other)
 
     def is_summed(self, row: Array, split: Array) -> Array:
@@ -81,9 +85,11 @@ def make_sides(design: Design) -> Sides:
     size = side_sums(weight, half)
     row = xp.arange(len(weight), dtype=xp.int32)
     is_open = design.admissible[xp.where(row < half, row, row - 1)]
-    return Sides(
-        weight, xp.maximum(size, 1), xp.maximum(count - size, 1), is_open, half, count, design.time
-    )
+    sizes = masses = xp.maximum(size, 1), xp.maximum(count - size, 1)
+    if design.precision is not None:
+        mass, tiny = side_sums(design.precision**2, half), xp.finfo(weight.dtype).eps
+        masses = xp.maximum(mass, tiny), xp.maximum(count - mass, tiny)
+    return Sides(weight, *sizes, *masses, is_open, half, count, design.time)
 
 
 def side_sums(a: AnyArray, half: AnyArray, axis: int = -1) -> AnyArray:

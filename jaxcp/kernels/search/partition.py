@@ -75,6 +75,7 @@ def extend_search(
     search: Search,
     y: Float[Array, " n"],
     columns: Float[Array, "n q"],
+    weights: Float[Array, " n"],
     can_start: Bool[Array, " n"],
     min_size: Array,
     rows: Int[Array, " 2"],
@@ -97,7 +98,7 @@ def extend_search(
         return [plain[0], *powers, *plain[1 + len(powers) :]]
 
     def step(t: Array, search: Search) -> Search:
-        begun = (starts <= t).astype(y.dtype)
+        begun = jnp.where(starts <= t, weights[t], 0)
         fits = _add_row(search.fits, [*regressors(t), jnp.broadcast_to(y[t], (n,))], begun)
         usable = can_start & (starts <= t + 1 - min_size)
         totals = search.before[:-1, :-1] + jnp.where(usable, fits.sse, jnp.inf)[None]

@@ -174,11 +174,11 @@ def _changing_columns(design: Design, sides: Sides) -> tuple[AnyArray, AnyArray]
             return all_columns[j] - all_columns[j][anchor]
         return all_columns[j]
 
-    columns = xp.stack([anchored(j) for j in summed]) * sides.weight[None]
+    columns = xp.stack([anchored(j) for j in summed]) * design.root[None]
     ones = xp.ones(n if design.continuous else 1, columns.dtype)
     mixing = [[ones * float(i == j) for i in summed] for j in design.changing]
     if design.continuous:
         offset = all_columns[1][anchor] - all_columns[1][xp.where(early, row, row - 1)]
-        for j in design.columns_of("trend"):
+        for j in design.changing_of("trend"):
             mixing[j - 1][:j] = [math.comb(j, i) * offset ** (j - i) for i in range(j)]
     return columns, xp.stack([xp.stack(entries) for entries in mixing])

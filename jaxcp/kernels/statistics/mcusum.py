@@ -43,6 +43,9 @@ class CusumScan(Scan):
     ----------
     size : (n,) array
         The observations in rows 0..t.
+    root, mass : (n,) arrays
+        The design's `root`, and the sum of its squares in rows 0..t. The statistic counts each
+        observation by its weight.
     open : (n,) bool array
         Where a change may be.
     min_size : float
@@ -54,6 +57,8 @@ class CusumScan(Scan):
 
     regression: Regression
     size: AnyArray
+    root: AnyArray
+    mass: AnyArray
     open: AnyArray
     min_size: AnyArray
     selector: Selector | None
@@ -85,9 +90,9 @@ class CusumScan(Scan):
     def curve(self, e: Array) -> Array:
         """The best M among the partitions that include each split."""
         s, allowed = self._sums(e), self.candidates(e)
-        count = self.size[-1]
-        before = self._levels(s, allowed, self.size, self.time)
-        after = self._levels(s[::-1], allowed[::-1], (count - self.size)[::-1], loops.whole(len(s)))
+        before = self._levels(s, allowed, self.size, self.mass, self.time)
+        rest = ((a[-1] - a)[::-1] for a in (self.size, self.mass))
+        after = self._levels(s[::-1], allowed[::-1], *rest, loops.whole(len(s)))  # type: ignore[call-arg]
         so_far = lax.cummax(jnp.stack(after)[:, ::-1], axis=0)
         through = jnp.stack(before) + so_far[::-1]
         return through.max(axis=0)[:-1] / self._norm(e)[None]
@@ -108,8 +113,9 @@ class CusumScan(Scan):
         s = self._sums(e)
         splits = jnp.sort(self._search(s, self.candidates(e))[1], axis=0)
         sums = jnp.where(splits > 0, jnp.take_along_axis(s, splits - 1, axis=0), 0)
-        sizes = jnp.where(splits > 0, self.size[splits - 1], 0)
-        length = jnp.maximum(jnp.diff(sizes, axis=0, prepend=0.0, append=self.size[-1]), 1)
+        sizes = jnp.where(splits > 0, self.mass[splits - 1], 0)
+        length = jnp.diff(sizes, axis=0, prepend=0.0, append=self.mass[-1])
+        length = jnp.where(length > 0, length, 1)
         mean = jnp.diff(sums, axis=0, prepend=0.0, append=0.0) / length
         strength = jnp.diff(mean, axis=0) ** 2 / (1 / length[1:] + 1 / length[:-1])
         ranking = jnp.argsort(jnp.where(splits > 0, -strength, jnp.inf), axis=0)
@@ -121,15 +127,15 @@ class CusumScan(Scan):
 
     def remove_change(self, e: Array, split: Array) -> Array:
         """The residuals once the level may shift at each split."""
-        basis, weight = self.regression.basis, self.regression.weight
+        basis, weight = self.regression.basis, self.root
         used, row = (split > 0).astype(e.dtype), split - 1
-        sizes = self.size[row] * used
-        cross = jnp.cumsum(basis, axis=0)[row] * used[..., None]
+        sizes = self.mass[row] * used
+        cross = jnp.cumsum(basis * weight[:, None], axis=0)[row] * used[..., None]
         covariance = jnp.minimum(sizes[:, None], sizes[None])
         covariance -= jnp.einsum("ilp,jlp->ijl", cross, cross)
         floors = [1e3 * jnp.finfo(e.dtype).eps * size for size in sizes]
         root = pseudo_inverse_root(covariance, floors)
-        sums = jnp.take_along_axis(running_sum(e, self.time), row, axis=0) * used
+        sums = jnp.take_along_axis(running_sum(e * weight[:, None], self.time), row, axis=0) * used
         steps = jnp.einsum("qil,qjl,jl->il", root, root, sums)
         absorbed = jnp.einsum("ilp,il->pl", cross, steps)
 
@@ -141,23 +147,25 @@ class CusumScan(Scan):
         return self.time.map(residual)
 
     def _sums(self, e: Array) -> Array:
-        return running_sum(e, self.time) * lax.rsqrt(self.size[-1])
+        return running_sum(e * self.root[:, None], self.time) * lax.rsqrt(self.size[-1])
 
     def _norm(self, e: Array) -> Array:
         if not self.normalised:
             return jnp.ones(e.shape[1:], e.dtype)
         return jnp.sqrt(self.time.sum_of_squares(e) / self.size[-1] + jnp.finfo(e.dtype).tiny)
 
-    def _end_weight(self, size: Array) -> Array:
-        return jnp.sqrt(self.size[-1] / jnp.maximum(size, 1))
+    def _end_weight(self, mass: Array) -> Array:
+        return jnp.sqrt(self.size[-1] / jnp.where(mass > 0, mass, 1))
 
     def _behind(self, size: Array) -> Array:
         """The last row at least `min_size` observations before each row, or -1."""
         return jnp.searchsorted(size, size - self.min_size, side="right").astype(jnp.int32) - 1
 
-    def _levels(self, s: Array, allowed: Array, size: Array, time: Timeline) -> list[Array]:
+    def _levels(
+        self, s: Array, allowed: Array, size: Array, mass: Array, time: Timeline
+    ) -> list[Array]:
         """V_1 to V_m."""
-        levels = [jnp.where(allowed, jnp.abs(s) * self._end_weight(size)[:, None], -jnp.inf)]
+        levels = [jnp.where(allowed, jnp.abs(s) * self._end_weight(mass)[:, None], -jnp.inf)]
         behind = self._behind(size)
         usable = allowed & (behind >= 0)[:, None]
         for _ in range(self.max_changes - 1):
@@ -173,8 +181,8 @@ class CusumScan(Scan):
 
     def _search(self, s: Array, allowed: Array) -> tuple[Array, Array]:
         """The best M and its splits, by backtracking. Of equal partitions the smallest wins."""
-        levels = self._levels(s, allowed, self.size, self.time)
-        last_weight, behind = self._end_weight(self.size[-1] - self.size), self._behind(self.size)
+        levels = self._levels(s, allowed, self.size, self.mass, self.time)
+        last_weight, behind = self._end_weight(self.mass[-1] - self.mass), self._behind(self.size)
 
         def ending(level: Array) -> tuple[Array, Array]:
             def value(t: Array) -> Array:
@@ -206,11 +214,12 @@ class CusumScan(Scan):
 
         Two changes may then coincide, which adds 0 and so stands for a smaller partition.
         """
-        rows = e, allowed, self._end_weight(self.size), self._end_weight(self.size[-1] - self.size)
+        ends = self._end_weight(self.mass), self._end_weight(self.mass[-1] - self.mass)
+        rows = e, self.root, allowed, *ends
 
         def step(t: Array, state: Any) -> Any:
-            (total, maxima, best), (value, ok, first, last) = state, loops.row_of(rows, t)
-            s = total + value
+            (total, maxima, best), (value, root, ok, first, last) = state, loops.row_of(rows, t)
+            s = total + root * value
             level, updated = jnp.abs(s) * first, []
             closed = jnp.where(ok, 0, -jnp.inf).astype(e.dtype)
             for rise, fall in maxima:
@@ -238,7 +247,9 @@ def make_cusum_scan(
 ) -> CusumScan:
     """The scan over the design's admissible splits."""
     xp = design.observed.__array_namespace__()
-    size = xp.cumsum(regression.weight)
+    size, mass = xp.cumsum(regression.weight), xp.cumsum(design.root**2)
     is_open = xp.concatenate([design.admissible, xp.zeros(1, bool)])
     least = xp.asarray(design.min_size, dtype=size.dtype)
-    return CusumScan(regression, size, is_open, least, selector, max_changes, normalised)
+    return CusumScan(
+        regression, size, design.root, mass, is_open, least, selector, max_changes, normalised
+    )

@@ -1,7 +1,8 @@
 """A shift in a mean vector, with no matrix inverse per split.
 
 With S_k the partial sums of the centred rows and T their total scatter matrix,
-g = S_k' T^-1 S_k n / (k (n - k)), and the deviance with the pooled covariance is n g / (1 - g).
+g = S_k' T^-1 S_k / C_k, where C_k is k (n - k) / n for a level alone, and the deviance with
+the pooled covariance is n g / (1 - g).
 
 References: Duggins (2010), Parametric resampling methods for retrospective changepoint analysis,
 equation (6.6).
@@ -9,7 +10,6 @@ equation (6.6).
 
 from itertools import product
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -20,6 +20,7 @@ from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.kernels.numerics.sweep import Peak, Sweep
 from jaxcp.kernels.statistics.fmax import FScan
+from jaxcp.kernels.statistics.moments import Step
 from jaxcp.kernels.statistics.scan import Scan
 
 _MOST_WITH_ALL_SUBSETS = 5
@@ -34,9 +35,10 @@ def subsets(d: int) -> np.ndarray:
 
 @pytree
 class MultivariateScan(Scan):
-    """Takes residuals of shape (n, d, lanes). `level` fits the shift in each column."""
+    """Takes residuals of shape (n, d, lanes). `level` removes a shift from each column."""
 
     level: FScan
+    step: Step
 
     def curve(self, e: Array) -> Array:
         return self._deviance(self._explained(e).curve())
@@ -56,10 +58,10 @@ class MultivariateScan(Scan):
         """The statistic of each of `subsets` on its own, at `split`."""
         sides = self.level.sides
         keep = jnp.asarray(subsets(e.shape[1]).T[..., None], e.dtype)
-        sums = sides.time.sum(lambda t: jnp.where((t < split)[None], loops.row_of(e, t), 0))
+        sums = sides.time.sum(lambda t: jnp.where((t < split)[None], self._term(e, t), 0))
         scatter = _scatter(e, sides.time)[:, :, None] * keep[:, None] * keep[None]
         scores = _whiten(scatter, (sums[:, None] * keep)[:, None])[:, 0]
-        weight = jax.vmap(sides.bridge_weight)(sides.row_of_split(split))
+        weight = self.step.inverse[sides.row_of_split(split)]
         return self._deviance(jnp.sum(scores**2, axis=0) * weight[None])
 
     def _explained(self, e: Float[Array, "n d lanes"]) -> Sweep:
@@ -68,9 +70,12 @@ class MultivariateScan(Scan):
 
         def value(sums: Array, t: Array) -> Array:
             scores = loops.weighted_sum(root, sums[:, None])
-            return sides.bridge_weight(t) * loops.weighted_sum(scores, scores)
+            return loops.row_of(self.step.inverse, t) * loops.weighted_sum(scores, scores)
 
-        return Sweep(sides, lambda t: loops.row_of(e, t), value)
+        return Sweep(sides, lambda t: self._term(e, t), value)
+
+    def _term(self, e: Array, t: Array) -> Array:
+        return loops.row_of(self.step.columns, t)[0] * loops.row_of(e, t)
 
     def _deviance(self, explained: Array) -> Array:
         finite = jnp.maximum(explained, 0)

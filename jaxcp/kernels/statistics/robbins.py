@@ -1,6 +1,6 @@
 """Robbins's statistics for a change in any of the trend, the season and the covariates.
 
-Each is a sum of up to three parts. NoChangeFit are orthogonal to every regressor, so their running
+Each is a sum of up to three parts. Residuals are orthogonal to every regressor, so their running
 sums already end at zero, as the centring in equation (4.7) requires.
 
 References: Robbins (2020), A fully flexible changepoint test for regression models with stationary
@@ -210,6 +210,7 @@ def _forward_trend(design: Design, regression: Regression) -> ForwardTrend:
     steps, padding = xp.diff(x), xp.arange(len(x), dtype=xp.int32) >= design.length
     even = xp.abs(steps - steps[0]) <= 1e-9 * steps[0]
     regular = (design.observed | padding).all() & (even | padding[1:]).all()
+    regular &= design.precision is None
     from_end = xp.stack([(x - x[design.length - 1]) ** j for j in changing], axis=1)
     return ForwardTrend(
         make_fscan(replace(design, changing=changing), regression), from_end, regular
@@ -222,6 +223,7 @@ def _detrend_covariates(design: Design) -> Design:
         return design
     xp = design.observed.__array_namespace__()
     trend = make_regression(design, design.columns_of("level", "trend", "known"))
-    detrended = residuals_once(trend, design.columns).astype(design.columns.dtype)
+    detrended = residuals_once(design, trend, design.columns).astype(design.columns.dtype)
+    detrended /= xp.where(design.observed, design.root, 1)[:, None]
     is_covariate = xp.asarray([[term == "covariate" for term in design.terms]])
     return replace(design, columns=xp.where(is_covariate, detrended, design.columns))

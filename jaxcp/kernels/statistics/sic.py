@@ -4,7 +4,6 @@ References: Costa, Gonçalves and Teixeira (2016), Electron. J. Appl. Stat. Anal
 """
 
 import math
-from collections.abc import Callable
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -12,7 +11,7 @@ from jaxtyping import Array
 from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.logarithm import log
 from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.statistics.moments import Moments, TwoSampleScan
+from jaxcp.kernels.statistics.moments import Contrast, Moments, TwoSampleScan
 
 
 @pytree
@@ -26,9 +25,10 @@ class SicScan(TwoSampleScan):
     floor: AnyArray
     mean_changes: bool = static()
 
-    def comparison(self, squares: Array) -> Callable[[Moments, Moments], Array]:
+    def contrast(self, squares: Array) -> Contrast:
         count, info = self.level.sides.count, jnp.finfo(squares.dtype)
-        floor = jnp.maximum(self.floor, 100 * info.eps * squares / count + math.sqrt(info.tiny))
+        least = jnp.maximum(self.hidden, 100 * info.eps) * squares / count
+        floor = jnp.maximum(self.floor, least + math.sqrt(info.tiny))
         inverse_floor = 1 / floor
 
         def cost(size: Array, scatter: Array) -> Array:
@@ -38,9 +38,9 @@ class SicScan(TwoSampleScan):
 
         whole = cost(count, squares)
 
-        def compare(*sides: Moments) -> Array:
+        def compare(_: Array, *sides: Moments) -> Array:
             left, right = (
-                cost(side.size, side.scatter() if self.mean_changes else side.squares)
+                cost(side.size, side.scatter if self.mean_changes else side.squares)
                 for side in sides
             )
             return whole - left - right

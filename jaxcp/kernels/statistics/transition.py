@@ -69,6 +69,33 @@ class TransitionScan(SweepScan):
 
         return Sweep(sides, terms, value)
 
+    @property
+    def power(self) -> float:
+        """The power of the long-run variance that the distance grows with."""
+        return 0.5 if self.metric in ("d1", "d2") else 1.0
+
+    def remove_change(self, cells: Array, split: Array) -> Float[Array, "n s lanes"]:
+        """For each state, whether a move arrives there, less its share on that side of `split`."""
+        time, states = self.sides.time, jnp.arange(self.states, dtype=jnp.int32)[:, None]
+
+        def arrivals(t: Array) -> Array:
+            cell = loops.row_of(cells, t).astype(jnp.int32)[None]
+            return ((cell % self.states == states) & (cell >= 0)).astype(cells.dtype)
+
+        def by_side(t: Array) -> tuple[Array, Array]:
+            early = jnp.where((t < split)[None], arrivals(t), 0)
+            return early, arrivals(t) - early
+
+        first, second = (
+            a / jnp.maximum(a.sum(axis=0, keepdims=True), 1) for a in time.sum(by_side)
+        )
+
+        def residual(t: Array) -> Array:
+            share = jnp.where((t < split)[None], first, second)
+            return arrivals(t) - loops.row_of(self.sides.weight, t) * share
+
+        return time.map(residual)
+
 
 def make_transition_scan(
     design: Design, states: int, metric: str, conditional: bool = False

@@ -5,7 +5,6 @@ section 4.2.2.
 """
 
 import math
-from collections.abc import Callable
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -13,7 +12,7 @@ from jaxtyping import Array
 from jaxcp.kernels.numerics.logarithm import log
 from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.kernels.numerics.sweep import Peak
-from jaxcp.kernels.statistics.moments import Moments, TwoSampleScan
+from jaxcp.kernels.statistics.moments import Contrast, Moments, TwoSampleScan
 
 # Past this for each degree of freedom, the series in `squared_normal_score` stops improving it.
 _LARGEST_CORRECTED = 10.0
@@ -23,19 +22,20 @@ _LARGEST_CORRECTED = 10.0
 class WelchScan(TwoSampleScan):
     """The normal score z whose two-sided p-value is that of Welch's t."""
 
-    def comparison(self, squares: Array) -> Callable[[Moments, Moments], Array]:
+    def contrast(self, squares: Array) -> Contrast:
         info = jnp.finfo(squares.dtype)
-        floor = (info.eps * squares + math.sqrt(math.sqrt(info.tiny))) / self.level.sides.count
+        least = jnp.maximum(self.hidden, info.eps) * squares
+        floor = (least + math.sqrt(math.sqrt(info.tiny))) / self.level.sides.count
 
-        def compare(left: Moments, right: Moments) -> Array:
+        def compare(shift: Array, left: Moments, right: Moments) -> Array:
             shares = [1 / jnp.maximum(side.size - 1, 1) for side in (left, right)]
             # The floor gives two constant regimes a large t in place of an infinite one.
             a, b = (
-                jnp.maximum(side.scatter() * share, floor) * (1 / side.size)
+                jnp.maximum(side.scatter * share, floor) * side.leverage
                 for side, share in zip((left, right), shares, strict=True)
             )
             spread, inverse = a * a * shares[0] + b * b * shares[1], 1 / (a + b)
-            squared_t = (left.mean() - right.mean()) ** 2 * inverse
+            squared_t = shift**2 * inverse
             return squared_normal_score(squared_t, spread * inverse**2)
 
         return compare

@@ -1,0 +1,59 @@
+"""Noise that grows or shrinks over a record, as a smooth local scale.
+
+The scale is a two-sided exponential average of the distances between successive observations,
+which a step in the level hardly touches. Its memory is chosen by cross-validation.
+"""
+
+import numpy as np
+
+from jaxcp.kernels.numerics.design import AnyArray, Design
+from jaxcp.kernels.numerics.loops import widen
+from jaxcp.kernels.numerics.running import lagged
+
+# The memories to try, as shares of the length. The first is a constant scale.
+_MEMORIES = np.array([np.inf, 1 / 4, 1 / 8, 1 / 16, 1 / 32])
+_SHORTEST_MEMORY = 3.0
+# The drop in deviance that a varying scale must earn, over the dispersion that heavy tails raise.
+_PRICE = 2.0
+# Each average also holds this much of an observation of the overall scale, so it is never zero.
+_PRIOR_WEIGHT = 0.1
+
+
+def local_scale(e: AnyArray, design: Design) -> AnyArray:
+    """The scale of e at each row, relative to the usual one; all 1 unless it clearly varies.
+
+    Like work on the design, this runs in NumPy for one series and is traced for many.
+    """
+    xp, rest, dtype = e.__array_namespace__(), e.ndim - 1, design.columns.dtype
+    order = xp.argsort(~design.observed, stable=True)
+    previous = lagged(order)[xp.argsort(order, stable=True)]
+    counted = widen((design.observed & (xp.arange(len(e)) > order[0])).astype(dtype), rest)
+    distances = xp.abs(e - e[previous]).astype(dtype) * counted
+    distances /= distances.sum(axis=0, keepdims=True) / counted.sum() + xp.finfo(dtype).tiny
+    terms = xp.stack([distances, xp.broadcast_to(counted, e.shape)], axis=1)[..., None]
+    memory = xp.maximum(
+        xp.asarray(_MEMORIES, dtype) * design.length.astype(dtype), _SHORTEST_MEMORY
+    )
+    decay = widen(xp.exp(-1 / memory), rest + 2).T
+    before, after = (_decaying_sums(terms, decay, direction) for direction in (1, -1))
+
+    def average(sums: AnyArray) -> AnyArray:
+        return (sums[:, 0] + _PRIOR_WEIGHT) / (sums[:, 1] + _PRIOR_WEIGHT)
+
+    # A distance shares an observation with each neighbour, so those may not predict it.
+    predicted = average(lagged(before, 2) + lagged(after, -2))
+    ratios, counts = terms[:, 0] / predicted, terms[:, 1]
+    deviance = 2 * (counts * xp.log(predicted) + ratios).sum(axis=0, keepdims=True)
+    dispersion = ((ratios - counts) ** 2).sum(axis=0, keepdims=True) / counted.sum()
+    price = xp.where(decay[0] < 1, _PRICE * dispersion.min(axis=-1, keepdims=True), 0)
+    best = (deviance + price).argmin(axis=-1, keepdims=True)
+    scale = xp.take_along_axis(average(before + lagged(after, -1)), best, axis=-1)
+    return xp.where(best > 0, scale, 1)[..., 0]
+
+
+def _decaying_sums(terms: AnyArray, decay: AnyArray, direction: int) -> AnyArray:
+    """Each row plus those before it (or after), times `decay` to their distance; by doubling."""
+    for power in range((len(terms) - 1).bit_length()):
+        terms = terms + decay * lagged(terms, direction * 2**power)
+        decay = decay * decay
+    return terms

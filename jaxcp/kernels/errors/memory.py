@@ -1,0 +1,44 @@
+"""Raftery's mixture transition model: a chain whose memory reaches several steps back.
+
+Each move is made from the state j steps before, with the probability λ_j, by one table of
+transitions. With λ_1 = 1 it is a first-order chain.
+
+References: Raftery (1985), J. R. Statist. Soc. B 47, 528-539.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcp.kernels.numerics import loops
+from jaxcp.kernels.numerics.running import lagged
+
+# A series reaches back as many steps as the fourth root of its length, up to this.
+LAGS = 6
+_ROUNDS = 20
+
+
+def fit_memory(
+    codes: Float[Array, " n"], states: int
+) -> tuple[Float[Array, " lags"], Float[Array, "s s"]]:
+    """λ and the expected count of each move, by EM. `codes` are 0..s-1, or -1 at gaps."""
+    now = jax.nn.one_hot(codes.astype(jnp.int32), states, dtype=codes.dtype)
+    past = jnp.stack([lagged(now, lag) for lag in range(1, LAGS + 1)])
+    known, tiny = past.sum(axis=2) * now.sum(axis=1)[None], jnp.finfo(codes.dtype).tiny ** 0.5
+
+    def moves(shares: Array) -> Array:
+        return jnp.sum(past * shares[..., None], axis=0).T @ now
+
+    def improve(_: Array, fit: tuple[Array, Array]) -> tuple[Array, Array]:
+        mixture, counts = fit
+        table = counts / (counts.sum(axis=1, keepdims=True) + tiny)
+        shares = mixture[:, None] * jnp.sum(past * (now @ table.T)[None], axis=2)
+        shares /= shares.sum(axis=0, keepdims=True) + tiny
+        # Beside a gap, the lags that are known share all the probability.
+        chances = known / ((mixture @ known)[None] + tiny)
+        mixture = shares.sum(axis=1) / (chances.sum(axis=1) + tiny)
+        return mixture / mixture.sum(), moves(shares)
+
+    lag = jnp.arange(1, LAGS + 1, dtype=codes.dtype)
+    start = jnp.where((lag == 1) | (lag**4 <= now.sum()), 1 / lag, 0)
+    return loops.repeat(_ROUNDS, improve, (start / start.sum(), moves(start[:, None] * known)))

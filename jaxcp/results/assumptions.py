@@ -1,0 +1,94 @@
+"""Checks of what a method takes for granted, on its weighted residuals with NaN at gaps.
+
+Each returns what it saw, as part of a sentence, or None. They are set to fire on well under 1% of
+series that meet the assumption.
+"""
+
+import numpy as np
+
+from jaxcp.data.axis import Axis
+from jaxcp.kernels.numerics.rounding import piled_share
+from jaxcp.results.base import show
+from jaxcp.results.diagnostics import notable_autocorrelation
+
+# Standard errors past which a departure is not taken for chance.
+SURE = 3.0
+_UNEVEN_DEVIANCE, _LEAST_SIDE, _LEAST_RATIO = 28.0, 5, 1.5
+_LEAST_PILE = 0.1
+
+
+def of_errors(e: np.ndarray, axis: Axis, errors: object) -> str | None:
+    """A whole warning, if the model's `errors` do not describe the dependence."""
+    return _dependence(e) if errors == "iid" else _spacing(e, axis)
+
+
+def _dependence(e: np.ndarray) -> str | None:
+    """Autocorrelation, where the errors were said to be independent."""
+    rho = notable_autocorrelation(e, SURE)
+    return (
+        f"errors='iid' assumes independent errors, but their lag-1 autocorrelation is {rho:.2f}, "
+        "which overstates the evidence for a change and its precision; use errors='ar'"
+        if rho
+        else None
+    )
+
+
+def _spacing(e: np.ndarray, axis: Axis) -> str | None:
+    """On an uneven x, errors that are far more alike in close rows than in distant ones."""
+    e = e.reshape(len(e), -1)[:, 0]
+    seen = ~np.isnan(e)
+    if axis.step is not None or seen.sum() < 4 * _LEAST_SIDE:
+        return None
+    e, apart = e[seen], np.diff(axis.position[seen])
+    close = apart < np.sqrt(
+        np.prod(np.quantile(apart, [0.1, 0.9]) + np.finfo(float).eps * apart.max())
+    )
+    if min(close.sum(), (~close).sum()) < _LEAST_SIDE:
+        return None
+    products, squares = 2 * e[1:] * e[:-1], e[1:] ** 2 + e[:-1] ** 2 + np.finfo(float).tiny
+    near, far = (0.999 * products[pairs].sum() / squares[pairs].sum() for pairs in (close, ~close))
+    error = np.sqrt(1 / close.sum() + 1 / (~close).sum())
+    if np.arctanh(near) - np.arctanh(far) < SURE * error or near - far < 0.2:
+        return None
+    return (
+        "the errors' model goes by row order and ignores the uneven spacing of x, but their "
+        f"correlation is {near:.2f} between close rows and {far:.2f} between distant ones, so "
+        "dense stretches count for too much; average onto even steps of x, with NaN for empty ones"
+    )
+
+
+def uneven_noise(e: np.ndarray, axis: Axis) -> str | None:
+    """A step in the distances between successive residuals, by their quasi-likelihood."""
+    e = e.reshape(len(e), -1)[:, 0]
+    rows = np.flatnonzero(~np.isnan(e))
+    distance = np.abs(np.diff(e[rows]))
+    distance = np.minimum(distance, np.sort(distance)[-_LEAST_SIDE:][0])  # sets outliers aside
+    n, sizes = len(distance), np.arange(_LEAST_SIDE, len(distance) - _LEAST_SIDE + 1)
+    if not len(sizes) or not distance.any():
+        return None
+    running = np.cumsum(distance / distance.mean() + 1e-3)
+    early, late = running[sizes - 1] / sizes, (running[-1] - running[sizes - 1]) / (n - sizes)
+    deviance = -2 * (sizes * np.log(early / 1.001) + (n - sizes) * np.log(late / 1.001))
+    i = deviance.argmax()
+    dispersion = np.var(
+        np.diff(running, prepend=0) / np.where(np.arange(n) < sizes[i], early[i], late[i])
+    )
+    ratio = max(early[i] / late[i], late[i] / early[i])
+    if deviance[i] < _UNEVEN_DEVIANCE * max(dispersion, 0.5) or ratio < _LEAST_RATIO:
+        return None
+    label = show(axis.labels_before([rows[sizes[i]] + 1])[0])
+    when = f"up to {label} as after" if early[i] > late[i] else f"after {label} as before"
+    return f"the noise is {ratio:.1f} times as large {when}"
+
+
+def non_normality(y: np.ndarray, e: np.ndarray, jarque_bera: float) -> str | None:
+    """A pile of y at a limit, or skew and tails with a larger Jarque-Bera statistic than this."""
+    seen = ~np.isnan(e)
+    if (share := piled_share(y, seen)) >= _LEAST_PILE:
+        return f"{share + 1 / seen.sum():.0%} of the values are piled at a limit"
+    z = e[seen] / (np.abs(e[seen]).max() or 1.0)
+    z = z / (z.std() or 1.0)
+    skewness, excess = np.mean(z**3), np.mean(z**4) - 3
+    if len(z) * (skewness**2 + max(excess, 0) ** 2 / 4) / 6 <= jarque_bera:
+        return None
+    return f"their skewness is {skewness:.2f} and excess kurtosis {excess:.2f}"

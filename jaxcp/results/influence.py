@@ -1,0 +1,135 @@
+"""Whether a verdict or a location rests on a few stray values.
+
+Strays are found without the fitted change, which they may have attracted. The analysis is then
+repeated with gaps in their place, which needs no new program.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from jaxcp.data.checks import UnfitError
+from jaxcp.data.prepared import PreparedSeries
+from jaxcp.data.regimes import residuals_about
+from jaxcp.data.sample import Sample
+from jaxcp.results.base import show
+from jaxcp.warnings import MUTED, muted, warn
+
+ALPHA = 0.05
+_MOST_STRAYS = 3
+REMEDY = "check the data, or use family='student_t' in the posterior, which is robust to outliers"
+# A stray lies this many standard deviations of the noise, or more in a long series, from the median
+# of this many rows. Three values in a row, or a step, move the median with them.
+_FAR, _WINDOW = 5.0, 5
+# A verdict counts as reversed if its odds, or its p-value, also move by this factor.
+_DECISIVE = 3.0
+# A change counts as moved past this share of the observations, or this many if that is more.
+_SHARE_MOVED, _LEAST_MOVED = 0.05, 3
+
+
+class Verdict(NamedTuple):
+    """`support` is on a log scale, and positive for a change; `splits` are on the grid."""
+
+    support: float
+    splits: tuple[int, ...]
+    words: str
+
+
+def verdict_of_test(pvalue: float, split: int) -> Verdict:
+    """A test's verdict at the 5% level."""
+    return Verdict(math.log(ALPHA / pvalue) + 1e-9, (split,), f"p = {pvalue:.2g}")
+
+
+def verdict_of_posterior(log_odds: float, splits: tuple[int, ...]) -> Verdict:
+    """A posterior's verdict at even odds."""
+    probability = math.exp(-np.logaddexp(0, -log_odds))
+    return Verdict(log_odds, splits, f"a probability of {probability:.3f} for a change")
+
+
+# What stands for a series that cannot be tested for one of these reasons.
+NO_VARIATION = ("constant", "perfect fit")
+NOTHING_LEFT = Verdict(-math.inf, (), "no variation at all")
+
+
+def strayness(e: np.ndarray) -> np.ndarray:
+    """How far each residual lies from its neighbours, or 0 if not far; by column, with no gaps."""
+    if len(e) < 3 * _WINDOW:
+        return np.zeros(e.shape)
+    medians = np.sort(sliding_window_view(e, _WINDOW, axis=0), axis=-1)[..., _WINDOW // 2]
+    medians = medians[np.clip(np.arange(len(e)) - _WINDOW // 2, 0, len(medians) - 1)]
+    # The noise is judged from successive differences, less the few that strays or a step make.
+    squares = np.sort(np.diff(e, axis=0) ** 2, axis=0)
+    kept = len(squares) - max(_WINDOW, len(e) // 50)
+    lost = 1 - kept / len(squares)
+    noise = np.sqrt(squares[:kept].mean(axis=0) / 2) / (1 - lost**0.8)  # as for normal values
+    distance = np.abs(e - medians) / (noise + 1e-9 * np.abs(e).max(axis=0) + np.finfo(float).tiny)
+    return np.where(distance > _FAR + np.log10(max(len(e) / 100, 1)) / 2, distance, 0)
+
+
+def strays_among(distances: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """The grid rows of the furthest few, given the `strayness` of the `observed` rows."""
+    if not distances.any():
+        return np.zeros(0, int)
+    furthest = np.argsort(-distances, kind="stable")[:_MOST_STRAYS]
+    return np.flatnonzero(observed)[furthest[distances[furthest] > 0]]
+
+
+def what_differs(
+    given: Verdict, without: Verdict, observed: np.ndarray, strays: np.ndarray
+) -> str | None:
+    """What the answers with and without the `strays` differ in: "verdict", "location" or None."""
+    flipped = (given.support > 0) != (without.support > 0)
+    if flipped and abs(given.support - without.support) > math.log(_DECISIVE):
+        return "verdict"
+    before = np.cumsum(observed)
+    first, second = (before[np.array(one.splits, int) - 1] for one in (given, without))
+    near = max(_LEAST_MOVED, _SHARE_MOVED * before[-1])
+    moved = len(first) != len(second) or np.abs(first - second).max() > near
+    # With no evidence of a change its location is unsteady anyway, unless a stray has drawn it.
+    drawn = len(second) and np.abs(first[:, None] - before[strays]).min() <= _LEAST_MOVED
+    return "location" if moved and (min(given.support, without.support) > 0 or drawn) else None
+
+
+def check_influence(
+    prepared: PreparedSeries,
+    given: Verdict,
+    analyse: Callable[[Sample], Verdict],
+    remedy: str = REMEDY,
+) -> None:
+    """Warn if `analyse` reaches another verdict or location once the strays are left out."""
+    if MUTED.get():
+        return
+    sample = prepared.sample
+    e = residuals_about(prepared.design, prepared.y, ())
+    distances = strayness(e[sample.observed].reshape(sample.count, -1)).max(axis=1)
+    if not len(rows := strays_among(distances, sample.observed)):
+        return
+    observed = sample.observed.copy()
+    observed[rows] = False
+    try:
+        with muted():
+            without = analyse(replace(sample, observed=observed))
+    except UnfitError as fault:
+        if fault.reason not in NO_VARIATION:
+            return  # the model needs those rows, so there is nothing to set beside it
+        without = NOTHING_LEFT
+    if (difference := what_differs(given, without, sample.observed, rows)) is None:
+        return
+    labels, one = map(show, sample.axis.labels_before(rows + 1)), len(rows) == 1
+    values = [f" ({show(sample.values[row])})" if sample.values.ndim == 1 else "" for row in rows]
+    named = " and ".join(label + value for label, value in zip(labels, values, strict=True))
+    both = [
+        verdict.words
+        if difference == "verdict"
+        else "a best split after " + ", ".join(map(show, sample.axis.labels_before(verdict.splits)))
+        for verdict in (given, without)
+    ]
+    them = "it" if one else "them"
+    warn(
+        f"the {difference} rests on the outlying observation{'' if one else 's'} at {named}: with "
+        f"{them} there is {both[0]}, and without {them} {both[1]}; {remedy}"
+    )

@@ -1,0 +1,49 @@
+"""The model that was fitted, in words."""
+
+from collections.abc import Sequence
+
+from jaxcp.data.model import changes_variance
+from jaxcp.data.prepared import PreparedSeries
+from jaxcp.data.seasons import season_of
+from jaxcp.results.base import show
+
+_TRENDS = {0: "a level", 1: "a straight trend", 2: "a quadratic trend", 3: "a cubic trend"}
+
+
+def model_facts(prepared: PreparedSeries) -> dict[str, str]:
+    """The lines of a printed result that state its model."""
+    return {"model": repr(prepared.model), "in words": in_words(prepared)}
+
+
+def in_words(prepared: PreparedSeries) -> str:
+    """Such as "a level and a season of 1 year (12 seasons); the level may change"."""
+    model, columns = prepared.model, prepared.columns
+    if prepared.sample.states:
+        return "a chain of states; its table of transitions may change"
+    terms = [_TRENDS.get(model.trend, f"a trend of degree {model.trend}")]
+    if model.period is not None:
+        season = season_of(prepared.sample.axis, model.period)
+        form = f"{model.harmonics} harmonic{'s' * (model.harmonics != 1)}"
+        form = form if model.harmonics else f"in {season.parts:g} parts"
+        terms.append(f"a season of {season.words} ({form})")
+    if names := [column.name for column in columns if column.term == "covariate"]:
+        terms.append(f"the effect of {_listed(names)}")
+    if model.known_changes:
+        terms.append(f"a known shift after {_listed([show(a) for a in model.known_changes])}")
+    moving: list[str] = []
+    for term in ("level", "trend", "season", "covariate"):
+        own = [column for column in columns if column.term == term]
+        if term == "season" and own and all(column.changes for column in own):
+            moving.append(term)
+        else:
+            kind = "effect of " * (term == "covariate")
+            moving += [kind + column.name for column in own if column.changes]
+    moving += ["variance"] * changes_variance(model)
+    joined = ", with no jump" * model.continuous
+    weighted = "; values are weighted" * (model.weights is not None)
+    return f"{_listed(terms)}; the {_listed(moving)} may change{joined}{weighted}"
+
+
+def _listed(items: Sequence[str]) -> str:
+    *others, last = items
+    return f"{', '.join(others)} and {last}" if others else last
