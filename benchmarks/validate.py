@@ -10,7 +10,16 @@ import time
 import warnings
 
 from report import publish
-from studies import calibration, costa, duggins, locations, lund_reeves, lyubchich, robbins
+from studies import (
+    calibration,
+    costa,
+    duggins,
+    locations,
+    lund_reeves,
+    lyubchich,
+    robbins,
+    segmentation,
+)
 from studies.cells import Setting
 
 import jaxcp
@@ -23,6 +32,8 @@ STUDIES = {
     "robbins": ("validation.md", robbins.run),
     "calibration": ("calibration.md", calibration.run),
     "locations": ("calibration.md", locations.run),
+    "segment": ("calibration.md", segmentation.run),
+    "counts": ("calibration.md", segmentation.run_posterior),
 }
 
 

@@ -1,4 +1,4 @@
-"""The coverage of confidence sets, and what `segment` finds."""
+"""The coverage of confidence sets, and how often clean series are warned of."""
 
 import warnings
 from collections.abc import Iterator
@@ -12,19 +12,6 @@ from scipy.signal import lfilter
 import jaxcp
 from studies.cells import Setting, binomial_se, table
 
-T = np.arange(200) / 200
-# The mean, the errors' AR coefficient, and the true number of changes.
-SHAPES = {
-    "no change": (0 * T, 0.0, 0),
-    "no change, φ = 0.6": (0 * T, 0.6, 0),
-    "no change, φ = 0.9": (0 * T, 0.9, 0),
-    "a line rising 5σ": (5 * T, 0.0, 0),
-    "two sine waves of amplitude 3σ": (3 * np.sin(4 * np.pi * T), 0.0, 0),
-    "a 1σ step": (1.0 * (T >= 0.5), 0.0, 1),
-    "a 2σ step, φ = 0.5": (2.0 * (T >= 0.5), 0.5, 1),
-    "2σ up and back": (2.0 * ((T >= 1 / 3) & (T < 2 / 3)), 0.0, 2),
-    "a staircase of 3σ steps": (3 * np.floor(4 * T), 0.0, 3),
-}
 TESTS = {
     "F-max": jaxcp.fmax_test,
     "Welch": jaxcp.welch_test,
@@ -88,16 +75,3 @@ def run(setting: Setting) -> Iterator[tuple[str, str]]:
 
     yield "confidence-sets-by-test", table(coverage_by_test(rng, setting.runs(400)), "test")
     yield "influence", table(influence_warnings(rng, setting.runs(1000)), "series")
-
-    runs, cells = setting.runs(400), {}
-    for name, (mean, phi, truth) in SHAPES.items():
-        found = np.array(
-            [jaxcp.segment(mean + noise(rng, len(T), phi), seed=i).n_changes for i in range(runs)]
-        )
-        for column, share in (
-            ("too few", found < truth),
-            ("right", found == truth),
-            ("too many", found > truth),
-        ):
-            cells[name, column] = f"{share.mean():.3f}"
-    yield "segment", table(cells, "series")

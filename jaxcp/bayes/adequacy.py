@@ -33,7 +33,7 @@ def check_assumptions(request: Request, result: Posterior) -> None:
         ):
             warn(doubt)
         shared = len(prepared.design.changing) < len(prepared.columns) and prepared.design.changing
-        if request.max_changes > 1 and shared:
+        if request.max_changes > 1 and request.variance and shared:
             warn(
                 "with several changes of variance, the terms that do not change keep their "
                 "no-change fit, and can absorb a step; let every term change, or use max_changes=1"

@@ -22,6 +22,10 @@ class GridPosterior:
         The probability of a change at each grid split, given at least one.
     best : tuple of int
         The grid splits of the most probable partition with a change.
+    places : (len(best), n - 1) array, optional
+        Given that many changes, the probability of each at each grid split; for several changes.
+    partitions : optional
+        What a chain over partitions visited.
     draws : tuple, optional
         The sampler's parameters and packed splits, by chain and draw.
     """
@@ -30,10 +34,20 @@ class GridPosterior:
     count_probs: np.ndarray
     location_probs: np.ndarray
     best: tuple[int, ...]
+    places: np.ndarray | None = None
+    partitions: Any = None
     prob_change_se: float = 0.0
     draws: tuple[Parameters, Any] | None = None
     sample_stats: dict[str, Any] | None = None
     diagnostics: dict[str, float] | None = None
+
+
+def on_grid(packed: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Values by packed split, on the last axis, as values by grid split; 0 after a gap."""
+    rows = np.flatnonzero(observed)[:-1]
+    values = np.zeros((*packed.shape[:-1], len(observed) - 1))
+    values[..., rows] = packed[..., 1 : len(rows) + 1]
+    return values
 
 
 def one_change(log_weights: np.ndarray, **sampled: Any) -> GridPosterior:

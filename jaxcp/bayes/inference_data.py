@@ -35,7 +35,7 @@ def inference_data(request: Request, found: GridPosterior, pointwise: bool) -> A
         )
     draw_key, keys = _keys(request.key, count=total)
     if found.draws is None:
-        draws = draw_exactly(request, draw_key, total)
+        draws = draw_exactly(request, found, draw_key, total)
     else:
         draws = jax.tree.map(lambda a: a.reshape(total, *a.shape[2:]), found.draws)
     series = replace(request.packed(), rounding=np.float64(0))
@@ -64,7 +64,10 @@ def inference_data(request: Request, found: GridPosterior, pointwise: bool) -> A
         xr.Dataset({"y": (along, values.astype(dtype))}), coordinates
     )
     if pointwise:
-        units, restart = naming.units, request.variance or request.max_changes > 1
+        units, restart = (
+            naming.units,
+            request.variance or (request.max_changes > 1 and request.method != "gibbs"),
+        )
         data = Likelihood(series, request.family, request.order, restart)
         log_density, simulated = _replicate(data, keys, draws)
         scale = units.scale / series.rows.root[kept, None]

@@ -25,7 +25,14 @@ def choose_method(request: Request, method: Any) -> str:
     obstacle = _obstacle_to_exact(request)
     if request.max_changes > 1:
         _check_partitioned(request, "method='nuts'" if method == "nuts" else obstacle)
-        return "exact"
+        if not request.prepared.design.coupled or request.variance:
+            return "exact"
+        if method == "exact":
+            raise ValueError(
+                "there is no exact sum over partitions for regimes that join or share terms; "
+                "use method='auto', which samples them"
+            )
+        return "gibbs"
     if method == "exact" and obstacle:
         raise ValueError(f"there is no exact posterior for {obstacle}; use method='nuts'")
     if method == "nuts" or obstacle:
@@ -71,16 +78,12 @@ def _check_partitioned(request: Request, obstacle: str | None) -> None:
     prepared, design = request.prepared, request.prepared.design
     if request.responses > 1:
         obstacle = "a multivariate y"
-    elif design.continuous:
-        obstacle = "continuous=True"
-    elif prepared.model.known_changes:
-        obstacle = "known_changes"
-    elif len(design.changing) < len(design.terms) and not request.variance:
-        obstacle = f"changes={prepared.model.changes}, which leaves terms that regimes share"
+    elif prepared.model.known_changes and request.variance:
+        obstacle = "known_changes with a change of 'variance'"
     if obstacle:
         raise ValueError(
-            f"max_changes={request.max_changes} needs an exact sum over partitions, and there is "
-            f"none for {obstacle}; use max_changes=1, or jaxcp.segment"
+            f"max_changes={request.max_changes} has no posterior "
+            f"for {obstacle}; use max_changes=1, or jaxcp.segment"
         )
     n = prepared.sample.count
     if request.max_changes > (room := n // prepared.min_size - 1):
@@ -92,7 +95,7 @@ def _check_partitioned(request: Request, obstacle: str | None) -> None:
     most = (_MOST_PARTITIONED_WITH_AR if request.order else _MOST_PARTITIONED) // width
     if n > most:
         raise ValueError(
-            f"max_changes={request.max_changes} costs time quadratic in the length, and for this "
+            f"max_changes={request.max_changes} is slow in a long series, and for this "
             f"model takes at most {most} observations, but y has {n}; use max_changes=1, "
             "jaxcp.segment(method='binary'), or aggregate the series"
         )

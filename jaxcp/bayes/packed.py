@@ -15,6 +15,7 @@ from jaxcp.kernels.numerics.linalg import inverse_root, orthonormalise, product
 from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.kernels.numerics.rounding import rounding_variance
 from jaxcp.kernels.numerics.running import lagged
+from jaxcp.kernels.search.insertion import Insertion
 
 
 @pytree
@@ -105,6 +106,12 @@ class PackedSeries:
     coefficients: AnyArray
     root: AnyArray
     rounding: AnyArray
+
+
+def insertion_of(rows: PackedRows, y: AnyArray, min_size: AnyArray) -> Insertion:
+    """The packed `y` of one response, ready to have changes put in one at a time."""
+    where = rows.anchor, rows.log_prior > -np.inf, rows.count, min_size
+    return Insertion(y[:, 0], rows.basis, rows.effects, rows.root, *where)
 
 
 def pack_rows(design: Design, split_weights: AnyArray, most_seasons: int = 12) -> PackedRows:

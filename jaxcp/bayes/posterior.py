@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from jaxcp.bayes.adequacy import check_assumptions
+from jaxcp.bayes.exact.collapsed import solve_coupled
 from jaxcp.bayes.exact.evidence import solve_one_change
 from jaxcp.bayes.exact.partition_sum import solve_partitions
 from jaxcp.bayes.grid_posterior import GridPosterior
@@ -24,8 +25,10 @@ from jaxcp.resampling.seeds import seed_words
 from jaxcp.results.base import place
 from jaxcp.results.influence import REMEDY, Verdict, check_influence, verdict_of_posterior
 from jaxcp.results.posterior import Posterior, from_log_odds
+from jaxcp.warnings import warn
 
 _LEAST_DRAWS = 10
+_MUCH = 0.2
 
 
 @documented
@@ -58,7 +61,8 @@ def posterior(
         What the series would look like with no change, and which terms may change. By default a
         level with AR(1) errors, or for counts with independent ones.
     max_changes : int
-        The most changes that there may be. More than 1 needs an exact posterior.
+        The most changes that there may be. More than 1 needs normal errors of order 1 at most,
+        or an exact posterior.
 
     Returns
     -------
@@ -94,6 +98,11 @@ def answer(request: Request) -> Posterior:
     found = _solve(request)
     result = _labelled(request, found)
     check_assumptions(request, result)
+    if request.max_changes > 1 and (held := result.n_changes_probs.iloc[-1]) > _MUCH:
+        warn(
+            f"the cap of max_changes={request.max_changes} holds {held:.0%} of the posterior, so "
+            "there may be more changes; raise it"
+        )
     if request.family in ("normal", "poisson"):
 
         def again(fewer: Sample) -> Verdict:
@@ -126,6 +135,8 @@ def _solve(request: Request) -> GridPosterior:
         from jaxcp.bayes.sampled.nuts import solve_by_nuts  # numpyro is slow to import
 
         return solve_by_nuts(request)
+    if request.method == "gibbs":
+        return solve_coupled(request)
     if request.max_changes > 1 or request.family != "normal":
         return solve_partitions(request)
     return solve_one_change(request)
@@ -168,6 +179,7 @@ def _labelled(request: Request, found: GridPosterior) -> Posterior:
         grid_splits=best,
         components=request.components,
         states=request.states,
+        _places=found.location_probs[None] if found.places is None else found.places[: len(best)],
         _regimes=partial(fit_family, request, found, best),
         _solve_again=partial(_solve_again, request),
         _to_arviz=partial(_to_arviz, request, found),

@@ -37,6 +37,9 @@ class Prior:
         Relative weights on the last label before a change. Labels that a mapping or Series
         leaves out have weight 1; an array has a weight for each row of y. A label whose value is
         missing passes its weight to the last observation before it.
+    n_changes : sequence of float, optional
+        Relative weights for 1, 2, ... changes, given that there is one. By default 1 / m! for m
+        changes. Equal weights, such as ``[1] * max_changes``, tend to find too many.
 
     Examples
     --------
@@ -48,6 +51,7 @@ class Prior:
     effect_size: float = 1.0
     odds: float = 1.0
     location_weights: Any = None
+    n_changes: Any = None
 
     def __post_init__(self) -> None:
         if not 1e-3 <= checks.real_number("effect_size", self.effect_size) <= 1e3:
@@ -60,10 +64,20 @@ class Prior:
         object.__setattr__(self, "effect_size", float(self.effect_size))
         object.__setattr__(self, "odds", float(self.odds))
         object.__setattr__(self, "location_weights", _checked_weights(self.location_weights))
+        if self.n_changes is not None:
+            weights = as_floats("n_changes", self.n_changes)
+            if weights.ndim != 1 or not np.all(weights >= 0) or not weights.any():
+                raise ValueError(
+                    "n_changes must be weights for 1, 2, ... changes: "
+                    "none negative or missing, and not all zero"
+                )
+            object.__setattr__(self, "n_changes", tuple(weights.tolist()))
 
     def __repr__(self) -> str:
         weights = self.location_weights
         rest = "" if weights is None else f", location_weights=<{len(weights)} given>"
+        if self.n_changes is not None:
+            rest += f", n_changes=({', '.join(f'{weight:g}' for weight in self.n_changes)})"
         return f"Prior(effect_size={self.effect_size:g}, odds={self.odds:g}{rest})"
 
 
@@ -100,6 +114,26 @@ def split_weights(design: Design, axis: Axis, prior: Prior) -> np.ndarray:
             )
         weights /= weights.max()
     return weights / weights.sum()
+
+
+def log_count_weights(prior: Prior, totals: np.ndarray) -> np.ndarray:
+    """For 1, 2, ... changes, what turns a partition's location weights into its log probability.
+
+    That is given a change. `totals` holds the log of those weights, summed over partitions.
+    """
+    most, weights = len(totals), prior.n_changes
+    if weights is not None and len(weights) < most:
+        raise ValueError(
+            f"the prior's n_changes has {len(weights)} weights, but max_changes={most}"
+        )
+    with np.errstate(divide="ignore"):
+        logs = (
+            -np.log(np.arange(most) + 1.0).cumsum() if weights is None else np.log(weights[:most])
+        )
+    logs[totals == -np.inf] = -np.inf
+    if logs.max() == -np.inf:
+        raise ValueError(f"the prior's n_changes is zero for each count that fits, up to {most}")
+    return logs - np.logaddexp.reduce(logs) - np.where(totals > -np.inf, totals, 0)
 
 
 def gamma_shape(effect_size: Any) -> Any:

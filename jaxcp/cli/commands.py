@@ -44,10 +44,12 @@ def test(y: Any, model: Model | None, options: Options) -> Any:
 
 def segment(y: Any, model: Model | None, options: Options) -> Any:
     """``jaxcp segment``."""
-    own = given(options, *_EFFORT, "method", "n_changes", "max_changes", "alpha")
+    own = given(options, *_EFFORT, "method", "n_changes", "max_changes", "alpha", "min_share")
     rest = {name: value for name, value in options.items() if name not in own}
     if "n_changes" in options:
         refuse(options, ("alpha",), "has no effect with --n-changes")
+    if "min_share" in options:
+        refuse(options, ("alpha", *_EFFORT), "has no effect with --min-share, as no test is run")
     if given(rest, "test", *_OF_TESTS):
         own["test"] = _one_test(y, model, rest)
     result = jaxcp.segment(y, model, **own)

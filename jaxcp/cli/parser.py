@@ -124,7 +124,8 @@ def _add_search(add: Any) -> None:
     add("--method", choices=("auto", "optimal", "binary"), help="default: optimal where it applies")
     add("--n-changes", type=int, metavar="N", help="find exactly so many")
     add("--max-changes", type=int, metavar="N", help="find at most so many")
-    add("--alpha", type=float, metavar="LEVEL", help="the level of each test; default: 0.05")
+    add("--alpha", type=float, metavar="LEVEL", help="the rate of false alarms; default: 0.05")
+    add("--min-share", type=float, metavar="SHARE", help="keep the changes that explain this much")
 
 
 def number(text: str) -> float:

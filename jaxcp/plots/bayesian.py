@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from jaxcp.data.states import count_moves, fit_chains
 from jaxcp.plots.canvas import Panel, stacked
 from jaxcp.plots.ruler import Ruler, split_rows
-from jaxcp.plots.series import after, series_panel
+from jaxcp.plots.series import after, series_panel, shade_intervals
 from jaxcp.plots.style import GREY, INK, PALE, VERMILION, legend, literal, probability
 from jaxcp.plots.transitions import table_panels
 from jaxcp.results.posterior import Posterior
@@ -72,9 +72,12 @@ def count_panel(result: Posterior) -> Panel:
 def _draw_location(result: Posterior, ax: Axes) -> None:
     ruler, probs = Ruler(result.problem.sample.axis), result.location_probs
     x, heights = ruler.x[split_rows(result.problem, probs.index)], probs.to_numpy()
-    inside = probs.index.isin(result.credible_set())
+    inside, named = probs.index.isin(result.credible_set()), "95% credible set"
+    if len(result.n_changes_probs) > 2:
+        inside, named = np.ones(len(x), bool), ""
+        shade_intervals(result.changes, VERMILION, ruler, ax)
     width = 1.0 if ruler.scattered else np.clip(250 / len(ruler.x), 0.8, 4)
-    for chosen, colour, label in ((~inside, GREY, ""), (inside, VERMILION, "95% credible set")):
+    for chosen, colour, label in ((~inside, GREY, ""), (inside, VERMILION, named)):
         bars = np.flatnonzero(chosen)
         if len(bars) > _MOST_BARS:
             bins = (x[bars] - x[0]) * _MOST_BARS // np.ptp(x)

@@ -1,29 +1,21 @@
 """The data with the fit in each regime."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from jaxcp.data.model import changes_variance
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import RegimeFit
-from jaxcp.plots.canvas import Panel, stacked
+from jaxcp.plots.canvas import Panel
 from jaxcp.plots.ruler import Ruler, broken_line
 from jaxcp.plots.style import BLUE, GREY, legend, literal, look
 from jaxcp.results.base import Result
-from jaxcp.results.segmentation import Segmentation
 
 _MOST_COMPONENTS = 3
 _MOST_LOCATIONS_NAMED = 3
-
-
-def plot_segmentation(result: Segmentation, ax: Any) -> Figure:
-    """The figure of `Segmentation.plot`."""
-    panel = series_panel(result, result._prepared, result._regimes, after("change", result))
-    return stacked(ax, literal(result._title(), 70), [panel._replace(height=2.6)])
 
 
 def after(noun: str, result: Result) -> str:
@@ -41,6 +33,7 @@ def series_panel(
     regimes: RegimeFit,
     note: str,
     colour: str = BLUE,
+    overlay: Callable[[Ruler, Axes], None] | None = None,
 ) -> Panel:
     """The series, scores or states of `prepared`, with the result's changes named by `note`."""
     ruler = Ruler(prepared.sample.axis)
@@ -54,6 +47,8 @@ def series_panel(
             _draw_scores(ax, ruler, prepared, regimes, spans)
         else:
             _draw_series(ax, ruler, prepared, regimes, spans, colour)
+        if overlay is not None:
+            overlay(ruler, ax)
         ruler.mark(ax, result.splits, note)
         ruler.label(ax)
         legend(ax, None if result.splits else note)
@@ -61,6 +56,18 @@ def series_panel(
             ax.set_title(note, loc="left", fontsize="small")
 
     return Panel("series", draw, 2.2)
+
+
+def shade_intervals(changes: pd.DataFrame, colour: str, ruler: Ruler, ax: Axes) -> None:
+    """A band for each row of a result's `changes`."""
+    labels = ruler.axis.labels
+    for i, change in enumerate(changes.itertuples()):
+        # Names may repeat, so take the row with each label that is nearest to the change.
+        rows = (np.flatnonzero(labels == label) for label in (change.first, change.last))
+        low, high = (
+            ruler.x[ruler.axis.rows[a[np.abs(a - change.split + 1).argmin()]]] for a in rows
+        )
+        ax.axvspan(low, high, color=colour, alpha=0.18, lw=0, label=None if i else "95% interval")
 
 
 def _spans(prepared: PreparedSeries, splits: Sequence[int]) -> list[slice]:

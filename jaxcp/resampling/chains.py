@@ -84,7 +84,8 @@ class LongChain(Null):
     def draw(self, streams: Streams) -> Array:
         assert self.mixture is not None and self.counts is not None
         dtype, arrivals = self.codes.dtype, self.counts.sum(axis=0, keepdims=True)
-        table = jnp.where(self.counts.sum(axis=1, keepdims=True) > 0, self.counts, arrivals)
+        # Half a move more from each state, so that one which was never left is no trap.
+        table = self.counts + arrivals / (2 * arrivals.sum())
         limits, lags = _cumulative_shares(table), jnp.cumsum(self.mixture)[:-1]
 
         def step(past: Array, t: Array) -> tuple[Array, Array]:

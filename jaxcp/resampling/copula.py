@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.errors.autoregression import BURN_IN, ArErrors, Autoregression
@@ -18,13 +18,13 @@ from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.kernels.numerics.regression import Regression
-from jaxcp.kernels.numerics.rounding import piled_share
+from jaxcp.kernels.numerics.rounding import LEAST_PILE, piled_share
 from jaxcp.kernels.numerics.running import lagged
+from jaxcp.kernels.numerics.scores import normal_scores, skewness
 from jaxcp.resampling.nulls import Innovations, Null, normal_like
 from jaxcp.resampling.pool import take
 from jaxcp.resampling.streams import Streams
 
-_LEAST_PILE = 0.1
 # In standard errors: of the skewness, and of the link between the level and the noise.
 _SKEWED, _LINKED = 3.0, 1.5
 
@@ -50,7 +50,7 @@ class Copula(Null):
     def fitted(self) -> "Copula":
         usual, pool, observed = self.usual.fitted(), self.usual.pool, self.usual.weight > 0
         ordered = jnp.sort(jnp.where(observed, self.y, jnp.inf))
-        scores = jnp.where(observed, _normal_scores(ordered, self.y, pool.count), 0)
+        scores = jnp.where(observed, normal_scores(ordered, self.y, pool.count), 0)
         # Ties hide the rest of the scores' variance, and weaken all that is fitted to them.
         seen = jnp.sum(scores**2) / pool.count
         e, root = self.regression.residuals(scores * self.root), jnp.where(observed, self.root, 1)
@@ -58,7 +58,7 @@ class Copula(Null):
         unexplained = jnp.sum(e**2) / pool.count + jnp.finfo(e.dtype).eps
         variance = jnp.maximum(1 - jnp.sum(mean**2) / pool.count, unexplained)
         spread = jnp.sqrt(pool.mean_square(e, 1)[1:] * variance / unexplained) / root
-        chosen, process = piled_share(self.y, observed) >= _LEAST_PILE, None
+        chosen, process = piled_share(self.y, observed) >= LEAST_PILE, None
         if self.errors is not None:
             kappa = self.errors.fit(e[:, None], self.usual.slow_columns).kappa
             process = Autoregression(kappa.at[0].set(_unweakened(kappa[0], seen)))
@@ -71,7 +71,7 @@ class Copula(Null):
         """Whether the noise follows the level, with a skew that the `latent` residuals lack."""
         assert usual.process is not None and self.usual.errors is not None
         e, count = self.usual.values, usual.pool.count
-        skew, left = (jnp.abs(_skewness(a, count)) for a in (e, latent))
+        skew, left = (jnp.abs(skewness(a, count)) for a in (e, latent))
         size = jnp.abs(usual.process.whiten(e[:, None], self.usual.errors.neighbours)[:, 0])
         link = jnp.abs(_correlation(size, lagged(latent), usual.weight)) * jnp.sqrt(count)
         return (skew > _SKEWED * jnp.sqrt(6 / count)) & (left < skew / 2) & (link > _LINKED)
@@ -92,21 +92,10 @@ class Copula(Null):
         return time.map(value)
 
 
-def _normal_scores(ordered: Array, y: Array, count: Array) -> Array:
-    """The mean of a standard normal variable over the ranks that each value of y holds."""
-    low, high = (jnp.searchsorted(ordered, y, side).astype(y.dtype) for side in ("left", "right"))
-    below, above = (jnp.exp(-(ndtri(rank / count) ** 2) / 2) for rank in (low, high))
-    return (below - above) * count / (jnp.maximum(high - low, 1) * (2 * jnp.pi) ** 0.5)
-
-
 def _unweakened(correlation: Array, seen: Array) -> Array:
     """The ρ for which scores with ties have this correlation: about seen ρ + (1 - seen) ρ²."""
     root = jnp.sqrt(jnp.maximum(seen**2 + 4 * (1 - seen) * correlation, seen**2))
     return 2 * correlation.clip(-0.95 * seen) / (seen + root)
-
-
-def _skewness(e: Array, count: Array) -> Array:
-    return jnp.sum(e**3) * jnp.sqrt(count) / (jnp.sum(e**2) ** 1.5 + jnp.finfo(e.dtype).tiny)
 
 
 def _correlation(a: Array, b: Array, weight: Array) -> Array:

@@ -7,14 +7,13 @@ series that meet the assumption.
 import numpy as np
 
 from jaxcp.data.axis import Axis
-from jaxcp.kernels.numerics.rounding import piled_share
+from jaxcp.kernels.numerics.rounding import LEAST_PILE, piled_share
 from jaxcp.results.base import show
 from jaxcp.results.diagnostics import notable_autocorrelation
 
 # Standard errors past which a departure is not taken for chance.
 SURE = 3.0
 _UNEVEN_DEVIANCE, _LEAST_SIDE, _LEAST_RATIO = 28.0, 5, 1.5
-_LEAST_PILE = 0.1
 
 
 def of_errors(e: np.ndarray, axis: Axis, errors: object) -> str | None:
@@ -78,13 +77,13 @@ def uneven_noise(e: np.ndarray, axis: Axis) -> str | None:
         return None
     label = show(axis.labels_before([rows[sizes[i]] + 1])[0])
     when = f"up to {label} as after" if early[i] > late[i] else f"after {label} as before"
-    return f"the noise is {ratio:.1f} times as large {when}"
+    return f"the noise is {f'{ratio:.1f}' if ratio < 100 else 'over 100'} times as large {when}"
 
 
 def non_normality(y: np.ndarray, e: np.ndarray, jarque_bera: float) -> str | None:
     """A pile of y at a limit, or skew and tails with a larger Jarque-Bera statistic than this."""
     seen = ~np.isnan(e)
-    if (share := piled_share(y, seen)) >= _LEAST_PILE:
+    if (share := piled_share(y, seen)) >= LEAST_PILE:
         return f"{share + 1 / seen.sum():.0%} of the values are piled at a limit"
     z = e[seen] / (np.abs(e[seen]).max() or 1.0)
     z = z / (z.std() or 1.0)

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+INTERVAL_HEADINGS = {"location": "last before", "first": "95% from", "last": "to"}
+
 
 class Report:
     """Shows a title, headline figures and tables, as text and as HTML."""
@@ -140,3 +142,11 @@ def plain(value: Any) -> Any:
 
 def _as_text(table: pd.DataFrame) -> pd.DataFrame:
     return table.astype(object).map(show)
+
+
+def changes_table(axis: Any, grid_splits: Any, ends: Any) -> pd.DataFrame:
+    """A row for each change, from its grid split and the two that end its interval."""
+    first, last = np.reshape(ends, (-1, 2)).T
+    columns = {"location": grid_splits, "first": first, "last": last}
+    labels = {name: axis.labels_before(splits) for name, splits in columns.items()}
+    return pd.DataFrame({"split": axis.caller_splits(grid_splits)} | labels)

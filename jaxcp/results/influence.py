@@ -7,7 +7,7 @@ repeated with gaps in their place, which needs no new program.
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -55,19 +55,28 @@ NO_VARIATION = ("constant", "perfect fit")
 NOTHING_LEFT = Verdict(-math.inf, (), "no variation at all")
 
 
-def strayness(e: np.ndarray) -> np.ndarray:
-    """How far each residual lies from its neighbours, or 0 if not far; by column, with no gaps."""
+def deviations(e: np.ndarray, window: int = _WINDOW) -> np.ndarray:
+    """Each row of e less the median of the `window` of rows about it."""
+    window = min(window, len(e) - 1 + len(e) % 2)
+    medians = np.sort(sliding_window_view(e, window, axis=0), axis=-1)[..., window // 2]
+    return e - medians[np.clip(np.arange(len(e)) - window // 2, 0, len(medians) - 1)]
+
+
+def strayness(e: np.ndarray, far: float = _FAR, scale: Any = 1.0) -> np.ndarray:
+    """How far each residual lies from its neighbours, or 0 if not `far`; by column, with no gaps.
+
+    `scale` is that of the noise at each row, up to a factor.
+    """
     if len(e) < 3 * _WINDOW:
         return np.zeros(e.shape)
-    medians = np.sort(sliding_window_view(e, _WINDOW, axis=0), axis=-1)[..., _WINDOW // 2]
-    medians = medians[np.clip(np.arange(len(e)) - _WINDOW // 2, 0, len(medians) - 1)]
     # The noise is judged from successive differences, less the few that strays or a step make.
-    squares = np.sort(np.diff(e, axis=0) ** 2, axis=0)
+    squares = np.sort((np.diff(e, axis=0, prepend=0) / scale)[1:] ** 2, axis=0)
     kept = len(squares) - max(_WINDOW, len(e) // 50)
     lost = 1 - kept / len(squares)
     noise = np.sqrt(squares[:kept].mean(axis=0) / 2) / (1 - lost**0.8)  # as for normal values
-    distance = np.abs(e - medians) / (noise + 1e-9 * np.abs(e).max(axis=0) + np.finfo(float).tiny)
-    return np.where(distance > _FAR + np.log10(max(len(e) / 100, 1)) / 2, distance, 0)
+    noise += 1e-9 * np.abs(e).max(axis=0) + np.finfo(float).tiny
+    distance = np.abs(deviations(e) / scale) / noise
+    return np.where(distance > far + np.log10(max(len(e) / 100, 1)) / 2, distance, 0)
 
 
 def strays_among(distances: np.ndarray, observed: np.ndarray) -> np.ndarray:
@@ -88,9 +97,12 @@ def what_differs(
     before = np.cumsum(observed)
     first, second = (before[np.array(one.splits, int) - 1] for one in (given, without))
     near = max(_LEAST_MOVED, _SHARE_MOVED * before[-1])
-    moved = len(first) != len(second) or np.abs(first - second).max() > near
+    moved = len(first) != len(second) or np.abs(first - second).max(initial=0) > near
     # With no evidence of a change its location is unsteady anyway, unless a stray has drawn it.
-    drawn = len(second) and np.abs(first[:, None] - before[strays]).min() <= _LEAST_MOVED
+    drawn = (
+        len(second)
+        and np.abs(first[:, None] - before[strays]).min(initial=before[-1]) <= _LEAST_MOVED
+    )
     return "location" if moved and (min(given.support, without.support) > 0 or drawn) else None
 
 
@@ -125,7 +137,8 @@ def check_influence(
     both = [
         verdict.words
         if difference == "verdict"
-        else "a best split after " + ", ".join(map(show, sample.axis.labels_before(verdict.splits)))
+        else "a best split after "
+        + (", ".join(map(show, sample.axis.labels_before(verdict.splits))) or "no label")
         for verdict in (given, without)
     ]
     them = "it" if one else "them"

@@ -13,7 +13,14 @@ from jaxcp.data.components import Components
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import RegimeFit
 from jaxcp.glossary import documented
-from jaxcp.results.base import Result, show, show_probability, show_runs
+from jaxcp.results.base import (
+    INTERVAL_HEADINGS,
+    Result,
+    changes_table,
+    show,
+    show_probability,
+    show_runs,
+)
 from jaxcp.results.deferred import DeferredField
 from jaxcp.results.wording import in_words, model_facts
 
@@ -21,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _EFFECT_SIZES = (0.25, 0.5, 1, 2, 4)
+_METHOD_NAMES = {"exact": "exact", "nuts": "NUTS", "gibbs": "Gibbs"}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -43,7 +51,8 @@ class Posterior(Result):
         1 for one change, and to their expected number for several.
     n_changes_probs : Series
         The probability of 0, 1, ... changes.
-    method : {"exact", "nuts"}
+    method : {"exact", "nuts", "gibbs"}
+        The last samples several changes in regimes that join or share terms.
     family : str
     errors : str
         The dependence between observations that was modelled, such as "AR(1)".
@@ -74,6 +83,7 @@ class Posterior(Result):
     grid_splits: tuple[int, ...]
     components: Components | None
     states: tuple[Any, ...]
+    _places: np.ndarray  # for each of `splits`, its probability at each split of the grid
     _regimes: DeferredField = DeferredField()
     _solve_again: Callable[[float], float]  # the log Bayes factor under another effect size
     _to_arviz: Callable[[bool], Any]
@@ -82,6 +92,18 @@ class Posterior(Result):
     def change_probs(self) -> pd.Series:
         """The probability of a change just after each label, allowing that there may be none."""
         return (self.location_probs * self.prob_change).rename("probability of a change")
+
+    @property
+    def changes(self) -> pd.DataFrame:
+        """Each change's `split` and `location`, and the `first` and `last` of its 95% interval.
+
+        The intervals have equal tails, and are given that there are just this many changes.
+        """
+        held = np.cumsum(self._places, axis=1)
+        ends = np.stack(
+            [(held < tail * held[:, -1:]).sum(axis=1) + 1 for tail in (0.025, 0.975)], 1
+        )
+        return changes_table(self.problem.sample.axis, self.grid_splits, ends)
 
     @property
     def regimes(self) -> RegimeFit | None:
@@ -94,7 +116,10 @@ class Posterior(Result):
 
     @documented
     def credible_set(self, level: float = 0.95) -> pd.Index:
-        """The fewest labels that hold `level` of `location_probs`, in order."""
+        """The fewest labels that hold `level` of `location_probs`, in order.
+
+        This pools several changes; `changes` has an interval for each.
+        """
         level = checks.probability("level", level)
         probs = self.location_probs.to_numpy()
         ranked = np.argsort(-probs, kind="stable")
@@ -162,10 +187,12 @@ class Posterior(Result):
     def _title(self) -> str:
         most = len(self.n_changes_probs) - 1
         changes = "one change" if most == 1 else f"up to {most} changes"
-        return f"Posterior for {changes} ({'exact' if self.method == 'exact' else 'NUTS'})"
+        return f"Posterior for {changes} ({_METHOD_NAMES[self.method]})"
 
     def _facts(self) -> dict[str, str]:
-        error = f" ± {self.prob_change_se:.2g}" if self.method == "nuts" else ""
+        error = (
+            f" ± {self.prob_change_se:.2g}" if self.prob_change_se or self.method == "nuts" else ""
+        )
         facts = {
             "probability of a change": show_probability(self.prob_change) + error,
             "log Bayes factor": show(self.log_bayes_factor),
@@ -186,12 +213,16 @@ class Posterior(Result):
         return facts
 
     def _tables(self) -> list[pd.DataFrame]:
-        return [self.n_changes_probs.to_frame().T] if len(self.n_changes_probs) > 2 else []
+        if len(self.n_changes_probs) == 2:
+            return []
+        changes = self.changes.rename(columns=INTERVAL_HEADINGS)
+        return [self.n_changes_probs.round(4).to_frame().T] + [changes] * len(changes[:1])
 
     def _contents(self) -> dict[str, Any]:
         names = ("method", "family", "errors", "prob_change", "prob_change_se", "log_bayes_factor")
         return {name: getattr(self, name) for name in names} | {
             "model": in_words(self.problem),
+            "changes": self.changes,
             "credible_set": self.credible_set(),
             "credible_interval": self.credible_interval(),
             "location_probs": self.location_probs,

@@ -7,12 +7,15 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.glossary import documented
-from jaxcp.results.base import show
+from jaxcp.results.base import INTERVAL_HEADINGS, show
+from jaxcp.results.deferred import DeferredField
 from jaxcp.results.fitted import FittedResult
 from jaxcp.results.wording import in_words, model_facts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_NAMED = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -23,15 +26,29 @@ class Segmentation(FittedResult):
     ----------
     method : {"optimal", "binary"}
     changes : DataFrame
-        Each change's `split`, `location` and the `pvalue` of the test that kept it, where one did.
-        The data chose the stretch that each test saw, so take these as a guide.
+        Each change's `split` and `location`, the `first` and `last` labels of its 95% interval, and
+        the `pvalue` of a test of it, unless the count or `min_share` was given. The data chose the
+        stretch that each test saw, so take these p-values as a guide.
+    path : DataFrame
+        By number of changes, the best `splits`, their `rss` and the `criterion` that was minimised.
+        For binary segmentation the criterion is the p-value of the latest change.
     notes : tuple of str
-        What else the search found, such as a smooth trend.
+        What else the search found, such as skew, or a smooth trend that fits better.
     """
 
     method: str
-    changes: pd.DataFrame
+    changes: DeferredField = DeferredField()
+    path: DeferredField = DeferredField()
     notes: tuple[str, ...]
+    _outliers: Any = ()  # grid rows
+    _curve: np.ndarray | None = None  # the smooth trend that fits better, on the grid
+
+    @property
+    def outliers(self) -> pd.Series:
+        """The values that the search and the fit gave no weight, by label."""
+        sample, rows = self._prepared.sample, np.array(self._outliers, int)
+        values = sample.values.reshape(len(sample.axis), -1)[rows, 0]
+        return pd.Series(values, sample.axis.labels_before(rows + 1), name="outlier")
 
     @property
     def n_changes(self) -> int:
@@ -40,15 +57,23 @@ class Segmentation(FittedResult):
 
     @property
     def rss(self) -> float:
-        """The residual sum of squares."""
-        return float(np.nansum(self._regimes.residuals**2))
+        """The residual sum of squares, with any weights and without `outliers`."""
+        e = self._prepared.design.weighted(self._regimes.residuals)
+        return float(np.nansum(np.delete(e, np.array(self._outliers, int), axis=0) ** 2))
 
     @documented
     def plot(self, ax: Any = None) -> "Figure":
-        """Draw the series with its changes and the fit in each regime, on `ax` if given."""
-        from jaxcp.plots.series import plot_segmentation
+        """Draw the series with its changes, their intervals, the fit and any outliers."""
+        from jaxcp.plots.segmentation import plot_segmentation
 
         return plot_segmentation(self, ax)
+
+    @documented
+    def plot_path(self, ax: Any = None) -> "Figure":
+        """Draw `path`: each count's changes on one Axes, and its criterion on a second."""
+        from jaxcp.plots.segmentation import plot_path
+
+        return plot_path(self, ax)
 
     def _title(self) -> str:
         return f"Segmentation of {self._subject()} ({self.method})"
@@ -58,12 +83,16 @@ class Segmentation(FittedResult):
             "changes after": ", ".join(map(show, self.locations)) or "none",
             **model_facts(self._prepared),
         }
+        if len(self._outliers):
+            named = [show(label) for label in self.outliers.index[:_MOST_NAMED]]
+            more = len(self._outliers) - len(named)
+            facts["outliers set aside"] = ", ".join(named) + f" and {more} more" * (more > 0)
         return facts | ({"note": " ".join(self.notes)} if self.notes else {})
 
     def _tables(self) -> list[pd.DataFrame]:
-        tested = self.changes["pvalue"].notna().any()
-        return [self._fit_table(), self.changes] if tested else [self._fit_table()]
+        changes = self.changes.dropna(axis=1, how="all").rename(columns=INTERVAL_HEADINGS)
+        return [changes, self._fit_table()] if self.splits else [self._fit_table()]
 
     def _contents(self) -> dict[str, Any]:
-        names = ("method", "n_changes", "rss", "changes", "fit", "notes")
+        names = ("method", "n_changes", "rss", "changes", "path", "outliers", "fit", "notes")
         return {name: getattr(self, name) for name in names} | {"model": in_words(self._prepared)}

@@ -74,22 +74,145 @@ def test_partial_change_agrees_with_the_single_change_scan():
         (3.0 * ((T >= 0.3) & (T < 0.7)), (60, 140)),
         (4 * np.floor(4 * T), (50, 100, 150)),
         (6 * (np.floor(10 * T) % 2), tuple(range(20, 200, 20))),
-        (6 * T + 5 * (T >= 0.4), (80,)),
-        (8 * T, ()),
-        (12 * (T - 0.3) ** 2, ()),
-        (3 * np.sin(4 * np.pi * T), ()),
     ],
-    ids=["up and back", "stairs", "many", "step on a trend", "line", "parabola", "waves"],
+    ids=["up and back", "stairs", "many"],
 )
-def test_default_counts_steps_and_leaves_smooth_trends_whole(mean, splits):
-    results = [segment(mean + noise(seed)) for seed in range(10)]
-    right = [r for r in results if r.n_changes == len(splits)]
-    assert (
-        len(right) >= 7
-    )  # about 95% are right, and 4 wrong in 10 would then be a 1 in 1,000 event
+def test_default_counts_steps(mean, splits):
+    right = [r for seed in range(10) if (r := segment(mean + noise(seed))).n_changes == len(splits)]
+    assert len(right) >= 7  # about 95% are right; 4 wrong in 10 would be a 1 in 1,000 event
     assert np.median([r.splits for r in right], axis=0) == pytest.approx(splits, abs=1)
-    if not splits:
-        assert all("smooth trend" in r.notes[0] for r in right)
+
+
+@pytest.mark.parametrize("mean", [8 * T, 24 * (T - 0.3) ** 2, 3 * np.sin(4 * np.pi * T)])
+def test_a_smooth_curve_that_fits_better_is_noted_and_drawn(mean):
+    result = segment(mean + noise(0))
+    assert "smooth trend" in result.notes[-1]
+    (curve,) = (a for a in result.plot().axes[0].lines if "smooth" in a.get_label())
+    assert np.std(curve.get_ydata() - mean) < 0.4
+
+
+def test_a_staircase_keeps_its_steps_though_a_line_fits_better():
+    result = segment(
+        np.repeat(np.arange(15.0), 10) + 0.3 * np.random.default_rng(0).normal(size=150)
+    )
+    assert result.splits == pytest.approx(range(10, 150, 10), abs=1)
+    assert len(result.fit) == 15 and "degree 1" in result.notes[0]
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda g: (g.random(N) < 0.3) * g.gamma(0.7, 8, N),
+        lambda g: g.lognormal(size=N),
+        lambda g: g.standard_t(3, N),
+        lambda g: g.normal(size=N) + 8 * (g.random(N) < 0.02),
+        lambda g: g.normal(size=N) * np.where(T < 0.2, 4, 1),
+    ],
+    ids=["rain", "lognormal", "t(3)", "outliers", "a noisy start"],
+)
+def test_awkward_noise_neither_makes_changes_nor_hides_them(draw):
+    series = [draw(np.random.default_rng(seed)) for seed in range(60)]
+    assert sum(segment(y).n_changes > 0 for y in series) <= 8  # 5%, and three standard errors
+    found = [segment(y + 4 * (T >= 0.6)).splits for y in series]
+    assert sum(any(abs(k - 120) <= 3 for k in splits) for splits in found) >= 52
+
+
+def test_outliers_are_listed_marked_and_left_out_of_the_fit():
+    y = pd.Series(3.0 * (T >= 0.5) + noise(0), range(1801, 2001))
+    clean = y.drop([1830, 1999])
+    y[[1830, 1999]] = 50, -40
+    result = segment(y)
+    assert (result.locations, result.outliers.to_dict()) == ((1900,), {1830: 50, 1999: -40})
+    np.testing.assert_allclose(
+        result.fit["level"], [clean.loc[:1900].mean(), clean.loc[1901:].mean()]
+    )
+    assert result.rss == pytest.approx(result.path["rss"][1])
+    (marks,) = (a for a in result.plot().axes[0].lines if a.get_label() == "outlier")
+    assert marks.get_xdata().tolist() == [1830, 1999] and "1830, 1999" in repr(result)
+    with pytest.warns(jaxcp.CalibrationWarning, match="rests on .* 1830"):
+        segment(y, n_changes=2)
+
+
+@pytest.mark.parametrize(
+    ("model", "added"),
+    [
+        (Model(trend=1, continuous=True), lambda x, k: np.maximum(x - x[k - 1], 0)),
+        (Model(trend=1, changes="level"), lambda x, k: x >= x[k]),
+    ],
+    ids=["knots", "steps under a trend"],
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_coupled_splits_are_placed_together(model, added, seed):
+    rng = np.random.default_rng(seed)
+    x, y = np.sort(rng.uniform(0, 9, 32)), rng.normal(size=32).cumsum()
+
+    def rss(splits):
+        return np.linalg.lstsq(np.column_stack([x**0, x, *(added(x, k) for k in splits)]), y)[1][0]
+
+    for count in (2, 3):
+        every = [a for a in combinations(range(32), count) if min(np.diff([0, *a, 32])) >= 3]
+        result = segment(y, model, x=x, n_changes=count)
+        assert result.splits == min(every, key=rss)
+        assert result.rss == pytest.approx(rss(result.splits))
+
+
+def test_the_count_of_knots():
+    t = np.arange(100)
+    y = np.interp(t, [0, 30, 70, 99], [0, 15, 15, 0]) + 0.3 * np.random.default_rng(0).normal(
+        size=100
+    )
+    result = segment(y, Model(trend=1, continuous=True))
+    assert (result.method, result.locations) == ("optimal", (30, 70))
+
+
+def test_the_path_has_the_best_partition_for_each_count():
+    y = 3.0 * ((T >= 0.3) & (T < 0.7)) + noise(0)
+    result = segment(y)
+    path = result.path
+    assert path["criterion"].idxmin() == result.n_changes == 2
+    for count in range(5):
+        given = segment(y, n_changes=count)
+        assert (path["splits"][count], path["rss"][count]) == (
+            given.splits,
+            pytest.approx(given.rss),
+        )
+    assert len(result.plot_path().axes) == 2
+    assert segment(y, method="binary").path["splits"].map(len).tolist() == [0, 1, 2]
+
+
+def test_min_share_describes_and_claims_nothing():
+    y = np.repeat([0, 10, 11, 5], 50) + 0.3 * noise(0)
+    assert segment(y).n_changes == 3
+    result = segment(y, min_share=0.05)
+    assert result.splits == (50, 150) and "No change is claimed to be significant" in repr(result)
+    total = np.sum((y - y.mean()) ** 2)
+    assert result.path["criterion"].min() == pytest.approx(result.rss / total + 2 * 0.05)
+
+
+@pytest.mark.parametrize("method", ["optimal", "binary"])
+def test_each_change_has_an_interval_of_its_own(method):
+    y = np.repeat([0, 9, 7.5], [60, 70, 70]) + noise(1)
+    changes = segment(y, Model(errors="iid"), method=method).changes
+    assert changes.loc[0, ["first", "location", "last"]].tolist() == [59] * 3
+    assert 115 < changes["first"][1] <= 129 <= changes["last"][1] < 145
+    assert changes["first"][1] < changes["last"][1] and (changes["pvalue"] < 0.05).all()
+
+
+def test_intervals_cover():
+    mean, true, covered = 2.5 * (np.floor(4 * T) % 2), np.array([49, 99, 149]), []
+    for seed in range(80):
+        changes = segment(mean + noise(seed, 0.5), n_changes=3).changes
+        covered.append((changes["first"] <= true) & (true <= changes["last"]))
+    assert np.mean(covered) > 0.9
+
+
+def test_a_long_series_is_pruned_without_loss():
+    y = np.repeat([0, 4, 1, 5, 0, 2], [1000, 987, 20, 1993, 700, 1300]) + np.random.default_rng(
+        0
+    ).normal(size=6000)
+    result = segment(y)
+    assert result.splits == segment(y, n_changes=5).splits
+    assert (result.changes["pvalue"] < 0.05).all()
 
 
 def test_default_finds_nothing_in_persistent_noise():
@@ -150,17 +273,14 @@ def test_binary_segmentation_takes_other_tests():
         ({"n_changes": 1, "max_changes": 2}, "not both"),
         ({"method": "optimal", "test": "sic"}, "test"),
         ({"method": "optimal", "model": Model(changes="variance")}, "variance"),
-        ({"method": "optimal", "model": Model(trend=1, continuous=True)}, "continuous"),
+        ({"min_share": 0.1, "n_changes": 2}, "not both"),
+        ({"min_share": 0.1, "method": "binary"}, "min_share is for least squares"),
+        ({"min_share": 1}, "between 0 and 1"),
     ],
 )
 def test_refusals(options, cause):
     with pytest.raises(ValueError, match=cause):
         segment(noise(0), **options)
-
-
-def test_a_series_too_long_for_the_quadratic_search_is_refused_with_an_alternative():
-    with pytest.raises(ValueError, match="method='binary'"):
-        segment(np.random.default_rng(0).normal(size=200_000))
 
 
 def test_a_covariate_that_is_constant_between_two_changes_drops_neither():

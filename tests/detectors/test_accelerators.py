@@ -98,7 +98,15 @@ def test_the_blocks_for_many_series_lower(block, monkeypatch):
 
 
 def test_the_optimal_partition_lowers():
-    data = noise(30), noise(30, 2), np.ones(30), np.ones(30, bool), np.int32(3), np.int32([0, 30])
+    data = (
+        noise(30),
+        noise(30, 2),
+        np.ones(30),
+        np.ones(30, bool),
+        np.arange(1, 31),
+        np.int32(3),
+        np.int32([0, 30]),
+    )
     with jax.enable_x64(True):
         assert_lowers(partial(extend_search, degree=1), new_search(30, 2, 2), *data)
 

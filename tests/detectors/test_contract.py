@@ -4,6 +4,7 @@ import json
 import pickle
 import subprocess
 import sys
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -190,12 +191,12 @@ AWKWARD = {
 
 def awkward(name, y):
     y = np.where(np.isin(ROW, GAPS), np.nan, y)
-    return call(name, np.column_stack([y, NOISE[::-1]]) if name == "multivariate" else y)
+    with warnings.catch_warnings(action="ignore", category=jaxcp.CalibrationWarning):
+        return call(name, np.column_stack([y, NOISE[::-1]]) if name == "multivariate" else y)
 
 
 @pytest.mark.parametrize("name", NUMERIC)
 @pytest.mark.parametrize("kind", AWKWARD)
-@pytest.mark.filterwarnings("ignore:the .* rests on the outlying observation")
 def test_awkward_series_give_finite_results(name, kind):
     result = awkward(name, AWKWARD[kind])
     assert np.isfinite([result.statistic, *result.null_distribution]).all()

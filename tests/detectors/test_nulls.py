@@ -31,8 +31,8 @@ def largest_f(y):
 def test_each_null_has_the_distribution_of_its_recipe_in_numpy(null):
     # Skewed, and most variable at one end, so that the recipes differ from one another.
     y = np.exp(WHITE) * np.where(np.arange(N) < 6, 6, 1)
-    if null == "smooth":  # which would keep that noise in its place
-        y = np.exp(1.5 * WHITE)
+    if null == "smooth":  # which would keep that noise in its place, so deal the values out evenly
+        y = np.sort(y)[np.arange(N) * 23 % N]
     random, e, shape = np.random.default_rng(1), y - y.mean(), (20_000, N)
     draws = {
         "innovations": random.choice(e, shape),

@@ -1,127 +1,156 @@
-"""The least-squares partition of a series, for a given number of changes."""
+"""The least-squares partition of a series for each number of changes."""
 
-from dataclasses import replace
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcp.data.prepared import PreparedSeries
-from jaxcp.data.regimes import least_squares
+from jaxcp.bayes.packed import insertion_of, pack_rows
 from jaxcp.kernels.numerics.design import Design
-from jaxcp.kernels.numerics.regression import make_regression, residuals_once
-from jaxcp.kernels.search.partition import best_splits, extend_search, new_search
-from jaxcp.kernels.statistics.fmax import FScan, make_fscan
+from jaxcp.kernels.search.coupled import add_split, move_splits
+from jaxcp.kernels.search.insertion import UNUSED, Insertion
+from jaxcp.kernels.search.partition import MOST_ROWS, best_splits, extend_search, new_search
 from jaxcp.runtime.padding import pad_design, pad_rows, padded_length
-from jaxcp.runtime.programs import program, with_dtype
+from jaxcp.runtime.programs import program
 from jaxcp.runtime.threads import paced
 
-# The time grows with the square of (observations x changing coefficients).
-MOST_CELLS = 50_000
-_MOST_ROUNDS, _FIRST_CELLS = 20, 2**25
+_FIRST_CELLS = 2**25
+# A long series is pruned to the splits of the best partitions of overlapping blocks of its rows.
+_BLOCK, _OVERLAP, _COUNTS_KEPT = 1024, 32, (3, 12, 24)
+# Splits move in pairs up to this many changes, with as many trials as fit in so many rows.
+_MOST_PAIRED, _TRIALS, _TRIAL_ROWS, _MOST_PASSES = 8, 32, 2**15, 30
 
 Splits = tuple[int, ...]
 
 
-def check_size(prepared: PreparedSeries) -> None:
-    """Refuse a series too large for the quadratic search."""
-    n, q = prepared.sample.count, len(prepared.design.changing)
-    if n * q > MOST_CELLS:
-        raise ValueError(
-            f"the optimal partition takes at most {MOST_CELLS // q:,} observations when {q} "
-            f"coefficients change, and y has {n:,}; use method='binary', which is linear in n"
-        )
+class Path(NamedTuple):
+    """For 0, 1, ... changes, the grid splits and their weighted sum of squares."""
+
+    splits: list[Splits]
+    squares: np.ndarray
 
 
-def splits_by_count(
-    prepared: PreparedSeries, most: int, y: np.ndarray | None = None
-) -> list[Splits]:
-    """The grid splits for 0, 1, ... changes, up to `most` or as many as fit.
+class _Rows(NamedTuple):
+    """Packed rows, as `extend_search` takes them."""
 
-    Terms that do not change are first taken out of y at their no-change estimates.
-    """
-    design = prepared.design
-    rows = np.flatnonzero(design.observed)
-    y = _without_fixed_terms(prepared, ()) if y is None else y
-    can_start = np.concatenate([[True], design.admissible[rows[:-1]]])
-    degree = len(design.changing_of("level", "trend")) - 1
-    columns = design.columns[rows][:, design.changing]
-    # The search has room for 3, 6, 12, ... changes, so that a few programs serve all counts.
-    size, room = padded_length(len(y)), 3 * 2 ** ((most - 1) // 3).bit_length()
-    search = new_search(size, columns.shape[1], room)
-    data = [pad_rows(a, size) for a in (y[rows], columns, design.root[rows] ** 2, can_start)]
-    for part in paced(range(len(rows)), _FIRST_CELLS // (size * room * columns.shape[1]), size):
-        search = _extend(
-            search,
-            *data,
-            design.min_size,
-            np.array([part.start, part.stop], np.int32),
-            degree=degree,
-        )
-    found = best_splits(search, len(rows))[: most + 1]
-    return [tuple(int(rows[k - 1]) + 1 for k in splits) for splits in found]
+    y: np.ndarray
+    columns: np.ndarray
+    weights: np.ndarray
+    can_start: np.ndarray
+    size: np.ndarray
 
 
-def optimal_splits(prepared: PreparedSeries, count: int, start: Splits | None = None) -> Splits:
-    """The best `count` splits, from `start` if that is already the entry of `splits_by_count`.
+class Searcher:
+    """Finds partitions of y. The search is exact if every term changes and it does not `prune`."""
 
-    When every term changes this is exact. Otherwise the search alternates with refitting the
-    fixed terms, and with moving one split at a time, until neither helps.
-    """
-    if start is None:
-        room = prepared.sample.count // prepared.min_size - 1
-        found = splits_by_count(prepared, count) if count <= room else []
-        if len(found) <= count:
-            raise ValueError(
-                f"n_changes={count} does not fit: y has {prepared.sample.count} observations, and "
-                f"each regime needs min_size={prepared.min_size} and its own values of x"
+    def __init__(self, design: Design, y: np.ndarray, prune: bool) -> None:
+        self.design, self.y = design, y
+        seen = np.flatnonzero(design.observed)
+        self._after = np.r_[0, seen + 1]  # the grid split of each packed one
+        self._degree = len(design.changing_of("level", "trend")) - 1
+        fixed = design.columns[:, [j for j in range(len(design.terms)) if j not in design.changing]]
+        if fixed.size:  # these partitions are then only places to start from
+            shared = np.linalg.lstsq(design.weighted(design.columns), design.weighted(y))[0]
+            y = y - fixed @ np.delete(shared, design.changing)
+        can_start, size = np.r_[True, design.admissible[seen[:-1]]], np.arange(1, len(seen) + 1)
+        columns = design.columns[seen][:, design.changing]
+        self._rows = _Rows(y[seen], columns, design.root[seen] ** 2, can_start, size)
+        self._constant = 0.0
+        if prune and not design.continuous:
+            self._prune()
+
+    def path(self, most: int) -> Path:
+        """For up to `most` changes, or as many as fit."""
+        found: list[Any] = []
+        if not self.design.continuous:
+            found, squares = _partitions(self._rows, most, self.design.min_size, self._degree)
+            found = [self._rows.size[np.array(splits, int) - 1] for splits in found]
+            squares = squares + self._constant
+        if self.design.coupled:
+            found, squares = _coupled(insertion(self.design, self.y, padded=True), most, found)
+        return Path([tuple(self._after[np.array(a, int)].tolist()) for a in found], squares)
+
+    def _prune(self) -> None:
+        """Replace the rows between candidate splits by the triangle of their QR factorisation."""
+        rows, q, cuts = self._rows, self._rows.columns.shape[1], {0}
+        least = np.int32(min(self.design.min_size, 2 * q + 2))
+        for start in range(0, len(rows.y) - _OVERLAP, _BLOCK - _OVERLAP):
+            start = max(min(start, len(rows.y) - _BLOCK), 0)
+            block = _Rows(*(a[start : start + _BLOCK] for a in rows))
+            block = block._replace(
+                can_start=np.r_[True, block.can_start[1:]], size=block.size - start
             )
-        start = found[count]
-    splits = start
-    for _ in range(_MOST_ROUNDS * (len(prepared.design.changing) < len(prepared.columns))):
-        moved = _move_each(prepared, splits)
-        searched = splits_by_count(prepared, count, _without_fixed_terms(prepared, moved))[count]
-        if searched == splits:
+            found = _partitions(block, _COUNTS_KEPT[-1], least, self._degree)[0]
+            kept = (found[min(count, len(found) - 1)] for count in _COUNTS_KEPT)
+            cuts |= {start + split for splits in kept for split in splits}
+        edges = np.array([*sorted(cuts), len(rows.y)])
+        if len(cuts) * q > MOST_ROWS:
+            raise ValueError(
+                f"y is too long for the optimal partition when {q} coefficients change; use "
+                "method='binary', which is linear in n"
+            )
+        weighted = np.column_stack([rows.columns, rows.y]) * np.sqrt(rows.weights)[:, None]
+        triangles = np.array(
+            [pad_rows(np.linalg.qr(weighted[a:b], "r"), q + 1) for a, b in pairwise(edges)]
+        )
+        top, first = triangles[:, :q].reshape(-1, q + 1), np.arange(len(cuts) * q) % q == 0
+        self._rows = _Rows(top[:, q], top[:, :q], np.ones(len(top)), first, edges[1:].repeat(q))
+        self._degree, self._constant = -1, float(np.sum(triangles[:, q, q] ** 2))
+
+
+def insertion(design: Design, y: np.ndarray, padded: bool = False) -> Insertion:
+    """The series as the coupled search and the profiles take it."""
+    if padded:
+        design, y = pad_design(design), pad_rows(y)
+    rows = pack_rows(design, design.admissible.astype(float))
+    packed = np.where(rows.present, design.weighted(y)[rows.order], 0)
+    return insertion_of(rows, packed[:, None], design.min_size)
+
+
+def _room_for(count: int) -> int:
+    """3, 6, 12, ... changes, so that a few programs serve all counts."""
+    return 3 * 2 ** ((count - 1) // 3).bit_length()
+
+
+def _partitions(rows: _Rows, most: int, min_size: Any, degree: int) -> tuple[list[Any], np.ndarray]:
+    (n, q), room = rows.columns.shape, _room_for(most)
+    size = padded_length(n)
+    search, data = new_search(size, q, room), [pad_rows(a, size) for a in rows]
+    for part in paced(range(n), _FIRST_CELLS // (size * room * q), size):
+        span = np.array([part.start, part.stop], np.int32)
+        search = _extend(search, *data, min_size, span, degree=degree)
+    splits, squares = best_splits(search, n)
+    return splits[: most + 1], squares[: most + 1]
+
+
+def _coupled(series: Insertion, most: int, starts: list[Any]) -> tuple[list[Any], np.ndarray]:
+    """Grow each partition from the one before and from another start, and keep the better."""
+    found, squares = [np.zeros(0, int)], [float(series.fit(np.zeros(0, int)).squares)]
+    for count in range(1, most + 1):
+        room = _room_for(max(count, 6))
+        grown, left = _add(series, pad_rows(found[-1], room, UNUSED))
+        other = starts[count] if count < len(starts) else series.spaced(count)
+        tried = [grown[:count]] * bool(left < np.inf) + [other] * (other is not None and count > 1)
+        if not tried:
             break
-        splits = searched
-    return splits
+        if count > 1:
+            left, grown = min(
+                (_settle(series, splits, room) for splits in tried), key=lambda a: a[0]
+            )
+        found.append(grown[:count])
+        squares.append(float(left))
+    return found, np.array(squares)
 
 
-def with_changes(design: Design, splits: Splits) -> Design:
-    """The design in which `splits` are known changes of the changing terms."""
-    row, changing = np.arange(len(design.observed))[:, None], design.columns[:, design.changing]
-    columns = np.concatenate([design.columns, *(changing * (row >= k) for k in splits)], axis=1)
-    known = ("known",) * (len(splits) * len(design.changing))
-    return replace(design, columns=columns, terms=design.terms + known)
+def _settle(series: Insertion, splits: np.ndarray, room: int) -> tuple[float, np.ndarray]:
+    """Move the splits until that no longer helps."""
+    trials = min(_TRIALS, _TRIAL_ROWS // len(series.y)) if len(splits) <= _MOST_PAIRED else 1
+    splits, squares = pad_rows(np.asarray(splits, int), room, UNUSED), np.inf
+    for _ in range(_MOST_PASSES):
+        before, (splits, squares) = (splits, squares), _move(series, splits, trials=max(trials, 1))
+        if np.array_equal(splits, before[0]) or squares >= before[1]:
+            break
+    return float(squares), splits
 
 
-def _without_fixed_terms(prepared: PreparedSeries, splits: Splits) -> np.ndarray:
-    design = prepared.design
-    fixed = [j for j in range(len(design.terms)) if j not in design.changing]
-    if not fixed:
-        return prepared.y
-    matrix = with_changes(design, splits).columns
-    beta = least_squares(*(design.weighted(a)[design.observed] for a in (matrix, prepared.y)))
-    return prepared.y - design.columns[:, fixed] @ beta[fixed]
-
-
-_extend, _peak = program(extend_search), program(FScan.peak)
-
-
-def _move_each(prepared: PreparedSeries, splits: Splits) -> Splits:
-    """Put each split in turn at its best place given the others, refitting every term."""
-    design, moved = prepared.design, list(splits)
-    size = np.concatenate([[0], np.cumsum(design.observed)])
-    for i in range(len(moved)):
-        others = (*moved[:i], *moved[i + 1 :])
-        bounds = size[[0, *others, -1]]
-        roomy = np.abs(size[1:-1, None] - bounds).min(axis=1) >= prepared.min_size
-        given = pad_design(
-            replace(with_changes(design, others), admissible=design.admissible & roomy)
-        )
-        regression = make_regression(given)
-        scan, e = (
-            make_fscan(given, regression),
-            residuals_once(given, regression, pad_rows(prepared.y)),
-        )
-        if scan.sides.open.any():
-            moved[i] = int(_peak(*with_dtype((scan, e[:, None]), np.float64)).split[0])
-    return tuple(sorted(moved))
+_extend, _add, _move = program(extend_search), program(add_split), program(move_splits)

@@ -5,24 +5,20 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from jaxcp.analysis.segmentation.optimal import check_size, optimal_splits
-from jaxcp.analysis.segmentation.selection import propose_changes, unexplained_by
-from jaxcp.analysis.segmentation.windows import bisect, confirm, make_windows
+from jaxcp.analysis.segmentation.choice import Choice, by_count, by_criterion, by_share
+from jaxcp.analysis.segmentation.report import of_bisection, of_choice
+from jaxcp.analysis.segmentation.windows import Windows, bisect, make_windows
 from jaxcp.data import checks
 from jaxcp.data.model import Model, as_model, changes_variance
 from jaxcp.data.numbers import as_pandas
 from jaxcp.data.prepared import PreparedSeries, prepare_series, share_of
-from jaxcp.data.regimes import fit_regimes
 from jaxcp.data.sample import read_sample
-from jaxcp.data.states import fit_chains
 from jaxcp.detectors.fmax import fmax_test
 from jaxcp.detectors.registry import Call, read_call
 from jaxcp.glossary import documented
 from jaxcp.resampling.engine import make_engine
-from jaxcp.results.base import place
-from jaxcp.results.influence import ALPHA
+from jaxcp.results.influence import ALPHA, Verdict, check_influence
 from jaxcp.results.segmentation import Segmentation
 from jaxcp.runtime.hosts import in_step
 from jaxcp.warnings import warn
@@ -43,29 +39,32 @@ def segment(
     n_resamples: int = 999,
     seed: Any = 0,
     progress: bool | None = None,
+    min_share: float | None = None,
 ) -> Segmentation:
     """Find how many changes a series has, and where.
 
-    By default the BIC, with the model's errors, picks among the least-squares partitions. Smooth
-    trends then compete with the steps, and each step that is left must pass `fmax_test` between
-    its neighbours. The answer may be no change at all.
+    By default one criterion picks among the least-squares partitions for 0, 1, ... changes: their
+    deviance under the model's errors, plus a price for each change. Outliers, skew and uneven noise
+    are allowed for, and `notes` says when they were. The answer may be no change at all.
 
     Parameters
     ----------
     method : {"auto", "optimal", "binary"}
-        "optimal" is the search above, or with `n_changes` just the least-squares partition. Its
-        time is quadratic in n, and it is exact when every term changes. "binary" splits where
+        "optimal" is the search above, which places all the changes together. "binary" splits where
         `test` rejects, then tests each side. "auto" is "binary" where a `test` is given or least
-        squares does not apply (variance, a hinge, several responses), and else "optimal".
+        squares does not apply (variance, several responses), and else "optimal".
     n_changes : int, optional
-        Find exactly this many changes, whatever their significance.
+        Find exactly this many changes, by plain least squares, whatever their significance.
     alpha : float
-        The significance level of each test.
+        About how often a series with no change may show one; for "binary", the level of each test.
     test : str or function, optional
         For binary segmentation: a name such as "sic", a test, or a `functools.partial` of one.
         By default the test that fits the model.
     max_changes : int, optional
         Find no more than this many changes.
+    min_share : float, optional
+        Describe the record by its main regimes, and test nothing: minimise the share of the
+        variance left unexplained, plus this for each change. 0.05 keeps changes that explain 5%.
 
     Returns
     -------
@@ -87,41 +86,66 @@ def segment(
     options = {"n_resamples": n_resamples, "seed": seed, "progress": progress}
     if n_changes is not None:
         n_changes = checks.whole_number("n_changes", n_changes, 0)
-        if alpha != ALPHA:
-            warn("alpha has no effect with n_changes, which are found whatever their significance")
-    elif alpha * (n_resamples + 1) < 1:
+    elif min_share is None and alpha * (n_resamples + 1) < 1:
         raise ValueError(f"no p-value from n_resamples={n_resamples} can reach alpha={alpha}")
     if max_changes is not None:
         max_changes = checks.whole_number("max_changes", max_changes, 1)
         if n_changes is not None:
             raise ValueError("give n_changes or max_changes, not both")
+    if min_share is not None:
+        min_share = checks.probability("min_share", min_share)
+        if n_changes is not None:
+            raise ValueError("give n_changes or min_share, not both")
+    if alpha != ALPHA and (n_changes is not None or min_share is not None):
+        warn("alpha has no effect with n_changes or min_share, which test nothing")
     obstacle = _beyond_least_squares(y, model, test)
+    if min_share is not None and (obstacle or method == "binary"):
+        obstacle = obstacle or "method='binary'"
+        raise ValueError(f"min_share is for least squares, and cannot honour {obstacle}")
     if obstacle and method == "optimal":
         raise ValueError(f"method='optimal' cannot honour {obstacle}; use method='binary'")
     if obstacle or method == "binary":
         return _binary(y, model, x, test, options, alpha, n_changes, max_changes)
 
     prepared = prepare_series(read_sample(y, model, x), model)
-    check_size(prepared)
-    if n_changes is not None:
-        splits = optimal_splits(prepared, n_changes) if n_changes else ()
-        return _result(prepared, dict.fromkeys(splits, np.nan), "optimal")
-    splits, tested = propose_changes(prepared, max_changes)
-    windows = make_windows(
-        fmax_test, y, prepared.sample.axis, _in_counts(tested, prepared), **options
+    if n_changes is None and min_share is None:
+        choice = by_criterion(prepared, alpha, max_changes)
+        return of_choice(
+            prepared, choice, partial(_windows, prepared, choice.tamed.outliers, options)
+        )
+
+    def describe(prepared: PreparedSeries) -> Choice:
+        if min_share is not None:
+            return by_share(prepared, min_share, max_changes)
+        return by_count(prepared, n_changes or 0, alpha)
+
+    def verdict(choice: Choice) -> Verdict:
+        return Verdict(1.0, choice.splits, f"a count of {len(choice.splits)}")
+
+    choice = describe(prepared)
+    remedy = "leave out n_changes and min_share, so that outliers are set aside, or make them NaN"
+    check_influence(
+        prepared, verdict(choice), lambda a: verdict(describe(prepare_series(a, model))), remedy
     )
-    pvalues = confirm(windows, splits, alpha)
-    notes: tuple[str, ...] = ()
-    if (degree := tested.trend) > model.trend:
-        notes = (f"A smooth trend of degree {degree} explains the drift better than steps do.",)
-    return _result(prepared, pvalues, "optimal", notes)
+    return of_choice(prepared, choice, None)
+
+
+def _windows(prepared: PreparedSeries, outliers: np.ndarray, options: dict[str, Any]) -> Windows:
+    """F-max on stretches of the series, less its outliers."""
+    sample = prepared.sample
+    values = sample.values.copy()
+    values[outliers] = np.nan
+    y = values[sample.axis.rows][np.argsort(sample.axis.order)]
+    return replace(
+        make_windows(fmax_test, y, sample.axis, _in_counts(prepared.model, prepared), **options),
+        cut=True,
+    )
 
 
 def _beyond_least_squares(y: Any, model: Model, test: Any) -> str | None:
     obstacles = {
         "test": test is not None,
         "a change in 'variance'": changes_variance(model),
-        "continuous=True": model.continuous,
         "several responses": _responses(y) > 1,
     }
     return next((name for name, present in obstacles.items() if present), None)
@@ -169,29 +193,4 @@ def _binary(
         pvalues = bisect(windows, alpha, max_changes)
     elif len(pvalues := bisect(windows, 1.0, n_changes)) < n_changes:
         raise ValueError(f"n_changes={n_changes} does not fit: no regime can be split again")
-    return _result(prepared, pvalues, "binary")
-
-
-def _result(
-    prepared: PreparedSeries,
-    pvalues: dict[int, float],
-    method: str,
-    notes: tuple[str, ...] = (),
-) -> Segmentation:
-    splits = tuple(sorted(pvalues))
-    strongest = next(iter(pvalues), None)  # binary segmentation finds the strongest first
-    if method == "optimal" and len(splits) > 1:
-        without = {split: tuple(k for k in splits if k != split) for split in splits}
-        strongest = max(splits, key=lambda split: unexplained_by(prepared, without[split], 0))
-    sample = prepared.sample
-    fit = partial(fit_chains, sample) if sample.states else partial(fit_regimes, prepared)
-    where = place(prepared.sample.axis, splits, strongest)
-    changes = {"split": where["splits"], "location": where["locations"]}
-    return Segmentation(
-        **where,
-        method=method,
-        changes=pd.DataFrame({**changes, "pvalue": [pvalues[split] for split in splits]}),
-        notes=notes,
-        _prepared=prepared,
-        _regimes=partial(fit, splits),
-    )
+    return of_bisection(prepared, windows, pvalues)

@@ -1,4 +1,4 @@
-"""Find and confirm changes by running a single-change test on stretches of one series."""
+"""Find and judge changes by running a single-change test on stretches of one series."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -17,19 +17,22 @@ from jaxcp.warnings import muted
 
 # The share of alpha for the whole window, each of its 3 overlapping halves, and its 7 quarters.
 _LOOK_AHEAD = {1: 1.0, 2: 0.1, 4: 0.02}
+_LONG = 4096
 
 
 @dataclass(frozen=True)
 class Windows:
     """Rows outside a window become gaps. The shape stays, so the test compiles only once.
 
-    `data` has the caller's rows in x order, indexed by their labels.
+    `data` has the caller's rows in x order, indexed by their labels. With `cut`, a long series'
+    windows are cut out instead, which is quicker; their results then count splits from there.
     """
 
     test: Callable[..., TestResult]
     data: pd.Series | pd.DataFrame
     axis: Axis
     model: Model
+    cut: bool = False
     results: dict[tuple[int, int], TestResult | None] = field(default_factory=dict)
 
     def within(self, start: int, stop: int) -> TestResult | None:
@@ -49,15 +52,19 @@ class Windows:
 
     def _run(self, start: int, stop: int) -> TestResult:
         outside = (self.axis.rows < start) | (self.axis.rows >= stop)
-        data = self.data.copy()
-        data.iloc[outside] = np.nan
+        kept = ~outside if self.cut and len(outside) > _LONG else np.ones(len(outside), bool)
+        data = self.data[kept].copy()
+        data.iloc[outside[kept]] = np.nan
         known = [
             label
             for label in self.model.known_changes
             if start < self.axis.split_after("known_changes", label) < stop
         ]
-        model = replace(self.model, known_changes=known)
-        return self.test(data, _without_constant_covariates(model, ~outside))
+        model = _without_constant_covariates(replace(self.model, known_changes=known), ~outside)
+        rowwise = {name: getattr(model, name) for name in ("covariates", "weights")}
+        return self.test(
+            data, replace(model, **{k: v[kept] for k, v in rowwise.items() if v is not None})
+        )
 
 
 def _without_constant_covariates(model: Model, inside: np.ndarray) -> Model:
@@ -89,26 +96,10 @@ def make_windows(
     return Windows(partial(test, **options), data, axis, model)
 
 
-def confirm(windows: Windows, splits: tuple[int, ...], alpha: float) -> dict[int, float]:
-    """Test each change between its neighbours, and drop the least significant until all pass."""
-
-    def test(kept: list[int], i: int) -> tuple[int, float]:
-        edges = [0, *kept, len(windows.axis)]
-        result = windows.within(edges[i], edges[i + 2])
-        return (kept[i], 1.0) if result is None else (windows.grid_split(result), result.pvalue)
-
-    kept = list(splits)
-    pvalues = [test(kept, i)[1] for i in range(len(kept))]
-    while max(pvalues, default=0) > alpha:
-        weakest = int(np.argmax(pvalues))
-        del kept[weakest], pvalues[weakest]
-        # A neighbour's wider window can only help it. If the dropped change was real, that window
-        # now holds two, and a failure there would topple the rest one by one.
-        for i in range(max(weakest - 1, 0), min(weakest + 1, len(kept))):
-            split, pvalue = test(kept, i)
-            if pvalue <= pvalues[i]:
-                kept[i], pvalues[i] = split, pvalue
-    return dict(zip(kept, pvalues, strict=True))
+def between_neighbours(windows: Windows, splits: tuple[int, ...]) -> list[TestResult | None]:
+    """The test of each change, on the stretch between the changes on either side of it."""
+    edges = [0, *splits, len(windows.axis)]
+    return [windows.within(start, stop) for start, stop in zip(edges, edges[2:], strict=False)]
 
 
 def bisect(windows: Windows, alpha: float, most: int | None) -> dict[int, float]:

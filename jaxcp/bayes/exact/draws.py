@@ -1,5 +1,8 @@
 """Independent draws from an exact posterior, in the form that the sampler's draws have."""
 
+from functools import partial
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,37 +11,45 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
+from jaxcp.bayes.exact.collapsed import CoupledModel, make_coupled_model
 from jaxcp.bayes.exact.evidence import Evidence, series_evidence
 from jaxcp.bayes.exact.grid import MOST_NODES
 from jaxcp.bayes.exact.partition_sum import sum_partitions
 from jaxcp.bayes.exact.product_model import ProductModel
 from jaxcp.bayes.exact.variance_change import make_variance_change
-from jaxcp.bayes.grid_posterior import Parameters
+from jaxcp.bayes.grid_posterior import GridPosterior, Parameters
 from jaxcp.bayes.packed import PackedSeries, pack_series
 from jaxcp.bayes.prior import effect_variances
 from jaxcp.bayes.request import Request
 from jaxcp.kernels.errors.prediction import Whitener
 from jaxcp.kernels.numerics.loops import Timeline
+from jaxcp.kernels.search.insertion import UNUSED
 from jaxcp.resampling.seeds import as_key
+from jaxcp.results.posterior import from_log_odds
 from jaxcp.runtime.padding import pad_rows, padded_length
 from jaxcp.runtime.programs import program
 
 _INSIDE = 1 - 1e-9  # keeps φ stationary
 
 
-def draw_exactly(request: Request, key: Array, count: int) -> tuple[Parameters, Array]:
+def draw_exactly(
+    request: Request, found: GridPosterior, key: Array, count: int
+) -> tuple[Parameters, Array]:
     """Parameters and packed splits, each with `count` draws on a first axis. `key` is two words."""
     log_odds = np.log(request.prior.odds)
-    if request.family == "normal" and request.max_changes == 1:
+    if found.partitions is not None:
+        states = _pick_partitions(found, log_odds, key, count)
+        parameters, splits = _coupled(make_coupled_model(request), *states, key)
+    elif request.family == "normal" and request.max_changes == 1:
         evidence = series_evidence(request.prepared, request.prior)
         parameters, splits = _one_change(evidence, pad_rows(request.y), log_odds, key, count=count)
     else:
-        found = sum_partitions(request)
-        log_mass = found.log_mass + log_odds * (np.arange(request.max_changes + 1) > 0)
-        blank, nodes = next(iter(found.tables.values())), padded_length(len(log_mass))
-        tables = np.stack([found.tables.get(node, blank) for node in range(nodes)])
-        lattice = pad_rows(found.shared), tables, pad_rows(log_mass, fill=-np.inf)
-        parameters, splits = _partitions(found.model, *lattice, key, count=count)
+        summed = sum_partitions(request)
+        log_mass = summed.log_mass + log_odds * (np.arange(request.max_changes + 1) > 0)
+        blank, nodes = next(iter(summed.tables.values())), padded_length(len(log_mass))
+        tables = np.stack([summed.tables.get(node, blank) for node in range(nodes)])
+        lattice = pad_rows(summed.shared), tables, pad_rows(log_mass, fill=-np.inf)
+        parameters, splits = _partitions(summed.model, *lattice, key, count=count)
     return parameters | {"pacf": parameters["pacf"][:, : request.order]}, splits
 
 
@@ -165,6 +176,59 @@ def _partitions(
     phi = jnp.sin(_off_the_grid(spare[1], jnp.arcsin(phi), changes > 0)) * _INSIDE
     between = jnp.stack([phi, jnp.exp(log_scale) / (1 - phi**2)], axis=1)
     return lax.map(draw, (keys, node, changes, between))
+
+
+def _pick_partitions(
+    found: GridPosterior, log_odds: float, key: Any, count: int
+) -> list[np.ndarray]:
+    """The splits and widths of `count` partitions that the chains visited, or of none."""
+    rng, changed = np.random.default_rng(key), from_log_odds(found.log_bayes_factor + log_odds)
+    counts = rng.choice(
+        len(found.count_probs) + 1, count, p=np.r_[1 - changed, changed * found.count_probs]
+    )
+    splits = np.full((count, len(found.count_probs)), UNUSED)
+    widths = np.zeros_like(splits)
+    for changes, visits in enumerate(found.partitions, 1):
+        rows = rng.integers(len(visits.splits), size=np.sum(counts == changes))
+        splits[counts == changes], widths[counts == changes] = (
+            visits.splits[rows],
+            visits.widths[rows],
+        )
+    order = splits.argsort(axis=1)
+    return [np.take_along_axis(a, order, axis=1) for a in (splits, widths)]
+
+
+@program
+def _coupled(
+    model: CoupledModel, splits: Array, widths: Array, key: Array
+) -> tuple[Parameters, Array]:
+    data, rows, (count, most) = model.data, model.data.rows, splits.shape
+    keys, p = jax.random.split(as_key(key), 3), rows.to_basis.shape[1]
+
+    def pick_phi(given: tuple[Array, Array, Array]) -> Array:
+        fits, rest = lax.map(partial(model.fit, *given[1:]), model.phi)
+        log_mass = rest - model.freedom / 2 * jnp.log(fits.squares) + model.log_weights
+        return model.phi[jax.random.categorical(given[0], log_mass)]
+
+    def draw(given: tuple[Array, Array, Array, Array]) -> Parameters:
+        (first_key, second_key), fit = jax.random.split(given[0]), model.fit(*given[1:])[0]
+        sigma = jnp.sqrt(fit.squares / jax.random.chisquare(first_key, model.freedom))
+        weights = (fit.score + sigma * jax.random.normal(second_key, fit.score.shape)) @ fit.inverse
+        shifts = jax.vmap(lambda k, own: rows.shift_at(k) @ own * (k < UNUSED))(
+            given[1], weights[p:].reshape(most, -1)
+        )
+        steps = jnp.concatenate([(rows.to_basis @ weights[:p])[None], shifts])
+        return {
+            "coefficients": data.coefficients[None]
+            + jnp.cumsum(steps, axis=0)[..., None] * data.root[None],
+            "root": jnp.stack([sigma * data.root] * (most + 1)),
+            "pacf": given[3][None],
+        }
+
+    phi = lax.map(pick_phi, (jax.random.split(keys[0], count), splits, widths))
+    phi = jnp.sin(_off_the_grid(keys[1], jnp.arcsin(phi), splits[:, 0] < UNUSED)) * _INSIDE
+    parameters = lax.map(draw, (jax.random.split(keys[2], count), splits, widths, phi))
+    return parameters, jnp.minimum(splits, len(data.y))
 
 
 def _off_the_grid(key: Array, draws: Array, changed: Array) -> Array:

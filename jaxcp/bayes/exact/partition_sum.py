@@ -9,8 +9,8 @@ from jaxcp.bayes.exact.grid import SPACING, grid_size, whole_grid
 from jaxcp.bayes.exact.lattice import Node, explore
 from jaxcp.bayes.exact.partitions import log_partition_weights
 from jaxcp.bayes.exact.product_model import ProductModel, make_product_model
-from jaxcp.bayes.grid_posterior import GridPosterior
-from jaxcp.bayes.prior import gamma_shape
+from jaxcp.bayes.grid_posterior import GridPosterior, on_grid
+from jaxcp.bayes.prior import gamma_shape, log_count_weights
 from jaxcp.bayes.request import Request
 
 # The prior of the shared scale is uniform in its logarithm, this far to either side of the data's.
@@ -57,8 +57,7 @@ def sum_partitions(request: Request) -> PartitionSum:
     stride = 2 ** int(math.log2(grid_size(count) / 4))
 
     totals = log_partition_weights(model.data.rows.log_prior, request.prepared.min_size, most)
-    possible = totals > -np.inf
-    count_weight = np.where(possible, -totals - np.log(possible.sum()), -np.inf)
+    count_weight = log_count_weights(request.prior, totals)
     tables: dict[Node, np.ndarray] = {}
 
     def shared(node: Node) -> np.ndarray:
@@ -94,18 +93,19 @@ def solve_partitions(request: Request) -> GridPosterior:
     total = _log_sum(by_count[1:])
     shares = np.exp(_log_sum(found.log_mass[:, 1:], axis=1) - total)
     nodes = np.flatnonzero(shares > _NEGLIGIBLE_SHARE).tolist()
-    packed = np.sum([_split_mass(found, node, total) for node in nodes], axis=0)
-    after = np.flatnonzero(request.prepared.design.observed) + 1
-    probs = np.zeros(len(request.y) - 1)
-    probs[after[:-1] - 1] = packed[1 : len(after)]
-    count_probs = np.exp(by_count[1:] - total)
+    count_probs, seen = np.exp(by_count[1:] - total), request.prepared.design.observed
+    likeliest, after = int(np.argmax(count_probs)) + 1, np.flatnonzero(seen) + 1
+    masses = np.sum([_split_mass(found, node, total, likeliest) for node in nodes], axis=0)
+    probs, places = on_grid(masses[0], seen), on_grid(masses[1:], seen)
     # Rescaling restores what the negligible nodes held.
     probs *= count_probs @ np.arange(1, request.max_changes + 1) / probs.sum()
     if request.max_changes == 1:
         best = [int(np.argmax(probs)) + 1]
     else:
-        best = after[_best_splits(found, int(np.argmax(count_probs)) + 1) - 1].tolist()
-    return GridPosterior(float(total - by_count[0]), count_probs, np.minimum(probs, 1), tuple(best))
+        best = after[_best_splits(found, likeliest) - 1].tolist()
+    places /= places.sum(axis=1, keepdims=True)
+    factor = float(total - by_count[0])
+    return GridPosterior(factor, count_probs, np.minimum(probs, 1), tuple(best), places)
 
 
 def _scale_step(request: Request) -> float:
@@ -119,16 +119,22 @@ def _scale_step(request: Request) -> float:
     return math.inf
 
 
-def _split_mass(found: PartitionSum, node: int, total: float) -> np.ndarray:
-    """The probability of this node with a change at each packed split."""
+def _split_mass(found: PartitionSum, node: int, total: float, count: int) -> np.ndarray:
+    """The probability of this node with a change at each packed split.
+
+    The first row is for any change, and the rest for each in turn of just `count` changes.
+    """
     forward, log_prior = found.tables[node], found.model.data.rows.log_prior
     backward = found.model.fill_table(found.shared[node], True, False)[0]
     backward = backward - np.where(log_prior > -np.inf, log_prior, 0) - total
     weights, most = found.log_weights[node], len(forward)
-    mass = np.zeros(len(log_prior))
+    mass = np.zeros((1 + count, len(log_prior)))
     for earlier in range(most):
         later = backward[: most - earlier] + weights[earlier + 1 :, None]
-        mass += np.exp(forward[earlier] + later).sum(axis=0)
+        by_later = np.exp(forward[earlier] + later)
+        mass[0] += by_later.sum(axis=0)
+        if earlier < count:
+            mass[1 + earlier] = by_later[count - 1 - earlier]
     return mass
 
 

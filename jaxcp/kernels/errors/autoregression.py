@@ -114,12 +114,9 @@ class Autoregression:
         gap from the last observation. For an AR(1) that is exact.
         """
         order, lanes = len(self.kappa), e.ndim - 1
-        unexplained = jnp.cumprod(1 - self.kappa**2, axis=0)
-        first = self.kappa[0]
-        across = jnp.stack([*(first**d for d in range(2, _LONGEST_REACH + 1)), 0 * first])
+        across, gain = self._gains()
         padding = [(0, 0), (0, order - 1)] + [(0, 0)] * lanes
         taps = jnp.concatenate([predictors(self.kappa), jnp.pad(across[:, None], padding)])
-        gain = jnp.sqrt(unexplained[-1:] / jnp.concatenate([unexplained, 1 - across**2]))
         table = jnp.concatenate([gain[:, None], -gain[:, None] * taps], axis=1)
 
         def row(t: Array) -> Array:
@@ -131,6 +128,22 @@ class Autoregression:
             return weight * loops.weighted_sum(loops.row_of(table, case), values)
 
         return neighbours.time.map(row)
+
+    def log_jacobian(self, neighbours: Neighbours) -> Float[Array, "*lanes"]:
+        """The log determinant of `whiten`."""
+        log_gain = jnp.log(self._gains()[1])
+
+        def term(t: Array) -> Array:
+            weight, case = loops.row_of((neighbours.weight, neighbours.case), t)
+            return weight * loops.row_of(log_gain, case)
+
+        return neighbours.time.sum(term)
+
+    def _gains(self) -> tuple[Array, Array]:
+        """The correlation across each length of gap, and the scale of each `Neighbours.case`."""
+        unexplained, first = jnp.cumprod(1 - self.kappa**2, axis=0), self.kappa[0]
+        across = jnp.stack([*(first**d for d in range(2, _LONGEST_REACH + 1)), 0 * first])
+        return across, jnp.sqrt(unexplained[-1:] / jnp.concatenate([unexplained, 1 - across**2]))
 
     def colour(self, z: Float[Array, "burn+n *lanes"], time: Timeline) -> Float[Array, "n *lanes"]:
         """The process driven by innovations z, of which the first `BURN_IN` are used up.

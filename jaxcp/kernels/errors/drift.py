@@ -19,7 +19,7 @@ _PRICE = 2.0
 _PRIOR_WEIGHT = 0.1
 
 
-def local_scale(e: AnyArray, design: Design) -> AnyArray:
+def local_scale(e: AnyArray, design: Design, price: float = _PRICE) -> AnyArray:
     """The scale of e at each row, relative to the usual one; all 1 unless it clearly varies.
 
     Like work on the design, this runs in NumPy for one series and is traced for many.
@@ -45,7 +45,7 @@ def local_scale(e: AnyArray, design: Design) -> AnyArray:
     ratios, counts = terms[:, 0] / predicted, terms[:, 1]
     deviance = 2 * (counts * xp.log(predicted) + ratios).sum(axis=0, keepdims=True)
     dispersion = ((ratios - counts) ** 2).sum(axis=0, keepdims=True) / counted.sum()
-    price = xp.where(decay[0] < 1, _PRICE * dispersion.min(axis=-1, keepdims=True), 0)
+    price = xp.where(decay[0] < 1, price * dispersion.min(axis=-1, keepdims=True), 0)
     best = (deviance + price).argmin(axis=-1, keepdims=True)
     scale = xp.take_along_axis(average(before + lagged(after, -1)), best, axis=-1)
     return xp.where(best > 0, scale, 1)[..., 0]

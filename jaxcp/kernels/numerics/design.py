@@ -69,6 +69,11 @@ class Design:
         """The rows to loop over."""
         return Timeline(self.length, len(self.observed))
 
+    @property
+    def coupled(self) -> bool:
+        """Whether regimes share terms or join, so that none can be fitted alone."""
+        return self.continuous or len(self.changing) < len(self.terms)
+
     def columns_of(self, *terms: str) -> tuple[int, ...]:
         """The columns that belong to any of `terms`."""
         return tuple(j for j, term in enumerate(self.terms) if term in terms)

@@ -2,6 +2,9 @@
 
 from jaxcp.kernels.numerics.design import AnyArray
 
+# The `piled_share` from which a series counts as cut off at a limit.
+LEAST_PILE = 0.1
+
 
 def rounding_variance(y: AnyArray, e: AnyArray, observed: AnyArray, *, added: bool) -> AnyArray:
     """d² / 12, where the resolution d is the least distance between distinct observed values.

@@ -8,9 +8,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcp.kernels.numerics import loops
+from jaxcp.kernels.numerics.running import lagged
 
 # A regressor this small, once the earlier ones are removed, is a combination of them.
 _DEPENDENT = 1e-9
+# A sum of squares carries its segment's first row in its last bits, so one reduction finds both.
+MOST_ROWS = 2**16
+_NEVER, _LEAST = 1e300, 1e-100
 
 
 class _Fits(NamedTuple):
@@ -54,21 +58,21 @@ class Search(NamedTuple):
 
 def new_search(n: int, q: int, max_changes: int) -> Search:
     """A search of n rows with q regressors that has seen no row."""
-    zeros, before = np.zeros(n), np.full((max_changes + 2, n + 1), np.inf)
-    before[0, 0] = 0
+    zeros, before = np.zeros(n), np.full((max_changes + 2, n + 1), _NEVER)
+    before[0, 0] = _LEAST
     fits: Any = [zeros] * q, [[zeros] * (q - i) for i in range(q)], zeros
     return Search(_Fits(*fits), before, np.zeros((n, max_changes + 1), np.int32))  # type: ignore[arg-type]
 
 
-def best_splits(search: Search, rows: int) -> list[list[int]]:
-    """The best splits of the first `rows` for 0, 1, ... changes, for as many as fit."""
-    found = []
-    for count in range(np.isfinite(search.before[1:, rows]).sum()):
-        splits = [rows]
-        for changes in range(count, 0, -1):
-            splits.insert(0, int(search.start[splits[0] - 1, changes]))
-        found.append(splits[:-1])
-    return found
+def best_splits(search: Search, rows: int) -> tuple[list[list[int]], np.ndarray]:
+    """The best splits of the first `rows` for 0, 1, ... changes, and their sums of squares."""
+    squares = np.asarray(search.before[1:, rows])
+    squares = squares[squares < _NEVER / 2]
+    splits = np.zeros((len(squares), len(squares)), int)
+    stop = np.full(len(squares), rows)
+    for changes in range(len(squares) - 1, 0, -1):  # every count at once, from its last split back
+        stop[changes:] = splits[changes:, changes] = search.start[stop[changes:] - 1, changes]
+    return [row[1 : count + 1].tolist() for count, row in enumerate(splits)], squares
 
 
 def extend_search(
@@ -77,6 +81,7 @@ def extend_search(
     columns: Float[Array, "n q"],
     weights: Float[Array, " n"],
     can_start: Bool[Array, " n"],
+    size: Int[Array, " n"],
     min_size: Array,
     rows: Int[Array, " 2"],
     *,
@@ -85,10 +90,13 @@ def extend_search(
     """The search after it has also seen rows ``rows[0]`` to ``rows[1] - 1``.
 
     Every coefficient changes at each split. Columns 0..`degree` are the powers of column 1, and
-    `degree` is -1 if the level is not among them.
+    `degree` is -1 if the level is not among them. `size` counts the observations in rows 0..t,
+    since a few rows may stand for many.
     """
     n, q = columns.shape
     starts = jnp.arange(n, dtype=jnp.int32)
+
+    marks, earlier = starts.astype(jnp.int64), lagged(size)
 
     def regressors(t: Array) -> list[Array]:
         here = loops.row_of(columns, t)
@@ -100,11 +108,11 @@ def extend_search(
     def step(t: Array, search: Search) -> Search:
         begun = jnp.where(starts <= t, weights[t], 0)
         fits = _add_row(search.fits, [*regressors(t), jnp.broadcast_to(y[t], (n,))], begun)
-        usable = can_start & (starts <= t + 1 - min_size)
-        totals = search.before[:-1, :-1] + jnp.where(usable, fits.sse, jnp.inf)[None]
-        best = totals.min(axis=1)
-        # Two plain reductions are several times faster than one that also finds the position.
-        start = jnp.where(totals == best[:, None], starts[None], n).min(axis=1)
+        usable = can_start & (size[t] - earlier >= min_size) & (starts <= t)
+        totals = search.before[:-1, :-1] + jnp.where(usable, fits.sse, _NEVER)[None]
+        marked = lax.bitcast_convert_type(totals, jnp.int64) & -MOST_ROWS | marks[None]
+        best = jnp.minimum(lax.bitcast_convert_type(marked, y.dtype).min(axis=1), _NEVER)
+        start = (lax.bitcast_convert_type(best, jnp.int64) & MOST_ROWS - 1).astype(jnp.int32)
         before = lax.dynamic_update_slice(search.before, best[:, None], (jnp.int32(1), t + 1))
         return Search(fits, before, loops.with_row(search.start, t, start))
 

@@ -1,0 +1,120 @@
+"""The criterion that chooses the number of changes.
+
+It is a deviance plus a price for each change. The deviance is that of a partition's residuals as
+errors of the model: autoregressive unless said otherwise, with normal or Student's t innovations,
+whichever fit better. So persistence and wild values compete with changes to explain the series.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cache
+from itertools import islice, pairwise
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcp.analysis.segmentation.optimal import Splits
+from jaxcp.analysis.segmentation.taming import Tamed
+from jaxcp.data.regimes import least_squares, residuals_about
+from jaxcp.kernels.errors.arma import make_errors
+from jaxcp.kernels.errors.autoregression import ArErrors, Autoregression, debiased
+from jaxcp.kernels.numerics import loops
+from jaxcp.kernels.numerics.design import Design
+from jaxcp.kernels.numerics.logarithm import log
+from jaxcp.kernels.numerics.loops import Timeline
+from jaxcp.runtime.padding import pad_design, pad_rows
+from jaxcp.runtime.programs import program
+
+# Set by simulation, so that at most about α of series with no change show one. A change can also
+# gain by hiding persistence, and the first has the whole series to choose from.
+_OFFSET, _FOR_PERSISTENCE, _FIRST_CHANGE = -3.0, 1.25, 0.5
+_LANES, _FREEDOM, _ROUNDS = 16, 4, 4
+# -2 ln of the two densities' constants, with the normal's mean square.
+_NORMAL, _STUDENT = 1 + math.log(2 * math.pi), -2 * math.log(3 / 8)
+
+
+def price(design: Design, errors: Any, alpha: float) -> float:
+    """What a change must earn: ln n a coefficient, half that for its place, and 2 ln(1/α)."""
+    own = (len(design.changing) + 0.5) * math.log(design.observed.sum()) - 2 * math.log(alpha)
+    return own + _OFFSET + _FOR_PERSISTENCE * (errors != "iid")
+
+
+def criterion(tamed: Tamed, errors: Any, alpha: float, partitions: Sequence[Splits]) -> np.ndarray:
+    """The criterion of each partition."""
+    counts = np.array([len(splits) for splits in partitions])
+    fits = residuals_of(tamed.design, tamed.y, partitions)
+    return (
+        deviances(tamed, errors, fits)[0]
+        + counts * price(tamed.design, errors, alpha)
+        + _FIRST_CHANGE * (counts > 0)
+    )
+
+
+def residuals_of(
+    design: Design, y: np.ndarray, partitions: Iterable[Splits]
+) -> Iterator[np.ndarray]:
+    """The weighted residuals of each partition, with zeros at gaps."""
+    columns, weighted = design.weighted(design.columns), design.weighted(y)
+
+    @cache  # partitions have most of their regimes in common
+    def regime(start: int, stop: int) -> np.ndarray:
+        own = columns[start:stop]
+        return weighted[start:stop] - own @ least_squares(own, weighted[start:stop])
+
+    for splits in partitions:
+        if design.coupled:
+            yield np.nan_to_num(residuals_about(design, y, splits))
+        else:
+            yield np.concatenate([regime(*ends) for ends in pairwise([0, *splits, len(y)])])
+
+
+def deviances(tamed: Tamed, errors: Any, fits: Iterator[np.ndarray], slow: float = 0) -> np.ndarray:
+    """For each of `fits`, the deviance; and the long-run variance ratio, given `slow` columns."""
+    design = pad_design(replace(tamed.design, observed=tamed.design.root > 0))
+    shared = make_errors(design, errors), design.observed.astype(float), design.time
+    numbers, found = np.array([tamed.hidden, tamed.least_scale, slow], float), []
+    while lanes := list(islice(fits, _LANES)):
+        e = pad_rows(pad_rows(np.array(lanes) / tamed.scale, _LANES).T)
+        found.append(_deviances(*shared, e, numbers)[:, : len(lanes)])
+    return np.concatenate(found, axis=1)
+
+
+@program
+def _deviances(
+    errors: Any, weight: Array, time: Timeline, e: Float[Array, "n lanes"], numbers: Array
+) -> Float[Array, "2 lanes"]:
+    (hidden, least_scale, slow), n = numbers, weight.sum()
+    z, extra, ratio = e, 0.0, jnp.ones_like(e[0])
+    if errors is not None:
+        process = errors.fit(e)
+        ratio = process.long_run_ratio()
+        if isinstance(errors, ArErrors):
+            # Fitted changes leave negative correlations, which are no merit of theirs.
+            process = Autoregression(
+                jnp.maximum(process.kappa, 0) if errors.select else process.kappa
+            )
+            orders = jnp.sum(process.kappa[1:] != 0, axis=0, dtype=e.dtype)
+            extra = orders * jnp.log(n) - 2 * process.log_jacobian(errors.neighbours)
+            ratio = Autoregression(
+                debiased(process.kappa, n, slow) * (process.kappa != 0)
+            ).long_run_ratio()
+        # This term allows for the mean that was fitted, as restricted likelihood does.
+        extra -= jnp.log(process.long_run_ratio())
+        z = process.whiten(e, errors.neighbours)
+    # The floor stops rounding error from deciding between perfect fits.
+    variance = jnp.maximum(time.sum_of_squares(z) / n + hidden, 1e-18)
+
+    def rescale(_: Array, scale: Array) -> Array:
+        share = time.sum(lambda t: 1 / (1 + _FREEDOM * scale / (loops.row_of(z, t) ** 2 + 1e-30)))
+        return jnp.maximum(scale * (_FREEDOM + 1) * share / n, variance / 10 + least_scale)
+
+    scale = loops.repeat(_ROUNDS, rescale, 0.6 * variance)
+    tails = time.sum(lambda t: log(1 + loops.row_of(z, t) ** 2 / (_FREEDOM * scale)))
+    student = n * (jnp.log(scale) + _STUDENT) + (_FREEDOM + 1) * tails + jnp.log(n)
+    normal = n * (jnp.log(variance) + _NORMAL)
+    noisy = variance > 1e-18
+    deviance = jnp.where(noisy, jnp.minimum(normal, student), normal)
+    return jnp.stack([deviance + jnp.where(noisy, extra, 0), ratio])

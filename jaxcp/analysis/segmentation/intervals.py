@@ -1,0 +1,50 @@
+"""Each change's profile: the sum of squares as it moves between its neighbours."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxcp.analysis.segmentation.optimal import Splits, insertion
+from jaxcp.kernels.numerics.design import Design
+
+# The 95% point of the deviance at the true place of a small step, which is -2 ln(1 - √0.95).
+# A knot's is only 3.84 with its neighbours free, and this more than makes up for holding them.
+_CRITICAL = 7.35
+
+
+def profile(design: Design, y: np.ndarray, splits: Splits, i: int) -> tuple[np.ndarray, np.ndarray]:
+    """The grid splits that change i may take, and the sum of squares at each, up to a constant."""
+    low, high = [0, *splits, len(y)][i : i + 3 : 2]
+    start, stop, others = (0, len(y), np.delete(splits, i)) if design.coupled else (low, high, ())
+    part = slice(start, stop)
+    own = replace(
+        design,
+        **{name: getattr(design, name)[part] for name in ("columns", "observed")},
+        precision=design.root[part],
+        admissible=design.admissible[start : stop - 1],
+    )
+    before = np.cumsum(np.r_[0, own.observed])
+    squares = insertion(own, y[part]).profile(before[np.array(others, int)])
+    packed = np.arange(
+        before[low - start] + design.min_size, before[high - start] - design.min_size + 1
+    )
+    packed = packed[squares[packed] < np.inf]
+    return start + np.searchsorted(before, packed), squares[packed]
+
+
+def polished(design: Design, y: np.ndarray, splits: Splits) -> Splits:
+    """Each split in turn at its best place, which a pruned search may have left out."""
+    for i in range(len(splits) * (not design.coupled)):
+        places, squares = profile(design, y, splits, i)
+        splits = (*splits[:i], int(places[squares.argmin()]), *splits[i + 1 :])
+    return splits
+
+
+def bounds(design: Design, y: np.ndarray, splits: Splits, variance: float) -> np.ndarray:
+    """The grid splits that end each change's 95% interval, given the long-run variance."""
+    found = np.zeros((len(splits), 2), int)
+    for i, split in enumerate(splits):
+        places, squares = profile(design, y, splits, i)
+        inside = [split, *places[squares <= squares.min() + _CRITICAL * variance]]
+        found[i] = min(inside), max(inside)
+    return found

@@ -1,0 +1,115 @@
+"""A `Segmentation` from the splits that were chosen. What takes time waits to be asked for."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcp.analysis.segmentation.choice import Choice
+from jaxcp.analysis.segmentation.criterion import deviances, residuals_of
+from jaxcp.analysis.segmentation.intervals import bounds
+from jaxcp.analysis.segmentation.optimal import Splits
+from jaxcp.analysis.segmentation.taming import leaving_out
+from jaxcp.analysis.segmentation.windows import Windows, between_neighbours
+from jaxcp.data.prepared import PreparedSeries
+from jaxcp.data.regimes import RegimeFit, fit_regimes
+from jaxcp.data.states import fit_chains
+from jaxcp.results.base import changes_table, place
+from jaxcp.results.segmentation import Segmentation
+
+
+def of_choice(
+    prepared: PreparedSeries, choice: Choice, windows: Callable[[], Windows] | None
+) -> Segmentation:
+    """The result of the optimal search. With `windows`, each change gets a test's p-value."""
+    tamed, splits, sample = choice.tamed, choice.splits, prepared.sample
+    fitted = prepared
+    if len(tamed.outliers):
+        fitted = replace(prepared, design=leaving_out(prepared.design, tamed.outliers))
+    strongest = next(iter(splits), None)
+    if len(splits) > 1:
+        without = (splits[:i] + splits[i + 1 :] for i in range(len(splits)))
+        strongest = splits[np.argmax([e @ e for e in residuals_of(tamed.design, tamed.y, without)])]
+    return Segmentation(
+        **place(sample.axis, splits, strongest),
+        method="optimal",
+        changes=partial(_changes, prepared, choice, windows),
+        path=partial(_path, fitted, choice.partitions, choice.values),
+        notes=choice.notes,
+        _outliers=tamed.outliers,
+        _curve=choice.curve,
+        _prepared=prepared,
+        _regimes=partial(fit_regimes, fitted, splits),
+    )
+
+
+def of_bisection(
+    prepared: PreparedSeries, windows: Windows, pvalues: dict[int, float]
+) -> Segmentation:
+    """The result of binary segmentation, which found the changes in the order of `pvalues`."""
+    splits, order = tuple(sorted(pvalues)), list(pvalues)
+    partitions = [tuple(sorted(order[:count])) for count in range(len(order) + 1)]
+    return Segmentation(
+        **place(prepared.sample.axis, splits, next(iter(order), None)),
+        method="binary",
+        changes=partial(_tested_changes, windows, pvalues),
+        path=partial(_path, prepared, partitions, np.array([np.nan, *pvalues.values()]).copy),
+        notes=(),
+        _prepared=prepared,
+        _regimes=partial(_fit, prepared, splits),
+    )
+
+
+def _fit(prepared: PreparedSeries, splits: Splits) -> RegimeFit:
+    sample = prepared.sample
+    return fit_chains(sample, splits) if sample.states else fit_regimes(prepared, splits)
+
+
+def _changes(
+    prepared: PreparedSeries, choice: Choice, windows: Callable[[], Windows] | None
+) -> pd.DataFrame:
+    tamed, splits = choice.tamed, choice.splits
+    design, ends, pvalues = tamed.design, np.zeros((0, 2), int), [np.nan] * len(splits)
+    if splits:
+        (e,) = residuals_of(design, tamed.y, [splits])
+        # Each change, and the search for it, hides about as much persistence as its columns.
+        slow = len(design.columns_of("level", "trend", "known")) + 2 * len(splits) * len(
+            design.changing_of("level", "trend")
+        )
+        ratio = deviances(tamed, prepared.model.errors, iter([e]), slow)[1, 0]
+        freedom = (
+            prepared.sample.count - len(design.terms) - len(splits) * (len(design.changing) + 1)
+        )
+        ends = bounds(design, tamed.y, splits, max(ratio, 1) * (e @ e) / max(freedom, 1))
+    if splits and windows is not None:
+        pvalues = [np.nan if a is None else a.pvalue for a in between_neighbours(windows(), splits)]
+    return changes_table(prepared.sample.axis, splits, ends).assign(pvalue=np.array(pvalues))
+
+
+def _tested_changes(windows: Windows, pvalues: dict[int, float]) -> pd.DataFrame:
+    """An interval is that of the test between a change's neighbours, or else that stretch."""
+    splits, axis, ends = tuple(sorted(pvalues)), windows.axis, []
+    edges = [0, *splits, len(axis)]
+    for i, result in enumerate(between_neighbours(windows, splits)):
+        inside = [edges[i] + 1, edges[i + 2] - 1]
+        if result is not None and result.split is not None:
+            tried = np.flatnonzero(result._prepared.design.admissible) + 1
+            inside = [splits[i], *tried[axis.labels_before(tried).isin(result.confidence_set())]]
+        ends.append((min(inside), max(inside)))
+    return changes_table(axis, splits, ends).assign(pvalue=np.array([pvalues[k] for k in splits]))
+
+
+def _path(
+    prepared: PreparedSeries, partitions: list[Splits], values: Callable[[], Any]
+) -> pd.DataFrame:
+    design, axis = prepared.design, prepared.sample.axis
+    if prepared.sample.states or prepared.y.ndim > 1:
+        squares = [np.nansum(design.weighted(_fit(prepared, a).residuals) ** 2) for a in partitions]
+    else:
+        squares = [e @ e * prepared.scale**2 for e in residuals_of(design, prepared.y, partitions)]
+    splits = [tuple(axis.caller_splits(a).tolist()) for a in partitions]
+    table = pd.DataFrame({"splits": splits, "rss": squares, "criterion": values()})
+    return table.rename_axis("changes")

@@ -1,0 +1,103 @@
+"""Make a series fit for least squares: unskew it, even out its noise, and set outliers aside.
+
+Each is judged from the series less its running median, which has no steps left, and so needs no
+partition. A series with normal noise is nearly always left as it is.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcp.data.prepared import PreparedSeries
+from jaxcp.data.regimes import residuals_about
+from jaxcp.kernels.errors.drift import local_scale
+from jaxcp.kernels.numerics.design import Design
+from jaxcp.kernels.numerics.rounding import LEAST_PILE, piled_share, rounding_variance
+from jaxcp.kernels.numerics.scores import normal_scores, skewness
+from jaxcp.results.influence import deviations, strayness
+
+_WINDOW = 9
+# In standard errors of the skewness; in dispersions of the deviance; in standard deviations.
+_SKEWED, _UNEVEN, _OUTLYING = 3.0, 14.0, 4.0
+
+
+class Tamed(NamedTuple):
+    """The series to search. `design` gives its `outliers`, which are grid rows, no weight.
+
+    Attributes
+    ----------
+    scale : array or float
+        A drift of the noise that is too slight to weight the search by, but can tip the choice.
+    hidden : float
+        The variance that ties hide from normal scores.
+    least_scale : float
+        The least squared scale of heavy-tailed errors, which would otherwise close in on ties.
+    """
+
+    design: Design
+    y: np.ndarray
+    outliers: np.ndarray
+    scale: Any = 1.0
+    hidden: float = 0.0
+    least_scale: float = 0.0
+    notes: tuple[str, ...] = ()
+
+
+def as_it_is(prepared: PreparedSeries) -> Tamed:
+    """For plain least squares."""
+    return Tamed(prepared.design, prepared.y, np.zeros(0, int))
+
+
+def tame(prepared: PreparedSeries) -> Tamed:
+    """The series on which `segment` chooses its changes."""
+    design, y, seen = prepared.design, prepared.y, prepared.design.observed
+    is_ranked, hidden, notes = False, 0.0, []
+    e = residuals_about(design, y, ())
+    if np.abs(deviations(e[seen], 3)).max() < 1e-9:  # there is no noise
+        return as_it_is(prepared)
+    skew, pile = _skew(e[seen]), float(piled_share(y, seen))
+    if pile >= LEAST_PILE or skew > _SKEWED:
+        scores = np.where(seen, normal_scores(np.sort(y[seen]), y, seen.sum()), 0)
+        ranked = residuals_about(design, scores, ())
+        if pile >= LEAST_PILE or _skew(ranked[seen]) < skew / 2:
+            y, e, is_ranked, hidden = scores, ranked, True, pile * (1 - np.mean(scores[seen] ** 2))
+            cause = "piled at a limit" if pile >= LEAST_PILE else "skewed"
+            notes.append(
+                f"The values are {cause}, so the changes are those of their normal scores."
+            )
+    noise, scale, slight = np.zeros(len(y)), np.ones(len(y)), np.ones(len(y))
+    noise[seen] = deviations(e[seen], _WINDOW)
+    if pile < LEAST_PILE:  # in a pile the noise falls with the level, to nothing
+        scale, slight = (_raised(local_scale(noise, design, a), seen) for a in (_UNEVEN, 0.0))
+    if np.ptp(scale) > 0:
+        fold = scale[seen].max() / scale[seen].min()
+        notes.append(
+            f"The noise varies {fold:.1f}-fold along the record, and is weighted for that."
+        )
+    outliers = np.zeros(0, int)
+    if not is_ranked:
+        outliers = np.flatnonzero(seen)[strayness(e[seen], _OUTLYING, slight[seen]) > 0]
+    if np.ptp(scale) > 0 or len(outliers):
+        design = leaving_out(replace(design, precision=design.root / scale), outliers)
+    least = 1.0 if is_ranked else float(rounding_variance(y, e, seen, added=False))
+    return Tamed(design, y, outliers, slight / scale, hidden, least, tuple(notes))
+
+
+def _raised(scale: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """The scale relative to its lower quartile, and no less: a chance lull earns no weight."""
+    return np.maximum(scale / np.quantile(scale[seen], 0.25), 1)
+
+
+def leaving_out(design: Design, rows: np.ndarray) -> Design:
+    """The design with no weight on these rows."""
+    precision = design.root.copy()
+    precision[rows] = 0
+    return replace(design, precision=precision / np.sqrt(np.mean(precision[design.observed] ** 2)))
+
+
+def _skew(e: np.ndarray) -> float:
+    """The noise's skewness in standard errors, with its farthest values, as outliers, drawn in."""
+    noise = deviations(e, _WINDOW)
+    noise = np.clip(noise, *np.quantile(np.abs(noise), 0.96) * np.array([-1, 1]))
+    return abs(float(skewness(noise - noise.mean(), len(e)))) * np.sqrt(len(e) / 6)

@@ -1,0 +1,27 @@
+"""Normal scores and skewness, on NumPy and on JAX arrays alike."""
+
+import math
+
+import numpy as np
+
+from jaxcp.kernels.numerics.design import AnyArray
+
+
+def normal_scores(ordered: AnyArray, y: AnyArray, count: AnyArray) -> AnyArray:
+    """The mean of a standard normal variable over the ranks that each value of y holds.
+
+    The first `count` entries of `ordered` are the observed values, sorted.
+    """
+    if (xp := y.__array_namespace__()) is np:
+        from scipy.special import ndtri
+    else:
+        from jax.scipy.special import ndtri
+    low, high = (xp.searchsorted(ordered, y, side).astype(y.dtype) for side in ("left", "right"))
+    below, above = (xp.exp(-(ndtri(rank / count) ** 2) / 2) for rank in (low, high))
+    return (below - above) * count / (xp.maximum(high - low, 1) * math.sqrt(2 * math.pi))
+
+
+def skewness(e: AnyArray, count: AnyArray) -> AnyArray:
+    """That of `count` centred values, with zeros at gaps."""
+    tiny = e.__array_namespace__().finfo(e.dtype).tiny
+    return (e**3).sum() * count**0.5 / ((e**2).sum() ** 1.5 + tiny)

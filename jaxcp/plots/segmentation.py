@@ -1,0 +1,71 @@
+"""A segmentation, and the path of partitions that it was chosen from."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxcp.plots.canvas import Panel, stacked, tiled
+from jaxcp.plots.ruler import Ruler, broken_line
+from jaxcp.plots.series import after, series_panel, shade_intervals
+from jaxcp.plots.style import BLUE, GREEN, GREY, VERMILION, legend, literal
+from jaxcp.results.segmentation import Segmentation
+
+
+def plot_segmentation(result: Segmentation, ax: Any) -> Figure:
+    """The figure of `Segmentation.plot`."""
+    note, overlay = after("change", result), partial(_overlay, result)
+    panel = series_panel(result, result._prepared, result._regimes, note, overlay=overlay)
+    return stacked(ax, literal(result._title(), 70), [panel._replace(height=2.8)])
+
+
+def _overlay(result: Segmentation, ruler: Ruler, ax: Axes) -> None:
+    shade_intervals(result.changes, BLUE, ruler, ax)
+    if result._curve is not None:
+        broken_line(
+            ax,
+            ruler.x,
+            result._curve,
+            color=GREEN,
+            lw=1.4,
+            ls="-.",
+            label="a smooth trend fits better",
+        )
+    if len(result._outliers):
+        style = {"color": VERMILION, "mfc": "none", "label": "outlier"}
+        ax.plot(ruler.x[result._outliers], result.outliers.to_numpy(), "o", **style)
+
+
+def plot_path(result: Segmentation, ax: Any) -> Figure:
+    """The figure of `Segmentation.plot_path`."""
+    panels = [
+        Panel("partitions", partial(_draw_partitions, result), 3.2),
+        Panel("criterion", partial(_draw_criterion, result)),
+    ]
+    return tiled(ax, "The best partition for each number of changes", panels, columns=2)
+
+
+def _draw_partitions(result: Segmentation, ax: Axes) -> None:
+    ruler = Ruler(result._prepared.sample.axis)
+    for count, splits in result.path["splits"].items():
+        chosen, x = count == result.n_changes, ruler.x[ruler.axis.rows[np.array(splits, int) - 1]]
+        ax.plot(x, [count] * count, "|", color=BLUE if chosen else GREY, mew=1 + 1.5 * chosen)
+    ruler.label(ax)
+    _count_axis(result, ax)
+
+
+def _draw_criterion(result: Segmentation, ax: Axes) -> None:
+    values, binary = result.path["criterion"], result.method == "binary"
+    ax.plot(values, values.index, "o-", color=GREY, ms=3, lw=0.8)
+    ax.plot(values[result.n_changes], result.n_changes, "o", color=BLUE, label="chosen")
+    ax.set_xlabel("p-value of the latest change" if binary else "criterion (less is better)")
+    _count_axis(result, ax)
+    legend(ax)
+
+
+def _count_axis(result: Segmentation, ax: Axes) -> None:
+    ax.set(ylabel="number of changes", ylim=(-0.7, len(result.path) - 0.3))
+    ax.yaxis.set_major_locator(ticker.MaxNLocator(integer=True))
