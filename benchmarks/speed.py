@@ -1,6 +1,6 @@
 """Time jaxcp's public calls beside its peers, after checking that their answers agree.
 
-python benchmarks/speed.py [--write] [peers tests scaling screen]
+python benchmarks/speed.py [--write] [peers tests scaling screen segment]
 
 Run nothing else meanwhile. JAX uses a GPU if it has one; nothing here needs to change.
 """
@@ -104,7 +104,7 @@ def peers() -> str:
         "optimal partition, 3 changes",
         ours("partition"),
         ("ruptures `Dynp(jump=1)`", time_python("peers.ruptures", kind="Dynp"), 200, 1),
-        ("ruptures `KernelCPD`", time_python("peers.ruptures", kind="KernelCPD"), None, 1),
+        ("ruptures `KernelCPD`", time_python("peers.ruptures", kind="KernelCPD"), 1 / 2, 1),
         ("strucchange `breakpoints`", time_r("breakpoints", data.steps()), 200, 1),
     )
     race(
@@ -164,6 +164,24 @@ def screen() -> str:
     return show(rows, "single-series rate implies", "ratio", "target")
 
 
+def segment() -> str:
+    fmax = ours(persistent=True)
+    short, long, longest = (
+        ours("segmentation", n=n, steps=steps)
+        for n, steps in ((1000, 3), (10_000, 10), (100_000, 100))
+    )
+    if (counts := [a.answer["count"] for a in (short, long, longest)]) != [3, 10, 100]:
+        raise AssertionError(f"segment found {counts} changes")
+    rows = {
+        "default `fmax_test`, n = 1,000": figures(fmax),
+        "3 steps, n = 1,000": figures(short) + verdict(short.warm / fmax.warm, 20, at_most=True),
+        "10 steps, n = 10,000": figures(long),
+        "100 steps, n = 100,000": figures(longest)
+        + verdict(longest.warm / long.warm, 30, at_most=True),
+    }
+    return show(rows, "over the row above", "target")
+
+
 def machine() -> str:
     import jax
 
@@ -175,7 +193,9 @@ def machine() -> str:
 
 
 def main() -> None:
-    parts: dict[str, Callable[[], str]] = {f.__name__: f for f in (peers, tests, scaling, screen)}
+    parts: dict[str, Callable[[], str]] = {
+        f.__name__: f for f in (peers, tests, scaling, screen, segment)
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--write", action="store_true", help="update docs/performance.md")

@@ -43,6 +43,17 @@ def partition() -> Call:
     return lambda: {"splits": segment(y, model, method="optimal", n_changes=3).splits}
 
 
+def segmentation(n: int, steps: int) -> Call:
+    """The default `segment` of clear steps up and down; for a short series, with its tables."""
+    y = data.noise(n) + 4 * (np.arange(n) * (steps + 1) // n % 2)
+
+    def call() -> dict[str, Any]:
+        result = jaxcp.segment(y)
+        return {"count": len(result.changes if n <= data.N else result.splits)}
+
+    return call
+
+
 def nile_posterior(errors: str) -> Call:
     nile, model, posterior = jaxcp.datasets.nile(), jaxcp.Model(errors=errors), jaxcp.posterior
     return lambda: {"split": posterior(nile, model).split}

@@ -97,5 +97,5 @@ def _check_partitioned(request: Request, obstacle: str | None) -> None:
         raise ValueError(
             f"max_changes={request.max_changes} is slow in a long series, and for this "
             f"model takes at most {most} observations, but y has {n}; use max_changes=1, "
-            "jaxcp.segment(method='binary'), or aggregate the series"
+            "jaxcp.segment, or aggregate the series"
         )

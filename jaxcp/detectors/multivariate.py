@@ -100,7 +100,8 @@ class Multivariate(Recipe):
         y = y.reshape(*y.shape[:2], -1)
         observed = ~np.isnan(y).any(axis=2)
         y = np.where(observed[..., None], y, np.nan)
-        standard = (y - np.nanmean(y, axis=1, keepdims=True)) / np.nanstd(y, axis=1, keepdims=True)
+        spread = np.nanstd(y, axis=1, keepdims=True)  # a constant column scores zero
+        standard = (y - np.nanmean(y, axis=1, keepdims=True)) / np.where(spread > 0, spread, 1)
         left, singular, _ = np.linalg.svd(np.nan_to_num(standard), full_matrices=False)
         n = int(observed.sum(axis=1).min())
         count = self.n_components or default_components(n, y.shape[2])

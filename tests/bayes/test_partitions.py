@@ -23,7 +23,8 @@ def assert_equals_enumeration(result, stretch, log_weights=0.0, location=None, a
     n, least, most = len(times), result.problem.min_size, len(result.n_changes_probs) - 1
     stretch = cache(stretch)
     location = np.ones(n) if location is None else location[times]
-    joint = {}
+    shares, joint = 1 / np.cumprod(np.arange(1, most + 1)), {}
+    shares /= shares.sum()
     for count in range(most + 1):
         allowed = [
             cuts
@@ -31,7 +32,7 @@ def assert_equals_enumeration(result, stretch, log_weights=0.0, location=None, a
             if min(np.diff([0, *cuts, n])) >= least
         ]
         prior = np.array([np.prod([location[cut - 1] for cut in cuts]) for cuts in allowed])
-        prior *= (result.prior.odds / most if count else 1) / prior.sum()
+        prior *= (result.prior.odds * shares[count - 1] if count else 1) / prior.sum()
         for cuts, weight in zip(allowed, prior, strict=True):
             evidence = sum(stretch(i, j) for i, j in pairwise([0, *cuts, n]))
             joint[cuts] = np.log(weight) + logsumexp(evidence + log_weights)

@@ -50,6 +50,6 @@ def test_two_processes_on_loopback(expected):
         "to find",
         "RuntimeError: process 1 failed with MemoryError: no room",
     ]
-    assert [error.split(":")[0] for error in second["errors"]] == ["ValueError", "MemoryError"]
+    assert [error.split(":")[0] for error in second["errors"]] == ["UnfitError", "MemoryError"]
     for found in (first, second):
         assert_same(found, expected, [2, 2])

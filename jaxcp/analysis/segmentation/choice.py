@@ -112,9 +112,11 @@ def _least(
     """The partition with the least of `values`, which also says if more changes may do better."""
     prune = _cells(prepared) > _EXACT_CELLS
     searcher, (limit, last) = Searcher(tamed.design, tamed.y, prune), _LIMITS[tamed.design.coupled]
-    last = max(1, min(most or last, room))
+    cap = most or last
+    last = max(1, min(cap, room))
     while True:
-        path = searcher.path(min(limit, last))
+        # The search itself ignores `room`, so that a short series needs no program of its own.
+        path = Path(*(part[: last + 1] for part in searcher.path(min(limit, cap))))
         found, unfinished = values(path)
         if not unfinished or limit >= last or len(found) <= limit:
             break

@@ -30,7 +30,7 @@ from jaxcp.runtime.programs import program
 
 # Set by simulation, so that at most about α of series with no change show one. A change can also
 # gain by hiding persistence, and the first has the whole series to choose from.
-_OFFSET, _FOR_PERSISTENCE, _FIRST_CHANGE = -3.0, 1.25, 0.5
+_OFFSET, _FOR_PERSISTENCE, _FIRST_CHANGE = -3.0, 0.75, 1.25
 _LANES, _FREEDOM, _ROUNDS = 16, 4, 4
 # -2 ln of the two densities' constants, with the normal's mean square.
 _NORMAL, _STUDENT = 1 + math.log(2 * math.pi), -2 * math.log(3 / 8)

@@ -1,7 +1,7 @@
 """Make a series fit for least squares: unskew it, even out its noise, and set outliers aside.
 
-Each is judged from the series less its running median, which has no steps left, and so needs no
-partition. A series with normal noise is nearly always left as it is.
+Each is judged from differences between neighbours, which steps and trends hardly touch, and so
+needs no partition. A series with normal noise is nearly always left as it is.
 """
 
 from dataclasses import replace
@@ -17,7 +17,7 @@ from jaxcp.kernels.numerics.rounding import LEAST_PILE, piled_share, rounding_va
 from jaxcp.kernels.numerics.scores import normal_scores, skewness
 from jaxcp.results.influence import deviations, strayness
 
-_WINDOW = 9
+_WINDOW, _SKEW_WINDOW = 15, 9
 # In standard errors of the skewness; in dispersions of the deviance; in standard deviations.
 _SKEWED, _UNEVEN, _OUTLYING = 3.0, 14.0, 4.0
 
@@ -54,20 +54,27 @@ def tame(prepared: PreparedSeries) -> Tamed:
     design, y, seen = prepared.design, prepared.y, prepared.design.observed
     is_ranked, hidden, notes = False, 0.0, []
     e = residuals_about(design, y, ())
-    if np.abs(deviations(e[seen], 3)).max() < 1e-9:  # there is no noise
-        return as_it_is(prepared)
-    skew, pile = _skew(e[seen]), float(piled_share(y, seen))
+    if (
+        np.abs(deviations(y[seen], 3)).max() < 1e-9
+        and np.median(np.abs(np.diff(y[seen], 2))) < 1e-9
+    ):
+        return as_it_is(prepared)  # there is no noise
+    least, pile = float(rounding_variance(y, e, seen, added=False)), float(piled_share(y, seen))
+    # Runs of equal values would pass for a lull, and their neighbours for outliers. So the noise
+    # is judged with the error of rounding put back; the search sees none of this.
+    e = e + np.random.default_rng(0).uniform(-1, 1, len(y)) * np.sqrt(3 * least)
+    skew = _skew(e[seen])
     if pile >= LEAST_PILE or skew > _SKEWED:
         scores = np.where(seen, normal_scores(np.sort(y[seen]), y, seen.sum()), 0)
         ranked = residuals_about(design, scores, ())
         if pile >= LEAST_PILE or _skew(ranked[seen]) < skew / 2:
             y, e, is_ranked, hidden = scores, ranked, True, pile * (1 - np.mean(scores[seen] ** 2))
-            cause = "piled at a limit" if pile >= LEAST_PILE else "skewed"
+            least, cause = 1.0, "piled at a limit" if pile >= LEAST_PILE else "skewed"
             notes.append(
                 f"The values are {cause}, so the changes are those of their normal scores."
             )
     noise, scale, slight = np.zeros(len(y)), np.ones(len(y)), np.ones(len(y))
-    noise[seen] = deviations(e[seen], _WINDOW)
+    noise[seen] = _without_steps(e[seen])
     if pile < LEAST_PILE:  # in a pile the noise falls with the level, to nothing
         scale, slight = (_raised(local_scale(noise, design, a), seen) for a in (_UNEVEN, 0.0))
     if np.ptp(scale) > 0:
@@ -79,8 +86,8 @@ def tame(prepared: PreparedSeries) -> Tamed:
     if not is_ranked:
         outliers = np.flatnonzero(seen)[strayness(e[seen], _OUTLYING, slight[seen]) > 0]
     if np.ptp(scale) > 0 or len(outliers):
-        design = leaving_out(replace(design, precision=design.root / scale), outliers)
-    least = 1.0 if is_ranked else float(rounding_variance(y, e, seen, added=False))
+        precision = leaving_out(design, outliers).root / scale
+        design = replace(design, precision=precision / np.sqrt(np.mean(precision[seen] ** 2)))
     return Tamed(design, y, outliers, slight / scale, hidden, least, tuple(notes))
 
 
@@ -93,11 +100,22 @@ def leaving_out(design: Design, rows: np.ndarray) -> Design:
     """The design with no weight on these rows."""
     precision = design.root.copy()
     precision[rows] = 0
-    return replace(design, precision=precision / np.sqrt(np.mean(precision[design.observed] ** 2)))
+    return replace(design, precision=precision)
+
+
+def _without_steps(e: np.ndarray) -> np.ndarray:
+    """e less its local slope, with no jump far larger than those about it."""
+    moves = deviations(np.diff(e), _WINDOW)
+    usual = np.abs(moves) - deviations(np.abs(moves), _WINDOW)
+    most = 5 * np.maximum(usual, np.median(np.abs(moves)))
+    return np.cumsum(np.r_[0, np.clip(moves, -most, most)])
 
 
 def _skew(e: np.ndarray) -> float:
     """The noise's skewness in standard errors, with its farthest values, as outliers, drawn in."""
-    noise = deviations(e, _WINDOW)
+    # On a steep slope each value is its own running median, so the slope goes first.
+    moves = np.diff(e - deviations(e, _SKEW_WINDOW))
+    level = e - np.cumsum(np.r_[0, moves - deviations(moves, _WINDOW)])
+    noise = deviations(level, _SKEW_WINDOW)
     noise = np.clip(noise, *np.quantile(np.abs(noise), 0.96) * np.array([-1, 1]))
     return abs(float(skewness(noise - noise.mean(), len(e)))) * np.sqrt(len(e) / 6)

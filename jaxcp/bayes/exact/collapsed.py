@@ -147,7 +147,7 @@ def _advance(
     return places, visits
 
 
-class _Chain(NamedTuple):
+class _Walk(NamedTuple):
     places: np.ndarray
     visits: Visits
 
@@ -156,14 +156,14 @@ class _Chain(NamedTuple):
         return self.visits.splits[-1], self.visits.widths[-1]
 
 
-def _run(model: CoupledModel, count: int, steps: int, start: tuple[Any, np.ndarray]) -> _Chain:
+def _run(model: CoupledModel, count: int, steps: int, start: tuple[Any, np.ndarray]) -> _Walk:
     (state, words), places, parts = start, [], []
     for part in paced(range(steps), 1, _MOST_STEPS):
         found, visits = _advance(model, state, words, count, np.array([part.start, len(part)]))
         parts.append(Visits(*(a[: len(part)] for a in visits)))
         state = parts[-1].splits[-1], parts[-1].widths[-1]
         places.append(found)
-    return _Chain(np.sum(places, axis=0), Visits(*map(np.concatenate, zip(*parts, strict=True))))
+    return _Walk(np.sum(places, axis=0), Visits(*map(np.concatenate, zip(*parts, strict=True))))
 
 
 def make_coupled_model(request: Request) -> CoupledModel:
@@ -180,7 +180,7 @@ def solve_coupled(request: Request) -> GridPosterior:
     totals = log_partition_weights(model.data.rows.log_prior, request.prepared.min_size, most)
     log_weights = log_count_weights(request.prior, totals)[totals > -np.inf]
 
-    def run(count: int, steps: int, states: list[Any], stage: int) -> list[_Chain]:
+    def run(count: int, steps: int, states: list[Any], stage: int) -> list[_Walk]:
         seeds = (
             seed_words(request.key, (3 * count + stage) * len(states) + i)
             for i in range(len(states))
@@ -192,7 +192,7 @@ def solve_coupled(request: Request) -> GridPosterior:
         )
 
     series = model.series
-    chains: list[list[_Chain]] = []
+    chains: list[list[_Walk]] = []
     states = [(np.full(most, UNUSED), np.zeros(most, int))] * request.chains
     for count in range(1, len(log_weights) + 1):
         starts = [
@@ -222,7 +222,7 @@ def _with_one_more(series: Insertion, state: Any, count: int, spaced: bool) -> A
     return splits, state[1]
 
 
-def _log_factors(chains: list[list[_Chain]]) -> np.ndarray:
+def _log_factors(chains: list[list[_Walk]]) -> np.ndarray:
     """For 1, 2, ... changes, ln Σ (location weights × evidence), less that of no change."""
     tilted, plain = (
         [np.concatenate([getattr(chain.visits, name) for chain in own]) for own in chains]
@@ -250,11 +250,11 @@ def _bennett(plain: np.ndarray, tilted: np.ndarray) -> float:
 
 
 def _summarise(
-    request: Request, chains: list[list[_Chain]], log_weights: np.ndarray
+    request: Request, chains: list[list[_Walk]], log_weights: np.ndarray
 ) -> GridPosterior:
     seen, most = request.prepared.design.observed, request.max_changes
 
-    def weighed(chains: list[list[_Chain]]) -> tuple[float, np.ndarray]:
+    def weighed(chains: list[list[_Walk]]) -> tuple[float, np.ndarray]:
         logs = _log_factors(chains) + log_weights
         return float(_log_sum(logs)), np.pad(np.exp(logs - _log_sum(logs)), (0, most - len(logs)))
 

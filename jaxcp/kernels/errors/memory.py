@@ -13,9 +13,9 @@ from jaxtyping import Array, Float
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.running import lagged
 
-# A series reaches back as many steps as the fourth root of its length, up to this.
+# A series reaches back as many steps as the cube root of its length, up to this.
 LAGS = 6
-_ROUNDS = 20
+_ROUNDS = 60
 
 
 def fit_memory(
@@ -40,5 +40,5 @@ def fit_memory(
         return mixture / mixture.sum(), moves(shares)
 
     lag = jnp.arange(1, LAGS + 1, dtype=codes.dtype)
-    start = jnp.where((lag == 1) | (lag**4 <= now.sum()), 1 / lag, 0)
+    start = jnp.where((lag == 1) | (lag**3 <= now.sum()), 1 / lag, 0)
     return loops.repeat(_ROUNDS, improve, (start / start.sum(), moves(start[:, None] * known)))
