@@ -19,6 +19,8 @@ from studies import (
     lyubchich,
     robbins,
     segmentation,
+    shapes,
+    sizes,
 )
 from studies.cells import Setting
 
@@ -34,6 +36,8 @@ STUDIES = {
     "locations": ("calibration.md", locations.run),
     "segment": ("calibration.md", segmentation.run),
     "counts": ("calibration.md", segmentation.run_posterior),
+    "sizes": ("calibration.md", sizes.run),
+    "shapes": ("calibration.md", shapes.run),
 }
 
 

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from jaxcp import datasets as datasets
     from jaxcp import kernels as kernels
     from jaxcp.analysis.compare import compare as compare
+    from jaxcp.analysis.explain import explain as explain
     from jaxcp.analysis.many.power import power as power
     from jaxcp.analysis.many.scenario import Scenario as Scenario
     from jaxcp.analysis.many.screen import screen as screen
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from jaxcp.plots.power import plot_power as plot_power
     from jaxcp.plots.screen import plot_screen as plot_screen
     from jaxcp.results.comparison import Comparison as Comparison
+    from jaxcp.results.explanation import Explanation as Explanation
     from jaxcp.results.posterior import Posterior as Posterior
     from jaxcp.results.segmentation import Segmentation as Segmentation
     from jaxcp.results.test import TestResult as TestResult
@@ -61,6 +63,7 @@ _HOMES = {
     "posterior": "bayes.posterior",
     "Prior": "bayes.prior",
     "compare": "analysis.compare",
+    "explain": "analysis.explain",
     "segment": "analysis.segmentation.segment",
     "screen": "analysis.many.screen",
     "power": "analysis.many.power",
@@ -71,6 +74,7 @@ _HOMES = {
     "TestResult": "results.test",
     "Posterior": "results.posterior",
     "Comparison": "results.comparison",
+    "Explanation": "results.explanation",
     "Segmentation": "results.segmentation",
     "CalibrationWarning": "warnings",
     "SamplingWarning": "warnings",

@@ -61,6 +61,10 @@ level : float
     The probability that the result should cover, such as 0.95.
 ax : Axes or sequence of Axes, optional
     The matplotlib axes to draw on. By default a new figure is made.
+title : str, optional
+    The figure's title, or that of the first Axes given. "" leaves it out.
+units : str, optional
+    The units of y, for the label of its axis.
 effect_sizes : sequence of float
     The prior sizes of a change to try, in standard deviations of the noise.
 """

@@ -19,6 +19,7 @@ from jaxcp.bayes.exact.evidence import (
 from jaxcp.bayes.posterior import answer, with_method
 from jaxcp.bayes.prior import Prior
 from jaxcp.bayes.request import CHAINS, DRAWS, WARMUP, Request, read_request
+from jaxcp.bayes.shapes import trend_against_change
 from jaxcp.data.model import Model, as_model, changes_variance
 from jaxcp.data.numbers import as_pandas
 from jaxcp.data.prepared import admitting
@@ -120,6 +121,7 @@ def compare(
         tests=results,
         posterior=belief,
         bayes_factor_pvalue=factor_pvalue,
+        trend_log_bayes_factor=partial(trend_against_change, request, belief),
         _shown=tuple(shown),
     )
     if jax.process_count() > 1:  # one host alone may ask later, and would wait for the others

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from jaxcp.bayes.adequacy import check_assumptions
+from jaxcp.bayes.effects import posterior_curves, posterior_sizes
 from jaxcp.bayes.exact.collapsed import solve_coupled
 from jaxcp.bayes.exact.evidence import solve_one_change
 from jaxcp.bayes.exact.partition_sum import solve_partitions
@@ -95,7 +96,7 @@ def with_method(
 
 def answer(request: Request) -> Posterior:
     """Solve a request, check the model's fit, and put the caller's labels on the result."""
-    found = _solve(request)
+    found = solve(request)
     result = _labelled(request, found)
     check_assumptions(request, result)
     if request.max_changes > 1 and (held := result.n_changes_probs.iloc[-1]) > _MUCH:
@@ -117,7 +118,7 @@ def answer(request: Request) -> Posterior:
             without = replace(
                 request, prepared=prepared, max_changes=min(request.max_changes, room)
             )
-            return _verdict(request, _solve(without))
+            return _verdict(request, solve(without))
 
         remedy = (
             REMEDY if request.standardised else "check the data, or use family='negative_binomial'"
@@ -130,7 +131,8 @@ def _verdict(request: Request, found: GridPosterior) -> Verdict:
     return verdict_of_posterior(found.log_bayes_factor + math.log(request.prior.odds), found.best)
 
 
-def _solve(request: Request) -> GridPosterior:
+def solve(request: Request) -> GridPosterior:
+    """The posterior by the request's method."""
     if request.method == "nuts":
         from jaxcp.bayes.sampled.nuts import solve_by_nuts  # numpyro is slow to import
 
@@ -144,7 +146,7 @@ def _solve(request: Request) -> GridPosterior:
 
 def _solve_again(request: Request, effect_size: float) -> float:
     prior = replace(request.prior, effect_size=effect_size)
-    return _solve(replace(request, prior=prior)).log_bayes_factor
+    return solve(replace(request, prior=prior)).log_bayes_factor
 
 
 def _to_arviz(request: Request, found: GridPosterior, pointwise: bool) -> Any:
@@ -181,6 +183,8 @@ def _labelled(request: Request, found: GridPosterior) -> Posterior:
         states=request.states,
         _places=found.location_probs[None] if found.places is None else found.places[: len(best)],
         _regimes=partial(fit_family, request, found, best),
+        _sizes=partial(posterior_sizes, request, found, len(best), solve),
+        _curves=partial(posterior_curves, request, found),
         _solve_again=partial(_solve_again, request),
         _to_arviz=partial(_to_arviz, request, found),
     )

@@ -18,6 +18,7 @@ from jaxcp.warnings import warn
 
 # Under one normal prior, a change far larger than expected is partly explained as noise. Rare
 # wider components give the prior a tail like Cauchy's, and keep it conjugate.
+MOST_EFFECT = 1e3
 WIDTHS = np.array([1.0, 5.0, 25.0])
 LOG_SHARES = np.log([0.8, 0.16, 0.04])
 
@@ -54,7 +55,7 @@ class Prior:
     n_changes: Any = None
 
     def __post_init__(self) -> None:
-        if not 1e-3 <= checks.real_number("effect_size", self.effect_size) <= 1e3:
+        if not 1e-3 <= checks.real_number("effect_size", self.effect_size) <= MOST_EFFECT:
             raise ValueError(
                 f"effect_size must lie between 0.001 and 1000, got {self.effect_size}; "
                 "it counts standard deviations of the noise, not units of y"

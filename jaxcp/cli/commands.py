@@ -49,13 +49,20 @@ def segment(y: Any, model: Model | None, options: Options) -> Any:
     if "n_changes" in options:
         refuse(options, ("alpha",), "has no effect with --n-changes")
     if "min_share" in options:
-        refuse(options, ("alpha", *_EFFORT), "has no effect with --min-share, as no test is run")
+        refuse(
+            options, ("alpha", "n_resamples"), "has no effect with --min-share, as no test is run"
+        )
     if given(rest, "test", *_OF_TESTS):
         own["test"] = _one_test(y, model, rest)
     result = jaxcp.segment(y, model, **own)
     if "n_changes" in options and result.method == "optimal":
-        refuse(options, _EFFORT, "has no effect with --n-changes, as no test is run")
+        refuse(options, ("n_resamples",), "has no effect with --n-changes, as no test is run")
     return result
+
+
+def explain(y: Any, model: Model | None, options: Options) -> Any:
+    """``jaxcp explain``."""
+    return jaxcp.explain(y, model, **given(options, *_EFFORT, "shapes"), **_prior(options))
 
 
 def screen(y: Any, model: Model | None, options: Options) -> Any:
@@ -77,7 +84,8 @@ def _drawing_test(y: Any, model: Model | None, options: Options) -> Any:
     """`_one_test`, if it draws the replicates that the options ask for."""
     function, null = _one_test(y, model, options), options.get("null")
     if null in FIXED_SPLIT_NULLS or (null == "asymptotic" and function.func is jaxcp.sic_test):
-        refuse(options, _EFFORT, f"has no effect with --null {null}, which is a formula")
+        unused = _EFFORT if options["command"] == "screen" else ("n_resamples",)
+        refuse(options, unused, f"has no effect with --null {null}, which is a formula")
     return function
 
 

@@ -3,13 +3,15 @@
 import json
 import os
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from jaxcp.cli.parser import UsageError
-from jaxcp.results.base import plain, show, show_probability
+from jaxcp.data.axis import make_axis
+from jaxcp.results.base import plain, show_on, show_probability
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff")
 
@@ -24,12 +26,12 @@ def check_plot_path(path: Path) -> None:
         raise UsageError(f"--plot {str(path)!r} cannot be written")
 
 
-def print_result(result: Any, as_json: bool) -> None:
+def print_result(result: Any, labels: pd.Index, as_json: bool) -> None:
     """Print a result, or the table of a screen."""
     if as_json:
         text = json.dumps(plain(result), allow_nan=False, indent=2)
     elif isinstance(result, pd.DataFrame):
-        cells = result.astype(object).map(show)
+        cells = result.astype(object).map(show_on(make_axis(None, labels, len(labels))))
         if "prob_change" in result:
             cells["prob_change"] = result["prob_change"].map(show_probability)
         text = cells.rename_axis(None).to_string()
@@ -39,7 +41,7 @@ def print_result(result: Any, as_json: bool) -> None:
     print(text.encode(encoding, "replace").decode(encoding), flush=True)
 
 
-def save_plot(result: Any, labels: pd.Index, path: Path) -> None:
+def save_plot(result: Any, labels: pd.Index, path: Path, **texts: Any) -> None:
     """Save the result's figure, without a display."""
     import matplotlib
 
@@ -48,7 +50,8 @@ def save_plot(result: Any, labels: pd.Index, path: Path) -> None:
 
     from jaxcp.plots.screen import plot_screen
 
-    figure = plot_screen(result, labels) if isinstance(result, pd.DataFrame) else result.plot()
+    draw = partial(plot_screen, result, labels) if isinstance(result, pd.DataFrame) else result.plot
+    figure = draw(**texts)
     try:
         figure.savefig(path, dpi=150)
     finally:

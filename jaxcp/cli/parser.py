@@ -12,6 +12,7 @@ _COMMANDS = {
     "compare": "a p-value beside a posterior, for one change",
     "test": "one test of no change",
     "segment": "how many changes there are, and where",
+    "explain": "did it stay put, drift, jump or bend?",
     "screen": "test each of many columns, and control the false discovery rate",
 }
 
@@ -41,15 +42,17 @@ def make_parser() -> argparse.ArgumentParser:
         usage = f"jaxcp {name} DATA [options]"
         command = commands.add_parser(name, help=purpose, description=purpose, usage=usage)
         _add_data(command.add_argument_group("data"))
-        _add_model(command.add_argument_group("model").add_argument)
+        _add_model(command.add_argument_group("model").add_argument, name)
         _add_test(command.add_argument_group("test").add_argument, name)
-        if name in ("compare", "screen"):
+        if name in ("compare", "explain", "screen"):
             _add_posterior(command.add_argument_group("posterior").add_argument, name)
         if name == "segment":
             _add_search(command.add_argument_group("search").add_argument)
         add = command.add_argument_group("output").add_argument
         add("--json", action="store_true", help="print the result as JSON")
         add("--plot", metavar="FILE", help="save a figure, such as out.png, out.pdf or out.svg")
+        add("--title", metavar="TEXT", help="of the figure")
+        add("--units", metavar="TEXT", help="of y, for the figure")
     return parser
 
 
@@ -68,32 +71,36 @@ def _add_data(group: Any) -> None:
     add("--sheet", metavar="NAME", help="a workbook's sheet, by name or number from 1")
 
 
-def _add_model(add: Any) -> None:
+def _add_model(add: Any, command: str) -> None:
     several = {"action": "extend", "type": _items}
-    add("--trend", type=int, metavar="DEGREE", help="of the polynomial in x; default: 0, a level")
+    if command == "explain":
+        shapes = "constant, trend, curve, step, step on trend, bend, steps, bends; default: all"
+        add("--shapes", **several, metavar="NAMES", help=f"two or more of {shapes}")
+    else:
+        add("--trend", type=int, metavar="DEGREE", help="of the polynomial in x; default: 0")
+        terms = "level, slope, trend, season, covariates, a covariate, variance; default: the mean"
+        add("--changes", **several, metavar="TERMS", help=f"what may change, of {terms}")
+        add("--continuous", action="store_true", help="the pieces of the trend join")
     add("--period", type=_period, metavar="STEPS", help="the length of the season: year, or say 12")
     add("--harmonics", type=int, metavar="N", help="sine-cosine pairs; default: seasonal effects")
     add("--covariates", action="append", metavar="COLUMNS", help="further regressors")
     add("--weights", metavar="COLUMN", help="inverse variances, for known measurement errors")
-    terms = (
-        "level, slope, trend, season, covariates, a covariate, variance; default: the whole mean"
-    )
-    add("--changes", **several, metavar="TERMS", help=f"what may change, of {terms}")
-    add("--continuous", action="store_true", help="the pieces of the trend join")
     add("--known-changes", **several, metavar="LABELS", help="the last x before each known shift")
     add("--errors", type=_errors, metavar="KIND", help="ar (default), iid, or ARMA orders P,Q")
     add("--min-size", type=number, metavar="N", help="the fewest points in a regime, or a share")
 
 
 def _add_test(add: Any, command: str) -> None:
+    default = 9999 if command in ("compare", "test") else 999
+    add("--n-resamples", type=int, metavar="N", help=f"replicates; default: {default}")
+    add("--seed", type=int, metavar="N", help="default: 0")
+    if command == "explain":
+        return
     names = TESTS[:5] if command == "screen" else TESTS
     count = "several, the first of which leads" if command == "compare" else "one"
     which = f"{count}, of {', '.join(names)}; default: what fits the model"
     add("--test", action="extend", type=_items, metavar="NAME", help=which)
     add("--null", metavar="NAME", help="bootstrap (default), permutation, gaussian, wild, ...")
-    default = 9999 if command in ("compare", "test") else 999
-    add("--n-resamples", type=int, metavar="N", help=f"replicates; default: {default}")
-    add("--seed", type=int, metavar="N", help="default: 0")
     if command != "segment":
         add("--at", metavar="LABEL", help="fmax: the last x before a change known in advance")
         add("--max-changes", type=int, metavar="N", help="mcusum: at most so many; default: 3")
@@ -114,7 +121,7 @@ def _add_posterior(add: Any, command: str) -> None:
         add("--family", choices=FAMILIES, metavar="NAME", help=f"of {', '.join(FAMILIES)}")
         add("--n-draws", type=int, metavar="N", help="NUTS: draws kept a chain; default: 500")
         add("--n-warmup", type=int, metavar="N", help="NUTS: tuning steps a chain; default: 200")
-    else:
+    elif command == "screen":
         add("--no-posterior", action="store_true", help="leave out the probability of a change")
     add("--effect-size", type=float, metavar="SD", help="prior size of a change; default: 1")
     add("--odds", type=float, metavar="ODDS", help="prior odds of a change; default: 1")

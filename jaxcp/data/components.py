@@ -50,8 +50,9 @@ def principal_components(sample: Sample, n_components: Any = None) -> Components
             "constant", f"y has a constant column, which has no correlations; drop {listed}"
         )
     centred = values - values.mean(axis=0)
-    centred /= np.abs(centred).max(axis=0)
-    standard = centred / centred.std(axis=0, ddof=1)
+    largest = np.abs(centred).max(axis=0)
+    spread = (centred / largest).std(axis=0, ddof=1)
+    standard = centred / largest / spread
     _, singular, axes = np.linalg.svd(standard, full_matrices=False)
     shares = singular**2 / np.sum(singular**2)
     count = _how_many(n_components, shares[shares > 1e-12], n)
@@ -61,9 +62,11 @@ def principal_components(sample: Sample, n_components: Any = None) -> Components
     names = tuple(f"PC{j + 1}" for j in range(count))
     scores = np.full((len(sample.axis), count), np.nan)
     scores[sample.observed] = standard @ axes
+    loadings = pd.DataFrame(axes, pd.Index(sample.names, name="response"), list(names))
+    mixing = loadings.mul(largest * spread, axis=0)
     return Components(
-        replace(sample, values=scores, names=names),
-        pd.DataFrame(axes, index=pd.Index(sample.names, name="response"), columns=list(names)),
+        replace(sample, values=scores, names=names, mixing=mixing),
+        loadings,
         pd.Series(shares[:count], index=list(names), name="explained variance"),
     )
 

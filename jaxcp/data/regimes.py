@@ -1,7 +1,7 @@
 """The fit at given splits, in the caller's units."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -32,6 +32,8 @@ class RegimeFit:
         depends on a missing covariate.
     identified : bool
         Whether the data settle every estimate in `table`.
+    cycle : array
+        The part of `fitted` from the season and covariates, as they are in the longest regime.
     """
 
     table: pd.DataFrame
@@ -39,6 +41,7 @@ class RegimeFit:
     residuals: np.ndarray
     to_last: np.ndarray | None
     identified: bool = True
+    cycle: Any = 0.0
 
 
 # The weighted, observed rows of the columns and of y -> the coefficients, a column per response.
@@ -61,19 +64,17 @@ def fit_regimes(
     For `counts`, `solve` gets the values as they are, and fits the logarithm of their mean.
     """
     design, sample = prepared.design, prepared.sample
-    n, p = design.columns.shape
+    n = len(design.columns)
     units = units_of(prepared, standardised=not counts)
     y = (np.nan_to_num(sample.values) if counts else prepared.y).reshape(n, -1)
-    maps, matrix = [_shift_map(design, split) for split in splits], columns_with(design, splits)
-    solution = solve(*(design.weighted(a)[design.observed] for a in (matrix, y)))
+    own = coefficients_at(design, y, splits, solve)
+    coefficients, regime = units.coefficients(own), np.searchsorted(splits, np.arange(n), "right")
 
-    q = len(design.changing)
-    steps = [m @ solution[p + i * q : p + (i + 1) * q] for i, m in enumerate(maps)]
-    coefficients = units.coefficients(np.cumsum([solution[:p], *steps], axis=0))
-
-    mean, last = matrix @ solution, design.columns @ (solution[:p] + sum(steps))
+    mean, last = np.einsum("np,npd->nd", design.columns, own[regime]), design.columns @ own[-1]
+    longest = own[np.bincount(regime, design.observed).argmax()]
+    bare = mean - (design.columns * wiggles(design)) @ longest
     if counts:
-        mean, last = np.exp(mean), np.exp(np.minimum(last, 700))
+        mean, last, bare = (np.exp(np.minimum(a, 700)) for a in (mean, last, bare))
     known = ~np.isnan(sample.covariates).any(axis=1, keepdims=True)
     fitted = np.where(known, mean * units.scale + units.centre, np.nan)
     residuals = np.where(design.observed[:, None], (y - mean) * units.scale, np.nan)
@@ -87,9 +88,25 @@ def fit_regimes(
     if counts:
         levels = [name for name in ("level", "level at end") if name in table]
         table[levels] = np.exp(table[levels])
-    fitted, residuals, to_last = (a.reshape(prepared.y.shape) for a in (fitted, residuals, to_last))
+    arrays = fitted, residuals, to_last, (mean - bare) * units.scale
+    fitted, residuals, to_last, cycle = (a.reshape(prepared.y.shape) for a in arrays)
     varying = not any(_constant_within(prepared, *ends) for ends in pairwise([0, *splits, n]))
-    return RegimeFit(table, fitted, residuals, to_last, varying)
+    return RegimeFit(table, fitted, residuals, to_last, varying, cycle)
+
+
+def coefficients_at(
+    design: Design, y: np.ndarray, splits: Sequence[int], solve: Solver = least_squares
+) -> np.ndarray:
+    """Each regime's coefficients of the design's columns: (regimes, columns, responses)."""
+    p, q, matrix = len(design.terms), len(design.changing), columns_with(design, splits)
+    solution = solve(*(design.weighted(a)[design.observed] for a in (matrix, y)))
+    steps = [_shift_map(design, k) @ solution[p + i * q :][:q] for i, k in enumerate(splits)]
+    return np.cumsum([solution[:p], *steps], axis=0)
+
+
+def wiggles(design: Design) -> np.ndarray:
+    """Which columns are of the season or covariates, whose swings can hide a change from view."""
+    return np.array([term in ("season", "covariate") for term in design.terms])
 
 
 def _constant_within(prepared: PreparedSeries, start: int, stop: int) -> bool:
@@ -109,6 +126,15 @@ def columns_with(design: Design, splits: Sequence[int]) -> np.ndarray:
     row = np.arange(len(design.observed))[:, None]
     shifts = [(row >= k) * (design.columns @ _shift_map(design, k)) for k in splits]
     return np.concatenate([design.columns, *shifts], axis=1)
+
+
+def with_free_knots(design: Design, knots: Any) -> Design:
+    """The design with a step at each knot, which to first order is what moving the knot adds."""
+    if not design.continuous:
+        return design
+    steps = np.arange(len(design.observed))[:, None] >= np.array(knots, int)
+    terms = design.terms + ("known",) * len(knots)
+    return replace(design, columns=np.hstack([design.columns, steps]), terms=terms)
 
 
 def residuals_about(design: Design, y: np.ndarray, splits: Sequence[int]) -> np.ndarray:

@@ -33,6 +33,8 @@ class Sample:
         The model's weights, which are positive where `observed`.
     states : tuple
         If `values` are codes 0, 1, ..., the state that each stands for.
+    mixing : DataFrame or None
+        If `values` are component scores, what a unit of each adds to each original response.
     """
 
     axis: Axis
@@ -42,6 +44,7 @@ class Sample:
     names: tuple[str, ...]
     weights: np.ndarray | None = None
     states: tuple[Any, ...] = ()
+    mixing: pd.DataFrame | None = None
 
     @property
     def count(self) -> int:

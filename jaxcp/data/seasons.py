@@ -66,7 +66,7 @@ def _read_period(axis: Axis, period: Any) -> Season:
             "use 'year', or 4 (quarters), 12 (months), 52 (weeks) or 365 (days)"
         )
     phase = axis.position % period
-    unit = "years" if _in_years(axis) else "units of x"
+    unit = "years" if counts_years(axis) else "units of x"
     return Season(phase, phase / period, period, period, f"{period:g} {unit}")
 
 
@@ -84,7 +84,7 @@ def _one_unit(axis: Axis, period: Any) -> Season:
         season = _in_steps(axis, round(steps), from_new_year=axis.dates is None)
     else:
         season = replace(_calendar(axis, 12), turn=_share_of_year(axis))
-    in_years = period == "year" or axis.dates is not None or _in_years(axis)
+    in_years = period == "year" or axis.dates is not None or counts_years(axis)
     return replace(season, words="1 year" if in_years else "1 unit of x")
 
 
@@ -93,7 +93,7 @@ def _in_steps(axis: Axis, period: float, from_new_year: bool) -> Season:
     step, unit = axis.step, _step_length(axis)
     if from_new_year:  # so that the first season is January, as it is for dates
         step = step - step[0] + np.floor(axis.position[0] % 1 / unit + 0.25)
-    dated = axis.dates is not None or _in_years(axis)
+    dated = axis.dates is not None or counts_years(axis)
     words = _duration(period * unit) if dated else f"{period:g} steps of x"
     return Season(step % period, step % period / period, period, period * unit, words)
 
@@ -143,7 +143,7 @@ def doubt_about(axis: Axis, period: Any) -> str | None:
 def _other_reading(axis: Axis, period: float, spacing: np.ndarray, usual: float) -> str | None:
     """`period` counts steps of an even x and units of an uneven one. Was the other meant?"""
     even, in_days = axis.step is not None, 365 <= period <= 366
-    in_years = axis.dates is not None or _in_years(axis) or (not even and usual < 0.5)
+    in_years = axis.dates is not None or counts_years(axis) or (not even and usual < 0.5)
     if _names_a_year(period) and in_years:
         return "which is probably not the one meant; for the calendar year use period='year'"
     if even and in_days and usual > 1.5:
@@ -158,13 +158,14 @@ def _names_a_year(period: float) -> bool:
     return period in (4, 12) or 52 <= period <= 53 or 365 <= period <= 366
 
 
-def _in_years(axis: Axis) -> bool:
+def counts_years(axis: Axis) -> bool:
+    """Whether x is taken for calendar years."""
     return bool(_FIRST_YEAR <= axis.position[0] <= axis.position[-1] <= _LAST_YEAR)
 
 
 def _in_decimal_years(axis: Axis) -> bool:
     """Whether x is in years, with several values in each. Annual means may be stamped 1990.5."""
-    return axis.dates is None and _in_years(axis) and bool(np.ptp(axis.position % 1) > 1e-6)
+    return axis.dates is None and counts_years(axis) and bool(np.ptp(axis.position % 1) > 1e-6)
 
 
 def _step_length(axis: Axis) -> float:

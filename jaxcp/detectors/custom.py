@@ -70,7 +70,6 @@ class Custom(Recipe):
     """The recipe of `custom_test`, for a series in its own units."""
 
     name = "custom"
-    title = "Custom test"
     own_spread = True
     in_own_units = True
 

@@ -83,7 +83,6 @@ class Fmax(Recipe):
     """The recipe of `fmax_test`."""
 
     name = "fmax"
-    title = "F-max test"
     available_nulls = Recipe.available_nulls + FIXED_SPLIT_NULLS
 
     at: Any = field(default=None, compare=False)  # it shapes no program

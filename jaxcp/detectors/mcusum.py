@@ -1,6 +1,6 @@
 """The modified CUSUM test for at most m changes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from jaxcp.data import checks
 from jaxcp.data.axis import Axis
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.prepared import PreparedSeries, admitting
-from jaxcp.data.regimes import RegimeFit, fit_regimes
+from jaxcp.data.regimes import fit_regimes
 from jaxcp.detectors.candidates import check_selector_size, make_selector
 from jaxcp.detectors.recipe import DEFAULT_NULLS, Recipe, level_model
 from jaxcp.detectors.run import run_test
@@ -23,7 +23,6 @@ from jaxcp.kernels.statistics.fmax import FScan, make_level_scan
 from jaxcp.kernels.statistics.mcusum import CusumScan, Selector, make_cusum_scan
 from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.experiment import Experiment, SieveExperiment
-from jaxcp.resampling.location import Relocation
 from jaxcp.resampling.nulls import Innovations
 from jaxcp.resampling.pool import make_pool
 from jaxcp.results.diagnostics import notable_autocorrelation
@@ -101,13 +100,15 @@ class ModifiedCusum(Recipe):
     """The recipe of `mcusum_test`."""
 
     name = "mcusum"
-    title = "Modified CUSUM test"
     available_nulls = Recipe.available_nulls + _SIEVES
-    several = True
 
     max_changes: int
     selector: Selector | None
     labels: tuple[Any, ...] | None = field(compare=False)  # they shape no program
+
+    @property
+    def most_splits(self) -> int:
+        return self.max_changes
 
     def min_size(self, n: int, q: int) -> int:
         return 1
@@ -144,26 +145,12 @@ class ModifiedCusum(Recipe):
     def profile(self, design: Design, regression: Regression, y: AnyArray) -> FScan:
         return make_level_scan(design, regression)
 
-    def relocation(self, design: Design, y: AnyArray, splits: np.ndarray) -> Relocation:
-        strongest, others = splits[0], splits[1:]
-        row = np.arange(len(y))
-        between = np.all((row[1:, None] < others) == (strongest < others), axis=1)
-        # Blank columns stand for the changes that were not found, so that one program serves.
-        others = np.pad(others, (0, self.max_changes - len(splits)), constant_values=len(y))
-        given_others = replace(
-            design,
-            columns=np.column_stack([design.columns, row[:, None] >= others]),
-            terms=design.terms + ("known",) * len(others),
-            admissible=design.admissible & between,
-        )
-        return Recipe.relocation(self, given_others, y, splits)
-
-    def regimes(self, prepared: PreparedSeries, splits: np.ndarray) -> RegimeFit:
+    def as_fitted(self, prepared: PreparedSeries, splits: Sequence[int]) -> PreparedSeries:
         """Every term that may change does so, if each regime is long enough to estimate them."""
-        design, ordered = prepared.design, sorted(splits)
-        if min(part.sum() for part in np.split(design.observed, ordered)) <= len(design.changing):
-            prepared = replace(prepared, design=replace(design, changing=(0,)))
-        return fit_regimes(prepared, ordered)
+        design = prepared.design
+        if min(part.sum() for part in np.split(design.observed, splits)) > len(design.changing):
+            return prepared
+        return replace(prepared, design=replace(design, changing=(0,)))
 
     def unit(self, scale: Any) -> Any:
         studentised = self.null in DEFAULT_NULLS and self.errors != "iid"

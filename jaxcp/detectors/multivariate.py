@@ -91,7 +91,6 @@ class Multivariate(Recipe):
     """The recipe of `multivariate_test`, for component scores."""
 
     name = "multivariate"
-    title = "Multivariate shift test"
 
     n_components: int | None = None
 

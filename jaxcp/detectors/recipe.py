@@ -4,7 +4,7 @@ Recipes are hashable and hold no data, so a single call, a screen and a power st
 very same code.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -25,7 +25,7 @@ from jaxcp.kernels.statistics.statistic import Observed, Statistic
 from jaxcp.resampling import nulls
 from jaxcp.resampling.copula import Copula
 from jaxcp.resampling.experiment import Experiment, Replicator
-from jaxcp.resampling.location import Relocation
+from jaxcp.resampling.location import Relocation, summed_columns
 from jaxcp.resampling.pool import make_pool
 from jaxcp.resampling.pvalues import Formula
 from jaxcp.results import assumptions
@@ -45,7 +45,6 @@ class Recipe:
     """The parts common to the tests on a regression's residuals."""
 
     name: ClassVar[str]
-    title: ClassVar[str]
     available_nulls: ClassVar[tuple[str, ...]] = DEFAULT_NULLS + INDEPENDENT_NULLS
     # Whether each regime keeps its own variance in a confidence set's replicates.
     own_spread: ClassVar[bool] = False
@@ -54,8 +53,6 @@ class Recipe:
     sees_spread: ClassVar[bool] = False
     # Whether a change of spread is what it looks for, and so is no part of its null.
     tests_spread: ClassVar[bool] = False
-    # Whether it finds several changes, so that the confidence set of one depends on the others.
-    several: ClassVar[bool] = False
     # Whether its input is in the units of y, and not divided by its spread.
     in_own_units: ClassVar[bool] = False
     # What the test's input holds at a gap.
@@ -70,6 +67,11 @@ class Recipe:
             raise ValueError(
                 f"null={self.null!r} cannot honour errors={self.errors}; use null='bootstrap'"
             )
+
+    @property
+    def most_splits(self) -> int:
+        """How many changes the test may find."""
+        return 1
 
     def allows_dependence(self) -> bool:
         """Whether the p-value allows for the model's errors."""
@@ -175,8 +177,8 @@ class Recipe:
         """The scan whose deviance bounds the location."""
         return self.scan(design, regression, y)
 
-    def relocation(self, design: Design, y: AnyArray, splits: np.ndarray) -> Relocation:
-        """The experiment for a confidence set; `splits` are the test's, strongest first."""
+    def relocation(self, design: Design, y: AnyArray) -> Relocation:
+        """The experiment for the intervals of one change."""
         regression = make_regression(design)
         e = residuals_once(design, regression, y)
         errors = make_errors(design, self.errors)
@@ -191,13 +193,19 @@ class Recipe:
             volatility="constant",
             scale=None if self.own_spread else self._noise_scale(design, e),
         )
-        scaling = errors if changes_slowly(design) and y.ndim == 1 else None
-        scan = self.profile(design, regression, y)
-        return Relocation(e, scan, design.time, regression, noise, scaling, self.own_spread)
+        scaled, scan = changes_slowly(design) and y.ndim == 1, self.profile(design, regression, y)
+        columns = regression.basis, design.weighted(design.columns)[:, summed_columns(design)]
+        return Relocation(
+            e, scan, design.time, regression, noise, *columns, errors, scaled, self.own_spread
+        )
+
+    def as_fitted(self, prepared: PreparedSeries, splits: Sequence[int]) -> PreparedSeries:
+        """The series under the model that is fitted at the sorted `splits`."""
+        return prepared
 
     def regimes(self, prepared: PreparedSeries, splits: np.ndarray) -> RegimeFit:
         """The fit at the test's splits."""
-        return fit_regimes(prepared, sorted(splits))
+        return fit_regimes(self.as_fitted(prepared, sorted(splits)), sorted(splits))
 
     def unit(self, scale: Any) -> Any:
         """What turns the statistic of a series divided by `scale` into the reported one."""

@@ -94,7 +94,6 @@ class Robbins(Recipe):
     """The recipe of `robbins_test`."""
 
     name = "robbins"
-    title = "Robbins's flexible test"
     available_nulls = (*Recipe.available_nulls, "asymptotic")
 
     form: str

@@ -12,19 +12,18 @@ from jaxcp.data.checks import UnfitError
 from jaxcp.data.model import Model
 from jaxcp.data.prepared import PreparedSeries, prepare_series
 from jaxcp.data.sample import Sample, read_sample
+from jaxcp.detectors.intervals import Intervals
 from jaxcp.detectors.recipe import Recipe
 from jaxcp.resampling.engine import Engine
 from jaxcp.resampling.pvalues import exceeds, resampled_pvalue
-from jaxcp.resampling.seeds import seed_words
 from jaxcp.results.base import place
 from jaxcp.results.influence import Verdict, check_influence, verdict_of_test
 from jaxcp.results.test import TestResult
 from jaxcp.runtime.devices import side_by_side
-from jaxcp.runtime.hosts import in_step
 from jaxcp.runtime.padding import pad_design, pad_rows
 from jaxcp.warnings import MUTED, warn
 
-_LOCATION_RESAMPLES, _CHECK_RESAMPLES = 1999, 999
+_CHECK_RESAMPLES = 999
 # A caller that will need the confidence set says so, and its programs compile beside the test's.
 WANTS_SET = ContextVar("wants_set", default=False)
 
@@ -60,9 +59,10 @@ def run_prepared(
     y = recipe.series(prepared.y, prepared.scale) if y is None else y
     n, y = len(y), pad_rows(y, fill=recipe.gap)
     tasks: list[Any] = [lambda: engine.run(recipe.experiment(pad_design(design), y), y.size)]
-    if WANTS_SET.get() and not recipe.several and not MUTED.get():
-        tasks.append(partial(_relocate, recipe, prepared, engine, np.zeros(0, int)))
-    (observed, replicates), *shortfalls = side_by_side(*tasks)
+    intervals = Intervals(recipe, prepared, engine)
+    if WANTS_SET.get() and recipe.most_splits == 1 and not MUTED.get():
+        tasks.append(intervals.start)
+    observed, replicates = side_by_side(*tasks)[0]
     observed = observed._replace(curve=observed.curve[: n - 1], scanned=observed.scanned[:n])
     if np.isnan(observed.curve).any() or np.isposinf(observed.curve).any():
         label = axis.labels_before([np.argmax(~(observed.curve < np.inf)) + 1])[0]
@@ -102,32 +102,17 @@ def run_prepared(
         scan=_finite_by_label(prepared, observed.curve * unit, recipe.name),
         null_distribution=replicates[:, 0] * unit,
         details=details,
-        _name=recipe.title,
         _prepared=prepared,
         _in_advance=recipe.in_advance(),
         _critical=None if formula is None else formula.critical,
         _regimes=partial(recipe.regimes, prepared, splits),
-        _shortfalls=shortfalls[0]
-        if shortfalls
-        else partial(_relocate, recipe, prepared, engine, splits),
+        _grid_splits=tuple(sorted(splits.astype(int).tolist())),
+        _intervals=intervals,
     )
     if not MUTED.get():
         for message in recipe.doubts(prepared, result, splits):
             warn(message)
     return result
-
-
-@in_step()
-def _relocate(
-    recipe: Recipe, prepared: PreparedSeries, engine: Engine, splits: np.ndarray
-) -> tuple[pd.Series, np.ndarray]:
-    """The shortfall of each split, and its distribution at the true one."""
-    y = pad_rows(recipe.series(prepared.y, prepared.scale), fill=recipe.gap)
-    experiment = recipe.relocation(pad_design(prepared.design), y, splits)
-    words = seed_words(engine.words, purpose=1)
-    engine = replace(engine, n_resamples=_LOCATION_RESAMPLES, words=words)
-    shortfalls, replicates = engine.run(experiment, y.size)
-    return _finite_by_label(prepared, shortfalls, "shortfall"), replicates[:, 0]
 
 
 def _finite_by_label(prepared: PreparedSeries, values: np.ndarray, name: str) -> pd.Series:

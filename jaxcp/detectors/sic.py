@@ -76,7 +76,6 @@ class Sic(Recipe):
     """The recipe of `sic_test`."""
 
     name = "sic"
-    title = "SIC test"
     # Random signs keep each residual's size, so "wild" could not see a change in variance.
     available_nulls = (*(null for null in Recipe.available_nulls if null != "wild"), "asymptotic")
     own_spread = True

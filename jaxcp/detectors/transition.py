@@ -25,6 +25,7 @@ from jaxcp.detectors.run import run_prepared
 from jaxcp.glossary import documented
 from jaxcp.kernels.errors.arma import make_errors
 from jaxcp.kernels.numerics.design import AnyArray, Design
+from jaxcp.kernels.numerics.regression import make_regression
 from jaxcp.kernels.statistics.statistic import Observed, Statistic
 from jaxcp.kernels.statistics.transition import (
     METRICS,
@@ -129,7 +130,6 @@ class Transition(Recipe):
     """The recipe of `transition_test`, for state codes or rainfall with NaN at gaps."""
 
     name = "transition"
-    title = "Transition test"
     available_nulls = ("bootstrap", "markov", "multinomial")
     gap = np.nan
 
@@ -170,14 +170,18 @@ class Transition(Recipe):
         years = chains.Years(rain.reshape(-1, 12), months, design.observed, design.time, self.scale)
         return chains.ChainExperiment(rain, statistic, None, moves, years, None, self.null)
 
-    def relocation(self, design: Design, y: AnyArray, splits: np.ndarray) -> Relocation:
-        cells = to_cells(y, len(self.states))
+    def relocation(self, design: Design, y: AnyArray) -> Relocation:
+        cells, scan = to_cells(y, len(self.states)), self.transition_scan(design)
+        moved = replace(design, observed=cells >= 0)
         return Relocation(
             cells,
-            self.transition_scan(design),
+            scan,
             design.time,
             None,
             chains.Chain(cells, design.time, len(self.states)),
+            make_regression(moved).basis,
+            moved.root[:, None],
+            make_errors(moved, "ar"),
         )
 
     def details(

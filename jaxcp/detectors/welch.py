@@ -70,7 +70,6 @@ class Welch(Recipe):
     """The recipe of `welch_test`."""
 
     name = "welch"
-    title = "Welch scan"
     available_nulls = Recipe.available_nulls + FIXED_SPLIT_NULLS
     own_spread = True
     sees_spread = True

@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcp.data.states import count_moves, fit_chains
-from jaxcp.plots.canvas import Panel, stacked
+from jaxcp.plots.canvas import Canvas, Panel, stacked
 from jaxcp.plots.ruler import Ruler, split_rows
-from jaxcp.plots.series import after, series_panel, shade_intervals
-from jaxcp.plots.style import GREY, INK, PALE, VERMILION, legend, literal, probability
+from jaxcp.plots.series import Drawing, after, series_panel, shade_intervals
+from jaxcp.plots.style import GREY, INK, PALE, VERMILION, legend, probability
 from jaxcp.plots.transitions import table_panels
 from jaxcp.results.posterior import Posterior
 
@@ -21,17 +21,20 @@ from jaxcp.results.posterior import Posterior
 _MOST_BARS = 1000
 
 
-def plot_posterior(result: Posterior, ax: Any) -> Figure:
+def plot_posterior(result: Posterior, canvas: Canvas, units: str | None) -> Figure:
     """The figure of `Posterior.plot`."""
     prepared, states = result.problem, result.states
     regimes = result.regimes or fit_chains(prepared.sample, result.grid_splits)
     note = after("change" if result.prob_change >= 0.5 or not result.splits else "split", result)
-    series = series_panel(result, prepared, regimes, f"most probable: {note}", VERMILION)
+    curves = None if states or prepared.y.ndim == 2 else result._curves
+    intervals = result.changes if result.prob_change >= 0.5 else None
+    drawing = Drawing(regimes, f"most probable: {note}", curves, intervals, VERMILION, True)
+    series = series_panel(result, prepared, drawing, units)
     side = [count_panel(result)]
     if states and len(result.splits) == 1:
         counts = count_moves(prepared.sample.values, len(states), result.grid_splits)
         side += table_panels(list(counts), states)
-    return stacked(ax, literal(result._title(), 80), [series, location_panel(result)], side)
+    return stacked(canvas, result._title(), [series, location_panel(result)], side)
 
 
 def plot_sensitivity(result: Posterior, table: pd.DataFrame, ax: Any) -> Figure:
@@ -56,7 +59,7 @@ def plot_sensitivity(result: Posterior, table: pd.DataFrame, ax: Any) -> Figure:
         Panel("Bayes factor", partial(draw, "log_bayes_factor", "ln Bayes factor", 0), 1.6),
         Panel("probability", partial(draw, "prob_change", "P(change)", 0.5), 1.6),
     ]
-    return stacked(ax, "Sensitivity to the prior", panels)
+    return stacked(Canvas(ax), "Sensitivity to the prior", panels)
 
 
 def location_panel(result: Posterior) -> Panel:
@@ -66,7 +69,9 @@ def location_panel(result: Posterior) -> Panel:
 
 def count_panel(result: Posterior) -> Panel:
     """The probability of each number of changes."""
-    return Panel("number of changes", partial(_draw_counts, result))
+    return Panel(
+        "number of changes", partial(_draw_counts, result), spare=len(result.n_changes_probs) == 2
+    )
 
 
 def _draw_location(result: Posterior, ax: Axes) -> None:
@@ -86,7 +91,7 @@ def _draw_location(result: Posterior, ax: Axes) -> None:
     ax.set_ylim(0, 1.08 * heights.max())
     ax.set_ylabel("probability,\ngiven a change")
     ruler.label(ax)
-    legend(ax)
+    legend(ax, f"P(change) {probability(result.prob_change)}" if named else None)
 
 
 def _draw_counts(result: Posterior, ax: Axes) -> None:

@@ -1,7 +1,6 @@
 """A test beside a posterior."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,20 +9,20 @@ from matplotlib.figure import Figure
 
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.plots.bayesian import count_panel, location_panel
-from jaxcp.plots.canvas import Panel, stacked
+from jaxcp.plots.canvas import Canvas, Panel, stacked
 from jaxcp.plots.frequentist import null_panel, test_panels
 from jaxcp.plots.ruler import Ruler, split_rows
-from jaxcp.plots.style import BLUE, INK, VERMILION, literal, name_rows
+from jaxcp.plots.style import BLUE, INK, VERMILION, name_rows
 from jaxcp.results.comparison import Comparison
 
 
-def plot_comparison(result: Comparison, ax: Any) -> Figure:
+def plot_comparison(result: Comparison, canvas: Canvas, units: str | None) -> Figure:
     """The figure of `Comparison.plot`."""
     lead, belief = result._lead, result.posterior
     sets = Panel("sets", partial(_draw_sets, result), 0.8)
-    stack = [*test_panels(lead), location_panel(belief), sets]
+    stack = [*test_panels(lead, units), location_panel(belief), sets]
     side = [null_panel(lead), count_panel(belief)]
-    return stacked(ax, literal(result._title(), 80), stack, side)
+    return stacked(canvas, result._title(), stack, side)
 
 
 def _draw_sets(result: Comparison, ax: Axes) -> None:

@@ -2,17 +2,18 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcp.plots.canvas import Panel, stacked
+from jaxcp.plots.canvas import Canvas, Panel, stacked
 from jaxcp.plots.ruler import Ruler, broken_line, split_rows
-from jaxcp.plots.series import after, series_panel
-from jaxcp.plots.style import BLUE, INK, PALE, legend, literal, look, name_rows
+from jaxcp.plots.series import Drawing, after, series_panel
+from jaxcp.plots.style import BLUE, INK, PALE, legend, look, name_rows
 from jaxcp.plots.transitions import table_panels
+from jaxcp.results.prose.wording import TEST_NAMES
 from jaxcp.results.test import TestResult
 
 _ALPHA = 0.05
@@ -27,9 +28,9 @@ _STATISTICS = {
 _MOST_SUBSETS = 7
 
 
-def plot_test(result: TestResult, ax: Any) -> Figure:
+def plot_test(result: TestResult, canvas: Canvas, units: str | None) -> Figure:
     """The figure of `TestResult.plot`."""
-    stack, side, details = list(test_panels(result)), [null_panel(result)], result.details
+    stack, side, details = list(test_panels(result, units)), [null_panel(result)], result.details
     if "parts" in details:
         stack.append(Panel("parts", partial(_draw_parts, result), 1.0))
     if "subsets" in details:
@@ -37,14 +38,21 @@ def plot_test(result: TestResult, ax: Any) -> Figure:
     if "counts_before" in details:
         counts = [details["counts_before"], details["counts_after"]]
         side += table_panels(counts, counts[0].index)
-    return stacked(ax, literal(result._title(), 80), stack, side)
+    return stacked(canvas, result._title(), stack, side)
 
 
-def test_panels(result: TestResult) -> tuple[Panel, Panel]:
+def test_panels(result: TestResult, units: str | None) -> tuple[Panel, Panel]:
     """The series and the scan."""
     noun = "change" if result.pvalue <= _ALPHA else "best split" if result.splits else "candidate"
     note = f"{after(noun, result)} (p = {result.pvalue:.2g})"
-    series = series_panel(result, result._prepared, result._regimes, note)
+    drawing = Drawing(result._regimes, note)
+    if result._rejects:
+        first, last = result.confidence_interval()
+        intervals = pd.DataFrame([{"split": result.split, "first": first, "last": last}])
+        drawing = drawing._replace(intervals=None if result._in_advance else intervals)
+    if result.splits and result._prepared.y.ndim == 1 and not result._prepared.sample.states:
+        drawing = drawing._replace(curves=result._curves)
+    series = series_panel(result, result._prepared, drawing, units)
     return series, Panel("scan", partial(_draw_scan, result), 1.5)
 
 
@@ -65,7 +73,7 @@ def _draw_scan(result: TestResult, ax: Axes) -> None:
     if not ruler.scattered:
         x, values = ruler.x, np.full(len(ruler.x), np.nan)
         values[rows] = result.scan
-    broken_line(ax, x, values, color=BLUE, lw=1.3, label=f"{result.method} scan")
+    broken_line(ax, x, values, color=BLUE, lw=1.3, label=f"{TEST_NAMES[result.method]} scan")
     critical = result.critical_value(_ALPHA)
     if math.isfinite(critical):
         label = f"5% critical value, {_figure(critical)}"
@@ -79,7 +87,8 @@ def _draw_scan(result: TestResult, ax: Axes) -> None:
 def _draw_null(result: TestResult, ax: Axes) -> None:
     if result.n_resamples:
         values = result.null_distribution[np.isfinite(result.null_distribution)]
-        low, high = np.quantile(values, [0, 0.999], method="higher") if len(values) else (0, 0)
+        quantiles = np.quantile(values if len(values) else [0], [0, 0.95, 0.999], method="higher")
+        low, high = quantiles[0], min(quantiles[2], 2 * quantiles[1] - quantiles[0])
         width = high - low if high - low > 1e-9 * abs(high) else max(abs(high), 1)
         # The last bin takes the far tail, which would otherwise squeeze the rest.
         edges = np.linspace(low, low + width, int(np.clip(len(values) ** 0.5, 5, 40)) + 1)
@@ -93,7 +102,7 @@ def _draw_null(result: TestResult, ax: Axes) -> None:
         ax.semilogy(values, tails, color=INK, lw=1.2, label=f"{result.null} null")
         ax.set_ylabel("p-value")
     label = f"observed, {_figure(result.statistic)}"
-    if result.statistic <= low + 4 * width:
+    if result.statistic <= low + 1.6 * width:
         ax.axvline(result.statistic, color=BLUE, lw=1.8, label=label)
     else:
         label += "\n(off scale)"

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from jaxcp.data import checks
 from jaxcp.glossary import documented
-from jaxcp.plots.canvas import Panel, tiled
+from jaxcp.plots.canvas import Canvas, Panel, tiled
 from jaxcp.plots.style import GREY, INK, legend, literal, look
 
 _SIZES = ("mean", "slope", "season", "covariate", "variance")
@@ -52,7 +52,7 @@ def plot_power(
         curves, facets = curves + ", " + facets, _describe(table, [])
     draw = partial(_draw_power, table, x, curves, alpha)
     panels = [Panel(name, partial(draw, facets == name, name), 3.0) for name in facets.unique()]
-    return tiled(ax, None, panels, columns=2 if len(panels) == 4 else min(len(panels), 3))
+    return tiled(Canvas(ax), None, panels, columns=2 if len(panels) == 4 else min(len(panels), 3))
 
 
 @documented
@@ -104,7 +104,7 @@ def plot_evidence(
         ax.set(xlabel=f"p-value, {literal(test)}", ylabel="P(change)", ylim=(-0.03, 1.03))
         legend(ax)
 
-    return tiled(ax, None, [Panel("evidence", draw, 3.6)])
+    return tiled(Canvas(ax), None, [Panel("evidence", draw, 3.6)])
 
 
 def _settings(table: Any, needed: str, how: str) -> list[str]:

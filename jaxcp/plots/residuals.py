@@ -1,4 +1,4 @@
-"""NoChangeFit: their checks, and the changes proposed from them."""
+"""Residuals: their checks, and the changes proposed from them."""
 
 from functools import partial
 from typing import Any
@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from jaxcp.data.axis import make_axis
-from jaxcp.plots.canvas import Panel, stacked, tiled
+from jaxcp.plots.canvas import Canvas, Panel, stacked, tiled
 from jaxcp.plots.ruler import Ruler, broken_line
 from jaxcp.plots.series import after
 from jaxcp.plots.style import BLUE, INK, PALE, legend
@@ -27,7 +27,7 @@ def plot_diagnostics(checks: Diagnostics, ax: Any) -> Figure:
         Panel("ACF", partial(_draw_lags, checks.acf, count, "autocorrelation", box)),
         Panel("PACF", partial(_draw_lags, checks.pacf, count, "partial autocorrelation", None)),
     ]
-    return tiled(ax, checks._title(), panels, columns=2)
+    return tiled(Canvas(ax), checks._title(), panels, columns=2)
 
 
 def plot_candidates(result: Candidates, ax: Any) -> Figure:
@@ -42,7 +42,7 @@ def plot_candidates(result: Candidates, ax: Any) -> Figure:
         ruler.mark(ax, result.splits, after("candidate", result))
         legend(ax, None if result.splits else "no candidate")
 
-    return stacked(ax, result._title(), [Panel("residuals", draw, 2.6)])
+    return stacked(Canvas(ax), result._title(), [Panel("residuals", draw, 2.6)])
 
 
 def _draw_residuals(residuals: pd.Series, ax: Axes) -> Ruler:

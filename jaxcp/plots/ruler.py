@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from jaxcp.data.axis import Axis
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.plots.style import GREY, INK, literal
+from jaxcp.results.base import show_on
 
 # Beyond this many points, vector formats get a bitmap of the data.
 _MOST_VECTOR_POINTS = 5000
@@ -27,7 +28,7 @@ class Ruler:
     """
 
     def __init__(self, axis: Axis) -> None:
-        self.axis = axis
+        self.axis, self.show = axis, show_on(axis)
         self._dated = axis.dates is not None
         self._named = axis.labels.inferred_type in ("string", "mixed")
         self.x = axis.position
@@ -49,7 +50,9 @@ class Ruler:
             ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
         elif self._named:
             name, texts = "", [literal(label, 14) for label in labels]
-            room = max(2, ticks * 7 // max(7, *map(len, texts)))
+            room = max(
+                2, ticks * 7 // max(7, *(len(a) for text in texts for a in text.split("\n")))
+            )
             rows = range(0, len(texts), -(-len(texts) // room))
             ax.set_xticks(self.x[self.axis.rows[rows]], [texts[row] for row in rows])
         else:

@@ -8,35 +8,42 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcp.plots.canvas import Panel, stacked, tiled
+from jaxcp.plots.canvas import Canvas, Panel, stacked, tiled
 from jaxcp.plots.ruler import Ruler, broken_line
-from jaxcp.plots.series import after, series_panel, shade_intervals
-from jaxcp.plots.style import BLUE, GREEN, GREY, VERMILION, legend, literal
+from jaxcp.plots.series import Drawing, after, series_panel
+from jaxcp.plots.style import BLUE, GREEN, GREY, VERMILION, legend
 from jaxcp.results.segmentation import Segmentation
 
 
-def plot_segmentation(result: Segmentation, ax: Any) -> Figure:
+def plot_segmentation(result: Segmentation, canvas: Canvas, units: str | None) -> Figure:
     """The figure of `Segmentation.plot`."""
-    note, overlay = after("change", result), partial(_overlay, result)
-    panel = series_panel(result, result._prepared, result._regimes, note, overlay=overlay)
-    return stacked(ax, literal(result._title(), 70), [panel._replace(height=2.8)])
+    prepared = result._prepared
+    curves = None if prepared.sample.states or prepared.y.ndim == 2 else result._curves
+    drawing = Drawing(result._regimes, after("change", result), curves, result.changes)
+    panel = series_panel(result, prepared, drawing, units, partial(_overlay, result))
+    return stacked(canvas, result._title(), [panel._replace(height=2.8)])
 
 
 def _overlay(result: Segmentation, ruler: Ruler, ax: Axes) -> None:
-    shade_intervals(result.changes, BLUE, ruler, ax)
+    cycle = np.broadcast_to(result._regimes.cycle, result._regimes.fitted.shape)
     if result._curve is not None:
         broken_line(
             ax,
             ruler.x,
-            result._curve,
+            result._curve - cycle,
             color=GREEN,
             lw=1.4,
             ls="-.",
             label="a smooth trend fits better",
         )
     if len(result._outliers):
-        style = {"color": VERMILION, "mfc": "none", "label": "outlier"}
-        ax.plot(ruler.x[result._outliers], result.outliers.to_numpy(), "o", **style)
+        style: dict[str, Any] = {"color": VERMILION, "mfc": "none", "label": "outlier"}
+        ax.plot(
+            ruler.x[result._outliers],
+            result.outliers.to_numpy() - cycle[result._outliers],
+            "o",
+            **style,
+        )
 
 
 def plot_path(result: Segmentation, ax: Any) -> Figure:
@@ -45,7 +52,7 @@ def plot_path(result: Segmentation, ax: Any) -> Figure:
         Panel("partitions", partial(_draw_partitions, result), 3.2),
         Panel("criterion", partial(_draw_criterion, result)),
     ]
-    return tiled(ax, "The best partition for each number of changes", panels, columns=2)
+    return tiled(Canvas(ax), "The best partition for each number of changes", panels, columns=2)
 
 
 def _draw_partitions(result: Segmentation, ax: Axes) -> None:

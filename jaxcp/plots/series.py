@@ -1,6 +1,7 @@
 """The data with the fit in each regime."""
 
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,11 +12,28 @@ from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import RegimeFit
 from jaxcp.plots.canvas import Panel
 from jaxcp.plots.ruler import Ruler, broken_line
-from jaxcp.plots.style import BLUE, GREY, legend, literal, look
+from jaxcp.plots.style import BLUE, GREY, legend, literal, look, with_units
 from jaxcp.results.base import Result
+from jaxcp.results.effects import Curves
 
 _MOST_COMPONENTS = 3
 _MOST_LOCATIONS_NAMED = 3
+_MOST_BAND_ROWS = 600
+
+
+class Drawing(NamedTuple):
+    """What a series panel shows of a result.
+
+    `note` names its changes, and `intervals` has their `split`, `first` and `last`. `curves` gives
+    the band, and if `averaged` the line too, which is otherwise that of `regimes`.
+    """
+
+    regimes: RegimeFit
+    note: str
+    curves: Curves | None = None
+    intervals: pd.DataFrame | None = None
+    colour: str = BLUE
+    averaged: bool = False
 
 
 def after(noun: str, result: Result) -> str:
@@ -23,39 +41,67 @@ def after(noun: str, result: Result) -> str:
     count = len(result.locations)
     if not 0 < count <= _MOST_LOCATIONS_NAMED:
         return f"{count} {noun}s" if count else f"no {noun}"
-    places = ", ".join(literal(location, 20) for location in result.locations)
+    places = ", ".join(literal(result._show(location), 40) for location in result.locations)
     return f"{noun}{'s' * (count > 1)} after {places}"
 
 
 def series_panel(
     result: Result,
     prepared: PreparedSeries,
-    regimes: RegimeFit,
-    note: str,
-    colour: str = BLUE,
+    drawing: Drawing,
+    units: str | None,
     overlay: Callable[[Ruler, Axes], None] | None = None,
 ) -> Panel:
-    """The series, scores or states of `prepared`, with the result's changes named by `note`."""
-    ruler = Ruler(prepared.sample.axis)
+    """The series, scores or states of `prepared`, with the result's fit and changes."""
+    ruler, regimes = Ruler(prepared.sample.axis), drawing.regimes
+    if units is not None and (prepared.sample.states or prepared.y.ndim == 2):
+        raise ValueError("units is for a series of numbers; states and component scores have none")
+    label = with_units(plain_name(prepared), units)
 
     def draw(ax: Axes) -> None:
-        spans = _spans(prepared, result.splits)
+        spans = spans_of(prepared, result.splits)
         if regimes.to_last is None:
             states = [name.removeprefix("share of ") for name in regimes.table.columns[3:]]
             _draw_states(ax, ruler, prepared, states)
         elif prepared.y.ndim == 2:
             _draw_scores(ax, ruler, prepared, regimes, spans)
         else:
-            _draw_series(ax, ruler, prepared, regimes, spans, colour)
+            _draw_series(ax, ruler, prepared, drawing, spans)
+            ax.set_ylabel(label)
         if overlay is not None:
             overlay(ruler, ax)
-        ruler.mark(ax, result.splits, note)
+        if drawing.intervals is not None:
+            shade_intervals(drawing.intervals, GREY, ruler, ax)
+        ruler.mark(ax, result.splits, drawing.note)
         ruler.label(ax)
-        legend(ax, None if result.splits else note)
+        legend(ax, None if result.splits else drawing.note)
         if not result.splits and ax.get_legend() is None:
-            ax.set_title(note, loc="left", fontsize="small")
+            ax.set_title(drawing.note, loc="left", fontsize="small")
 
     return Panel("series", draw, 2.2)
+
+
+def plain_name(prepared: PreparedSeries) -> str:
+    """The name of the series as it is drawn: less its season and covariates, which hide a step."""
+    model = prepared.model
+    removed = ["season"] * (model.period is not None) + ["covariates"] * (
+        model.covariates is not None
+    )
+    return prepared.sample.names[0] + f", less {' and '.join(removed)}" * bool(removed)
+
+
+def draw_fit(
+    ax: Axes,
+    ruler: Ruler,
+    prepared: PreparedSeries,
+    values: np.ndarray,
+    spans: list[slice],
+    **style: Any,
+) -> None:
+    """A fitted mean, in a piece for each regime unless they join."""
+    for span in [slice(spans[0].start, spans[-1].stop)] if prepared.model.continuous else spans:
+        broken_line(ax, ruler.x[span], values[span], **{"lw": 1.8} | style)
+        style.pop("label", None)
 
 
 def shade_intervals(changes: pd.DataFrame, colour: str, ruler: Ruler, ax: Axes) -> None:
@@ -67,10 +113,10 @@ def shade_intervals(changes: pd.DataFrame, colour: str, ruler: Ruler, ax: Axes) 
         low, high = (
             ruler.x[ruler.axis.rows[a[np.abs(a - change.split + 1).argmin()]]] for a in rows
         )
-        ax.axvspan(low, high, color=colour, alpha=0.18, lw=0, label=None if i else "95% interval")
+        ax.axvspan(low, high, color=colour, alpha=0.2, lw=0, label=None if i else "95% interval")
 
 
-def _spans(prepared: PreparedSeries, splits: Sequence[int]) -> list[slice]:
+def spans_of(prepared: PreparedSeries, splits: Sequence[int]) -> list[slice]:
     """Each regime's grid rows, from its first observation to its last."""
     seen = np.flatnonzero(prepared.sample.observed)
     lasts = prepared.sample.axis.rows[np.array(splits, dtype=int) - 1]
@@ -79,26 +125,25 @@ def _spans(prepared: PreparedSeries, splits: Sequence[int]) -> list[slice]:
 
 
 def _draw_series(
-    ax: Axes,
-    ruler: Ruler,
-    prepared: PreparedSeries,
-    regimes: RegimeFit,
-    spans: list[slice],
-    colour: str,
+    ax: Axes, ruler: Ruler, prepared: PreparedSeries, drawing: Drawing, spans: list[slice]
 ) -> None:
-    sample, model = prepared.sample, prepared.model
-    ruler.data(ax, np.where(sample.observed, sample.values, np.nan))
-    wiggly = model.period is not None or model.covariates is not None
-    pieces = [slice(spans[0].start, spans[-1].stop)] if model.continuous else spans
-    for i, span in enumerate(pieces):
-        style = {"color": colour, "lw": 0.8 if wiggly else 1.8, "label": None if i else "fit"}
-        broken_line(ax, ruler.x[span], regimes.fitted[span], **style)
-    if changes_variance(model):
+    sample, regimes, colour = prepared.sample, drawing.regimes, drawing.colour
+    ruler.data(ax, np.where(sample.observed, sample.values - regimes.cycle, np.nan))
+    fitted = regimes.fitted - regimes.cycle
+    if drawing.curves is not None:
+        edges = np.array([(span.start, span.stop - 1) for span in spans])
+        rows = np.union1d(np.linspace(edges.min(), edges.max(), _MOST_BAND_ROWS).astype(int), edges)
+        mean, low, high = drawing.curves.summary(rows, 0.95, bare=True)[..., 0]
+        ax.fill_between(ruler.x[rows], low, high, color=colour, alpha=0.25, lw=0, label="95% band")
+    if drawing.averaged:
+        broken_line(ax, ruler.x[rows], mean, color=colour, lw=1.8, label="posterior mean")
+    else:
+        draw_fit(ax, ruler, prepared, fitted, spans, color=colour, label="fit")
+    if changes_variance(prepared.model):
         for i, (span, sigma) in enumerate(zip(spans, regimes.table["sigma"], strict=True)):
-            low, high = regimes.fitted[span] - 2 * sigma, regimes.fitted[span] + 2 * sigma
-            label = None if i else "± 2 s.d."
-            ax.fill_between(ruler.x[span], low, high, color=colour, alpha=0.2, lw=0, label=label)
-    ax.set_ylabel(literal(sample.names[0], 24))
+            for side in (-2, 2):
+                label = "± 2 s.d." if i == 0 and side > 0 else None
+                ax.plot(ruler.x[span], fitted[span] + side * sigma, ":", color=colour, label=label)
 
 
 def _draw_scores(
@@ -109,10 +154,10 @@ def _draw_scores(
     moved = np.abs(np.asarray(regimes.to_last)).max(axis=0) / prepared.scale
     for i, j in enumerate(sorted(np.argsort(-moved, kind="stable")[:_MOST_COMPONENTS])):
         style = look(i)
-        scores = np.where(sample.observed, sample.values[:, j], np.nan)
+        scores = np.where(sample.observed, (sample.values - regimes.cycle)[:, j], np.nan)
         ruler.data(ax, scores, alpha=0.55, label=literal(sample.names[j]), **style)
-        for span in spans:
-            broken_line(ax, ruler.x[span], regimes.fitted[span, j], color=style["color"], lw=1.8)
+        fitted = (regimes.fitted - regimes.cycle)[:, j]
+        draw_fit(ax, ruler, prepared, fitted, spans, color=style["color"])
     count = len(sample.names)
     ax.set_ylabel("score" if count <= _MOST_COMPONENTS else f"score ({i + 1} of {count})")
 

@@ -1,5 +1,6 @@
 """Colours, text and legends. Everything is set on the artists, never in `rcParams`."""
 
+import textwrap
 from typing import Any
 
 import matplotlib as mpl
@@ -18,6 +19,7 @@ BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = COLOURS = (
 )
 INK, GREY, PALE = "#222222", "#777777", "#BBBBBB"
 _MARKERS = "os^Dv<>"
+_MOST_LINES = 3
 
 
 def look(i: int) -> dict[str, Any]:
@@ -26,15 +28,25 @@ def look(i: int) -> dict[str, Any]:
 
 
 def literal(value: Any, most: int = 32) -> str:
-    """The user's label or name on one short line, which matplotlib will not read as maths."""
+    """The user's label or name, whole, in lines of `most` characters and not read as maths."""
     text = " ".join(show(value).split())
-    text = text if len(text) <= most else text[: most - 1] + "…"
+    text = textwrap.fill(
+        text, max(most, len(text) // _MOST_LINES + 8 * (len(text) > most * _MOST_LINES))
+    )
     return text.replace("$", r"\$") if mpl.rcParams["text.parse_math"] else text
 
 
-def probability(value: float) -> str:
+def with_units(name: str, units: str | None) -> str:
+    """The label of an axis. `units` may hold maths."""
+    if not isinstance(units, str | None):
+        raise TypeError(f"units must be text, got {units!r}")
+    apart = "\n" if len(name) + len(units or "") > 22 else " "
+    return literal(name, 24) + (f"{apart}({units})" if units else "")
+
+
+def probability(value: float, digits: int = 3) -> str:
     """A relation and a value, such as "= 0.93", that never rounds up to certainty."""
-    return "> 0.999" if value > 0.999 else f"= {value:.3g}"
+    return f"> {most:g}" if value > (most := 1 - 10.0**-digits) else f"= {value:.{digits}g}"
 
 
 def legend(ax: Axes, title: str | None = None) -> None:
@@ -66,8 +78,8 @@ def legend(ax: Axes, title: str | None = None) -> None:
             return
 
 
-def name_rows(ax: Axes, names: Any) -> None:
+def name_rows(ax: Axes, names: Any, most: int = 18) -> None:
     """Label rows 0, 1, ... of a panel from the top down."""
-    ax.set_yticks(range(len(names)), [literal(name, 18) for name in names])
+    ax.set_yticks(range(len(names)), [literal(name, most) for name in names])
     ax.set_ylim(len(names) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)

@@ -22,6 +22,7 @@ from jaxcp.resampling.streams import Streams
 
 DROUGHT_STATES = len(DROUGHT_THRESHOLDS) + 1
 _LEAST_RATIO = 0.5
+_CHANCE = 1.5
 
 
 @pytree
@@ -44,14 +45,17 @@ class Chain(Null):
     states: int = static()
     split: AnyArray | None = None
 
-    def draw(self, streams: Streams) -> Array:
-        n, dtype = len(self.cells), self.cells.dtype
-        moves = indicator(self.cells, self.states)
+    def sides(self) -> tuple[Array, Float[Array, "2 s s"]]:
+        """Which rows follow the split, and the moves that each side's chain is fitted to."""
+        n, moves = len(self.cells), indicator(self.cells, self.states)
         later = jnp.arange(n) >= (n if self.split is None else self.split)
         sides = jnp.stack(
             [jnp.where(side[None, None], moves, 0).sum(2) for side in (~later, later)]
         )
-        sides = sides if self.split is None else _nearer(sides)
+        return later, sides if self.split is None else _nearer(sides)
+
+    def draw(self, streams: Streams) -> Array:
+        (later, sides), dtype = self.sides(), self.cells.dtype
         # A state that is never left moves on like its side as a whole.
         arrivals = sides.sum(axis=1)
         sides = jnp.where(sides.sum(axis=2, keepdims=True) > 0, sides, arrivals[:, None])
@@ -203,13 +207,13 @@ class ChainExperiment(Experiment):
 def _nearer(counts: Float[Array, "2 s s"]) -> Float[Array, "2 s s"]:
     """Two tables of counts, brought together by what chance adds to their difference.
 
-    That is about one for each cell of its chi-squared.
+    That is one for each cell of its chi-squared, and more since the split was searched for.
     """
     sizes = jnp.maximum(counts.sum(axis=(1, 2), keepdims=True), 1)
     pooled = counts.sum(axis=0, keepdims=True) / sizes.sum()
     excess = counts - pooled * sizes
     squared = jnp.maximum(jnp.sum(excess**2 / jnp.where(pooled > 0, pooled * sizes, 1)), 1)
-    real = jnp.maximum(1 - jnp.sum(pooled > 0, dtype=counts.dtype) / squared, 0)
+    real = jnp.maximum(1 - _CHANCE * jnp.sum(pooled > 0, dtype=counts.dtype) / squared, 0)
     return pooled * sizes + excess * jnp.sqrt(real)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcp.data.axis import Axis
 from jaxcp.kernels.numerics.rounding import LEAST_PILE, piled_share
-from jaxcp.results.base import show
+from jaxcp.results.base import show_on
 from jaxcp.results.diagnostics import notable_autocorrelation
 
 # Standard errors past which a departure is not taken for chance.
@@ -75,7 +75,7 @@ def uneven_noise(e: np.ndarray, axis: Axis) -> str | None:
     ratio = max(early[i] / late[i], late[i] / early[i])
     if deviance[i] < _UNEVEN_DEVIANCE * max(dispersion, 0.5) or ratio < _LEAST_RATIO:
         return None
-    label = show(axis.labels_before([rows[sizes[i]] + 1])[0])
+    label = show_on(axis)(axis.labels_before([rows[sizes[i]] + 1])[0])
     when = f"up to {label} as after" if early[i] > late[i] else f"after {label} as before"
     return f"the noise is {f'{ratio:.1f}' if ratio < 100 else 'over 100'} times as large {when}"
 

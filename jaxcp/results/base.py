@@ -3,18 +3,27 @@
 import datetime
 import html
 import math
-from collections.abc import Mapping
+import textwrap
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-INTERVAL_HEADINGS = {"location": "last before", "first": "95% from", "last": "to"}
+_LINE = 88
+
+# A paragraph, the headline figures under the title, or a table.
+Section: TypeAlias = str | dict[str, str] | pd.DataFrame
 
 
 class Report:
-    """Shows a title, headline figures and tables, as text and as HTML."""
+    """Shows a finding, a title over headline figures, and tables, as text and as HTML."""
+
+    def _finding(self) -> list[Section]:
+        """What was found, which comes first."""
+        return []
 
     def _title(self) -> str:
         raise NotImplementedError
@@ -27,22 +36,38 @@ class Report:
         """Tables shown under the headline figures."""
         return []
 
+    def _sections(self) -> list[Section]:
+        return [*self._finding(), self._facts(), *self._tables()]
+
+    def _show(self, value: Any) -> str:
+        return show(value)
+
     def __repr__(self) -> str:
-        facts = self._facts()
-        width = max(map(len, facts), default=0)
-        lines = [self._title(), *(f"  {name:<{width}}  {text}" for name, text in facts.items())]
-        tables = [_as_text(table).to_string() for table in self._tables()]
-        return "\n\n".join(["\n".join(lines), *tables])
+        def text(section: Section) -> str:
+            if isinstance(section, str):
+                return textwrap.fill(section, _LINE, break_on_hyphens=False)
+            if isinstance(section, pd.DataFrame):
+                return section.astype(object).map(self._show).to_string()
+            width = max(map(len, section), default=0)
+            lines = (f"  {name:<{width}}  {text}" for name, text in section.items())
+            return "\n".join([self._title(), *lines])
+
+        return "\n\n".join(map(text, self._sections()))
 
     def _repr_html_(self) -> str:
-        left = 'style="text-align:left"'
-        rows = "".join(
-            f"<tr><th {left}>{html.escape(name)}</th><td {left}>{html.escape(text)}</td></tr>"
-            for name, text in self._facts().items()
-        )
-        tables = "".join(_as_text(table).to_html(border=0) for table in self._tables())
-        title = html.escape(self._title())
-        return f"<div><strong>{title}</strong><table>{rows}</table>{tables}</div>"
+        def markup(section: Section) -> str:
+            if isinstance(section, str):
+                return f"<p>{html.escape(section)}</p>"
+            if isinstance(section, pd.DataFrame):
+                return section.astype(object).map(self._show).to_html(border=0)
+            left = 'style="text-align:left"'
+            rows = "".join(
+                f"<tr><th {left}>{html.escape(name)}</th><td {left}>{html.escape(text)}</td></tr>"
+                for name, text in section.items()
+            )
+            return f"<strong>{html.escape(self._title())}</strong><table>{rows}</table>"
+
+        return f"<div>{''.join(map(markup, self._sections()))}</div>"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -100,12 +125,24 @@ def show(value: Any) -> str:
     return str(value)
 
 
+def show_on(axis: Any) -> Callable[[Any], str]:
+    """`show` for the labels of an `Axis`, whose dates may stand for months or years."""
+    form = None
+    if axis.monthly:
+        form = "%Y" if set(axis.dates.month) in ({1}, {12}) else "%Y-%m"
+    return partial(_show_dates_as, form)
+
+
+def _show_dates_as(form: str | None, value: Any) -> str:
+    return value.strftime(form) if form and isinstance(value, pd.Timestamp) else show(value)
+
+
 def show_probability(value: float) -> str:
     """A posterior probability, never rounded up to certainty."""
     return "> 0.9999" if value > 0.9999 else show(value)
 
 
-def show_runs(members: Any, labels: pd.Index, most: int = 4) -> str:
+def show_runs(members: Any, labels: pd.Index, show: Callable[[Any], str], most: int = 4) -> str:
     """A set of labels as runs of neighbours among `labels`: "1896 to 1899, 1901"."""
     positions = np.flatnonzero(labels.isin(members))
     runs = np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1) if len(positions) else []
@@ -118,7 +155,7 @@ def show_runs(members: Any, labels: pd.Index, most: int = 4) -> str:
 
 def plain(value: Any) -> Any:
     """`value` in JSON types: labels become text, and NaN and infinities None."""
-    if isinstance(value, Result):
+    if hasattr(value, "_contents"):
         return value.to_dict()
     if isinstance(value, pd.DataFrame):
         unnamed = isinstance(value.index, pd.RangeIndex) and value.index.name is None
@@ -138,10 +175,6 @@ def plain(value: Any) -> Any:
     if isinstance(value, datetime.datetime) and value.time() != datetime.time():
         return value.isoformat()
     return value if isinstance(value, bool | int | str) else show(value)
-
-
-def _as_text(table: pd.DataFrame) -> pd.DataFrame:
-    return table.astype(object).map(show)
 
 
 def changes_table(axis: Any, grid_splits: Any, ends: Any) -> pd.DataFrame:

@@ -1,8 +1,6 @@
 """The result of `jaxcp.compare`."""
 
-import html
 import math
-import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.glossary import documented
-from jaxcp.results.base import Result, show, show_probability, show_runs
+from jaxcp.results.base import Result, Section, show, show_probability, show_runs
 from jaxcp.results.deferred import DeferredField
-from jaxcp.results.posterior import Posterior
-from jaxcp.results.summary import summarise
+from jaxcp.results.posterior import VERDICT, Posterior
+from jaxcp.results.prose.summary import drift_says, summarise
+from jaxcp.results.prose.wording import in_words, model_facts, printed_name, subject
 from jaxcp.results.test import TestResult
-from jaxcp.results.wording import in_words, model_facts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,11 +34,16 @@ class Comparison(Result):
         How often the default null gives a Bayes factor at least as large, from 199 to 1,999
         replicates. None unless the family is normal and the Bayes factor has an exact form.
         It is computed when first asked for.
+    trend_log_bayes_factor : float or None
+        The log Bayes factor of a plain trend against the change; if the model has a trend, of one
+        of a degree higher. Past 0, a gradual drift explains the series better. None unless the
+        level of one series may change. It is computed when first asked for.
     """
 
     tests: dict[str, TestResult]
     posterior: Posterior
     bayes_factor_pvalue: DeferredField = DeferredField()
+    trend_log_bayes_factor: DeferredField = DeferredField()
     _shown: tuple[str, ...]  # the tests that are printed
 
     @property
@@ -68,6 +71,14 @@ class Comparison(Result):
         return self.posterior.credible_set(level)
 
     @documented
+    def effects(self, level: float = 0.95) -> pd.DataFrame:
+        """The `effects` of the first test and of the posterior, with a column `method`."""
+        sides: dict[str, Any] = {self._shown[0]: self._lead, "posterior": self.posterior}
+        tables = [side.effects(level).assign(method=name) for name, side in sides.items()]
+        table = pd.concat([table for table in tables if len(table)], ignore_index=True)
+        return table[["method", *table.columns[:-1]]]
+
+    @documented
     def overlap(self, level: float = 0.95) -> float:
         """The locations in both sets, as a share of those in either."""
         confidence, credible = self.confidence_set(level), self.credible_set(level)
@@ -89,7 +100,9 @@ class Comparison(Result):
             for label, test in tests.items()
         }
         if lead.split is not None:
-            rows[next(iter(rows))]["set"] = show_runs(self.confidence_set(), lead.scan.index)
+            rows[next(iter(rows))]["set"] = show_runs(
+                self.confidence_set(), lead.scan.index, self._show
+            )
         with np.errstate(over="ignore"):
             factor = float(np.exp(belief.log_bayes_factor))
         rows["posterior"] = {
@@ -98,7 +111,7 @@ class Comparison(Result):
             "prob_change": belief.prob_change,
             "bayes_factor": factor,
             "location": belief.location,
-            "set": show_runs(self.credible_set(), belief.location_probs.index),
+            "set": belief._shown_set(),
         }
         table = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="method"))
         return table[list(rows["posterior"])].fillna({"set": ""})
@@ -111,7 +124,26 @@ class Comparison(Result):
         self, tests: dict[str, TestResult], factor_pvalue: Callable[[], float | None]
     ) -> list[str]:
         overlap = None if self.split is None else self.overlap()
-        return summarise(tests, self.posterior, factor_pvalue, self.pvalue_bound, overlap)
+        drifts = self._drift is not None
+        return summarise(tests, self.posterior, factor_pvalue, self.pvalue_bound, overlap, drifts)
+
+    @property
+    def _show(self) -> Any:
+        return self._lead._show
+
+    @cached_property
+    def _drift(self) -> str | None:
+        """The caveat on a change that a trend explains as well."""
+        if not self._lead._rejects and self.posterior.prob_change < VERDICT:
+            return None
+        return drift_says(self.trend_log_bayes_factor, self.posterior.problem.model)
+
+    def _finding(self) -> list[Any]:
+        believed = not self._lead._rejects and self.posterior.prob_change >= VERDICT
+        first, *rest = (self.posterior if believed else self._lead)._finding()
+        if self._drift is not None:
+            return [self._drift, f"If it was abrupt, {first}"]
+        return [f"By the posterior alone, {first}" if believed else first, *rest]
 
     @cached_property
     def _prose(self) -> list[str]:
@@ -122,21 +154,26 @@ class Comparison(Result):
 
         Unlike the printed result, it draws on all the `tests` and on `bayes_factor_pvalue`.
         """
-        return "\n".join(self._sentences(self.tests, lambda: self.bayes_factor_pvalue))
+        return "\n".join(
+            [*self._finding(), *self._sentences(self.tests, lambda: self.bayes_factor_pvalue)]
+        )
 
     @documented
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(
+        self, ax: Any = None, *, title: str | None = None, units: str | None = None
+    ) -> "Figure":
         """Draw the first test and the posterior on one axis, with the 95% sets of both.
 
-        One Axes as `ax` takes the series. A sequence of six takes the series, the scan, the
-        location posterior, the sets, the null distribution and the probability of a change.
+        One Axes as `ax` takes the series. A sequence takes the series, the scan, the location
+        posterior, the sets and the null distribution; a sixth takes the probability of a change.
         """
+        from jaxcp.plots.canvas import Canvas
         from jaxcp.plots.comparison import plot_comparison
 
-        return plot_comparison(self, ax)
+        return plot_comparison(self, Canvas(ax, title), units)
 
     def _title(self) -> str:
-        return f"Did {self._lead._subject()} change?"
+        return f"Did {subject(self._lead._prepared)} change?"
 
     def _facts(self) -> dict[str, str]:
         belief = self.posterior
@@ -163,19 +200,18 @@ class Comparison(Result):
         table = self._table(self._printed, None).rename(columns=headings).rename_axis(None)
         table["P(change)"] = table["P(change)"].map(show_probability)
         table["Bayes factor"] = table["Bayes factor"].map("{:.4g}".format, na_action="ignore")
-        return [table.rename(index={"fmax": "F-max", "posterior": "posterior (ln BF)"})]
+        return [table.rename(index=printed_name).rename(index={"posterior": "Posterior (ln BF)"})]
 
-    def __repr__(self) -> str:
-        prose = "\n".join(textwrap.fill(sentence, 88) for sentence in self._prose)
-        return f"{Result.__repr__(self)}\n\n{prose}"
-
-    def _repr_html_(self) -> str:
-        prose = "".join(f"<p>{html.escape(sentence)}</p>" for sentence in self._prose)
-        return f"<div>{Result._repr_html_(self)}{prose}</div>"
+    def _sections(self) -> list[Section]:
+        return [*self._finding(), *self._tables(), *self._prose, self._facts()]
 
     def _contents(self) -> dict[str, Any]:
         names = ("table", "tests", "posterior", "bayes_factor_pvalue", "pvalue_bound")
         contents = {name: getattr(self, name) for name in names}
         if self.split is not None:
             contents |= {"confidence_set": self.confidence_set(), "overlap": self.overlap()}
+        contents |= {
+            "effects": self.effects(),
+            "trend_log_bayes_factor": self.trend_log_bayes_factor,
+        }
         return contents | {"summary": self.summary()}

@@ -1,12 +1,16 @@
 """A result with a least-squares fit in each regime."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import pandas as pd
 
 from jaxcp.data.prepared import PreparedSeries
-from jaxcp.results.base import Result
+from jaxcp.glossary import documented
+from jaxcp.results.base import Result, show_on
 from jaxcp.results.deferred import DeferredField
+from jaxcp.results.effects import Curves, Sizes
 from jaxcp.warnings import warn
 
 
@@ -16,6 +20,36 @@ class FittedResult(Result):
 
     _prepared: PreparedSeries
     _regimes: DeferredField = DeferredField()  # a RegimeFit
+    _grid_splits: tuple[int, ...]
+    _intervals: Any  # the bootstraps about the fit, of `jaxcp.detectors.intervals`
+
+    @documented
+    def effects(self, level: float = 0.95) -> pd.DataFrame:
+        """The size of each change in the units of y, with a bootstrap interval.
+
+        The interval allows for the model's errors and for the search for the location. It takes
+        for granted that there is a change.
+
+        Returns
+        -------
+        DataFrame
+            A row for each change and term, then for known changes: `location`, `term`, `estimate`,
+            `lower` and `upper`. "level" is the jump in the mean, after less before. "slope" is per
+            unit of x, or per year for dates. "variance" is the ratio of after to before.
+        """
+        return self._sizes.table(self._prepared.sample.axis, self._grid_splits, level)
+
+    @cached_property
+    def _sizes(self) -> Sizes:
+        return self._intervals.sizes(self._grid_splits)
+
+    @property
+    def _curves(self) -> Curves:
+        return self._intervals.curves(self._grid_splits, self._regimes)
+
+    @cached_property
+    def _show(self) -> Any:
+        return show_on(self._prepared.sample.axis)
 
     @property
     def fit(self) -> pd.DataFrame:
@@ -52,11 +86,6 @@ class FittedResult(Result):
             raise ValueError("a series of states has no mean to adjust")
         sample = self._prepared.sample
         return sample.labelled(sample.values + self._regimes.to_last)
-
-    def _subject(self) -> str:
-        """What was analysed, for a title."""
-        sample = self._prepared.sample
-        return sample.names[0] if sample.values.ndim == 1 else "the responses"
 
     def _fit_table(self) -> pd.DataFrame:
         """`fit`, on its side if it is wide."""

@@ -16,7 +16,7 @@ from jaxcp.data.checks import UnfitError
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import residuals_about
 from jaxcp.data.sample import Sample
-from jaxcp.results.base import show
+from jaxcp.results.base import show, show_on
 from jaxcp.warnings import MUTED, muted, warn
 
 ALPHA = 0.05
@@ -131,14 +131,17 @@ def check_influence(
         without = NOTHING_LEFT
     if (difference := what_differs(given, without, sample.observed, rows)) is None:
         return
-    labels, one = map(show, sample.axis.labels_before(rows + 1)), len(rows) == 1
+    labels, one = map(show_on(sample.axis), sample.axis.labels_before(rows + 1)), len(rows) == 1
     values = [f" ({show(sample.values[row])})" if sample.values.ndim == 1 else "" for row in rows]
     named = " and ".join(label + value for label, value in zip(labels, values, strict=True))
     both = [
         verdict.words
         if difference == "verdict"
         else "a best split after "
-        + (", ".join(map(show, sample.axis.labels_before(verdict.splits))) or "no label")
+        + (
+            ", ".join(map(show_on(sample.axis), sample.axis.labels_before(verdict.splits)))
+            or "no label"
+        )
         for verdict in (given, without)
     ]
     them = "it" if one else "them"

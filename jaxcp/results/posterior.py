@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,20 +15,24 @@ from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import RegimeFit
 from jaxcp.glossary import documented
 from jaxcp.results.base import (
-    INTERVAL_HEADINGS,
     Result,
+    Section,
     changes_table,
     show,
+    show_on,
     show_probability,
     show_runs,
 )
 from jaxcp.results.deferred import DeferredField
-from jaxcp.results.wording import in_words, model_facts
+from jaxcp.results.prose.finding import describe_all
+from jaxcp.results.prose.wording import in_words, model_facts, subject
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _EFFECT_SIZES = (0.25, 0.5, 1, 2, 4)
+# Odds of 3 to 1 either way count as a verdict.
+VERDICT = 0.75
 _METHOD_NAMES = {"exact": "exact", "nuts": "NUTS", "gibbs": "Gibbs"}
 
 
@@ -85,6 +90,8 @@ class Posterior(Result):
     states: tuple[Any, ...]
     _places: np.ndarray  # for each of `splits`, its probability at each split of the grid
     _regimes: DeferredField = DeferredField()
+    _sizes: DeferredField = DeferredField()
+    _curves: DeferredField = DeferredField()
     _solve_again: Callable[[float], float]  # the log Bayes factor under another effect size
     _to_arviz: Callable[[bool], Any]
 
@@ -104,6 +111,40 @@ class Posterior(Result):
             [(held < tail * held[:, -1:]).sum(axis=1) + 1 for tail in (0.025, 0.975)], 1
         )
         return changes_table(self.problem.sample.axis, self.grid_splits, ends)
+
+    @documented
+    def effects(self, level: float = 0.95) -> pd.DataFrame:
+        """The size of each change in the units of y, with a credible interval.
+
+        The estimate is the posterior median. All are over every place that each change may have,
+        given that there are as many as `splits` has.
+
+        Returns
+        -------
+        DataFrame
+            A row for each change and term, then for known changes: `location`, `term`, `estimate`,
+            `lower` and `upper`. "level" is the jump in the mean, after less before. "slope" is per
+            unit of x, or per year for dates. "variance" is the ratio of after to before.
+        """
+        return self._sizes.table(self.problem.sample.axis, self.grid_splits, level)
+
+    @property
+    def fitted(self) -> pd.Series | pd.DataFrame:
+        """The posterior mean of the series' mean, over every count and place of changes.
+
+        For states it is that of each state's number, given the state before.
+        """
+        return self._curve_summary(0.5)[0]
+
+    @documented
+    def band(self, level: float = 0.95) -> pd.DataFrame:
+        """The `lower` and `upper` ends of a credible interval for the mean at each label."""
+        return pd.concat(self._curve_summary(level)[1:], axis=1, keys=["lower", "upper"])
+
+    def _curve_summary(self, level: float) -> list[Any]:
+        sample = self.problem.sample
+        summary = self._curves.summary(np.arange(len(sample.axis)), level)
+        return [sample.labelled(a.reshape(sample.values.shape)) for a in summary]
 
     @property
     def regimes(self) -> RegimeFit | None:
@@ -165,15 +206,19 @@ class Posterior(Result):
         return self._to_arviz(checks.flag("pointwise", pointwise))
 
     @documented
-    def plot(self, ax: Any = None) -> "Figure":
-        """Draw the series with `regimes`, the location posterior and the number of changes.
+    def plot(
+        self, ax: Any = None, *, title: str | None = None, units: str | None = None
+    ) -> "Figure":
+        """Draw the series with `fitted` and its band, and the location posterior.
 
-        One Axes as `ax` takes the series. A sequence takes those three panels, and for one change
-        in states the two transition tables as well.
+        One Axes as `ax` takes the series. A sequence takes those two panels, then the number of
+        changes, and for one change in states the two transition tables. With ``max_changes=1`` the
+        number of changes may be left out.
         """
         from jaxcp.plots.bayesian import plot_posterior
+        from jaxcp.plots.canvas import Canvas
 
-        return plot_posterior(self, ax)
+        return plot_posterior(self, Canvas(ax, title), units)
 
     @documented
     def plot_sensitivity(
@@ -183,6 +228,21 @@ class Posterior(Result):
         from jaxcp.plots.bayesian import plot_sensitivity
 
         return plot_sensitivity(self, self.sensitivity(effect_sizes), ax)
+
+    @cached_property
+    def _show(self) -> Any:
+        return show_on(self.problem.sample.axis)
+
+    def _finding(self) -> list[Section]:
+        name, probability = subject(self.problem), f"{self.prob_change:.2g}"
+        if self.prob_change <= 1 - VERDICT:
+            return [
+                f"No evidence that {name} changed: the probability that it did is {probability}."
+            ]
+        if self.prob_change < VERDICT:
+            return [f"Whether {name} changed is undecided: the probability is {probability}."]
+        only = len(self.location_probs) == 1
+        return describe_all(self.problem, self.changes, self._sizes, self.effects(), only)
 
     def _title(self) -> str:
         most = len(self.n_changes_probs) - 1
@@ -198,10 +258,10 @@ class Posterior(Result):
             "log Bayes factor": show(self.log_bayes_factor),
         }
         if len(self.n_changes_probs) == 2:
-            facts["most probable location"] = f"{show(self.location)} (split {self.split})"
-            facts["95% credible set"] = show_runs(self.credible_set(), self.location_probs.index)
+            facts["most probable location"] = f"{self._show(self.location)} (split {self.split})"
+            facts["95% credible set"] = self._shown_set()
         else:
-            facts["best partition"] = ", ".join(map(show, self.locations)) or "no change"
+            facts["best partition"] = ", ".join(map(self._show, self.locations)) or "no change"
         facts |= model_facts(self.problem)
         facts["family"] = self.family
         facts["errors"] = self.errors
@@ -213,16 +273,17 @@ class Posterior(Result):
         return facts
 
     def _tables(self) -> list[pd.DataFrame]:
-        if len(self.n_changes_probs) == 2:
-            return []
-        changes = self.changes.rename(columns=INTERVAL_HEADINGS)
-        return [self.n_changes_probs.round(4).to_frame().T] + [changes] * len(changes[:1])
+        return [self.n_changes_probs.round(4).to_frame().T] * (len(self.n_changes_probs) > 2)
+
+    def _shown_set(self) -> str:
+        return show_runs(self.credible_set(), self.location_probs.index, self._show)
 
     def _contents(self) -> dict[str, Any]:
         names = ("method", "family", "errors", "prob_change", "prob_change_se", "log_bayes_factor")
         return {name: getattr(self, name) for name in names} | {
             "model": in_words(self.problem),
             "changes": self.changes,
+            "effects": self.effects(),
             "credible_set": self.credible_set(),
             "credible_interval": self.credible_interval(),
             "location_probs": self.location_probs,

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.glossary import documented
-from jaxcp.results.base import INTERVAL_HEADINGS, show
+from jaxcp.results.base import Section, show
 from jaxcp.results.deferred import DeferredField
 from jaxcp.results.fitted import FittedResult
-from jaxcp.results.wording import in_words, model_facts
+from jaxcp.results.prose.finding import describe_all
+from jaxcp.results.prose.wording import in_words, model_facts, subject
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,11 +63,14 @@ class Segmentation(FittedResult):
         return float(np.nansum(np.delete(e, np.array(self._outliers, int), axis=0) ** 2))
 
     @documented
-    def plot(self, ax: Any = None) -> "Figure":
-        """Draw the series with its changes, their intervals, the fit and any outliers."""
+    def plot(
+        self, ax: Any = None, *, title: str | None = None, units: str | None = None
+    ) -> "Figure":
+        """Draw the series with its changes, their intervals, the fit, its band and any outliers."""
+        from jaxcp.plots.canvas import Canvas
         from jaxcp.plots.segmentation import plot_segmentation
 
-        return plot_segmentation(self, ax)
+        return plot_segmentation(self, Canvas(ax, title), units)
 
     @documented
     def plot_path(self, ax: Any = None) -> "Figure":
@@ -75,24 +79,34 @@ class Segmentation(FittedResult):
 
         return plot_path(self, ax)
 
+    def _finding(self) -> list[Section]:
+        if not self.splits:
+            return [f"No change was found in {subject(self._prepared)}.", *self.notes]
+        return [
+            *describe_all(self._prepared, self.changes, self._sizes, self.effects()),
+            *self.notes,
+        ]
+
     def _title(self) -> str:
-        return f"Segmentation of {self._subject()} ({self.method})"
+        return f"Segmentation of {subject(self._prepared)} ({self.method})"
 
     def _facts(self) -> dict[str, str]:
-        facts = {
-            "changes after": ", ".join(map(show, self.locations)) or "none",
-            **model_facts(self._prepared),
-        }
+        facts, pvalues = {}, self.changes["pvalue"].dropna()
+        if self.n_changes == len(pvalues) == 1:
+            facts["p-value"] = show(pvalues.iloc[0])
+        facts |= model_facts(self._prepared)
         if len(self._outliers):
-            named = [show(label) for label in self.outliers.index[:_MOST_NAMED]]
+            named = [self._show(label) for label in self.outliers.index[:_MOST_NAMED]]
             more = len(self._outliers) - len(named)
             facts["outliers set aside"] = ", ".join(named) + f" and {more} more" * (more > 0)
-        return facts | ({"note": " ".join(self.notes)} if self.notes else {})
+        return facts
 
     def _tables(self) -> list[pd.DataFrame]:
-        changes = self.changes.dropna(axis=1, how="all").rename(columns=INTERVAL_HEADINGS)
-        return [changes, self._fit_table()] if self.splits else [self._fit_table()]
+        return [self._fit_table()]
 
     def _contents(self) -> dict[str, Any]:
         names = ("method", "n_changes", "rss", "changes", "path", "outliers", "fit", "notes")
-        return {name: getattr(self, name) for name in names} | {"model": in_words(self._prepared)}
+        return {name: getattr(self, name) for name in names} | {
+            "effects": self.effects(),
+            "model": in_words(self._prepared),
+        }

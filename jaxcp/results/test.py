@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,11 +11,12 @@ import pandas as pd
 
 from jaxcp.data import checks
 from jaxcp.glossary import documented
-from jaxcp.results.base import show
-from jaxcp.results.deferred import DeferredField
+from jaxcp.results.base import Section, show
 from jaxcp.results.diagnostics import Diagnostics, diagnose, innovations_of
 from jaxcp.results.fitted import FittedResult
-from jaxcp.results.wording import in_words, model_facts
+from jaxcp.results.influence import ALPHA
+from jaxcp.results.prose.finding import INFLATED, describe, is_weak
+from jaxcp.results.prose.wording import TEST_NAMES, in_words, model_facts, subject
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,11 +52,8 @@ class TestResult(FittedResult):
     scan: pd.Series
     null_distribution: np.ndarray
     details: dict[str, Any]
-    _name: str
     _in_advance: bool = False
     _critical: Callable[[float], float] | None  # by level, where a formula gives the p-value
-    # How far each split falls short of the best, and the replicates of that at the true split.
-    _shortfalls: DeferredField = DeferredField()
 
     @property
     def n_resamples(self) -> int:
@@ -137,44 +136,70 @@ class TestResult(FittedResult):
         return diagnose(e, labelled, lags, orders)
 
     @documented
-    def plot(self, ax: Any = None) -> "Figure":
-        """Draw the series with its fit, the scan with its critical value, and the null.
+    def plot(
+        self, ax: Any = None, *, title: str | None = None, units: str | None = None
+    ) -> "Figure":
+        """Draw the series with its fit and band, the scan with its critical value, and the null.
 
         One Axes as `ax` takes the series. A sequence takes every panel: series, scan and null,
         with Robbins's parts before the null, and a multivariate test's subsets or the two
         transition tables after it.
         """
+        from jaxcp.plots.canvas import Canvas
         from jaxcp.plots.frequentist import plot_test
 
-        return plot_test(self, ax)
+        return plot_test(self, Canvas(ax, title), units)
+
+    @property
+    def _strongest(self) -> int:
+        return self.splits.index(self.split)
+
+    @cached_property
+    def _shortfalls(self) -> tuple[pd.Series, np.ndarray]:
+        return self._intervals.shortfalls(self._grid_splits, self._strongest)
+
+    @property
+    def _rejects(self) -> bool:
+        return self.pvalue <= ALPHA and self.split is not None
+
+    def _finding(self) -> list[Section]:
+        if not self._rejects:
+            return [
+                f"No significant evidence that {subject(self._prepared)} changed "
+                f"(p = {self.pvalue:.2g}). That does not show that it did not."
+            ]
+        own = self._sizes.of(self._strongest, self.effects())
+        interval = None if self._in_advance else self.confidence_interval()
+        return [describe(self._prepared, self.location, interval, own), *[INFLATED] * is_weak(own)]
 
     def _title(self) -> str:
-        return f"{self._name} of {self._subject()}"
+        return f"{TEST_NAMES[self.method]} test of {subject(self._prepared)}"
 
     def _facts(self) -> dict[str, str]:
         source = self.null
         if self._critical is None:
             source += f", {self.n_resamples:,} replicates, standard error {self.pvalue_se:.2g}"
-        facts = {
-            "statistic": show(self.statistic),
-            "p-value": f"{show(self.pvalue)} ({source})",
-            "last before change": show(self.location) or "no candidate",
-        }
-        if self._in_advance:
-            facts["last before change"] += " (chosen in advance)"
-        if len(self.locations) > 1:
-            facts["all changes after"] = ", ".join(map(show, self.locations))
+        facts = {"p-value": f"{show(self.pvalue)} ({source})", "statistic": show(self.statistic)}
+        if not self._rejects:
+            place = "tested after" if self._in_advance else "best split after"
+            facts[place] = self._show(self.location) or "no candidate"
+        elif len(self.locations) > 1:
+            facts["all changes after"] = ", ".join(map(self._show, self.locations))
         return facts | model_facts(self._prepared)
 
     def _tables(self) -> list[pd.DataFrame]:
         tables = [self.details[name] for name in ("parts", "subsets") if name in self.details]
-        return [self._fit_table(), *tables]
+        return [self._fit_table(), *tables] if self._rejects else tables
 
     def _contents(self) -> dict[str, Any]:
         names = ("method", "null", "statistic", "pvalue", "pvalue_se", "n_resamples", "fit")
-        contents = {name: getattr(self, name) for name in names}
-        contents["model"] = in_words(self._prepared)
-        return contents | {"critical_value": self.critical_value(), "details": self.details}
+        return {name: getattr(self, name) for name in names} | {
+            "confidence_interval": None if self.split is None else self.confidence_interval(),
+            "effects": self.effects(),
+            "model": in_words(self._prepared),
+            "critical_value": self.critical_value(),
+            "details": self.details,
+        }
 
 
 def _upper_quantile(replicates: np.ndarray, alpha: float) -> float:

@@ -54,7 +54,7 @@ def worker_devices() -> list[Any]:
 
 def worker_count() -> int:
     """The number of workers on all hosts. Every host must reach the same figure."""
-    return jax.device_count() if jax.process_count() > 1 else len(worker_devices())
+    return jax.device_count() if hosts.count() > 1 else len(worker_devices())
 
 
 def split_evenly(total: int, most: int, unit: int = 1) -> list[range]:
@@ -67,7 +67,7 @@ def split_evenly(total: int, most: int, unit: int = 1) -> list[range]:
 
 def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
     """The result of each task. Threads let a first call compile its programs at the same time."""
-    if len(tasks) == 1 or jax.process_count() > 1:  # hosts must keep in step
+    if len(tasks) == 1 or hosts.count() > 1:  # hosts must keep in step
         return [task() for task in tasks]
     return list(in_threads(tasks, min(len(tasks), _MOST_TASKS)))
 
@@ -97,7 +97,8 @@ def run_blocks(
     Under `jax.distributed` every process must make the same call: each takes its share of the
     blocks, and all return the whole result.
     """
-    host, count = jax.process_index(), jax.process_count()
+    count = hosts.count()
+    host = jax.process_index() % count
     mine, results = blocks[host::count] or blocks[:1], []
     step = len(mine) if count == 1 else _BLOCKS_PER_ROUND * max(worker_count() // count, 1)
     # A single round has no progress to show, however long it compiles.

@@ -13,6 +13,22 @@ import numpy as np
 
 _MESSAGE_BYTES = 512
 _INSIDE_A_CALL = ContextVar("inside_a_call", default=False)
+_ALONE = ContextVar("alone", default=False)
+
+
+def count() -> int:
+    """The number of hosts that share the present work."""
+    return 1 if _ALONE.get() else jax.process_count()
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Around work that one host may ask for by itself, such as what printing a result needs."""
+    token = _ALONE.set(True)
+    try:
+        yield
+    finally:
+        _ALONE.reset(token)
 
 
 @contextmanager
@@ -22,13 +38,13 @@ def in_step(exchange: bool = False) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if jax.process_count() > 1 and not hasattr(error, "told_to_hosts"):
+        if count() > 1 and not hasattr(error, "told_to_hosts"):
             kind = next(base for base in type(error).__mro__ if base.__module__ == "builtins")
             _faults(f"{kind.__name__}: {error}")
             error.told_to_hosts = True  # type: ignore[attr-defined]
         raise
     else:
-        if waits and jax.process_count() > 1 and (faults := _faults("")):
+        if waits and count() > 1 and (faults := _faults("")):
             failure = RuntimeError("; ".join(faults))
             failure.told_to_hosts = True  # type: ignore[attr-defined]
             raise failure

@@ -101,14 +101,15 @@ def test_printing_runs_the_lead_test_alone_and_the_rest_wait_to_be_asked(monkeyp
     both = compare(y, IID, n_resamples=99)
     y[:] = noise(0)  # later changes to the data reach no test
     text = repr(both) + both._repr_html_()
-    assert "F-max" in text and "welch" not in text and "robbins" not in text
+    assert "F-max" in text and "Welch" not in text and "Robbins" not in text and "fmax" not in text
     assert list(both.tests) == ["fmax", "robbins", "mcusum", "welch"]
     assert both.tests["fmax"].location == 1898 and len(runs) == 2  # with its confidence set
     assert both.tests["robbins"].location == 1898 and len(runs) == 3
     assert both.bayes_factor_pvalue == both.bayes_factor_pvalue == 0.01 and len(runs) == 4
+    assert len(both.table) == 5 and len(runs) == 6
     contents = both.to_dict()
-    assert list(contents["tests"]) == list(both.tests) and len(runs) == 6
-    assert "welch" in contents["summary"]
+    assert list(contents["tests"]) == list(both.tests)
+    assert "Welch" in contents["summary"]
     assert repr(both) + both._repr_html_() == text
 
 
@@ -124,4 +125,20 @@ def test_the_tests_are_a_dict_of_results_however_they_are_read(read):
 
 def test_tests_that_are_named_are_printed():
     text = repr(compare(jaxcp.datasets.nile(), IID, tests=["fmax", "welch"], n_resamples=99))
-    assert "\nwelch " in text
+    assert "\nWelch " in text
+
+
+def test_a_rising_line_is_said_to_be_a_trend_and_a_step_is_not(nile):
+    lines = [compare(0.04 * np.arange(100) + noise(seed), n_resamples=199) for seed in range(20)]
+    assert all(repr(both).startswith("A plain trend explains") for both in lines)
+    assert not any("They agree" in repr(both) for both in lines)
+    steps = (compare(2.5 * (np.arange(100) >= 50) + noise(i), n_resamples=199) for i in range(20))
+    assert not any("trend" in repr(both) for both in steps)
+    assert nile.trend_log_bayes_factor < -3 and "trend" not in repr(nile)
+
+
+def test_the_trend_is_weighed_alike_where_the_posterior_is_of_another_family():
+    y = np.random.default_rng(0).poisson(np.linspace(2, 12, 100))
+    normal, counts = (compare(y, IID, family=a, n_resamples=39) for a in ("normal", "poisson"))
+    assert counts.trend_log_bayes_factor == pytest.approx(normal.trend_log_bayes_factor, abs=1e-6)
+    assert compare(y, Model(changes="variance"), n_resamples=39).trend_log_bayes_factor is None

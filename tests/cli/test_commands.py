@@ -129,3 +129,10 @@ def test_a_column_of_mostly_text_is_not_left_out_in_silence(run, tmp_path):
     rows = [f"{1990 + i},{i * 7 % 5},{['ND', 'BDL', '3.1'][i % 3]}" for i in range(30)]
     (tmp_path / "a.csv").write_text("\n".join(["year,a,b", *rows]))
     assert any("left out 'b'" in line for line in run("test a.csv --n-resamples 99")[2])
+
+
+def test_explain(run, as_json):
+    status, out, _ = run("explain nile --shapes constant,trend,step --plot a.svg --units km3")
+    assert status == 0 and out.startswith("flow is best explained as a step after 1898")
+    assert as_json("explain nile --shapes trend,step --effect-size 2")["prior"]["effect_size"] == 2
+    assert run("explain nile --trend 1")[0] == run("explain nile --title Nile")[0] == 2

@@ -11,7 +11,7 @@ from jaxcp import CalibrationWarning, Model
 from jaxcp.data.prepared import prepare_series
 from jaxcp.data.regimes import fit_regimes
 from jaxcp.data.sample import read_sample
-from jaxcp.results.wording import in_words
+from jaxcp.results.prose.wording import in_words
 
 RNG = np.random.default_rng(0)
 UNEVEN = np.sort(RNG.uniform(2000, 2020, 240))

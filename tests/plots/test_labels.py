@@ -53,7 +53,7 @@ def test_large_numbers_on_both_axes(rendered):
 def test_text_labels_may_repeat(rendered, line):
     figure = plot(pd.Series(VALUES, [f"sampling site {i % 7}" for i in range(100)]))
     assert any(text.startswith("sampling") for text in rendered(figure))
-    assert np.nanargmax(line(figure.axes[1], "fmax").get_ydata()) == 27
+    assert np.nanargmax(line(figure.axes[1], "F-max").get_ydata()) == 27
 
 
 def test_the_users_text_is_not_read_as_maths():

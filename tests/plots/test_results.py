@@ -1,5 +1,7 @@
 """Each figure shows its result's own numbers."""
 
+from dataclasses import replace
+
 import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
@@ -23,12 +25,12 @@ def both():
 
 def test_comparison_draws_both_sides_on_one_axis(both, rendered, line):
     figure, test = both.plot(), both.tests["fmax"]
-    series, scan, location, sets, null, counts = figure.axes
+    series, scan, location, sets, null = figure.axes
     assert {"year", "flow", "change after 1898 (p = 0.005)"} <= set(rendered(figure))
     assert all(series.get_shared_x_axes().joined(series, ax) for ax in (scan, location, sets))
     np.testing.assert_array_equal(series.lines[0].get_xydata().T, [NILE.index, NILE])
     np.testing.assert_allclose(line(series, "fit").get_ydata(), NILE.loc[:1898].mean())
-    curve = pd.Series(*line(scan, "fmax").get_data()[::-1]).dropna()
+    curve = pd.Series(*line(scan, "F-max").get_data()[::-1]).dropna()
     np.testing.assert_array_equal([curve.index, curve], [test.scan.index, test.scan])
     assert line(scan, "5%").get_ydata()[0] == test.critical_value()
     tops = [bar[1] for bar in location.collections[1].get_segments()]
@@ -42,7 +44,7 @@ def test_comparison_draws_both_sides_on_one_axis(both, rendered, line):
         assert {year for run in runs for year in run} == members
     assert f"{both.overlap():.0%}" in sets.get_title("left")
     assert null.patches[0].get_data().values.sum() == 199
-    assert counts.patches[1].get_height() == pytest.approx(both.posterior.prob_change)
+    assert location.get_legend().get_title().get_text() == "P(change) > 0.999"
 
 
 def test_callers_axes_are_used_and_no_style_changes(both):
@@ -52,10 +54,12 @@ def test_callers_axes_are_used_and_no_style_changes(both):
     assert [ax.has_data() for ax in axes.flat] == [True] + [False] * 5
     assert both.plot(ax=axes) is figure
     assert all(ax.has_data() for ax in axes.flat)
+    assert axes[1, 2].patches[1].get_height() == pytest.approx(both.posterior.prob_change)
+    assert both.plot(ax=axes.ravel()[:5]) is figure
     assert plt.get_fignums() == [figure.number]
     both.plot()
     assert dict(mpl.rcParams) == before
-    with pytest.raises(ValueError, match="or 6 for the panels series, scan"):
+    with pytest.raises(ValueError, match="or 5 for the panels series, scan"):
         both.plot(ax=axes[0])
     with pytest.raises(TypeError, match="ax must be"):
         both.plot(ax=figure)
@@ -72,8 +76,8 @@ def test_sic_has_a_band_and_its_formula_a_tail_curve(rendered, line):
     result = jaxcp.sic_test(NOISE[:, 0] * (1 + 3 * LATE), IID, null="asymptotic")
     figure = result.plot()
     rendered(figure)
-    widths = [np.ptp(band.get_paths()[0].vertices[:, 1]) for band in figure.axes[0].collections]
-    np.testing.assert_allclose(widths, 4 * result.fit["sigma"])
+    edges = [one.get_ydata()[0] for one in figure.axes[0].lines if one.get_linestyle() == ":"]
+    np.testing.assert_allclose(np.diff(edges)[::2], 4 * result.fit["sigma"])
     values, tails = line(figure.axes[2], "asymptotic").get_data()
     assert np.interp(0.05, tails, values) == pytest.approx(result.critical_value(), rel=0.01)
 
@@ -113,7 +117,7 @@ def test_states_are_named_beside_their_tables(rendered):
         rendered(figure)
         assert [t.get_text() for t in figure.axes[0].get_yticklabels()] == ["dry", "wet"]
         moves = pd.crosstab(STATES[: result.split - 1], STATES[1 : result.split], normalize="index")
-        np.testing.assert_allclose(figure.axes[3].images[0].get_array(), moves)
+        np.testing.assert_allclose(figure.axes[-2].images[0].get_array(), moves)
 
 
 def test_posterior_for_several_counts(rendered):
@@ -160,3 +164,47 @@ def test_html_escapes_the_users_text():
     for page in (part._repr_html_() for part in [result, *parts]):
         assert "&lt;i&gt;1898" in page
         assert not any(tag in page for tag in ("<i>", "<b>", "<u>"))
+
+
+def band_of(ax):
+    (band,) = [one for one in ax.collections if one.get_label() == "95% band"]
+    return pd.DataFrame(band.get_paths()[0].vertices).groupby(0)[1].agg(["min", "max"])
+
+
+def test_the_fit_has_a_band_and_the_change_an_interval(both, line):
+    for result in (both.tests["fmax"], both.posterior):
+        ax = result.plot().axes[0]
+        width = band_of(ax).diff(axis=1)["max"]
+        assert width[1950] == pytest.approx(2 * 1.96 * 127 / 72**0.5, rel=0.1)
+        (span,) = [one for one in ax.patches if one.get_label() == "95% interval"]
+        assert span.get_x() < 1898 < span.get_x() + span.get_width()
+    np.testing.assert_allclose(line(ax, "posterior mean").get_ydata(), result.fitted)
+    np.testing.assert_allclose(band_of(ax), result.band())
+    assert len(result.plot().axes) == 2
+
+
+def test_a_season_is_taken_out_so_that_the_step_shows(rendered):
+    t = np.arange(120)
+    y = 20 * np.sin(2 * np.pi * t / 12) + 3 * (t >= 60) + np.random.default_rng(0).normal(size=120)
+    model = jaxcp.Model(period=12, harmonics=1, changes="level", errors="iid")
+    for result in (jaxcp.fmax_test(y, model, n_resamples=99), jaxcp.posterior(y, model)):
+        figure = result.plot()
+        assert "y, less season" in rendered(figure)
+        assert np.std(figure.axes[0].lines[0].get_ydata() - 3 * (t >= 60)) < 1.1
+        assert band_of(figure.axes[0]).abs().to_numpy().max() < 4
+
+
+def test_the_caller_sets_the_title_and_units_and_no_label_is_cut(both, rendered):
+    assert {"The Nile", "flow (km³)"} <= set(rendered(both.plot(title="The Nile", units="km³")))
+    assert both.plot(title="").get_suptitle() == ""
+    assert both.plot(ax=plt.subplots()[1], title="Aswan").axes[0].get_title() == "Aswan"
+    name = "dissolved oxygen below the weir, in the morning"
+    figure = jaxcp.fmax_test(NILE.rename(name), IID, n_resamples=99).plot()
+    assert name in [" ".join(text.split()) for text in rendered(figure)]
+
+
+def test_wild_replicates_do_not_squash_the_histogram(both):
+    test = both.tests["fmax"]
+    wild = replace(test, null_distribution=np.r_[test.null_distribution, 1e4, 1e5])
+    counts, edges, _ = wild.plot().axes[2].patches[0].get_data()
+    assert edges[-1] < 40 and counts.max() < counts.sum() / 2

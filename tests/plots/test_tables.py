@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import jaxcp
 from jaxcp.plots.screen import plot_screen
@@ -77,4 +78,32 @@ def test_screen_marks_discoveries_and_skips_untested_series(rendered, line):
     table = jaxcp.screen(panel, SCENARIO.model, n_resamples=99)
     figure = plot_screen(table, panel.index)
     assert "Best split in each of 3 series" in rendered(figure)
-    assert line(figure.axes[0], "q ≤").get_xydata().tolist() == [[2000, table.pvalue[0]]]
+    assert line(figure.axes[0], "q ≤").get_xydata().tolist() == [[2000, 0]]
+    assert [label.get_text() for label in figure.axes[0].get_yticklabels()] == ["0", "1", "2"]
+
+
+def test_a_large_screen_names_its_strongest_series(rendered):
+    values = np.random.default_rng(1).normal(size=(40, 45))
+    values[20:, 41] += 6
+    panel = pd.DataFrame(values, columns=[f"the river at bridge {i}" for i in range(45)])
+    table = jaxcp.screen(panel, SCENARIO.model, n_resamples=999)
+    texts = rendered(plot_screen(table, panel.index, title="Rivers"))
+    assert {"the river at bridge 41", "Rivers"} <= set(texts)
+    assert sum(text.startswith("the river") for text in texts) == 30
+
+
+@pytest.mark.parametrize("dims", [("lat", "lon"), ("lon", "lat")])
+def test_a_grid_is_drawn_as_a_map(dims, rendered, line):
+    values = np.random.default_rng(2).normal(size=(40, 3, 4))
+    values[25:, 2, 1] -= 7
+    values[:, 0, 0] = np.nan
+    places = {"time": np.arange(1981, 2021), "lat": [60, 50, 40], "lon": [0, 5, 10, 15]}
+    grid = xr.DataArray(values, places).transpose("time", *dims)
+    table = jaxcp.screen(grid, SCENARIO.model)
+    figure = plot_screen(table, places["time"], units="K")
+    assert {"lat", "lon", "size (K)", "change after"} <= set(rendered(figure))
+    sizes, years = (ax.collections[0].get_array() for ax in figure.axes[:2])
+    assert sizes.shape == (3, 4) and sizes.mask[2, 0]
+    assert sizes[0, 1] == table["size"].min() and years[0, 1] == 2005
+    assert [5, 40] in line(figure.axes[0], "q ≤").get_xydata().tolist()
+    assert plot_screen(table, places["time"], ax=plt.subplots(2)[1]).axes[1].has_data()

@@ -217,7 +217,7 @@ def _rule(
         narrowed = {design: own.narrow(design, axis, model) for design in set(each)}
         if alpha * (engine.n_resamples + 1) < 1 and own.formula(each[0]) is None:
             warn(f"no p-value from n_resamples={engine.n_resamples} can reach alpha={alpha}")
-        return run_each([narrowed[design] for design in each], engine, y, streams)
+        return run_each([narrowed[design] for design in each], engine, y, streams)[:, :3]
 
     def weigh(y: np.ndarray, drawn: np.ndarray, _: Streams) -> np.ndarray:
         each = designs(

@@ -23,7 +23,7 @@ from jaxcp.detectors.recipe import DEFAULT_NULLS
 from jaxcp.detectors.registry import read_call
 from jaxcp.glossary import documented
 from jaxcp.resampling.engine import make_engine
-from jaxcp.results.base import show
+from jaxcp.results.base import show_on
 from jaxcp.results.influence import ALPHA, REMEDY
 from jaxcp.runtime import devices
 from jaxcp.runtime.hosts import in_step
@@ -77,8 +77,9 @@ def screen(
     -------
     DataFrame
         A row per series, indexed by its column or its coordinates: `statistic`, `pvalue`, `qvalue`
-        (Benjamini-Hochberg), `split`, `location`, `prob_change` and `status`. A series that
-        cannot be tested has its reason in `status`, in place of "ok", and no other values.
+        (Benjamini-Hochberg), `split`, `location`, `prob_change`, `status` and `size`, which is the
+        change in the first term that may change. A series that cannot be tested has its reason in
+        `status`, in place of "ok", and no other values.
 
     Examples
     --------
@@ -175,7 +176,7 @@ def _warn_of_doubts(found: np.ndarray, axis: Axis, names: pd.Index) -> None:
         return ", ".join(items[:_MOST_NAMED]) + ", and others" * (len(items) > _MOST_NAMED)
 
     if len(series := np.flatnonzero(found["stray"] >= 0)):
-        labels = map(show, axis.labels_before(found["stray"][series] + 1))
+        labels = map(show_on(axis), axis.labels_before(found["stray"][series] + 1))
         named = [f"series {name} at {at}" for name, at in zip(names[series], labels, strict=True)]
         warn(
             f"the verdict or the location rests on an outlying observation in {len(series)} "
@@ -204,6 +205,7 @@ def _tabulate(
     if posterior:
         table["prob_change"] = found["prob_change"]
     table["status"] = np.array(STATUSES)[found["status"].astype(int)]
+    table["size"] = found["size"]
     if counts.min() < counts.max():
         table["n_resamples"] = counts
     table.index = data.series.index

@@ -10,10 +10,12 @@ from jaxcp.bayes.adequacy import doubts
 from jaxcp.bayes.prior import Prior, split_weights
 from jaxcp.bayes.request import posterior_min_size
 from jaxcp.data.checks import UnfitError
+from jaxcp.data.effects import first_effect
 from jaxcp.data.model import Model
-from jaxcp.data.prepared import centre_and_scale, independent_basis, make_design
+from jaxcp.data.prepared import PreparedSeries, centre_and_scale, independent_basis, make_design
 from jaxcp.data.regimes import residuals_about
 from jaxcp.data.sample import Sample
+from jaxcp.data.terms import Regressor
 from jaxcp.detectors.recipe import Recipe
 from jaxcp.kernels.numerics.design import Design
 from jaxcp.resampling.engine import Engine
@@ -27,7 +29,7 @@ STATUSES = (
 )
 # What is found for each series. It is all numbers, which can travel between hosts.
 FOUND = np.dtype(
-    [(name, float) for name in ("status", "statistic", "pvalue", "split")]
+    [(name, float) for name in ("status", "statistic", "pvalue", "split", "size")]
     + [(name, float) for name in ("log_factor", "prob_change", "likeliest", "stray", "doubted")]
 )
 
@@ -37,6 +39,7 @@ class _Ready(NamedTuple):
 
     y: np.ndarray
     scale: float
+    columns: list[Regressor]
     test: tuple[Recipe, Design]
     design: Design | None
     strays: np.ndarray
@@ -55,8 +58,8 @@ class Screening:
     def run(self, y: np.ndarray, check: bool = True) -> np.ndarray:
         """`FOUND` for each row of y.
 
-        With `check`, "stray" is a row that decides its answer,
-        and "doubted" marks a change for which a single call would give some other warning.
+        With `check`, "size" is filled in, "stray" is a row that decides its answer, and "doubted"
+        marks a change for which a single call would give some other warning.
         """
         found = np.full(len(y), np.nan, FOUND)
         ready: dict[int, _Ready] = {}
@@ -66,15 +69,18 @@ class Screening:
                 ready |= {} if isinstance(one, str) else {i: one}
         if not ready:
             return found
-        rows, (standard, scales, tests, designs, _) = list(ready), zip(*ready.values(), strict=True)
+        rows, (standard, scales, _, tests, designs, _) = (
+            list(ready),
+            zip(*ready.values(), strict=True),
+        )
         streams = streams_from(np.repeat(self.engine.words[:, None], len(rows), axis=1))
         scale, series = np.array(scales), np.array(standard)
         given = self.recipe.series(np.nan_to_num(series), scale[:, None])
-        statistic, pvalue, split = run_each(tests, self.engine, given, streams).T
+        statistic, pvalue, *splits = run_each(tests, self.engine, given, streams).T
         columns = {
             "statistic": statistic * self.recipe.unit(scale),
             "pvalue": pvalue,
-            "split": split,
+            "split": splits[0],
         }
         if self.prior is not None:
             weighed = weigh_each(designs, self.sample.axis, self.model, self.prior, series).T
@@ -82,6 +88,8 @@ class Screening:
         for name, values in columns.items():
             found[name][rows] = values
         if check:
+            each = zip(ready.values(), np.transpose(splits).astype(int), strict=True)
+            found["size"][rows] = [self._size(one, own[own > 0]) for one, own in each]
             found["doubted"][rows] = [self._is_doubted(ready[i], found[i]) for i in rows]
             self._check(y, found, {i: one.strays for i, one in ready.items() if len(one.strays)})
         return found
@@ -112,10 +120,26 @@ class Screening:
         return [
             str(status[i])
             or _Ready(
-                standard[i], scale[i], test, other, influence.strays_among(distances[i], seen)
+                standard[i],
+                scale[i],
+                columns,
+                test,
+                other,
+                influence.strays_among(distances[i], seen),
             )
             for i in range(len(y))
         ]
+
+    def _size(self, one: _Ready, splits: np.ndarray) -> float:
+        """The first effect of the first of `splits`, which is the strongest."""
+        if not len(splits):
+            return np.nan
+        (recipe, design), ordered = one.test, sorted(splits)
+        sample = replace(self.sample, observed=design.observed)
+        prepared = PreparedSeries(
+            sample, self.model, one.columns, design, np.nan_to_num(one.y), 0, one.scale
+        )
+        return first_effect(recipe.as_fitted(prepared, ordered), ordered, ordered.index(splits[0]))
 
     def _is_doubted(self, one: _Ready, found: np.void) -> bool:
         """Whether a change was found on an assumption that the residuals belie."""

@@ -48,8 +48,11 @@ class _Stack(NamedTuple):
 def run_each(
     tests: Sequence[tuple[Recipe, Design]], engine: Engine, y: np.ndarray, streams: Streams
 ) -> np.ndarray:
-    """The statistic, p-value and grid split of each row of `y`, by its own recipe and design."""
-    found = np.empty((len(y), 3))
+    """The statistic, p-value and grid splits of each row of `y`, by its own recipe and design.
+
+    The strongest split comes first, and 0 stands for none.
+    """
+    found = np.empty((len(y), 2 + tests[0][0].most_splits))
     for members in alike([(recipe, design.terms) for recipe, design in tests]):
         recipe, designs = tests[members[0]][0], [tests[i][1] for i in members]
         own = jax.tree.map(lambda a: a[members], streams)  # noqa: B023
@@ -156,8 +159,8 @@ def _each(row: Callable[[_Stack], Array], stack: _Stack, count: Array) -> Array:
 @program
 def _test_block(
     span: Array, stack: _Stack, count: Array, *, recipe: Recipe, lanes: int, dtype: Any
-) -> Float[Array, "room 3"]:
-    """Each statistic, how many of the replicates numbered in `span` exceed it, and its split."""
+) -> Float[Array, "room values"]:
+    """Each statistic, how many of the replicates numbered in `span` exceed it, and its splits."""
 
     def test(one: _Stack) -> Array:
         observed, replicator = with_dtype(recipe.experiment(one.design, one.y), dtype).start()
@@ -171,8 +174,8 @@ def _test_block(
         exceeding = jnp.zeros((), float)
         if replicator is not None:
             exceeding = loops.repeat(-((span[0] - span[1]) // lanes), add, exceeding)
-        found = observed.values[0], exceeding, observed.split.ravel()[0]
-        return jnp.stack([a.astype(float) for a in found])
+        found = observed.values[0], exceeding, observed.split
+        return jnp.concatenate([a.astype(float).ravel() for a in found])
 
     return _each(test, stack, count)
 

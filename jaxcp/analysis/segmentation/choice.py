@@ -64,7 +64,7 @@ def by_share(prepared: PreparedSeries, share: float, most: int | None) -> Choice
 
     def values(path: Path) -> tuple[np.ndarray, bool]:
         found = path.squares / total + share * np.arange(len(path.squares))
-        return found, share * len(found) < found.min()
+        return found, bool(share * len(found) < found.min())
 
     note = (
         f"These are the main regimes, in which each change accounts for {100 * share:g}% of the "
@@ -83,7 +83,7 @@ def by_criterion(prepared: PreparedSeries, alpha: float, most: int | None) -> Ch
         # Changes beyond the limit pass for persistence, so look on while the last still earn much.
         last = np.maximum(path.squares[-3:], 1e-9 * n)
         earning = n * np.log(last[0] / last[-1]) > 1.6 * price(tamed.design, errors, alpha)
-        return found, earning or found.argmin() >= len(found) - 2
+        return found, bool(earning or found.argmin() >= len(found) - 2)
 
     # Each regime must keep some residuals, or enough short ones would fit anything.
     choice = _least(prepared, tamed, values, most, (n - len(prepared.columns)) // (2 * q + 2))
@@ -116,7 +116,8 @@ def _least(
     last = max(1, min(cap, room))
     while True:
         # The search itself ignores `room`, so that a short series needs no program of its own.
-        path = Path(*(part[: last + 1] for part in searcher.path(min(limit, cap))))
+        path = searcher.path(min(limit, cap))
+        path = Path(path.splits[: last + 1], path.squares[: last + 1])
         found, unfinished = values(path)
         if not unfinished or limit >= last or len(found) <= limit:
             break

@@ -29,8 +29,9 @@ from jaxcp.runtime.padding import pad_design, pad_rows
 from jaxcp.runtime.programs import program
 
 # Set by simulation, so that at most about α of series with no change show one. A change can also
-# gain by hiding persistence, and the first has the whole series to choose from.
-_OFFSET, _FOR_PERSISTENCE, _FIRST_CHANGE = -3.0, 0.75, 1.25
+# gain by hiding persistence. The first has the whole series to choose from, and a short series
+# reveals little of its persistence.
+_OFFSET, _FOR_PERSISTENCE, _FIRST_CHANGE, _SHORT = -3.0, 0.75, 0.5, 120
 _LANES, _FREEDOM, _ROUNDS = 16, 4, 4
 # -2 ln of the two densities' constants, with the normal's mean square.
 _NORMAL, _STUDENT = 1 + math.log(2 * math.pi), -2 * math.log(3 / 8)
@@ -46,11 +47,9 @@ def criterion(tamed: Tamed, errors: Any, alpha: float, partitions: Sequence[Spli
     """The criterion of each partition."""
     counts = np.array([len(splits) for splits in partitions])
     fits = residuals_of(tamed.design, tamed.y, partitions)
-    return (
-        deviances(tamed, errors, fits)[0]
-        + counts * price(tamed.design, errors, alpha)
-        + _FIRST_CHANGE * (counts > 0)
-    )
+    first = _FIRST_CHANGE + (errors != "iid") * _SHORT / tamed.design.observed.sum()
+    prices = counts * price(tamed.design, errors, alpha) + first * (counts > 0)
+    return deviances(tamed, errors, fits)[0] + prices
 
 
 def residuals_of(
@@ -87,7 +86,7 @@ def _deviances(
     errors: Any, weight: Array, time: Timeline, e: Float[Array, "n lanes"], numbers: Array
 ) -> Float[Array, "2 lanes"]:
     (hidden, least_scale, slow), n = numbers, weight.sum()
-    z, extra, ratio = e, 0.0, jnp.ones_like(e[0])
+    z, extra, ratio = e, jnp.zeros_like(e[0]), jnp.ones_like(e[0])
     if errors is not None:
         process = errors.fit(e)
         ratio = process.long_run_ratio()

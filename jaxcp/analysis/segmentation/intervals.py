@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcp.analysis.segmentation.optimal import Splits, insertion
+from jaxcp.data.regimes import with_free_knots
 from jaxcp.kernels.numerics.design import Design
 
 # The 95% point of the deviance at the true place of a small step, which is -2 ln(1 - √0.95).
-# A knot's is only 3.84 with its neighbours free, and this more than makes up for holding them.
+# A knot's falls to 3.84 only once it is well determined.
 _CRITICAL = 7.35
 
 
@@ -23,6 +24,7 @@ def profile(design: Design, y: np.ndarray, splits: Splits, i: int) -> tuple[np.n
         precision=design.root[part],
         admissible=design.admissible[start : stop - 1],
     )
+    own = with_free_knots(own, others)
     before = np.cumsum(np.r_[0, own.observed])
     squares = insertion(own, y[part]).profile(before[np.array(others, int)])
     packed = np.arange(

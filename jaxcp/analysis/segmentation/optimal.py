@@ -91,7 +91,10 @@ class Searcher:
             )
         weighted = np.column_stack([rows.columns, rows.y]) * np.sqrt(rows.weights)[:, None]
         triangles = np.array(
-            [pad_rows(np.linalg.qr(weighted[a:b], "r"), q + 1) for a, b in pairwise(edges)]
+            [
+                pad_rows(np.asarray(np.linalg.qr(weighted[a:b], "r")), q + 1)
+                for a, b in pairwise(edges)
+            ]
         )
         top, first = triangles[:, :q].reshape(-1, q + 1), np.arange(len(cuts) * q) % q == 0
         self._rows = _Rows(top[:, q], top[:, :q], np.ones(len(top)), first, edges[1:].repeat(q))

@@ -17,12 +17,16 @@ from jaxcp.analysis.segmentation.windows import Windows, between_neighbours
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import RegimeFit, fit_regimes
 from jaxcp.data.states import fit_chains
+from jaxcp.detectors.fmax import Fmax
+from jaxcp.detectors.intervals import Intervals
+from jaxcp.resampling.engine import Engine
 from jaxcp.results.base import changes_table, place
 from jaxcp.results.segmentation import Segmentation
+from jaxcp.results.test import TestResult
 
 
 def of_choice(
-    prepared: PreparedSeries, choice: Choice, windows: Callable[[], Windows] | None
+    prepared: PreparedSeries, choice: Choice, engine: Engine, windows: Callable[[], Windows] | None
 ) -> Segmentation:
     """The result of the optimal search. With `windows`, each change gets a test's p-value."""
     tamed, splits, sample = choice.tamed, choice.splits, prepared.sample
@@ -43,14 +47,25 @@ def of_choice(
         _curve=choice.curve,
         _prepared=prepared,
         _regimes=partial(fit_regimes, fitted, splits),
+        _grid_splits=splits,
+        _intervals=Intervals(
+            Fmax(null="bootstrap", errors=prepared.model.errors), _as_gaps(fitted), engine
+        ),
     )
 
 
-def of_bisection(
-    prepared: PreparedSeries, windows: Windows, pvalues: dict[int, float]
-) -> Segmentation:
+def _as_gaps(prepared: PreparedSeries) -> PreparedSeries:
+    """Rows that have no weight as gaps, so that they are no part of the noise either."""
+    design = prepared.design
+    seen = design.root > 0
+    return replace(
+        prepared, design=replace(design, observed=seen, admissible=design.admissible & seen[:-1])
+    )
+
+
+def of_bisection(whole: TestResult, windows: Windows, pvalues: dict[int, float]) -> Segmentation:
     """The result of binary segmentation, which found the changes in the order of `pvalues`."""
-    splits, order = tuple(sorted(pvalues)), list(pvalues)
+    prepared, splits, order = whole._prepared, tuple(sorted(pvalues)), list(pvalues)
     partitions = [tuple(sorted(order[:count])) for count in range(len(order) + 1)]
     return Segmentation(
         **place(prepared.sample.axis, splits, next(iter(order), None)),
@@ -60,6 +75,8 @@ def of_bisection(
         notes=(),
         _prepared=prepared,
         _regimes=partial(_fit, prepared, splits),
+        _grid_splits=splits,
+        _intervals=whole._intervals,
     )
 
 

@@ -82,7 +82,7 @@ def segment(
     model, y = as_model(model), as_pandas(y)
     checks.one_of("method", method, ("auto", "optimal", "binary"))
     alpha = checks.probability("alpha", alpha)
-    make_engine(n_resamples, seed, None, progress, "float64")
+    engine = make_engine(n_resamples, seed, None, progress, "float64")
     options = {"n_resamples": n_resamples, "seed": seed, "progress": progress}
     if n_changes is not None:
         n_changes = checks.whole_number("n_changes", n_changes, 0)
@@ -111,7 +111,7 @@ def segment(
     if n_changes is None and min_share is None:
         choice = by_criterion(prepared, alpha, max_changes)
         return of_choice(
-            prepared, choice, partial(_windows, prepared, choice.tamed.outliers, options)
+            prepared, choice, engine, partial(_windows, prepared, choice.tamed.outliers, options)
         )
 
     def describe(prepared: PreparedSeries) -> Choice:
@@ -127,7 +127,7 @@ def segment(
     check_influence(
         prepared, verdict(choice), lambda a: verdict(describe(prepare_series(a, model))), remedy
     )
-    return of_choice(prepared, choice, None)
+    return of_choice(prepared, choice, engine, None)
 
 
 def _windows(prepared: PreparedSeries, outliers: np.ndarray, options: dict[str, Any]) -> Windows:
@@ -193,4 +193,4 @@ def _binary(
         pvalues = bisect(windows, alpha, max_changes)
     elif len(pvalues := bisect(windows, 1.0, n_changes)) < n_changes:
         raise ValueError(f"n_changes={n_changes} does not fit: no regime can be split again")
-    return of_bisection(prepared, windows, pvalues)
+    return of_bisection(whole, windows, pvalues)

@@ -13,6 +13,7 @@ from jaxcp.data.axis import Axis
 from jaxcp.data.checks import UnfitError
 from jaxcp.data.model import Model
 from jaxcp.results.test import TestResult
+from jaxcp.runtime import hosts
 from jaxcp.warnings import muted
 
 # The share of alpha for the whole window, each of its 3 overlapping halves, and its 7 quarters.
@@ -39,7 +40,7 @@ class Windows:
         """The test of grid rows `start` to `stop`; None if they are too few or too alike."""
         if (start, stop) not in self.results:
             try:
-                with muted():
+                with muted(), hosts.alone():
                     self.results[start, stop] = self._run(start, stop)
             except UnfitError:
                 self.results[start, stop] = None

@@ -25,27 +25,34 @@ from jaxcp.kernels.errors.prediction import Whitener
 from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.search.insertion import UNUSED
 from jaxcp.resampling.seeds import as_key
-from jaxcp.results.posterior import from_log_odds
 from jaxcp.runtime.padding import pad_rows, padded_length
 from jaxcp.runtime.programs import program
 
 _INSIDE = 1 - 1e-9  # keeps φ stationary
+_RULED_OUT = -1e9  # as a log weight
 
 
 def draw_exactly(
-    request: Request, found: GridPosterior, key: Array, count: int
+    request: Request, found: GridPosterior, key: Any, count: int, changes: int | None = None
 ) -> tuple[Parameters, Array]:
-    """Parameters and packed splits, each with `count` draws on a first axis. `key` is two words."""
-    log_odds = np.log(request.prior.odds)
+    """Parameters and packed splits, each with `count` draws on a first axis. `key` is two words.
+
+    With `changes`, they are given that there are just so many.
+    """
+    counts = np.arange(request.max_changes + 1)
+    weights = np.log(request.prior.odds) * (counts > 0)
+    if changes is not None:
+        weights = np.where(counts == changes, 0, _RULED_OUT)
     if found.partitions is not None:
-        states = _pick_partitions(found, log_odds, key, count)
+        states = _pick_partitions(found, weights, key, count)
         parameters, splits = _coupled(make_coupled_model(request), *states, key)
     elif request.family == "normal" and request.max_changes == 1:
         evidence = series_evidence(request.prepared, request.prior)
-        parameters, splits = _one_change(evidence, pad_rows(request.y), log_odds, key, count=count)
+        y, log_odds = pad_rows(request.y), np.float64(weights[1] - weights[0])
+        parameters, splits = _one_change(evidence, y, log_odds, key, count=count)
     else:
         summed = sum_partitions(request)
-        log_mass = summed.log_mass + log_odds * (np.arange(request.max_changes + 1) > 0)
+        log_mass = summed.log_mass + weights
         blank, nodes = next(iter(summed.tables.values())), padded_length(len(log_mass))
         tables = np.stack([summed.tables.get(node, blank) for node in range(nodes)])
         lattice = pad_rows(summed.shared), tables, pad_rows(log_mass, fill=-np.inf)
@@ -179,13 +186,12 @@ def _partitions(
 
 
 def _pick_partitions(
-    found: GridPosterior, log_odds: float, key: Any, count: int
+    found: GridPosterior, weights: np.ndarray, key: Any, count: int
 ) -> list[np.ndarray]:
     """The splits and widths of `count` partitions that the chains visited, or of none."""
-    rng, changed = np.random.default_rng(key), from_log_odds(found.log_bayes_factor + log_odds)
-    counts = rng.choice(
-        len(found.count_probs) + 1, count, p=np.r_[1 - changed, changed * found.count_probs]
-    )
+    rng, factors = np.random.default_rng(key), np.log(found.count_probs + 1e-300)
+    logs = np.r_[0, found.log_bayes_factor + factors] + weights
+    counts = rng.choice(len(logs), count, p=np.exp(logs - np.logaddexp.reduce(logs)))
     splits = np.full((count, len(found.count_probs)), UNUSED)
     widths = np.zeros_like(splits)
     for changes, visits in enumerate(found.partitions, 1):

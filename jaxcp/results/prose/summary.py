@@ -1,17 +1,17 @@
 """A comparison in plain sentences."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jaxcp.results.base import show, show_runs
+from jaxcp.data.model import Model
 from jaxcp.results.diagnostics import lag_one
-from jaxcp.results.posterior import Posterior
+from jaxcp.results.influence import ALPHA
+from jaxcp.results.posterior import VERDICT, Posterior
+from jaxcp.results.prose.wording import TEST_NAMES, printed_name
 from jaxcp.results.test import TestResult
 
-_ALPHA = 0.05
-# Odds of 3 to 1 either way count as a verdict.
-_VERDICT = 0.75
 _SECOND_MODE = 0.1
 
 
@@ -21,52 +21,66 @@ def summarise(
     factor_pvalue: Callable[[], float | None],
     bound: float,
     overlap: float | None,
+    drifts: bool,
 ) -> list[str]:
     """One paragraph for each side, one on how they compare, and any caveats."""
     lead = next(iter(tests.values()))
-    rejects, favours = lead.pvalue <= _ALPHA, belief.prob_change >= _VERDICT
+    rejects, favours = lead.pvalue <= ALPHA, belief.prob_change >= VERDICT
     paragraphs = [_test_says(lead), _posterior_says(belief)]
     apart = overlap is not None and belief.location not in lead.confidence_set()
     if rejects != favours:
         paragraphs.append("They disagree on whether there is a change.")
     elif not rejects:
         paragraphs.append("Neither establishes a change, which does not show that there is none.")
+    elif drifts:
+        paragraphs.append("Both weigh a change against none, and neither allows for that drift.")
     elif apart:
         paragraphs.append("Both find a change, but they disagree on where it is.")
     else:
         paragraphs.append(f"They agree, and their 95% sets overlap by {overlap:.0%}.")
-    if rejects != favours or (rejects and apart):
+    if rejects != favours or (rejects and apart and not drifts):
         paragraphs[-1] += " " + " ".join(_bearing(lead, belief, factor_pvalue, bound))
-    if rejects or favours:
+    if (rejects or favours) and not drifts:
         paragraphs += _second_mode(belief)
     return [*paragraphs, *_other_tests(tests)]
+
+
+def drift_says(log_factor: float | None, model: Model) -> str | None:
+    """A warning, if a trend of one more degree explains the series as well as the change."""
+    if log_factor is None or log_factor < -(clear := math.log(VERDICT / (1 - VERDICT))):
+        return None
+    rival = "A curved trend" if model.trend else "A plain trend"
+    change, verb = ("a bend", "bent") if model.continuous else ("an abrupt change", "jumped")
+    how = "better than" if log_factor > clear else "about as well as"
+    factor = f"{math.exp(log_factor):.2g}" if log_factor < math.log(100) else "over 100"
+    return (
+        f"{rival} explains the series {how} {change} (Bayes factor {factor}), so it may "
+        f"have drifted and not {verb}. See explain, or give the Model trend={model.trend + 1}."
+    )
 
 
 def _test_says(test: TestResult) -> str:
     least = test.n_resamples and test.pvalue * (test.n_resamples + 1) < 1.5
     p = f"p = {test.pvalue:.2g}" + (", the least that its replicates can give" if least else "")
-    if test.pvalue > _ALPHA:
+    if not test._rejects:
         return (
-            f"The test ({test.method}) finds no significant change: series with no change give a "
-            f"statistic this large about {test.pvalue:.0%} of the time ({p})."
+            f"The {TEST_NAMES[test.method]} test finds no significant change: series with no "
+            f"change give a statistic this large about {test.pvalue:.0%} of the time ({p})."
         )
-    members = show_runs(test.confidence_set(), test.scan.index)
     return (
-        f"The test ({test.method}) finds a change after {show(test.location)}: series with no "
-        f"change seldom give a statistic this large ({p}). Its 95% confidence set is {members}."
+        f"The {TEST_NAMES[test.method]} test finds a change: series with no change seldom give a "
+        f"statistic this large ({p})."
     )
 
 
 def _posterior_says(belief: Posterior) -> str:
     probability = belief.prob_change
     text = "above 0.999" if probability > 0.999 else f"{probability:.3g}"
-    verdict = "favours a change" if probability >= _VERDICT else "is undecided"
-    verdict = "favours no change" if probability <= 1 - _VERDICT else verdict
-    members = show_runs(belief.credible_set(), belief.location_probs.index)
+    verdict = "favours a change" if probability >= VERDICT else "is undecided"
+    verdict = "favours no change" if probability <= 1 - VERDICT else verdict
     return (
         f"The posterior {verdict}: from prior odds of {belief.prior.odds:g} to 1, the probability "
-        f"of a change is {text}. If there is one, it most probably follows {show(belief.location)}"
-        f", with the 95% credible set {members}."
+        f"of a change is {text}."
     )
 
 
@@ -75,7 +89,7 @@ def _bearing(
 ) -> Iterator[str]:
     size = belief.prior.effect_size
     wide = belief.sensitivity([max(size / 4, 1e-3), size, min(size * 4, 1e3)])["prob_change"]
-    crosses = wide.min() < _VERDICT <= wide.max()
+    crosses = wide.min() < VERDICT <= wide.max()
     yield (
         f"The prior {'matters' if crosses else 'does not decide it'}: with "
         f"an effect size a quarter or four times as large, the probability is {wide.iloc[0]:.2f} "
@@ -112,20 +126,21 @@ def _second_mode(belief: Posterior) -> Iterator[str]:
         label = belief.location_probs.index[np.where(stretch == mass.argmax(), probs, 0).argmax()]
         yield (
             f"The location posterior has a second mode, with probability {mass.max():.2f}, near "
-            f"{show(label)}. There may be more than one change; see segment."
+            f"{belief._show(label)}. There may be more than one change; see segment."
         )
 
 
 def _other_tests(tests: dict[str, TestResult]) -> Iterator[str]:
     (_, lead), *others = tests.items()
-    rejects = lead.pvalue <= _ALPHA
+    rejects = lead.pvalue <= ALPHA
     for label, test in others:
-        if (test.pvalue <= _ALPHA) != rejects:
+        name = printed_name(label)
+        if (test.pvalue <= ALPHA) != rejects:
             yield (
-                f"The {label} test reaches the other verdict (p = {test.pvalue:.2g}). Choose one "
+                f"The {name} test reaches the other verdict (p = {test.pvalue:.2g}). Choose one "
                 "test in advance: the smallest of several p-values is not a valid one."
             )
         elif rejects and test.location not in lead.confidence_set():
             shortest = test.fit["n"].min()
             few = f", on a regime of only {shortest} observations" if shortest < 10 else ""
-            yield f"The {label} test peaks elsewhere, after {show(test.location)}{few}."
+            yield f"The {name} test peaks elsewhere, after {test._show(test.location)}{few}."

@@ -1,4 +1,4 @@
-"""The model that was fitted, in words."""
+"""The series, the model and the test, in words."""
 
 from collections.abc import Sequence
 
@@ -10,16 +10,39 @@ from jaxcp.results.base import show
 _TRENDS = {0: "a level", 1: "a straight trend", 2: "a quadratic trend", 3: "a cubic trend"}
 
 
+# Each test as it is printed. Tables and JSON that programs read keep the keys.
+TEST_NAMES = {
+    "fmax": "F-max",
+    "welch": "Welch",
+    "sic": "SIC",
+    "mcusum": "Modified CUSUM",
+    "robbins": "Robbins",
+    "multivariate": "Multivariate",
+    "transition": "Transition",
+    "custom": "Custom",
+}
+
+
+def printed_name(label: str) -> str:
+    """A test's label in a comparison, such as "fmax (null=wild)", with its name as printed."""
+    name, bracket, options = label.partition(" (")
+    return TEST_NAMES.get(name, name) + bracket + options
+
+
+def subject(prepared: PreparedSeries) -> str:
+    """What was analysed."""
+    sample = prepared.sample
+    return sample.names[0] if sample.values.ndim == 1 else "the responses"
+
+
 def model_facts(prepared: PreparedSeries) -> dict[str, str]:
     """The lines of a printed result that state its model."""
     return {"model": repr(prepared.model), "in words": in_words(prepared)}
 
 
-def in_words(prepared: PreparedSeries) -> str:
-    """Such as "a level and a season of 1 year (12 seasons); the level may change"."""
+def shared_terms(prepared: PreparedSeries) -> str:
+    """The terms of the model, such as "a level and a season of 1 year (in 12 parts)"."""
     model, columns = prepared.model, prepared.columns
-    if prepared.sample.states:
-        return "a chain of states; its table of transitions may change"
     terms = [_TRENDS.get(model.trend, f"a trend of degree {model.trend}")]
     if model.period is not None:
         season = season_of(prepared.sample.axis, model.period)
@@ -27,9 +50,17 @@ def in_words(prepared: PreparedSeries) -> str:
         form = form if model.harmonics else f"in {season.parts:g} parts"
         terms.append(f"a season of {season.words} ({form})")
     if names := [column.name for column in columns if column.term == "covariate"]:
-        terms.append(f"the effect of {_listed(names)}")
+        terms.append(f"the effect of {listed(names)}")
     if model.known_changes:
-        terms.append(f"a known shift after {_listed([show(a) for a in model.known_changes])}")
+        terms.append(f"a known shift after {listed([show(a) for a in model.known_changes])}")
+    return listed(terms)
+
+
+def in_words(prepared: PreparedSeries) -> str:
+    """The terms, and which of them may change."""
+    model, columns = prepared.model, prepared.columns
+    if prepared.sample.states:
+        return "a chain of states; its table of transitions may change"
     moving: list[str] = []
     for term in ("level", "trend", "season", "covariate"):
         own = [column for column in columns if column.term == term]
@@ -41,9 +72,10 @@ def in_words(prepared: PreparedSeries) -> str:
     moving += ["variance"] * changes_variance(model)
     joined = ", with no jump" * model.continuous
     weighted = "; values are weighted" * (model.weights is not None)
-    return f"{_listed(terms)}; the {_listed(moving)} may change{joined}{weighted}"
+    return f"{shared_terms(prepared)}; the {listed(moving)} may change{joined}{weighted}"
 
 
-def _listed(items: Sequence[str]) -> str:
+def listed(items: Sequence[str]) -> str:
+    """Such as "a, b and c"."""
     *others, last = items
     return f"{', '.join(others)} and {last}" if others else last

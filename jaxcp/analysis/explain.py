@@ -1,0 +1,234 @@
+"""Is it a step at all? Rival shapes for one series, each with a probability and a p-value."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxcp.bayes.adequacy import doubts
+from jaxcp.bayes.exact.evidence import check_exact
+from jaxcp.bayes.prior import Prior, as_prior
+from jaxcp.bayes.request import Request
+from jaxcp.bayes.shapes import SHAPES, Weighed, powers, shape_request, shaped, weigh
+from jaxcp.data import checks
+from jaxcp.data.model import Model, as_model
+from jaxcp.data.prepared import admissible_splits, prepare_series
+from jaxcp.data.regimes import columns_with, residuals_about
+from jaxcp.data.sample import Sample, read_sample
+from jaxcp.detectors import fmax, mcusum
+from jaxcp.glossary import documented
+from jaxcp.kernels.numerics.regression import make_regression
+from jaxcp.kernels.statistics.added import AddedColumn
+from jaxcp.resampling.engine import Engine, make_engine
+from jaxcp.resampling.pvalues import exceeds, resampled_pvalue
+from jaxcp.results.explanation import Explanation, Rival, shape_probabilities
+from jaxcp.results.influence import Verdict, check_influence
+from jaxcp.runtime import hosts, notices
+from jaxcp.runtime.devices import side_by_side
+from jaxcp.runtime.padding import pad_design, pad_rows
+from jaxcp.warnings import muted, warn
+
+# For the chains over several knots, or over steps beside shared terms.
+_DRAWS, _WARMUP, _CHAINS = 100, 100, 4
+
+
+@documented
+def explain(
+    y: Any,
+    model: Model | None = None,
+    *,
+    x: Any = None,
+    shapes: Sequence[str] | None = None,
+    prior: Prior | None = None,
+    seed: Any = 0,
+    n_resamples: int = 999,
+    progress: bool | None = None,
+) -> Explanation:
+    """Weigh rival shapes for a series: did it stay put, drift, jump or bend?
+
+    Each shape has persistent errors, unless the model says otherwise. It gets a posterior
+    probability, and a bootstrap p-value against its next simpler rival.
+
+    Parameters
+    ----------
+    model : Model, optional
+        The season, covariates, weights and errors that all the shapes share. It has no trend, since
+        the shapes set that.
+    shapes : sequence of str, optional
+        Two or more of "constant", "trend", "curve", "step", "step on trend", "bend", "steps" and
+        "bends"; by default all. The last two have two to four changes.
+    prior : Prior, optional
+        Each power of the trend has its effect size, and each step or bend twice that. Its `odds`
+        multiply the prior probability of each shape with a change. Otherwise the shapes start
+        level, but for "curve", "steps" and "bends", which start at a quarter of the others.
+
+    Returns
+    -------
+    Explanation
+
+    Examples
+    --------
+    >>> import jaxcp
+    >>> jaxcp.explain(jaxcp.datasets.nile(), shapes=["constant", "trend", "step"]).best
+    'step'
+    """
+    model, engine = (
+        _shared_model(as_model(model)),
+        make_engine(n_resamples, seed, None, progress, "float64"),
+    )
+    prepared = prepare_series(read_sample(y, model, x), model)
+    request = Request(
+        prepared,
+        "normal",
+        as_prior(prior),
+        1,
+        None,
+        "exact",
+        engine.words,
+        _DRAWS,
+        _WARMUP,
+        _CHAINS,
+    )
+    names = _usable(request, shapes)
+    with notices.quiet(progress is False):
+        found = _weigh_all(request, names)
+        result = Explanation(
+            prior=request.prior,
+            _prepared=prepared,
+            _rivals=_rivals(request, found),
+            _pvalues=partial(_pvalues, request, found, engine),
+            _weigh_again=partial(_weigh_again, request, names),
+        )
+        _check(request, result, found)
+    return result
+
+
+def _shared_model(model: Model) -> Model:
+    check_exact(model)
+    if model.trend or model.continuous:
+        raise ValueError(
+            "explain's shapes set the trend; leave trend and continuous out of the model"
+        )
+    if not set(model.changes or ()) <= {"level", "trend"}:
+        raise ValueError(
+            f"explain's shapes set what changes, so it cannot honour changes={model.changes}"
+        )
+    return replace(model, changes=("level",))
+
+
+def _usable(request: Request, shapes: Any) -> list[str]:
+    """The shapes that were asked for, or else all that the series allows."""
+    if shapes is not None:
+        names = [
+            checks.one_of("shapes", name, tuple(SHAPES)) for name in np.atleast_1d(shapes).tolist()
+        ]
+        if len(set(names)) < max(len(names), 2):
+            raise ValueError(f"shapes must name two or more different shapes, got {shapes!r}")
+    usable, faults = [], {}
+    for name in SHAPES if shapes is None else names:
+        try:
+            with muted():
+                shape_request(request, SHAPES[name])
+            usable.append(name)
+        except ValueError as error:
+            faults[name] = str(error).split("; use")[0]
+            if shapes is not None:
+                raise ValueError(f"the shape {name!r} cannot be weighed: {faults[name]}") from error
+    if faults:
+        warn(f"explain leaves out {', '.join(map(repr, faults))}: {next(iter(faults.values()))}")
+    if request.prior.n_changes is not None and not {"steps", "bends"} & set(usable):
+        raise ValueError(
+            "the prior's n_changes has no effect without the shapes 'steps' and 'bends'"
+        )
+    return usable
+
+
+def _weigh_all(request: Request, names: list[str]) -> dict[str, Weighed]:
+    with hosts.alone():
+        found = side_by_side(*(partial(weigh, request, SHAPES[name]) for name in names))
+    return dict(zip(names, found, strict=True))
+
+
+def _rivals(request: Request, found: dict[str, Weighed]) -> dict[str, Rival]:
+    rivals = {}
+    for name, (log_evidence, splits) in found.items():
+        shape = SHAPES[name]
+        weight = shape.weight * (request.prior.odds if shape.changes else 1)
+        with muted():
+            prepared = shaped(request.prepared, shape)
+        rivals[name] = Rival(log_evidence, weight, prepared, splits, shape.rival)
+    return rivals
+
+
+def _weigh_again(request: Request, names: list[str], effect_size: float) -> dict[str, float]:
+    with muted():
+        found = _weigh_all(
+            replace(request, prior=replace(request.prior, effect_size=effect_size)), names
+        )
+    return {name: one.log_evidence for name, one in found.items()}
+
+
+def _pvalues(request: Request, found: dict[str, Weighed], engine: Engine) -> list[float]:
+    with muted(), hosts.alone():
+        return side_by_side(*(partial(_pvalue, request, found, name, engine) for name in found))
+
+
+def _pvalue(request: Request, found: dict[str, Weighed], name: str, engine: Engine) -> float:
+    """A shape against its rival: one more power of x, or more changes wherever they fit best."""
+    shape = SHAPES[name]
+    if shape.rival is None:
+        return np.nan
+    prepared = shaped(request.prepared, shape if shape.changes else SHAPES[shape.rival])
+    # To a scan for one more step, two would pass for persistence.
+    test = mcusum if shape.changes > 1 and not shape.joined else fmax
+    design, recipe = prepared.design, test.configure(prepared.model)[0]
+    if shape.changes > 1:
+        (split,) = (found.get(shape.rival) or weigh(request, SHAPES[shape.rival])).splits
+        position, later = prepared.sample.axis.position, np.arange(len(prepared.y)) >= split
+        room = [
+            admissible_splits(design.observed & a, position, design.min_size)
+            for a in (later, ~later)
+        ]
+        columns, terms = columns_with(design, [split]), (*design.terms, "known")
+        design = replace(design, columns=columns, terms=terms, admissible=room[0] | room[1])
+        if not design.admissible.any():
+            return 1.0
+    design, y = pad_design(design), pad_rows(prepared.y)
+    experiment = recipe.experiment(design, y)
+    if not shape.changes:
+        column = np.zeros(len(y))
+        column[design.observed] = powers(prepared, shape.degree)[:, -1]
+        basis = make_regression(design).basis
+        column = column - basis @ (basis.T @ column)
+        scan = AddedColumn(column / np.linalg.norm(column), design.time)
+        experiment = replace(experiment, statistic=replace(experiment.statistic, scan=scan))
+    observed, replicates = engine.run(experiment, y.size)
+    count = exceeds(observed.values[0], replicates[:, 0], engine.dtype).sum()
+    return float(resampled_pvalue(count, len(replicates)))
+
+
+def _check(request: Request, result: Explanation, found: dict[str, Weighed]) -> None:
+    """Warn if the best shape's errors are not as assumed, or if outliers decide which it is."""
+    best = result._rivals[result.best]
+    model, sample, y = request.prepared.model, request.prepared.sample, best.prepared.y
+    e = residuals_about(best.prepared.design, y, best.splits)
+    for doubt in doubts(model, sample.axis, y, e, best.splits, bool(best.splits)):
+        warn(doubt)
+
+    def verdict(found: dict[str, Weighed]) -> Verdict:
+        logs = {name: one.log_evidence for name, one in found.items()}
+        chances = shape_probabilities(logs, result._rivals)
+        own, other = chances[result.best], chances.drop(result.best).max()
+        words = f"a probability of {own:.2f} for {result.best!r}"
+        return Verdict(
+            float(np.log(own + 1e-300) - np.log(other + 1e-300)), found[result.best].splits, words
+        )
+
+    def again(fewer: Sample) -> Verdict:
+        return verdict(
+            _weigh_all(replace(request, prepared=prepare_series(fewer, model)), list(found))
+        )
+
+    check_influence(request.prepared, verdict(found), again, "check those values, or make them NaN")

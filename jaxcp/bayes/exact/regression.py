@@ -1,0 +1,102 @@
+"""The evidence of a regression with AR(1) errors, whose added terms have the prior of a change.
+
+Shared columns have flat priors. With G the whitened Gram matrix of all columns, R the precisions of
+their priors and S the least penalised sum of squares, the marginal likelihood given φ is
+
+    det(whitener) det(R)^(1/2) det(G + R)^(-1/2) S^(-(n - shared)/2)
+
+G at any φ follows from three products of the rows, for each length of gap. So this is quick in
+NumPy, and compiles nothing.
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from jaxcp.bayes.exact.grid import grid_size, whole_grid
+from jaxcp.bayes.prior import LOG_SHARES, WIDTHS
+from jaxcp.data.prepared import PreparedSeries
+
+# For each observation, the least sum of squares: a perfect fit leaves rounding error alone.
+_FLOOR = 1e-14
+_MOST_CELLS = 2**22
+
+
+@dataclass(frozen=True)
+class RegressionEvidence:
+    """Observed, weighted rows. `basis` is orthonormal, and `e` is y less its fit to that."""
+
+    basis: np.ndarray
+    e: np.ndarray
+    gap: np.ndarray
+    phi: np.ndarray
+    log_weights: np.ndarray
+
+    def log_evidence(self, added: np.ndarray, sizes: list[float]) -> np.ndarray:
+        """For each of a stack of (rows, terms) columns, the log marginal likelihood with them.
+
+        Each term's prior has the widths of a change of that size. An infinite size is a flat prior.
+        """
+        cells = max(
+            len(self.e) * (self.basis.shape[1] + len(sizes)),
+            len(self.phi) * 3 ** len(sizes) * len(sizes) ** 2,
+        )
+        step = max(_MOST_CELLS // cells, 1)
+        return np.concatenate(
+            [self._of(added[i : i + step], sizes) for i in range(0, len(added), step)]
+        )
+
+    def _of(self, added: np.ndarray, sizes: list[float]) -> np.ndarray:
+        (n, p), count = self.basis.shape, len(sizes)
+        own = np.concatenate([added, np.broadcast_to(self.e[:, None], (len(added), n, 1))], axis=2)
+        log_det, shared = self._gram(self.basis, self.basis)
+        cross, gram = self._gram(self.basis, own)[1], self._gram(own, own)[1]
+        gram -= cross.mT @ np.linalg.solve(shared, cross)
+        log_det = log_det - np.linalg.slogdet(shared)[1] / 2 + self.log_weights
+
+        widths = np.array(list(product(*(range(1 if math.isinf(s) else 3) for s in sizes))), int)
+        proper = np.isfinite(sizes)
+        precision = (np.array(sizes) * WIDTHS[widths]) ** -2.0
+        log_prior = np.where(proper, LOG_SHARES[widths] + np.log(precision + ~proper) / 2, 0).sum(
+            axis=1
+        )
+        ridge = np.pad(precision, ((0, 0), (0, 1)))[..., None] * np.eye(count + 1)
+        terms = gram[..., None, :, :] + ridge
+        inner = np.linalg.slogdet(terms[..., :count, :count])[1]
+        log_squares = np.maximum(np.linalg.slogdet(terms)[1] - inner, math.log(_FLOOR * n))
+        freedom = n - p - np.sum(~proper)
+        logs = log_det[:, None] + log_prior - (inner + freedom * log_squares) / 2
+        constant = math.lgamma(freedom / 2) - freedom / 2 * math.log(math.pi)
+        return np.logaddexp.reduce(logs.reshape(len(added), -1), axis=1) + constant
+
+    def _gram(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At each φ, the whitener's log determinant and the product of the whitened columns."""
+        log_det = np.zeros(len(self.phi))
+        gram = (a[..., :1, :].mT @ b[..., :1, :])[..., None, :, :]
+        for gap in np.unique(self.gap[1:]):
+            now = np.flatnonzero(self.gap == gap)
+            (a1, a0), (b1, b0) = ((c[..., now, :], c[..., now - 1, :]) for c in (a, b))
+            same, mixed, earlier = (
+                c[..., None, :, :] for c in (a1.mT @ b1, a1.mT @ b0 + a0.mT @ b1, a0.mT @ b0)
+            )
+            rho = self.phi[:, None, None] ** gap
+            gram = gram + (same - rho * mixed + rho**2 * earlier) / (1 - rho**2)
+            log_det -= len(now) * np.log1p(-(rho[:, 0, 0] ** 2)) / 2
+        return log_det, gram
+
+
+def regression_evidence(prepared: PreparedSeries) -> RegressionEvidence:
+    """For the no-change model of one series, with AR(1) errors unless they are independent."""
+    design = prepared.design
+    seen = np.flatnonzero(design.observed)
+    basis, y = (
+        np.linalg.qr(design.weighted(design.columns)[seen])[0],
+        design.weighted(prepared.y)[seen],
+    )
+    size = 1 if prepared.model.errors == "iid" else grid_size(len(prepared.y))
+    nodes = whole_grid(size).node(np.arange(size))
+    return RegressionEvidence(
+        basis, y - basis @ (basis.T @ y), np.diff(seen, prepend=seen[0]), *nodes
+    )

@@ -1,0 +1,172 @@
+"""The evidence for each shape that a series may have, against a constant.
+
+Every term but the constant has the prior of a change, a trend's too: a flat prior cancels only from
+terms that all shapes have. The posteriors of changes do give the slope a flat prior. So their
+evidence is multiplied by the posterior mean, over partitions, of the ratio of proper to flat.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from jaxcp.bayes.exact.evidence import EXACT_ERRORS
+from jaxcp.bayes.exact.regression import regression_evidence
+from jaxcp.bayes.grid_posterior import GridPosterior
+from jaxcp.bayes.methods import choose_method
+from jaxcp.bayes.posterior import solve
+from jaxcp.bayes.prior import MOST_EFFECT
+from jaxcp.bayes.request import Request
+from jaxcp.data.prepared import PreparedSeries, prepare_series
+from jaxcp.results.posterior import Posterior
+
+_MOST_CHANGES, _MOST_PARTITIONS, _PARTITIONS_SAMPLED, _MOST_CELLS = 4, 256, 32, 2**22
+# A step in the middle lies only half its size from the mean. So a change must be twice as large as
+# a trend's root mean square to show as much.
+_FOR_A_CHANGE = 2
+# The prior weight of a shape that can mimic a simpler one at little cost.
+_ELABORATE = 0.25
+_log_sum = np.logaddexp.reduce
+
+
+class Form(NamedTuple):
+    """A trend of some `degree`, with no change, one or several; its simpler `rival`; its prior."""
+
+    degree: int
+    changes: int = 0
+    joined: bool = False
+    rival: str | None = None
+    weight: float = 1.0
+
+
+SHAPES = {
+    "constant": Form(0),
+    "trend": Form(1, rival="constant"),
+    "curve": Form(2, rival="trend", weight=_ELABORATE),
+    "step": Form(0, 1, rival="constant"),
+    "step on trend": Form(1, 1, rival="trend"),
+    "bend": Form(1, 1, True, "trend"),
+    "steps": Form(0, _MOST_CHANGES, False, "step", _ELABORATE),
+    "bends": Form(1, _MOST_CHANGES, True, "bend", _ELABORATE),
+}
+
+
+class Weighed(NamedTuple):
+    """A shape's log Bayes factor against a constant, and its most probable grid splits."""
+
+    log_evidence: float
+    splits: tuple[int, ...] = ()
+
+
+def shaped(constant: PreparedSeries, shape: Form) -> PreparedSeries:
+    """The series under the model of a shape."""
+    changes = ("trend",) if shape.joined else ("level",)
+    model = replace(constant.model, trend=shape.degree, changes=changes, continuous=shape.joined)
+    return prepare_series(constant.sample, model)
+
+
+def shape_request(constant: Request, shape: Form) -> Request:
+    """The posterior of a shape's changes, with a flat prior on any slope; several are 2 or more."""
+    prepared, prior = shaped(constant.prepared, shape), constant.prior
+    size = min(prior.effect_size * _FOR_A_CHANGE, MOST_EFFECT)
+    prior = replace(prior, effect_size=size, n_changes=None)
+    most = min(max(shape.changes, 1), max(prepared.sample.count // prepared.min_size - 1, 2))
+    if most > 1:
+        weights = constant.prior.n_changes or [1 / math.factorial(m + 1) for m in range(most)]
+        prior, most = replace(prior, n_changes=(0, *weights[1:])), len(weights)
+    request = replace(constant, prepared=prepared, prior=prior, max_changes=most)
+    return replace(request, method=choose_method(request, "auto"))
+
+
+def weigh(constant: Request, shape: Form) -> Weighed:
+    """The evidence for a shape, with the prior and the shared terms of a request for a step."""
+    size, evidence = constant.prior.effect_size, regression_evidence(constant.prepared)
+    trend = powers(constant.prepared, shape.degree)[None]
+    null = evidence.log_evidence(trend[..., :0], [])[0]
+    if not shape.changes:
+        return Weighed(float(evidence.log_evidence(trend, [size] * shape.degree)[0] - null))
+    found = solve(request := shape_request(constant, shape))
+    if not shape.degree:
+        return Weighed(found.log_bayes_factor, found.best)
+    ratios = []
+    for splits, log_weights in _partitions(found, constant.prepared):
+        added = _with_changes(constant.prepared, trend, splits, shape.joined)
+        proper, flat = (
+            evidence.log_evidence(added, [slope] + [request.prior.effect_size] * splits.shape[1])
+            for slope in (size, math.inf)
+        )
+        ratios.append(_log_sum(log_weights + proper - flat))
+    flat_trend = evidence.log_evidence(trend, [math.inf])[0] - null
+    return Weighed(float(flat_trend + found.log_bayes_factor + _log_sum(ratios)), found.best)
+
+
+def trend_against_change(request: Request, belief: Posterior) -> float | None:
+    """The log Bayes factor of one more degree of trend against the change in a posterior.
+
+    Where that is not exact and normal, both are weighed as if it were, for a step in the level.
+    """
+    prepared, size = request.prepared, request.prior.effect_size
+    if request.states or prepared.y.ndim > 1 or not prepared.design.changing_of("level", "trend"):
+        return None
+    evidence, trend = regression_evidence(prepared), powers(prepared, prepared.model.trend + 1)
+    rival = evidence.log_evidence(trend[None, :, -1:], [size])[0]
+    if (
+        request.family == "normal"
+        and prepared.model.errors in EXACT_ERRORS
+        and not request.variance
+    ):
+        return float(
+            rival - evidence.log_evidence(trend[None, :, :0], [])[0] - belief.log_bayes_factor
+        )
+    splits = np.argsort(-belief._places[0])[: _room(prepared)] + 1
+    splits = splits[request.weights[splits - 1] > 0]
+    added = _with_changes(prepared, trend[None, :, :1], splits[:, None], prepared.model.continuous)
+    steps = evidence.log_evidence(added[..., 1:], [size]) + np.log(request.weights[splits - 1])
+    return float(rival - _log_sum(steps))
+
+
+def powers(prepared: PreparedSeries, degree: int) -> np.ndarray:
+    """Orthogonal polynomials in x of degree 1 up: observed, weighted rows with mean square 1."""
+    seen = prepared.design.observed
+    x, root = prepared.sample.axis.position[seen], prepared.design.root[seen]
+    columns = legvander(2 * (x - x[0]) / np.ptp(x) - 1, degree) * root[:, None]
+    return np.linalg.qr(columns)[0][:, 1:] * math.sqrt(len(x))
+
+
+def _room(prepared: PreparedSeries) -> int:
+    return int(np.clip(_MOST_CELLS // len(prepared.y), _PARTITIONS_SAMPLED, _MOST_PARTITIONS))
+
+
+def _partitions(
+    found: GridPosterior, prepared: PreparedSeries
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each count, grid splits that stand for the posterior, and their log probabilities."""
+    if found.partitions is None:
+        probs, room = found.location_probs, _room(prepared)
+        if np.count_nonzero(probs) > room:  # evenly spaced quantiles then stand for it
+            chosen = np.searchsorted(np.cumsum(probs), (np.arange(room) + 0.5) / room)
+            probs = np.bincount(chosen) / room
+        return [(np.flatnonzero(probs)[:, None] + 1, np.log(probs[probs > 0]))]
+    after, drawn = np.flatnonzero(prepared.design.observed) + 1, []
+    for count, (visits, share) in enumerate(
+        zip(found.partitions, found.count_probs, strict=False), 1
+    ):
+        if share > 1e-6:
+            splits = visits.splits[:: max(len(visits.splits) // _PARTITIONS_SAMPLED, 1), :count]
+            drawn.append((after[splits - 1], np.full(len(splits), math.log(share / len(splits)))))
+    return drawn
+
+
+def _with_changes(
+    prepared: PreparedSeries, slope: np.ndarray, splits: np.ndarray, joined: bool
+) -> np.ndarray:
+    """For each partition, the column of the `slope` and then those of its steps or knots."""
+    seen = np.flatnonzero(prepared.design.observed)
+    root, packed = prepared.design.root[seen], np.searchsorted(seen, splits)
+    changes = (np.arange(len(seen))[:, None] >= packed[:, None]) * root[:, None]
+    if joined:
+        x = slope[0, :, 0] / root
+        changes *= x[:, None] - x[packed - 1][:, None]
+    return np.concatenate([np.broadcast_to(slope, (len(splits), len(seen), 1)), changes], axis=2)

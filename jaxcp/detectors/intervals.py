@@ -1,0 +1,234 @@
+"""Bootstrap intervals for the place and the size of each change that a test or a search found.
+
+Replicates are drawn with the fitted change and the model's errors, and each is searched afresh. Its
+error in each size, over its own standard error, stands for the same ratio in the data. With several
+changes each is searched for between its neighbours, and the others stay where they are.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcp.data import effects
+from jaxcp.data.model import changes_variance
+from jaxcp.data.prepared import PreparedSeries, admissible_splits
+from jaxcp.data.regimes import RegimeFit, columns_with, residuals_about, wiggles, with_free_knots
+from jaxcp.detectors.recipe import Recipe
+from jaxcp.kernels.numerics.design import Design
+from jaxcp.kernels.numerics.regression import make_regression
+from jaxcp.resampling.engine import Engine
+from jaxcp.resampling.location import FitSums, summed_columns
+from jaxcp.resampling.seeds import seed_words
+from jaxcp.resampling.sizes import SplitFits, fit_sums
+from jaxcp.results.effects import Curves, Sizes
+from jaxcp.runtime import hosts
+from jaxcp.runtime.padding import pad_design, pad_rows
+
+_RESAMPLES = 1999
+# Rows beyond a change's neighbours that still inform the model of its errors.
+_MARGIN = 256
+_TINY = np.finfo(float).eps ** 2
+
+Splits = tuple[int, ...]
+
+
+class _Stretch(NamedTuple):
+    """The grid rows from `start` about one change, and what its replicates gave."""
+
+    start: int
+    design: Design
+    shortfalls: np.ndarray
+    true_shortfalls: np.ndarray
+    truth: FitSums
+    replicates: FitSums
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """Runs each bootstrap when it is first needed. Splits are on the grid, and sorted."""
+
+    recipe: Recipe
+    prepared: PreparedSeries
+    engine: Engine
+    _done: dict[Any, _Stretch] = field(default_factory=dict)
+
+    def start(self) -> None:
+        """Run the bootstrap of a single change, which does not depend on where the test puts it."""
+        self._stretch(self.prepared, (), 0)
+
+    def shortfalls(self, splits: Splits, i: int) -> tuple[pd.Series, np.ndarray]:
+        """How far each place of change i falls short of the best; and the true one, by draw."""
+        stretch, values = (
+            self._stretch(self._fitted(splits), splits, i),
+            np.full(len(self.prepared.y), np.inf),
+        )
+        found = stretch.shortfalls[: len(stretch.design.admissible)]
+        values[stretch.start :][: len(found)] = found
+        series = self.prepared.by_split(values, "shortfall")
+        return series[np.isfinite(series.to_numpy())], stretch.true_shortfalls
+
+    def sizes(self, splits: Splits) -> Sizes:
+        """Each effect of the least-squares fit, with its bootstrap-t distribution."""
+        prepared = self._fitted(splits)
+        listed = effects.list_effects(prepared, len(splits))
+        errors: list[np.ndarray] = []
+        known: list[np.ndarray] = []
+        for i in range(max(len(splits), 1) if listed else 0):
+            own, others = np.split(
+                _errors(prepared, self._stretch(prepared, splits, i), splits[i] if splits else 0),
+                [sum(one.number == i for one in listed)],
+                axis=1,
+            )
+            errors, known = [*errors, own], known or [others]
+        estimates = effects.least_squares_effects(prepared, splits)
+        error = np.hstack([*errors, *known]) if listed else np.zeros((1, 0))
+        ratio = np.array([one.term == effects.VARIANCE for one in listed], bool)
+        draws = np.where(ratio, estimates * np.exp(-error * ratio), estimates - error)
+        return Sizes(listed, estimates, draws.clip(-1, 1) if prepared.sample.states else draws)
+
+    def curves(self, splits: Splits, fit: RegimeFit) -> Curves:
+        """The fit, plus each replicate's error in it by the bootstrap of the nearest change."""
+        prepared, pieces = self._fitted(splits), []
+        for i in range(max(len(splits), 1)):
+            stretch = self._stretch(prepared, splits, i)
+            design = stretch.design if splits else _unchanging(stretch.design)
+            fits = (fit_sums(design, sums) for sums in (stretch.replicates, stretch.truth))
+            pieces.append((stretch.start, design, *fits))
+        middles = (np.array(splits[1:], int) + splits[:-1]) / 2
+        return Curves(partial(_curves_at, fit, prepared.scale, middles, pieces))
+
+    def _fitted(self, splits: Splits) -> PreparedSeries:
+        return self.recipe.as_fitted(self.prepared, splits)
+
+    def _stretch(self, prepared: PreparedSeries, splits: Splits, i: int) -> _Stretch:
+        key = (splits, i) if len(splits) > 1 else prepared.design.changing
+        if key not in self._done:
+            apart = self.recipe.own_spread or bool(prepared.sample.states)
+            start, design = _given_others(prepared, splits, i, apart)
+            y = self.recipe.series(prepared.y, prepared.scale)[start:][: len(design.observed)]
+            y = pad_rows(y, fill=self.recipe.gap)
+            words = seed_words(self.engine.words, purpose=1)
+            engine = replace(self.engine, n_resamples=_RESAMPLES, words=words)
+            with hosts.alone():
+                found, rows = engine.run(self.recipe.relocation(pad_design(design), y), y.size)
+            truth = found.truth.like(np.concatenate([a.ravel() for a in found.truth])[None])
+            sums = [truth, found.truth.like(rows[:, 1:])]
+            if self.recipe.in_own_units:
+                sums = [a.scaled(1 / prepared.scale) for a in sums]
+            if prepared.sample.states:  # whose sums are over moves
+                design = replace(
+                    design, observed=design.observed & np.r_[False, design.observed[:-1]]
+                )
+            self._done[key] = _Stretch(start, design, found.shortfalls, rows[:, 0], *sums)
+        return self._done[key]
+
+
+def _given_others(
+    prepared: PreparedSeries, splits: Splits, i: int, apart: bool
+) -> tuple[int, Design]:
+    """The first row and the design for change i, in which the other changes are known ones.
+
+    Regimes that differ in more than their mean are set `apart`, by ending at the neighbours.
+    """
+    design, n = prepared.design, len(prepared.y)
+    if len(splits) < 2:
+        return 0, design
+    low, high = [0, *splits, n][i : i + 3 : 2]
+    margin = 0 if apart else n if design.coupled else _MARGIN
+    start, stop = max(low - margin, 0), min(high + margin, n)
+    between = design.observed & (np.arange(n) >= low) & (np.arange(n) < high)
+    least = min(design.min_size, *(part.sum() for part in np.split(between, [splits[i]])))
+    admissible = admissible_splits(between, prepared.sample.axis.position, least)
+    part = replace(
+        design,
+        **{name: getattr(design, name)[start:stop] for name in ("columns", "observed", "pool")},
+        precision=None if design.precision is None else design.precision[start:stop],
+        admissible=(admissible & design.admissible)[start : stop - 1],
+        length=np.int32(stop - start),
+    )
+    others = [k - start for k in splits if start < k < stop and k != splits[i]]
+    # Blank columns make the count a power of two, so that a few programs serve.
+    others += [stop - start] * (
+        0 if apart else 2 ** max(len(others) - 1, 1).bit_length() - len(others)
+    )
+    kinds = [design.terms[j] if wiggles(design)[j] else "known" for j in design.changing]
+    columns, terms = columns_with(part, others), design.terms + tuple(kinds * len(others))
+    part = replace(part, columns=columns, terms=terms)
+    return start, with_free_knots(part, others)
+
+
+def _unchanging(design: Design) -> Design:
+    return replace(design, changing=(), continuous=False)
+
+
+def _errors(prepared: PreparedSeries, stretch: _Stretch, split: int) -> np.ndarray:
+    """Draws of the error in each effect of the change at `split`, or 0 for none; then the known."""
+    design = stretch.design if split else _unchanging(stretch.design)
+    y = effects.modelled(prepared)[stretch.start :][: len(design.observed)]
+    at = split - stretch.start if split else int(stretch.truth.split[0])
+    e, weighted = residuals_about(design, y, [at]), design.weighted(y)
+    observed = FitSums(
+        np.array([at]),
+        stretch.truth.ratio,
+        np.array([[np.nansum(side**2, axis=0) for side in np.split(e, [at])]]),
+        (make_regression(design).basis.astype(float).T @ weighted)[None],
+        (design.weighted(design.columns)[at:, summed_columns(design)].T @ weighted[at:])[None],
+    )
+    (drawn, spread), (true, _), (_, own) = (
+        _measure(prepared, design, stretch.start, sums, bool(split))
+        for sums in (stretch.replicates, stretch.truth, observed)
+    )
+    return (drawn - true) / spread * own
+
+
+def _measure(
+    prepared: PreparedSeries, design: Design, start: int, sums: FitSums, changed: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each replicate's effects and their standard errors; a variance ratio is on a log scale."""
+    fits, mixing, count = fit_sums(design, sums), effects.responses(prepared), len(sums.split)
+    # A state that one side never visits is not known to be absent.
+    variance = (sums.squares.sum(axis=1) + (0.5 if prepared.sample.states else _TINY))[:, None]
+    variance /= design.observed.sum()
+    slow = set(effects.slow_terms(prepared))
+
+    def measure(at: np.ndarray, terms: list[str], own: np.ndarray | None) -> list[np.ndarray]:
+        maps = effects.contrasts(prepared, at)
+        picked = np.zeros((len(at), len(terms), len(design.terms)))
+        for j, term in enumerate(terms):
+            picked[:, j, : len(prepared.columns)] = maps[term] * (1 if own is None else own)
+        pair = (0 * picked, picked) if own is None else (picked, 0 * picked)
+        ratio = np.where(np.array([term in slow for term in terms], bool)[:, None], sums.ratio, 1)
+        error = np.sqrt((fits.spread(*pair)[..., None] * variance * ratio) @ mixing**2)
+        return [a.reshape(count, -1) for a in (fits.value(*pair) @ mixing, error)]
+
+    parts = [measure(start + sums.split, effects.changing_terms(prepared) * changed, None)]
+    if changed and changes_variance(prepared.model):
+        before = np.cumsum(design.observed)[sums.split - 1]
+        sizes = np.stack([before, design.observed.sum() - before], axis=1)
+        logs = np.log(sums.squares[..., 0] / sizes + _TINY)
+        parts.append([np.diff(logs), np.sqrt((2 / sizes).sum(axis=1, keepdims=True))])
+    parts += [
+        measure(np.array([at]), terms, own) for at, terms, own in effects.known_terms(prepared)
+    ]
+    values, errors = (np.hstack(column) for column in zip(*parts, strict=True))
+    return values, errors + np.finfo(float).tiny ** 0.5
+
+
+def _curves_at(
+    fit: RegimeFit, scale: Any, middles: np.ndarray, pieces: list[Any], rows: np.ndarray, bare: bool
+) -> np.ndarray:
+    def curve(fits: SplitFits, columns: np.ndarray, own: np.ndarray) -> np.ndarray:
+        later = (own[None] >= fits.split[:, None])[..., None]
+        return columns @ fits.first + later * (columns @ fits.change)
+
+    centre = (fit.fitted - bare * fit.cycle)[rows].reshape(len(rows), -1)
+    curves, nearest = np.tile(centre, (_RESAMPLES, 1, 1)), np.searchsorted(middles, rows)
+    for i in np.unique(nearest):
+        start, design, drawn, true = pieces[i]
+        own = rows[nearest == i] - start
+        columns = design.columns[own] * ~(bare & wiggles(design))
+        curves[:, nearest == i] += scale * (curve(drawn, columns, own) - curve(true, columns, own))
+    return curves

@@ -1,0 +1,198 @@
+"""The result of `jaxcp.explain`."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcp.data.prepared import PreparedSeries
+from jaxcp.glossary import documented
+from jaxcp.results.base import Report, Section, plain, show_on
+from jaxcp.results.deferred import DeferredField
+from jaxcp.results.posterior import VERDICT
+from jaxcp.results.prose.wording import listed, shared_terms, subject
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PHRASES = {
+    "constant": "a constant, with noise alone",
+    "trend": "a straight trend",
+    "curve": "a smooth curve",
+    "step": "a step",
+    "step on trend": "a trend with a step",
+    "bend": "a trend that bends",
+    "steps": "steps",
+    "bends": "a trend that bends",
+}
+
+
+class Rival(NamedTuple):
+    """One shape: its evidence and prior weight, the series under its model, and its grid splits."""
+
+    log_evidence: float
+    weight: float
+    prepared: PreparedSeries
+    splits: tuple[int, ...]
+    simpler: str | None
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Explanation(Report):
+    """Rival shapes for one series, weighed against each other.
+
+    Attributes
+    ----------
+    prior : Prior
+    """
+
+    prior: Any
+    _prepared: PreparedSeries
+    _rivals: dict[str, Rival]
+    _pvalues: DeferredField = DeferredField()
+    _weigh_again: Callable[[float], dict[str, float]]  # the evidence under another effect size
+    _weighed: dict[float, dict[str, float]] = field(default_factory=dict)
+
+    @property
+    def best(self) -> str:
+        """The most probable shape."""
+        return str(self.probabilities.idxmax())
+
+    @property
+    def probabilities(self) -> pd.Series:
+        """The posterior probability of each shape. Unlike `table`, this needs no bootstrap."""
+        return self._probabilities_at(self.prior.effect_size)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each shape.
+
+        `log_evidence` is its log Bayes factor against a constant. `pvalue` is for "the `rival` is
+        enough", and a constant has neither. `prior` is its probability beforehand, and `locations`
+        are those of its most probable changes.
+        """
+        rivals, axis = self._rivals.values(), self._prepared.sample.axis
+        return self.probabilities.to_frame().assign(
+            log_evidence=[one.log_evidence for one in rivals],
+            pvalue=self._pvalues,
+            prior=shape_probabilities(dict.fromkeys(self._rivals, 0), self._rivals),
+            rival=[one.simpler for one in rivals],
+            locations=[tuple(axis.labels_before(one.splits).tolist()) for one in rivals],
+        )
+
+    @documented
+    def sensitivity(self, effect_sizes: Iterable[float] | None = None) -> pd.DataFrame:
+        """Each shape's probability, in a column for each prior effect size.
+
+        By default these are a third of the prior's, its own, and three times it.
+        """
+        if effect_sizes is None:
+            effect_sizes = np.clip(self.prior.effect_size * np.array([1 / 3, 1, 3]), 1e-3, 1e3)
+        columns = {float(size): self._probabilities_at(float(size)) for size in effect_sizes}
+        return pd.DataFrame(columns).rename_axis(columns="effect_size")
+
+    @documented
+    def plot(
+        self, ax: Any = None, *, title: str | None = None, units: str | None = None
+    ) -> "Figure":
+        """Draw the series with the fits of the leading shapes, and each shape's probability.
+
+        One Axes as `ax` takes the series, and a sequence takes both panels.
+        """
+        from jaxcp.plots.canvas import Canvas
+        from jaxcp.plots.explanation import plot_explanation
+
+        return plot_explanation(self, Canvas(ax, title), units)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result in plain JSON types."""
+        return plain(self._contents())
+
+    def _contents(self) -> dict[str, Any]:
+        return {
+            "best": self.best,
+            "table": self.table,
+            "sensitivity": self.sensitivity().melt(value_name="probability", ignore_index=False),
+            "prior": {"effect_size": self.prior.effect_size, "odds": self.prior.odds},
+            "model": shared_terms(self._prepared),
+        }
+
+    def _probabilities_at(self, size: float) -> pd.Series:
+        if size == self.prior.effect_size:
+            self._weighed[size] = {name: one.log_evidence for name, one in self._rivals.items()}
+        elif size not in self._weighed:
+            self._weighed[size] = self._weigh_again(size)
+        return shape_probabilities(self._weighed[size], self._rivals)
+
+    @cached_property
+    def _show(self) -> Any:
+        return show_on(self._prepared.sample.axis)
+
+    def _phrase(self, shape: str) -> str:
+        labels = self._prepared.sample.axis.labels_before(self._rivals[shape].splits)
+        return _PHRASES[shape] + (
+            f" after {listed([*map(self._show, labels)])}" if len(labels) else ""
+        )
+
+    def _finding(self) -> list[Section]:
+        ranked, name = self.probabilities.sort_values(ascending=False), subject(self._prepared)
+        first, second = (
+            f"{self._phrase(a)} (probability {_chance(p)})" for a, p in ranked[:2].items()
+        )
+        if ranked.iloc[0] >= VERDICT:
+            text = f"{name} is best explained as {first}."
+        else:
+            text = f"No one shape stands out for {name}: first comes {first}, then {second}."
+        others = {
+            size: best for size, best in self.sensitivity().idxmax().items() if best != self.best
+        }
+        cases = [f"{size:.2g} favours {best!r}" for size, best in others.items()]
+        if cases:
+            return [f"{text} The prior matters: an effect size of {listed(cases)}."]
+        return [f"{text} It also leads at a third of the prior's effect size, and at three times."]
+
+    def _tables(self) -> list[pd.DataFrame]:
+        table, wide = self.table, self.sensitivity().map(_chance)
+        columns = {
+            "probability": table["probability"].map(_chance),
+            f"at size {wide.columns[0]:.2g}": wide.iloc[:, 0],
+            f"at size {wide.columns[-1]:.2g}": wide.iloc[:, -1],
+            "ln evidence": table["log_evidence"].map("{:.1f}".format),
+            "p-value": table["pvalue"],
+            "against": table["rival"],
+            "after": [", ".join(map(self._show, labels)) for labels in table["locations"]],
+        }
+        return [pd.DataFrame(columns).rename_axis(None)]
+
+    def _sections(self) -> list[Section]:
+        return [*self._finding(), *self._tables(), self._facts()]
+
+    def _title(self) -> str:
+        return f"What shape has {subject(self._prepared)}?"
+
+    def _facts(self) -> dict[str, str]:
+        errors = "independent" if self._prepared.model.errors == "iid" else "AR(1) in the evidence"
+        return {
+            "all shapes have": shared_terms(self._prepared),
+            "errors": errors,
+            "prior": repr(self.prior),
+        }
+
+
+def shape_probabilities(
+    log_evidence: Mapping[str, float], rivals: Mapping[str, Rival]
+) -> pd.Series:
+    """The probability of each of the `rivals`, were this their evidence."""
+    logs = np.array([log_evidence[name] + math.log(one.weight) for name, one in rivals.items()])
+    shapes = pd.Index(list(log_evidence), name="shape")
+    return pd.Series(np.exp(logs - np.logaddexp.reduce(logs)), shapes, name="probability")
+
+
+def _chance(probability: float) -> str:
+    return (
+        "> 0.99" if probability > 0.99 else "< 0.01" if probability < 0.01 else f"{probability:.2f}"
+    )
