@@ -77,7 +77,7 @@ def peers() -> str:
 
     race(
         "F-max bootstrap, `trend=1`, iid",
-        ours(trend=1, errors="iid"),
+        ours(trend=1, errors="iid", null="innovations"),
         ("Numba loop, one thread", time_python("loops.independent", threads=1), 1 / 1.5, 1),
         ("Numba loop, two threads", time_python("loops.independent", threads=2), None, 1),
         ("batched NumPy prefix sums", time_python("peers.numpy_batches"), 2, 1),
@@ -90,14 +90,14 @@ def peers() -> str:
         ),
     )
     race(
-        "F-max bootstrap, default AR null",
-        ours(persistent=True),
+        "F-max bootstrap, AR errors",
+        ours(persistent=True, null="innovations"),
         ("Numba AR loop, one thread", time_python("loops.autoregressive", threads=1), None, 1),
         ("Numba AR loop, two threads", time_python("loops.autoregressive", threads=2), None, 1),
     )
     race(
         "level shift, iid",
-        ours(errors="iid", min_size=1),
+        ours(errors="iid", min_size=1, null="innovations"),
         ("pyhomogeneity `snht_test`", time_python("peers.snht"), 15, 1),
     )
     race(

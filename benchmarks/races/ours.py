@@ -16,6 +16,7 @@ def test(
     n: int = data.N,
     replicates: int = data.REPLICATES,
     persistent: bool = False,
+    null: str = "bootstrap",
     **model: Any,
 ) -> Call:
     function, y = getattr(jaxcp, f"{name}_test"), data.noise(n)
@@ -28,7 +29,7 @@ def test(
         y = np.random.default_rng(0).gamma(2.0, 40.0, n)
 
     def call() -> dict[str, Any]:
-        result = function(y, jaxcp.Model(**model), n_resamples=replicates, **options)
+        result = function(y, jaxcp.Model(**model), null=null, n_resamples=replicates, **options)
         return {
             "statistic": result.statistic,
             "split": result.split,

@@ -30,8 +30,8 @@ def from_the_prior(rng: np.random.Generator, shape: str) -> np.ndarray:
 
     x, split = (T - T.mean()) / T.std(), rng.integers(3, N - 2)
     y = noise(rng, N, rng.uniform(-1, 1)) + size() * x * (shape not in ("constant", "step"))
-    added = {"curve": (x**2 - 1) / np.std(x**2), "bend": np.maximum(x - x[split - 1], 0)}
-    return y + size() * added.get(shape, (split <= T) * ("step" in shape))
+    added = {"curve": (x**2 - 1) / np.std(x**2), "bend": 2 * np.maximum(x - x[split - 1], 0)}
+    return y + size() * added.get(shape, 2 * (split <= T) * ("step" in shape))
 
 
 def run(setting: Setting) -> Iterator[tuple[str, str]]:
@@ -39,13 +39,13 @@ def run(setting: Setting) -> Iterator[tuple[str, str]]:
     for number, (name, (shape, phi, mean)) in enumerate(CASES.items()):
         rng = np.random.default_rng([1401, number])
         series = [mean + noise(rng, N, phi) for _ in range(setting.runs(300))]
-        for column, shapes, runs in (("five shapes", FIVE, 300), ("all eight", None, 50)):
+        for column, shapes, runs in (("five shapes", FIVE, 300), ("all eight", None, 40)):
             best = [jaxcp.explain(y, shapes=shapes).best for y in series[:runs]]
             cells[name, column] = f"{100 * np.mean(np.array(best) == shape):.0f}"
     yield "shapes", table(cells, "series")
 
     rng, shapes = np.random.default_rng(1402), [*FIVE, "curve"]
-    true = rng.choice(shapes, setting.runs(1500))
+    true = rng.choice(shapes, setting.runs(1500), p=np.array([4, 4, 4, 4, 4, 1]) / 21)
     found = [jaxcp.explain(from_the_prior(rng, a), shapes=shapes).probabilities for a in true]
     chances, right = np.ravel(found), np.ravel(true[:, None] == shapes)
     cells = {}

@@ -40,7 +40,7 @@ def run(setting: Setting) -> Iterator[tuple[str, str]]:
     for number, (change, n, phi) in enumerate(product(CHANGES, (50, 200), (0, 0.5))):
         rng, model, rows = np.random.default_rng([1400, number]), change[1], []
         test = jaxcp.sic_test if model is SPREAD else jaxcp.fmax_test
-        for seed in range(setting.runs(400)):
+        for seed in range(setting.runs(300)):
             y, true = draw(rng, n, phi, change)
             found, belief = (
                 test(y, model, n_resamples=199, seed=seed),

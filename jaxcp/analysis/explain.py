@@ -1,6 +1,6 @@
 """Is it a step at all? Rival shapes for one series, each with a probability and a p-value."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcp.bayes.adequacy import doubts
 from jaxcp.bayes.exact.evidence import check_exact
-from jaxcp.bayes.prior import Prior, as_prior
+from jaxcp.bayes.prior import Prior, as_prior, split_weights
 from jaxcp.bayes.request import Request
 from jaxcp.bayes.shapes import SHAPES, Weighed, powers, shape_request, shaped, weigh
 from jaxcp.data import checks
@@ -28,10 +28,9 @@ from jaxcp.results.influence import Verdict, check_influence
 from jaxcp.runtime import hosts, notices
 from jaxcp.runtime.devices import side_by_side
 from jaxcp.runtime.padding import pad_design, pad_rows
-from jaxcp.warnings import muted, warn
+from jaxcp.warnings import SamplingWarning, muted, warn
 
-# For the chains over several knots, or over steps beside shared terms.
-_DRAWS, _WARMUP, _CHAINS = 100, 100, 4
+_MOST_ERROR = 0.1  # in a probability, from sampling
 
 
 @documented
@@ -45,6 +44,7 @@ def explain(
     seed: Any = 0,
     n_resamples: int = 999,
     progress: bool | None = None,
+    n_draws: int = 100,
 ) -> Explanation:
     """Weigh rival shapes for a series: did it stay put, drift, jump or bend?
 
@@ -63,6 +63,8 @@ def explain(
         Each power of the trend has its effect size, and each step or bend twice that. Its `odds`
         multiply the prior probability of each shape with a change. Otherwise the shapes start
         level, but for "curve", "steps" and "bends", which start at a quarter of the others.
+    n_draws : int
+        The steps of each chain over several knots, or over steps beside shared terms.
 
     Returns
     -------
@@ -79,27 +81,19 @@ def explain(
         make_engine(n_resamples, seed, None, progress, "float64"),
     )
     prepared = prepare_series(read_sample(y, model, x), model)
+    draws = checks.whole_number("n_draws", n_draws, 10)
     request = Request(
-        prepared,
-        "normal",
-        as_prior(prior),
-        1,
-        None,
-        "exact",
-        engine.words,
-        _DRAWS,
-        _WARMUP,
-        _CHAINS,
+        prepared, "normal", as_prior(prior), 1, None, "exact", engine.words, draws, draws
     )
     names = _usable(request, shapes)
     with notices.quiet(progress is False):
-        found = _weigh_all(request, names)
+        found = _weigh_all(request, dict.fromkeys(names))
         result = Explanation(
             prior=request.prior,
             _prepared=prepared,
             _rivals=_rivals(request, found),
             _pvalues=partial(_pvalues, request, found, engine),
-            _weigh_again=partial(_weigh_again, request, names),
+            _weigh_again=partial(_weigh_again, request, found),
         )
         _check(request, result, found)
     return result
@@ -130,7 +124,9 @@ def _usable(request: Request, shapes: Any) -> list[str]:
     for name in SHAPES if shapes is None else names:
         try:
             with muted():
-                shape_request(request, SHAPES[name])
+                shape = shape_request(request, SHAPES[name])
+            if SHAPES[name].changes:
+                split_weights(shape.prepared.design, shape.prepared.sample.axis, shape.prior)
             usable.append(name)
         except ValueError as error:
             faults[name] = str(error).split("; use")[0]
@@ -145,15 +141,16 @@ def _usable(request: Request, shapes: Any) -> list[str]:
     return usable
 
 
-def _weigh_all(request: Request, names: list[str]) -> dict[str, Weighed]:
-    with hosts.alone():
-        found = side_by_side(*(partial(weigh, request, SHAPES[name]) for name in names))
-    return dict(zip(names, found, strict=True))
+def _weigh_all(request: Request, before: Mapping[str, Weighed | None]) -> dict[str, Weighed]:
+    """Each of the shapes that `before` names."""
+    with hosts.alone(), muted():
+        found = side_by_side(*(partial(weigh, request, SHAPES[a], b) for a, b in before.items()))
+    return dict(zip(before, found, strict=True))
 
 
 def _rivals(request: Request, found: dict[str, Weighed]) -> dict[str, Rival]:
     rivals = {}
-    for name, (log_evidence, splits) in found.items():
+    for name, (log_evidence, splits, *_) in found.items():
         shape = SHAPES[name]
         weight = shape.weight * (request.prior.odds if shape.changes else 1)
         with muted():
@@ -162,11 +159,8 @@ def _rivals(request: Request, found: dict[str, Weighed]) -> dict[str, Rival]:
     return rivals
 
 
-def _weigh_again(request: Request, names: list[str], effect_size: float) -> dict[str, float]:
-    with muted():
-        found = _weigh_all(
-            replace(request, prior=replace(request.prior, effect_size=effect_size)), names
-        )
+def _weigh_again(request: Request, before: dict[str, Weighed], size: float) -> dict[str, float]:
+    found = _weigh_all(replace(request, prior=replace(request.prior, effect_size=size)), before)
     return {name: one.log_evidence for name, one in found.items()}
 
 
@@ -210,7 +204,12 @@ def _pvalue(request: Request, found: dict[str, Weighed], name: str, engine: Engi
 
 
 def _check(request: Request, result: Explanation, found: dict[str, Weighed]) -> None:
-    """Warn if the best shape's errors are not as assumed, or if outliers decide which it is."""
+    """Warn of sampling error, of errors that are not as assumed, and of outliers that decide."""
+    for name, chance in result.probabilities.items():
+        sampled = found[name].sampled
+        if sampled and (error := chance * (1 - chance) * sampled.log_factor_se) > _MOST_ERROR:
+            message = f"the probability of {name!r} has a Monte Carlo error of {error:.2f}"
+            warn(f"{message}; raise n_draws", SamplingWarning)
     best = result._rivals[result.best]
     model, sample, y = request.prepared.model, request.prepared.sample, best.prepared.y
     e = residuals_about(best.prepared.design, y, best.splits)
@@ -228,7 +227,9 @@ def _check(request: Request, result: Explanation, found: dict[str, Weighed]) -> 
 
     def again(fewer: Sample) -> Verdict:
         return verdict(
-            _weigh_all(replace(request, prepared=prepare_series(fewer, model)), list(found))
+            _weigh_all(
+                replace(request, prepared=prepare_series(fewer, model)), dict.fromkeys(found)
+            )
         )
 
     check_influence(request.prepared, verdict(found), again, "check those values, or make them NaN")

@@ -37,6 +37,7 @@ class GridPosterior:
     places: np.ndarray | None = None
     partitions: Any = None
     prob_change_se: float = 0.0
+    log_factor_se: float = 0.0
     draws: tuple[Parameters, Any] | None = None
     sample_stats: dict[str, Any] | None = None
     diagnostics: dict[str, float] | None = None

@@ -54,10 +54,15 @@ SHAPES = {
 
 
 class Weighed(NamedTuple):
-    """A shape's log Bayes factor against a constant, and its most probable grid splits."""
+    """A shape's log Bayes factor against a constant, and its most probable grid splits.
+
+    If its changes were sampled, `sampled` is their posterior, under this `effect_size`.
+    """
 
     log_evidence: float
     splits: tuple[int, ...] = ()
+    sampled: GridPosterior | None = None
+    effect_size: float = 0.0
 
 
 def shaped(constant: PreparedSeries, shape: Form) -> PreparedSeries:
@@ -80,26 +85,38 @@ def shape_request(constant: Request, shape: Form) -> Request:
     return replace(request, method=choose_method(request, "auto"))
 
 
-def weigh(constant: Request, shape: Form) -> Weighed:
-    """The evidence for a shape, with the prior and the shared terms of a request for a step."""
-    size, evidence = constant.prior.effect_size, regression_evidence(constant.prepared)
-    trend = powers(constant.prepared, shape.degree)[None]
+def weigh(constant: Request, shape: Form, before: Weighed | None = None) -> Weighed:
+    """The evidence for a shape, with the prior and the shared terms of a request for a step.
+
+    Partitions that were sampled `before`, under another effect size, are reweighted.
+    """
+    evidence, slopes = (
+        regression_evidence(constant.prepared),
+        [constant.prior.effect_size] * shape.degree,
+    )
+    trend, flat = powers(constant.prepared, shape.degree)[None], [math.inf] * shape.degree
     null = evidence.log_evidence(trend[..., :0], [])[0]
     if not shape.changes:
-        return Weighed(float(evidence.log_evidence(trend, [size] * shape.degree)[0] - null))
-    found = solve(request := shape_request(constant, shape))
-    if not shape.degree:
-        return Weighed(found.log_bayes_factor, found.best)
-    ratios = []
-    for splits, log_weights in _partitions(found, constant.prepared):
-        added = _with_changes(constant.prepared, trend, splits, shape.joined)
-        proper, flat = (
-            evidence.log_evidence(added, [slope] + [request.prior.effect_size] * splits.shape[1])
-            for slope in (size, math.inf)
-        )
-        ratios.append(_log_sum(log_weights + proper - flat))
-    flat_trend = evidence.log_evidence(trend, [math.inf])[0] - null
-    return Weighed(float(flat_trend + found.log_bayes_factor + _log_sum(ratios)), found.best)
+        return Weighed(float(evidence.log_evidence(trend, slopes)[0] - null))
+    request = shape_request(constant, shape)
+    size = solved_size = request.prior.effect_size
+    if before is not None and before.sampled is not None:
+        found, solved_size = before.sampled, before.effect_size
+    else:
+        found = solve(request)
+    total = found.log_bayes_factor + evidence.log_evidence(trend, flat)[0] - null
+    if shape.degree or size != solved_size:
+        ratios = []
+        for splits, log_weights in _partitions(found, constant.prepared):
+            added, count = (
+                _with_changes(constant.prepared, trend, splits, shape.joined),
+                splits.shape[1],
+            )
+            wanted = evidence.log_evidence(added, slopes + [size] * count)
+            solved = evidence.log_evidence(added, flat + [solved_size] * count)
+            ratios.append(_log_sum(log_weights + wanted - solved))
+        total += _log_sum(ratios)
+    return Weighed(float(total), found.best, found if found.partitions else None, solved_size)
 
 
 def trend_against_change(request: Request, belief: Posterior) -> float | None:
@@ -162,11 +179,13 @@ def _partitions(
 def _with_changes(
     prepared: PreparedSeries, slope: np.ndarray, splits: np.ndarray, joined: bool
 ) -> np.ndarray:
-    """For each partition, the column of the `slope` and then those of its steps or knots."""
+    """For each partition, the column of any `slope` and then those of its steps or knots."""
     seen = np.flatnonzero(prepared.design.observed)
     root, packed = prepared.design.root[seen], np.searchsorted(seen, splits)
     changes = (np.arange(len(seen))[:, None] >= packed[:, None]) * root[:, None]
     if joined:
         x = slope[0, :, 0] / root
         changes *= x[:, None] - x[packed - 1][:, None]
-    return np.concatenate([np.broadcast_to(slope, (len(splits), len(seen), 1)), changes], axis=2)
+    return np.concatenate(
+        [np.broadcast_to(slope, (len(splits), *slope.shape[1:])), changes], axis=2
+    )

@@ -62,7 +62,9 @@ def segment(y: Any, model: Model | None, options: Options) -> Any:
 
 def explain(y: Any, model: Model | None, options: Options) -> Any:
     """``jaxcp explain``."""
-    return jaxcp.explain(y, model, **given(options, *_EFFORT, "shapes"), **_prior(options))
+    return jaxcp.explain(
+        y, model, **given(options, *_EFFORT, "shapes", "n_draws"), **_prior(options)
+    )
 
 
 def screen(y: Any, model: Model | None, options: Options) -> Any:

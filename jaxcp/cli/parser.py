@@ -123,6 +123,8 @@ def _add_posterior(add: Any, command: str) -> None:
         add("--n-warmup", type=int, metavar="N", help="NUTS: tuning steps a chain; default: 200")
     elif command == "screen":
         add("--no-posterior", action="store_true", help="leave out the probability of a change")
+    else:
+        add("--n-draws", type=int, metavar="N", help="steps of a chain over knots; default: 100")
     add("--effect-size", type=float, metavar="SD", help="prior size of a change; default: 1")
     add("--odds", type=float, metavar="ODDS", help="prior odds of a change; default: 1")
 

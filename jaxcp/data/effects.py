@@ -162,8 +162,12 @@ def least_squares_effects(prepared: PreparedSeries, splits: Sequence[int]) -> np
 
 def first_effect(prepared: PreparedSeries, splits: Sequence[int], number: int) -> float:
     """The least-squares effect of the first term of one of the changes at `splits`."""
-    place = [one.number for one in list_effects(prepared, len(splits))].index(number)
-    return float(least_squares_effects(prepared, splits)[place])
+    design = prepared.design
+    if not design.changing:  # the variance is then the only term
+        return float(least_squares_effects(prepared, splits)[number])
+    before, after = coefficients_at(design, prepared.y, splits)[number : number + 2]
+    contrast = contrasts(prepared, np.array([splits[number]]))[_name(prepared, design.changing[0])]
+    return float(contrast[0] @ (after - before) * prepared.scale)
 
 
 def _powers(degree: int) -> list[str]:
@@ -179,9 +183,10 @@ def _name(prepared: PreparedSeries, j: int) -> str:
 def _last_season(prepared: PreparedSeries, rows: int) -> dict[str, np.ndarray]:
     """The season that has no column, since it is minus the sum of the others."""
     design, model = prepared.design, prepared.model
+    if model.period is None or model.harmonics:
+        return {}
     season = np.array([term == "season" for term in design.terms])
-    last = np.flatnonzero(design.observed & (design.columns @ season < 0))
-    if model.harmonics or not len(last):
+    if not len(last := np.flatnonzero(design.observed & (design.columns @ season < 0))):
         return {}
     number = int(season_of(prepared.sample.axis, model.period).phase[last[0]]) + 1
     return {f"season {number}": np.tile(design.columns[last[0]] * season, (rows, 1))}

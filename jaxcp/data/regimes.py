@@ -50,6 +50,8 @@ Solver = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 def least_squares(matrix: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The usual `Solver`."""
+    if matrix.shape[1] == 1:  # a level alone, for which a factorisation would be most of the cost
+        return matrix.T @ y / (np.vdot(matrix, matrix) or 1.0)
     return np.linalg.lstsq(matrix, y, rcond=None)[0]
 
 

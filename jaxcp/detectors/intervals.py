@@ -30,7 +30,7 @@ from jaxcp.runtime.padding import pad_design, pad_rows
 _RESAMPLES = 1999
 # Rows beyond a change's neighbours that still inform the model of its errors.
 _MARGIN = 256
-_TINY = np.finfo(float).eps ** 2
+_TINY, _SMALL = np.finfo(float).eps ** 2, np.finfo(float).tiny
 
 Splits = tuple[int, ...]
 
@@ -192,7 +192,7 @@ def _measure(
     # A state that one side never visits is not known to be absent.
     variance = (sums.squares.sum(axis=1) + (0.5 if prepared.sample.states else _TINY))[:, None]
     variance /= design.observed.sum()
-    slow = set(effects.slow_terms(prepared))
+    slow, unit = set(effects.slow_terms(prepared)), np.abs(mixing).max(axis=0) + _SMALL
 
     def measure(at: np.ndarray, terms: list[str], own: np.ndarray | None) -> list[np.ndarray]:
         maps = effects.contrasts(prepared, at)
@@ -201,7 +201,10 @@ def _measure(
             picked[:, j, : len(prepared.columns)] = maps[term] * (1 if own is None else own)
         pair = (0 * picked, picked) if own is None else (picked, 0 * picked)
         ratio = np.where(np.array([term in slow for term in terms], bool)[:, None], sums.ratio, 1)
-        error = np.sqrt((fits.spread(*pair)[..., None] * variance * ratio) @ mixing**2)
+        error = (
+            np.sqrt((fits.spread(*pair)[..., None] * variance * ratio) @ (mixing / unit) ** 2)
+            * unit
+        )
         return [a.reshape(count, -1) for a in (fits.value(*pair) @ mixing, error)]
 
     parts = [measure(start + sums.split, effects.changing_terms(prepared) * changed, None)]
@@ -214,7 +217,7 @@ def _measure(
         measure(np.array([at]), terms, own) for at, terms, own in effects.known_terms(prepared)
     ]
     values, errors = (np.hstack(column) for column in zip(*parts, strict=True))
-    return values, errors + np.finfo(float).tiny ** 0.5
+    return values, errors + _SMALL
 
 
 def _curves_at(

@@ -77,12 +77,13 @@ class LongChain(Null):
 
     codes: AnyArray
     time: Timeline
+    split: Array
     states: int = static()
     mixture: Array | None = None
     counts: Array | None = None
 
     def fitted(self) -> "LongChain":
-        mixture, counts = fit_memory(self.codes, self.states)
+        mixture, counts = fit_memory(self.codes, self.states, self.split)
         return replace(self, mixture=mixture, counts=counts)
 
     def draw(self, streams: Streams) -> Array:
@@ -191,7 +192,9 @@ class ChainExperiment(Experiment):
         time, states = self.moves.time, self._states()
         if self.null == "markov":
             return Bootstrap(self.statistic, Chain(self._cells(), time, states))
-        chain = LongChain(jnp.nan_to_num(self.residuals, nan=-1), time, states).fitted()
+        chain = LongChain(
+            jnp.nan_to_num(self.residuals, nan=-1), time, self.observe().split, states
+        ).fitted()
         return Rescaled(self.statistic.scan, chain, self.errors).matching(self._cells())
 
     def _states(self) -> int:

@@ -143,7 +143,7 @@ class Explanation(Report):
         first, second = (
             f"{self._phrase(a)} (probability {_chance(p)})" for a, p in ranked[:2].items()
         )
-        if ranked.iloc[0] >= VERDICT:
+        if ranked.iloc[0] >= VERDICT * ranked.iloc[:2].sum():
             text = f"{name} is best explained as {first}."
         else:
             text = f"No one shape stands out for {name}: first comes {first}, then {second}."

@@ -199,3 +199,10 @@ def test_a_change_with_no_noise():
     result = fmax(5.0 * LATE)
     np.testing.assert_allclose(result.effects()[["estimate", "lower", "upper"]], 5)
     assert repr(result).startswith("y rose by 5 ")
+
+
+def test_extreme_units_and_a_covariate_that_is_named_like_a_term():
+    model = Model(covariates={"level": noise(1)}, errors="iid")
+    result = fmax(1e200 * (noise() + LATE * (3 + 2 * noise(1))), model)
+    assert_finds(result, [("level", 3e200), ("level (covariate)", 2e200)])
+    assert ": the level rose by" in repr(result)

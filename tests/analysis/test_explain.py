@@ -176,3 +176,14 @@ def test_refusals(options, message):
 def test_global_temperature_bends(real_data):
     result = explain(real_data("agency/hadcrut5.csv", index_col=0).iloc[:, 0])
     assert result.probabilities[["curve", "bend", "bends"]].sum() > 0.99
+
+
+def test_sampled_partitions_are_reweighted_to_another_prior():
+    y, options = (
+        np.interp(T, [0, 30, 70, 99], [0, 3, 3, 6]) + noise(0, 0),
+        {"shapes": ["trend", "bends"]},
+    )
+    wide = explain(y, IID, **options).sensitivity([3])[3.0]
+    np.testing.assert_allclose(
+        wide, explain(y, IID, prior=Prior(3), **options).probabilities, atol=0.08
+    )

@@ -104,7 +104,7 @@ def test_each_change_has_an_interval_of_its_own():
     y = np.random.default_rng(0).normal(size=100) + np.repeat([0, 6, 0, 0], 25)
     result = posterior(y, max_changes=MOST)
     assert result.changes.to_numpy().tolist() == [[25, 24, 24, 24], [50, 49, 49, 49]]
-    assert "95% from" in repr(result)
+    assert "1    24   24  24 " in repr(result)
     nile = posterior(jaxcp.datasets.nile())
     assert tuple(nile.changes.loc[0, ["first", "last"]]) == nile.credible_interval()
 

@@ -61,7 +61,7 @@ def test_standard_input_with_the_readers_options(run, monkeypatch):
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO("\n".join(rows).encode("cp1252"))))
     reader = "--na -9999 --na néant --dayfirst --decimal , --encoding cp1252"
     status, out, err = run(f"test - {reader} {CHEAP}")
-    assert status == 0 and "of débit" in out and "2003-04-01" in out
+    assert status == 0 and "of débit" in out and "after 2003-04 " in out
     assert err and all(line.startswith("jaxcp: note: ") for line in err)
 
 

@@ -146,8 +146,8 @@ def test_json_pickle_and_text(name):
     assert json.loads(json.dumps(contents, allow_nan=False)) == contents
     assert (contents["location"], contents["pvalue"]) == ("2004-02-01", result.pvalue)
     assert pickle.loads(pickle.dumps(result)).to_dict() == contents
-    assert "2004-02-01" in repr(result)
-    assert "2004-02-01" in result._repr_html_()
+    assert "2004-02" in repr(result) and "2004-02-01" not in repr(result)
+    assert "2004-02" in result._repr_html_()
 
 
 def test_no_global_setting_of_jax_changes():

@@ -267,13 +267,13 @@ def _summarise(
         Visits(*map(np.concatenate, zip(*(c.visits for c in own), strict=True))) for own in chains
     ]
     best = np.sort(visits[likeliest].best[visits[likeliest].top.argmax()])[: likeliest + 1]
-    error = 0.0
+    errors = [0.0, 0.0]
     if request.chains > 1:
         factors, counts = zip(
             *(weighed([[own[i]] for own in chains]) for i in range(request.chains)), strict=True
         )
         changed = from_log_odds(np.array(factors) + np.log(request.prior.odds))
-        error = float(np.std(changed, ddof=1) / np.sqrt(request.chains))
+        errors = (np.std([changed, factors], axis=1, ddof=1) / np.sqrt(request.chains)).tolist()
         apart = np.std(counts, axis=0, ddof=1).max() / np.sqrt(request.chains)
         if apart * changed.mean() > _MOST_ERROR:
             warn(
@@ -282,6 +282,5 @@ def _summarise(
                 SamplingWarning,
             )
     grid_best = tuple((np.flatnonzero(seen)[best - 1] + 1).tolist())
-    return GridPosterior(
-        log_factor, count_probs, np.minimum(probs, 1), grid_best, places[likeliest], visits, error
-    )
+    found = log_factor, count_probs, np.minimum(probs, 1), grid_best, places[likeliest], visits
+    return GridPosterior(*found, prob_change_se=errors[0], log_factor_se=errors[1])

@@ -19,20 +19,38 @@ _ROUNDS = 60
 
 
 def fit_memory(
-    codes: Float[Array, " n"], states: int
+    codes: Float[Array, " n"], states: int, split: Array
 ) -> tuple[Float[Array, " lags"], Float[Array, "s s"]]:
-    """λ and the expected count of each move, by EM. `codes` are 0..s-1, or -1 at gaps."""
+    """λ and the expected count of each move, by EM. `codes` are 0..s-1, or -1 at gaps.
+
+    A change can pass for memory. So λ is fitted with a table for each side of `split`, if the BIC
+    favours that. The counts are of both sides.
+    """
+    splits = jnp.stack([jnp.full_like(split, len(codes)), split])
+    mixtures, counts, deviances = jax.vmap(lambda at: _fit(codes, states, at))(splits)
+    visited = jnp.sum(counts[0].sum(axis=0) > 0, dtype=codes.dtype)
+    price = (visited * (visited - 1) + 2) * jnp.log(jnp.sum(codes >= 0, dtype=codes.dtype))
+    best = (deviances[0] - deviances[1] > price).astype(jnp.int32)
+    return mixtures[best], counts[best]
+
+
+def _fit(codes: Float[Array, " n"], states: int, split: Array) -> tuple[Array, Array, Array]:
+    """λ, the counts and the deviance, with a table for each side of `split`."""
     now = jax.nn.one_hot(codes.astype(jnp.int32), states, dtype=codes.dtype)
     past = jnp.stack([lagged(now, lag) for lag in range(1, LAGS + 1)])
+    later = (jnp.arange(len(codes)) >= split)[None, :, None]
+    past = jnp.concatenate([jnp.where(later, 0, past), jnp.where(later, past, 0)], axis=2)
     known, tiny = past.sum(axis=2) * now.sum(axis=1)[None], jnp.finfo(codes.dtype).tiny ** 0.5
 
     def moves(shares: Array) -> Array:
         return jnp.sum(past * shares[..., None], axis=0).T @ now
 
-    def improve(_: Array, fit: tuple[Array, Array]) -> tuple[Array, Array]:
-        mixture, counts = fit
+    def likelihoods(mixture: Array, counts: Array) -> Array:
         table = counts / (counts.sum(axis=1, keepdims=True) + tiny)
-        shares = mixture[:, None] * jnp.sum(past * (now @ table.T)[None], axis=2)
+        return mixture[:, None] * jnp.sum(past * (now @ table.T)[None], axis=2)
+
+    def improve(_: Array, fit: tuple[Array, Array]) -> tuple[Array, Array]:
+        mixture, shares = fit[0], likelihoods(*fit)
         shares /= shares.sum(axis=0, keepdims=True) + tiny
         # Beside a gap, the lags that are known share all the probability.
         chances = known / ((mixture @ known)[None] + tiny)
@@ -41,4 +59,8 @@ def fit_memory(
 
     lag = jnp.arange(1, LAGS + 1, dtype=codes.dtype)
     start = jnp.where((lag == 1) | (lag**3 <= now.sum()), 1 / lag, 0)
-    return loops.repeat(_ROUNDS, improve, (start / start.sum(), moves(start[:, None] * known)))
+    mixture, counts = loops.repeat(
+        _ROUNDS, improve, (start / start.sum(), moves(start[:, None] * known))
+    )
+    chances = (likelihoods(mixture, counts).sum(axis=0) + tiny) / (mixture @ known + tiny)
+    return mixture, counts[:states] + counts[states:], -2 * jnp.log(chances).sum()

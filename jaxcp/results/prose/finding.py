@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.data.axis import Axis
-from jaxcp.data.effects import VARIANCE
+from jaxcp.data.effects import VARIANCE, slow_terms
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.seasons import counts_years
 from jaxcp.results.base import Section, show, show_on
@@ -17,8 +17,8 @@ from jaxcp.results.prose.wording import listed, subject
 _MOST_TERMS = 3
 _HEADINGS = {"location": "after", "first": "from", "last": "to", "pvalue": "p-value"}
 INFLATED = (
-    "The change is weak beside the noise. Such a change is found when chance enlarges it, so the "
-    "true size is more likely below the estimate than above."
+    "The change is weak beside the noise. Such a change is found when chance enlarges it, so its "
+    "size tends to be overestimated."
 )
 
 
@@ -116,7 +116,10 @@ def _rounded(estimate: float, lower: float, upper: float) -> list[str]:
 
 
 def _noun(prepared: PreparedSeries, term: str) -> str:
-    covariate = prepared.model.covariates is not None and term in prepared.model.covariates
+    covariates = () if prepared.model.covariates is None else prepared.model.covariates
+    covariate = term.endswith(" (covariate)") or (
+        term in covariates and term not in slow_terms(prepared)
+    )
     named = prepared.sample.mixing is not None or term.startswith(("season ", "cos ", "sin "))
     return f"the effect of {term}" if covariate else term if named else f"the {term}"
 
