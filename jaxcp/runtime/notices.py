@@ -61,5 +61,7 @@ def compiling() -> Iterator[None]:
 
 
 def _is_watched() -> bool:
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    # A script may import a notebook's packages without running in one.
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    watched = hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
     return watched and not _QUIET.get() and jax.process_index() == 0

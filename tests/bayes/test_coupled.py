@@ -89,7 +89,11 @@ def test_knots_and_their_draws():
     assert result.locations == pytest.approx((30, 70), abs=1)
     assert ((result.changes["first"] <= [30, 70]) & (result.changes["last"] >= [30, 70])).all()
     data = result.to_arviz()
-    draws = data.posterior.where(data.posterior["n_changes"] == 2).mean(("chain", "draw"))
+    two = data.posterior["n_changes"] == 2
+    draws = {
+        name: data.posterior[name].where(two).mean(("chain", "draw"))
+        for name in ("coefficients", "sigma")
+    }
     np.testing.assert_allclose(
         draws["coefficients"].sel(term="slope")[:3], [0.5, 0, -15 / 29], atol=0.02
     )
