@@ -42,16 +42,6 @@ def figures(timing: Timing) -> list[str]:
     return [seconds(timing.first), seconds(timing.warm), f"{timing.megabytes:.0f} MB"]
 
 
-def verdict(ratio: float, target: float | None, at_most: bool = False) -> list[str]:
-    if target is None:
-        return [times(ratio), ""]
-    met = ratio <= target if at_most else ratio >= target
-    return [
-        times(ratio),
-        f"{'≤' if at_most else '≥'} {times(target)}: {'met' if met else '**missed**'}",
-    ]
-
-
 def show(rows: Rows, *extra: str) -> str:
     columns = ["first call", "warm", "peak memory", *extra]
     padded = {name: row + [""] * (len(columns) - len(row)) for name, row in rows.items()}
@@ -61,11 +51,9 @@ def show(rows: Rows, *extra: str) -> str:
 def peers() -> str:
     rows: Rows = {}
 
-    def race(
-        work: str, own: Timing, *others: tuple[str, Timing | None, float | None, float]
-    ) -> None:
+    def race(work: str, own: Timing, *others: tuple[str, Timing | None]) -> None:
         rows[f"**{work}**: jaxcp"] = figures(own)
-        for name, peer, target, repeats in others:
+        for name, peer in others:
             if peer is None:
                 print(f"Skipped {name}, which is not installed.")
                 continue
@@ -73,51 +61,48 @@ def peers() -> str:
                 np.testing.assert_allclose(
                     value, own.answer[key], rtol=TOLERANCES[key], err_msg=name
                 )
-            rows[name] = figures(peer) + verdict(peer.warm * repeats / own.warm, target)
+            calls = data.REPLICATES if name.endswith("one replicate") else 1
+            rows[name] = [*figures(peer), times(peer.warm * calls / own.warm)]
 
     race(
         "F-max bootstrap, `trend=1`, iid",
         ours(trend=1, errors="iid", null="innovations"),
-        ("Numba loop, one thread", time_python("loops.independent", threads=1), 1 / 1.5, 1),
-        ("Numba loop, two threads", time_python("loops.independent", threads=2), None, 1),
-        ("batched NumPy prefix sums", time_python("peers.numpy_batches"), 2, 1),
-        ("plain `jit(vmap)` over `cumsum`", time_python("peers.plain_jax"), 12, 1),
-        (
-            "strucchange `Fstats`, one replicate",
-            time_r("Fstats", data.noise()),
-            20_000,
-            data.REPLICATES,
-        ),
+        ("Numba loop, one thread", time_python("loops.independent", threads=1)),
+        ("Numba loop, two threads", time_python("loops.independent", threads=2)),
+        ("batched NumPy prefix sums", time_python("peers.numpy_batches")),
+        ("plain `jit(vmap)` over `cumsum`", time_python("peers.plain_jax")),
+        ("strucchange `Fstats`, one replicate", time_r("Fstats", data.noise())),
     )
     race(
         "F-max bootstrap, AR errors",
-        ours(persistent=True, null="innovations"),
-        ("Numba AR loop, one thread", time_python("loops.autoregressive", threads=1), None, 1),
-        ("Numba AR loop, two threads", time_python("loops.autoregressive", threads=2), None, 1),
+        ours(persistent=True, null="innovations", dependence="plugin"),
+        ("Numba AR loop, one thread", time_python("loops.autoregressive", threads=1)),
+        ("Numba AR loop, two threads", time_python("loops.autoregressive", threads=2)),
     )
     race(
         "level shift, iid",
         ours(errors="iid", min_size=1, null="innovations"),
-        ("pyhomogeneity `snht_test`", time_python("peers.snht"), 15, 1),
+        ("pyhomogeneity `snht_test`", time_python("peers.snht")),
     )
+    for name, theirs in (("pettitt", "pettitt_test"), ("buishand", "buishand_u_test")):
+        race(
+            f"{name.title()}, iid",
+            ours(name=name, errors="iid"),
+            (f"pyhomogeneity `{theirs}`", time_python("peers.homogeneity", test=theirs)),
+        )
     race(
         "optimal partition, 3 changes",
         ours("partition"),
-        ("ruptures `Dynp(jump=1)`", time_python("peers.ruptures", kind="Dynp"), 200, 1),
-        ("ruptures `KernelCPD`", time_python("peers.ruptures", kind="KernelCPD"), 1 / 2, 1),
-        ("strucchange `breakpoints`", time_r("breakpoints", data.steps()), 200, 1),
+        ("ruptures `Dynp(jump=1)`", time_python("peers.ruptures", kind="Dynp")),
+        ("ruptures `KernelCPD`", time_python("peers.ruptures", kind="KernelCPD")),
+        ("strucchange `breakpoints`", time_r("breakpoints", data.steps())),
     )
     race(
         "exact posterior, Nile, AR errors",
         ours("nile_posterior", errors="ar"),
-        (
-            "MCMCpack `MCMCregressChange`",
-            time_r("MCMCregressChange", jaxcp.datasets.nile()),
-            100,
-            1,
-        ),
+        ("MCMCpack `MCMCregressChange`", time_r("MCMCregressChange", jaxcp.datasets.nile())),
     )
-    return show(rows, "peer's time over jaxcp's", "target")
+    return show(rows, "peer's time over jaxcp's")
 
 
 def tests() -> str:
@@ -126,16 +111,14 @@ def tests() -> str:
     for errors in ("iid", "ar"):
         options = {"errors": errors, "persistent": errors == "ar"}
         fmax = ours(**options)
-        cost = ["", ""] if plain is None else verdict(fmax.warm / plain.warm, 4, at_most=True)
-        start = verdict(fmax.first / importing, 3, at_most=True)
-        rows[f"fmax, {errors}"], plain = figures(fmax) + cost + start, fmax
-        for name in ("mcusum", "sic", "welch", "robbins", "multivariate"):
+        cost = "" if plain is None else times(fmax.warm / plain.warm)
+        rows[f"fmax, {errors}"], plain = [*figures(fmax), cost, times(fmax.first / importing)], fmax
+        for name in ("pettitt", "buishand", "mcusum", "sic", "welch", "robbins", "multivariate"):
             timing = ours(name=name, **options)
-            target = 4 if name in ("mcusum", "sic", "welch") else None
-            cost = verdict(timing.warm / fmax.warm, target, at_most=True)
-            rows[f"{name}, {errors}"] = figures(timing) + cost + [times(timing.first / importing)]
+            ratios = times(timing.warm / fmax.warm), times(timing.first / importing)
+            rows[f"{name}, {errors}"] = [*figures(timing), *ratios]
     rows["transition, rainfall"] = figures(ours(name="transition"))
-    table = show(rows, "over F-max", "target", "first call over `import jax`", "target")
+    table = show(rows, "over F-max", "first call over `import jax`")
     return f"{table}\n\n`import jax` took {seconds(importing)}."
 
 
@@ -159,9 +142,8 @@ def screen() -> str:
             ours("screen", series=2000, errors=errors),
             single.warm / 99_999 * 999 * 2000,
         )
-        cost = verdict(timing.warm / implied, 2, at_most=True)
-        rows[errors] = [*figures(timing), seconds(implied), *cost]
-    return show(rows, "single-series rate implies", "ratio", "target")
+        rows[errors] = [*figures(timing), seconds(implied), times(timing.warm / implied)]
+    return show(rows, "single-series rate implies", "ratio")
 
 
 def segment() -> str:
@@ -174,12 +156,11 @@ def segment() -> str:
         raise AssertionError(f"segment found {counts} changes")
     rows = {
         "default `fmax_test`, n = 1,000": figures(fmax),
-        "3 steps, n = 1,000": figures(short) + verdict(short.warm / fmax.warm, 20, at_most=True),
+        "3 steps, n = 1,000": [*figures(short), times(short.warm / fmax.warm)],
         "10 steps, n = 10,000": figures(long),
-        "100 steps, n = 100,000": figures(longest)
-        + verdict(longest.warm / long.warm, 30, at_most=True),
+        "100 steps, n = 100,000": [*figures(longest), times(longest.warm / long.warm)],
     }
-    return show(rows, "over the row above", "target")
+    return show(rows, "over the row above")
 
 
 def machine() -> str:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from jaxcp.data.drought import drought_states as drought_states
     from jaxcp.data.drought import spi as spi
     from jaxcp.data.model import Model as Model
+    from jaxcp.detectors.buishand import buishand_test as buishand_test
     from jaxcp.detectors.candidates import ace as ace
     from jaxcp.detectors.candidates import cart as cart
     from jaxcp.detectors.candidates import phase_analysis as phase_analysis
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from jaxcp.detectors.fmax import fmax_test as fmax_test
     from jaxcp.detectors.mcusum import mcusum_test as mcusum_test
     from jaxcp.detectors.multivariate import multivariate_test as multivariate_test
+    from jaxcp.detectors.pettitt import pettitt_test as pettitt_test
     from jaxcp.detectors.robbins import robbins_test as robbins_test
     from jaxcp.detectors.sic import sic_test as sic_test
     from jaxcp.detectors.transition import transition_test as transition_test
@@ -54,6 +56,8 @@ _HOMES = {
     "robbins_test": "detectors.robbins",
     "multivariate_test": "detectors.multivariate",
     "transition_test": "detectors.transition",
+    "pettitt_test": "detectors.pettitt",
+    "buishand_test": "detectors.buishand",
     "custom_test": "detectors.custom",
     "phase_analysis": "detectors.candidates",
     "cart": "detectors.candidates",

@@ -17,12 +17,14 @@ def test(
     replicates: int = data.REPLICATES,
     persistent: bool = False,
     null: str = "bootstrap",
+    dependence: str | None = None,
     **model: Any,
 ) -> Call:
     function, y = getattr(jaxcp, f"{name}_test"), data.noise(n)
     if persistent:
         y = data.persistent(n)[:, 0]
     options = {"scale": 12} if name == "transition" else {}
+    options |= {"dependence": dependence} if dependence else {}
     if name == "multivariate":
         y = data.persistent(n, 3)
     elif name == "transition":

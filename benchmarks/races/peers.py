@@ -81,6 +81,18 @@ def snht() -> Call:
     return call
 
 
+def homogeneity(test: str) -> Call:
+    import pyhomogeneity
+
+    y, function = data.noise(), getattr(pyhomogeneity, test)
+
+    def call() -> dict[str, Any]:
+        result = function(y, sim=data.REPLICATES)
+        return {"statistic": float(result.U), "split": int(result.cp)}
+
+    return call
+
+
 def ruptures(kind: str) -> Call:
     import ruptures
 

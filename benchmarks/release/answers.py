@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from inspect import signature
 from typing import Any
 
 import jax
@@ -35,6 +36,8 @@ def cusum(e: jax.Array) -> jax.Array:
 def of_test(
     name: str, y: Any, model: Model | None = None, bounds: bool = False, **options: Any
 ) -> Any:
+    if name == "fmax" and "dependence" in signature(jaxcp.fmax_test).parameters:
+        options["dependence"] = "plugin"
     result = getattr(jaxcp, f"{name}_test")(y, model, n_resamples=199, seed=3, **options)
     found = result.to_dict() | {"scan": result.scan, "null": result.null_distribution}
     sets = {f"set {p}": result.confidence_set(p) for p in (0.5, 0.8, 0.95) if bounds}

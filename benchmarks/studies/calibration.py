@@ -36,9 +36,20 @@ DISTORTED: dict[str, dict[str, Any]] = {
     "69% at a limit": {"limit": 0.5, "ar": 0.5},
     "lognormal": {"log_sd": 1.5, "ar": 0.5},
 }
+# Further rows, for the tests that weigh the jump or use ranks.
+WILD: dict[str, dict[str, Any]] = {
+    "skewed, AR(0.8)": {"errors": "exponential", "ar": 0.8},
+    "t(3), AR(0.8)": {"errors": "t", "df": 3, "ar": 0.8},
+}
+SPIKY: dict[str, dict[str, Any]] = {
+    "70% zeros": {"limit": 0.52, "power": 2.0},
+    "2% outliers": {"outliers": 0.02},
+}
 PUBLISHED = {
     "fmax": "gaussian",
     "fmax-trend": "gaussian",
+    "pettitt": "asymptotic",
+    "buishand": "gaussian",
     "welch": "cases",
     "sic": "asymptotic",
     "mcusum": "sieve",
@@ -55,12 +66,18 @@ def classed(key: jax.Array, n: int, source: Any) -> jax.Array:
 
 
 def distorted(
-    key: jax.Array, n: int, source: Any, shift: float, spread: Any, limit: float, log_sd: float
+    key: jax.Array, n: int, source: Any, shift: float, spread: Any, **odd: Any
 ) -> jax.Array:
-    """A simulated series with each row's `spread`, then cut off at a `limit` or exponentiated."""
+    """A simulated series with each row's `spread`, then cut off, exponentiated or spiked."""
     e = source.draw(key)[0][:n]
     y = (e.T * spread + shift * (jnp.arange(n) >= n // 2)).T
-    return jnp.where(log_sd > 0, jnp.exp(log_sd * y), jnp.maximum(y, limit))
+    cut, spike = (
+        jnp.maximum(y, odd["limit"]),
+        jax.random.uniform(jax.random.fold_in(key, 1), y.shape),
+    )
+    cut = jnp.where(odd["power"] != 1, (cut - odd["limit"]) ** odd["power"], cut)
+    cut += 10 * jnp.sign(spike - 0.5) * (jnp.minimum(spike, 1 - spike) < odd["outliers"] / 2)
+    return jnp.where(odd["log_sd"] > 0, jnp.exp(odd["log_sd"] * y), cut)
 
 
 def rainfall(key: jax.Array, n: int, late: float) -> jax.Array:
@@ -71,8 +88,8 @@ def rainfall(key: jax.Array, n: int, late: float) -> jax.Array:
 
 
 def scenario(test: str, n: int, errors: str, shift: float) -> jaxcp.Scenario:
-    odd = dict(DISTORTED.get(errors, {}))
-    options = {"ar": odd.get("ar", ())} if odd else ERRORS[errors] | {"mean": shift}
+    odd = (DISTORTED | SPIKY).get(errors, {})
+    options = {"ar": odd.get("ar", ())} if odd else (ERRORS | WILD)[errors] | {"mean": shift}
     period = None if "seasonal_sd" not in options else 4 if n < 100 else 12
     changes = None if test == "sic" or period is None else "trend"
     model = jaxcp.Model(trend=int(test == "fmax-trend"), period=period, changes=changes)
@@ -82,7 +99,8 @@ def scenario(test: str, n: int, errors: str, shift: float) -> jaxcp.Scenario:
     if odd:
         spread = np.linspace(1, odd.get("growth", 1), n)
         spread[: n // 5] *= odd.get("early", 1)
-        sizes = {"limit": odd.get("limit", -np.inf), "log_sd": odd.get("log_sd", 0.0)}
+        usual = {"limit": -np.inf, "log_sd": 0.0, "power": 1.0, "outliers": 0.0}
+        sizes = {name: odd.get(name, value) for name, value in usual.items()}
         # The step is in standard deviations of the whole record's noise.
         sizes |= {"shift": shift * np.sqrt(np.mean(spread**2)), "spread": spread}
         given = {"source": make_source(plain), **sizes}
@@ -109,6 +127,8 @@ def rows_for(test: str) -> list[str]:
     """To SIC, noise that drifts is a change; states have no noise to distort."""
     if test == "transition":
         return list(ERRORS)
+    if test.split("-")[0] in ("fmax", "pettitt", "buishand"):
+        return [*ERRORS, *WILD, *DISTORTED, *SPIKY]
     drifting = [name for name, odd in DISTORTED.items() if {"early", "growth"} & set(odd)]
     return [name for name in (*ERRORS, *DISTORTED) if test != "sic" or name not in drifting]
 
@@ -126,6 +146,14 @@ def run(setting: Setting) -> Iterator[tuple[str, str]]:
             cells[errors, column] = cell(partial(function, null=null), *pair, runs, default)
         yield name, table(cells)
         jax.clear_caches()
+
+    if not setting.tables or "buishand-forms" in setting.tables:
+        cells = {}
+        for form, n, errors in product(("q", "range"), SHIFTS, rows_for("buishand")):
+            pair = (scenario("buishand", n, errors, shift) for shift in (0.0, SHIFTS[n]))
+            test = partial(jaxcp.buishand_test, statistic=form)
+            cells[errors, f"{form}, n = {n}"] = cell(test, *pair, setting.runs(2000), True)
+        yield "buishand-forms", table(cells)
 
     if setting.tables and "rainfall" not in setting.tables:
         return

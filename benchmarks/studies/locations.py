@@ -19,6 +19,8 @@ TESTS = {
     "modified CUSUM": jaxcp.mcusum_test,
     "the sieve, one change": partial(jaxcp.mcusum_test, null="sieve", max_changes=1),
     "Robbins": jaxcp.robbins_test,
+    "Pettitt": jaxcp.pettitt_test,
+    "Buishand": jaxcp.buishand_test,
     "multivariate": jaxcp.multivariate_test,
     "transition": jaxcp.transition_test,
     "a CUSUM by `custom_test`": partial(jaxcp.custom_test, scan=lambda e: jnp.abs(jnp.cumsum(e))),

@@ -78,8 +78,9 @@ def compare(
     tests : test, list or dict by label, optional
         Names such as "fmax", tests, or `functools.partial` objects of them. The first leads the
         summary and the plot. By default those that fit: "fmax" and "robbins" for a change in the
-        mean, with "mcusum" and "welch" if only the level changes; "sic" for the variance;
-        "multivariate" for several responses; and "transition" for ``family="markov"``.
+        mean, with "mcusum", "welch", "buishand" and "pettitt" if only the level changes; "sic" for
+        the variance; "multivariate" for several responses; and "transition" for the "markov"
+        family. For the "student_t" family "pettitt" leads.
         If the first is given `at`, the posterior also weighs that split alone.
 
     Returns
@@ -155,7 +156,8 @@ def _fitting_tests(request: Request, model: Model) -> list[str]:
         return ["fmax"]
     if design.changing != (0,):
         return ["fmax", "robbins"]
-    return ["fmax", "robbins", "mcusum", *([] if model.min_size == 1 else ["welch"])]
+    tests = ["fmax", "robbins", "mcusum", *["welch"] * (model.min_size != 1), "buishand"]
+    return ["pettitt", *tests] if request.family == "student_t" else [*tests, "pettitt"]
 
 
 @pytree

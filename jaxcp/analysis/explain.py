@@ -19,7 +19,6 @@ from jaxcp.data.regimes import columns_with, residuals_about
 from jaxcp.data.sample import Sample, read_sample
 from jaxcp.detectors import fmax, mcusum
 from jaxcp.glossary import documented
-from jaxcp.kernels.numerics.regression import make_regression
 from jaxcp.kernels.statistics.added import AddedColumn
 from jaxcp.resampling.engine import Engine, make_engine
 from jaxcp.resampling.pvalues import exceeds, resampled_pvalue
@@ -178,6 +177,8 @@ def _pvalue(request: Request, found: dict[str, Weighed], name: str, engine: Engi
     # To a scan for one more step, two would pass for persistence.
     test = mcusum if shape.changes > 1 and not shape.joined else fmax
     design, recipe = prepared.design, test.configure(prepared.model)[0]
+    if not shape.changes:  # there is no jump to weigh
+        recipe = fmax.configure(prepared.model, dependence="plugin")[0]
     if shape.changes > 1:
         (split,) = (found.get(shape.rival) or weigh(request, SHAPES[shape.rival])).splits
         position, later = prepared.sample.axis.position, np.arange(len(prepared.y)) >= split
@@ -194,7 +195,7 @@ def _pvalue(request: Request, found: dict[str, Weighed], name: str, engine: Engi
     if not shape.changes:
         column = np.zeros(len(y))
         column[design.observed] = powers(prepared, shape.degree)[:, -1]
-        basis = make_regression(design).basis
+        basis = experiment.statistic.regression.basis  # type: ignore[union-attr]
         column = column - basis @ (basis.T @ column)
         scan = AddedColumn(column / np.linalg.norm(column), design.time)
         experiment = replace(experiment, statistic=replace(experiment.statistic, scan=scan))

@@ -15,7 +15,7 @@ _EFFORT = ("n_resamples", "seed")
 _SAMPLER = ("n_draws", "n_warmup")
 _PRIOR = ("effect_size", "odds")
 _OF_TESTS = (
-    *("null", "at", "max_changes", "candidates", "statistic", "bandwidth"),
+    *("null", "at", "max_changes", "candidates", "statistic", "bandwidth", "dependence"),
     *("n_components", "metric", "conditional", "scale"),
 )
 _SEARCHES = ("exhaustive", "phase", "cart", "ace")
@@ -27,7 +27,7 @@ def compare(y: Any, model: Model | None, options: Options) -> Any:
     if "scale" in options and options.get("family") != "markov":
         raise UsageError("--scale needs --family markov")
     rest = {name: value for name, value in options.items() if name not in own}
-    if "test" in options or "at" in options:
+    if given(options, "test", "at", "dependence"):
         own["tests"] = _tests(options.get("test", ["fmax"]), y, rest)
     else:
         refuse(rest, _OF_TESTS, "needs --test, to say which test it is for")
@@ -85,7 +85,8 @@ def _prior(options: Options) -> Options:
 def _drawing_test(y: Any, model: Model | None, options: Options) -> Any:
     """`_one_test`, if it draws the replicates that the options ask for."""
     function, null = _one_test(y, model, options), options.get("null")
-    if null in FIXED_SPLIT_NULLS or (null == "asymptotic" and function.func is jaxcp.sic_test):
+    has_limit = function.func in (jaxcp.sic_test, jaxcp.pettitt_test)
+    if null in FIXED_SPLIT_NULLS or (null == "asymptotic" and has_limit):
         unused = _EFFORT if options["command"] == "screen" else ("n_resamples",)
         refuse(options, unused, f"has no effect with --null {null}, which is a formula")
     return function
@@ -120,6 +121,6 @@ def _tests(names: list[str], y: Any, options: Options) -> dict[str, Any]:
     takes = {name: inspect.signature(functions[name]).parameters for name in TESTS}
     for keyword in keywords:
         if not any(keyword in takes[name] for name in names):
-            owner = next(name for name in TESTS if keyword in takes[name])
+            owner = " or ".join(name for name in TESTS if keyword in takes[name])
             raise UsageError(f"{flag(keyword)} is for --test {owner}, not {','.join(names)}")
     return {name: partial(functions[name], **given(keywords, *takes[name])) for name in names}

@@ -5,7 +5,7 @@ import sys
 from typing import Any
 
 _SWITCHES = {"posterior=False": "--no-posterior", "continuous=True": "--continuous"}
-_VALUED = "null|at|method|family|scale|statistic|changes|period|harmonics|alpha"
+_VALUED = "null|at|dependence|method|family|scale|statistic|changes|period|harmonics|alpha"
 _COUNTS = "n_resamples|n_components|n_changes|n_draws|n_warmup"
 _COMPOUND = f"min_size|min_share|known_changes|max_changes|effect_size|{_COUNTS}"
 _KEYWORD = re.compile(

@@ -6,7 +6,17 @@ from typing import Any, NoReturn
 from jaxcp import __version__
 
 DATASETS = ("nile", "co2", "elnino")
-TESTS = ("fmax", "welch", "sic", "mcusum", "robbins", "multivariate", "transition")
+TESTS = (
+    "fmax",
+    "welch",
+    "sic",
+    "mcusum",
+    "robbins",
+    "pettitt",
+    "buishand",
+    "multivariate",
+    "transition",
+)
 FAMILIES = ("normal", "student_t", "poisson", "negative_binomial", "markov")
 _COMMANDS = {
     "compare": "a p-value beside a posterior, for one change",
@@ -96,7 +106,7 @@ def _add_test(add: Any, command: str) -> None:
     add("--seed", type=int, metavar="N", help="default: 0")
     if command == "explain":
         return
-    names = TESTS[:5] if command == "screen" else TESTS
+    names = TESTS[:-2] if command == "screen" else TESTS
     count = "several, the first of which leads" if command == "compare" else "one"
     which = f"{count}, of {', '.join(names)}; default: what fits the model"
     add("--test", action="extend", type=_items, metavar="NAME", help=which)
@@ -106,7 +116,9 @@ def _add_test(add: Any, command: str) -> None:
         add("--max-changes", type=int, metavar="N", help="mcusum: at most so many; default: 3")
     searches = "mcusum: exhaustive (default), phase, cart, ace, or labels"
     add("--candidates", type=_items, metavar="WHICH", help=searches)
-    add("--statistic", choices=("arma", "bartlett", "ols"), help="robbins; default: arma")
+    forms = "robbins: arma (default), bartlett or ols; buishand: u (default), q or range"
+    add("--statistic", choices=("arma", "bartlett", "ols", "u", "q", "range"), help=forms)
+    add("--dependence", choices=("likelihood", "plugin"), help="fmax; default: likelihood")
     add("--bandwidth", type=int, metavar="LAGS", help="robbins, with --statistic bartlett")
     if command != "screen":
         add("--n-components", type=int, metavar="N", help="multivariate: principal components")

@@ -12,6 +12,10 @@ from numpy.polynomial import Polynomial
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.units import units_of
 from jaxcp.kernels.numerics.design import Design
+from jaxcp.kernels.numerics.rounding import LEAST_PILE, piled_share
+
+# In ninth deciles of the residuals' sizes; for normal ones, about four standard deviations.
+_OUTLYING, _MOST_ROUNDS = 2.5, 200
 
 
 @dataclass(frozen=True)
@@ -145,6 +149,20 @@ def residuals_about(design: Design, y: np.ndarray, splits: Sequence[int]) -> np.
     e = y - matrix @ least_squares(matrix, y)
     e[~design.observed] = np.nan
     return e
+
+
+def with_outliers_drawn_in(design: Design, y: np.ndarray, splits: Sequence[int]) -> np.ndarray:
+    """The values whose least-squares fit is Huber's fit to y. Normal noise is left as it is."""
+    seen, drawn_in = design.observed, y.copy()
+    if piled_share(y, seen) >= LEAST_PILE:  # all that is above a pile would seem outlying
+        return y
+    for _ in range(_MOST_ROUNDS):
+        e = (residuals_about(design, drawn_in, splits) + design.weighted(y - drawn_in))[seen]
+        limit, before = _OUTLYING * np.quantile(np.abs(e), 0.9) + 1e-14, drawn_in.copy()
+        drawn_in[seen] = y[seen] - (e - np.clip(e, -limit, limit)) / design.root[seen]
+        if np.abs(drawn_in - before).max() <= 1e-6 * limit:
+            break
+    return drawn_in
 
 
 def _shift_map(design: Design, split: int) -> np.ndarray:

@@ -57,14 +57,12 @@ class Intervals:
 
     def start(self) -> None:
         """Run the bootstrap of a single change, which does not depend on where the test puts it."""
-        self._stretch(self.prepared, (), 0)
+        self._stretch(self.prepared, (), 0, self.recipe.ranks)
 
     def shortfalls(self, splits: Splits, i: int) -> tuple[pd.Series, np.ndarray]:
         """How far each place of change i falls short of the best; and the true one, by draw."""
-        stretch, values = (
-            self._stretch(self._fitted(splits), splits, i),
-            np.full(len(self.prepared.y), np.inf),
-        )
+        ranks, values = self.recipe.ranks, np.full(len(self.prepared.y), np.inf)
+        stretch = self._stretch(self.prepared if ranks else self._fitted(splits), splits, i, ranks)
         found = stretch.shortfalls[: len(stretch.design.admissible)]
         values[stretch.start :][: len(found)] = found
         series = self.prepared.by_split(values, "shortfall")
@@ -103,13 +101,17 @@ class Intervals:
     def _fitted(self, splits: Splits) -> PreparedSeries:
         return self.recipe.as_fitted(self.prepared, splits)
 
-    def _stretch(self, prepared: PreparedSeries, splits: Splits, i: int) -> _Stretch:
-        key = (splits, i) if len(splits) > 1 else prepared.design.changing
+    def _stretch(
+        self, prepared: PreparedSeries, splits: Splits, i: int, ranked: bool = False
+    ) -> _Stretch:
+        """A rank test finds its place among `ranked` values, and its sizes among the values."""
+        key = ranked, (splits, i) if len(splits) > 1 else prepared.design.changing
         if key not in self._done:
             apart = self.recipe.own_spread or bool(prepared.sample.states)
             start, design = _given_others(prepared, splits, i, apart)
-            y = self.recipe.series(prepared.y, prepared.scale)[start:][: len(design.observed)]
-            y = pad_rows(y, fill=self.recipe.gap)
+            y = self.recipe.series(prepared.y, prepared.scale)
+            y = self.recipe.scores(prepared.design, y) if ranked else y
+            y = pad_rows(y[start:][: len(design.observed)], fill=self.recipe.gap)
             words = seed_words(self.engine.words, purpose=1)
             engine = replace(self.engine, n_resamples=_RESAMPLES, words=words)
             with hosts.alone():

@@ -12,7 +12,7 @@ from jaxcp.data.components import default_components, principal_components
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.sample import read_sample
-from jaxcp.detectors.recipe import Recipe, level_model
+from jaxcp.detectors.recipe import Recipe, level_alone
 from jaxcp.detectors.run import run_sample
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics.design import AnyArray, Design
@@ -139,12 +139,7 @@ def configure(
     model: Model, null: str = "bootstrap", n_components: int | None = None
 ) -> tuple[Recipe, Model]:
     """The recipe, and the model as the test reads it."""
-    if model.trend and model.changes is None:
-        raise ValueError(
-            "multivariate_test cannot test a change in 'trend'; pass changes='level' to remove "
-            "the trend and scan the level"
-        )
     if n_components is not None:
         checks.whole_number("n_components", n_components, 1)
     recipe = Multivariate(null=null, errors=model.errors, n_components=n_components)
-    return recipe, level_model("multivariate_test", model)
+    return recipe, level_alone("multivariate_test", model)

@@ -16,6 +16,7 @@ from jaxcp.data.model import Model, changes_variance
 from jaxcp.data.prepared import PreparedSeries, usual_min_size
 from jaxcp.data.regimes import RegimeFit, fit_regimes, residuals_about
 from jaxcp.kernels.errors.arma import ArmaErrors, Errors, make_errors
+from jaxcp.kernels.errors.autoregression import ArErrors
 from jaxcp.kernels.errors.drift import local_scale
 from jaxcp.kernels.numerics.design import AnyArray, Design
 from jaxcp.kernels.numerics.regression import Regression, make_regression, residuals_once
@@ -55,6 +56,8 @@ class Recipe:
     tests_spread: ClassVar[bool] = False
     # Whether its input is in the units of y, and not divided by its spread.
     in_own_units: ClassVar[bool] = False
+    # Whether it sees the values only through their ranks.
+    ranks: ClassVar[bool] = False
     # What the test's input holds at a gap.
     gap: ClassVar[float] = 0.0
 
@@ -106,6 +109,10 @@ class Recipe:
         """The test's scan."""
         raise NotImplementedError
 
+    def scores(self, design: Design, y: AnyArray) -> AnyArray:
+        """The series that is scanned in place of y."""
+        return y
+
     def treatment(self, design: Design) -> str:
         """How the statistic allows for dependent errors; see `Statistic`."""
         return "whiten" if self.null in DEFAULT_NULLS else "none"
@@ -116,7 +123,7 @@ class Recipe:
 
     def experiment(self, design: Design, y: AnyArray) -> Experiment:
         """The experiment for a series `y` that is finite at gaps."""
-        regression = make_regression(design)
+        regression, y = make_regression(design), self.scores(design, y)
         e = residuals_once(design, regression, y)
         statistic = self.statistic(design, regression, y)
         return Experiment(e, statistic, self.reference(design, statistic, y, e))
@@ -134,7 +141,10 @@ class Recipe:
         """The null model; None where there is a formula."""
         match self.null:
             case "bootstrap" | "smooth" | "innovations":
-                return self._dependent_null(design, statistic.regression, y, e, statistic.errors)
+                errors = statistic.errors
+                if statistic.treatment == "likelihood" and isinstance(errors, ArErrors):
+                    errors = replace(errors, lenient=True)
+                return self._dependent_null(design, statistic.regression, y, e, errors)
             case "gaussian":
                 return nulls.Gaussian(e, design.time)
             case "permutation":
@@ -166,16 +176,21 @@ class Recipe:
         usual = nulls.Innovations(
             e, make_pool(design), regression.weight, errors, slow_columns(design), *kind
         )
-        if self.null == "innovations" or not self.sees_spread:
+        ranks = self.ranks and errors is not None and self.null == "bootstrap"
+        if self.null == "innovations" or not (self.sees_spread or ranks):
             return usual
         latent = make_errors(design, "ar") if isinstance(errors, ArmaErrors) else errors
-        return Copula(usual, y, design.root, regression, latent)  # type: ignore[arg-type]
+        return Copula(usual, y, design.root, regression, latent, ranks)  # type: ignore[arg-type]
 
     # What only a single call needs.
 
     def profile(self, design: Design, regression: Regression, y: AnyArray) -> Scan:
         """The scan whose deviance bounds the location."""
         return self.scan(design, regression, y)
+
+    def cut(self, result: TestResult) -> int | None:
+        """The split at which binary segmentation parts a series that the test rejects."""
+        return result.split
 
     def relocation(self, design: Design, y: AnyArray) -> Relocation:
         """The experiment for the intervals of one change."""
@@ -230,7 +245,7 @@ class Recipe:
     ) -> Iterator[str]:
         """The warnings that this result calls for."""
         e, axis = residuals_about(prepared.design, prepared.y, sorted(splits)), prepared.sample.axis
-        noise = None if self.sees_spread else assumptions.uneven_noise(e, axis)
+        noise = None if self.sees_spread or self.ranks else assumptions.uneven_noise(e, axis)
         drifts, rejects = self.null in ("bootstrap", "smooth", "wild"), result.pvalue <= ALPHA
         cautions = [] if self.null in DEFAULT_NULLS else list(self.cautions(prepared, e))
         if noise and rejects and not drifts:
@@ -294,3 +309,13 @@ def level_model(test: str, model: Model, *, also: tuple[str, ...] = ()) -> Model
                 "scans the level of what is left; for one series, use fmax_test or robbins_test"
             )
     return model if model.changes is not None else replace(model, changes=("level", *also))
+
+
+def level_alone(test: str, model: Model) -> Model:
+    """`level_model`, for a test that would pass over a trend's change in silence."""
+    if model.trend and model.changes is None and not model.continuous:
+        raise ValueError(
+            f"{test} cannot test a change in 'trend'; pass changes='level' to remove the trend "
+            "and scan the level, or for one series use fmax_test"
+        )
+    return level_model(test, model)

@@ -11,7 +11,18 @@ from jaxcp.data import checks
 from jaxcp.data.model import Model, as_model
 from jaxcp.detectors.recipe import Recipe
 
-TESTS = ("fmax", "welch", "sic", "mcusum", "robbins", "multivariate", "transition", "custom")
+TESTS = (
+    "fmax",
+    "welch",
+    "sic",
+    "mcusum",
+    "robbins",
+    "multivariate",
+    "transition",
+    "pettitt",
+    "buishand",
+    "custom",
+)
 
 
 @dataclass(frozen=True)

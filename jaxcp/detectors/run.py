@@ -47,7 +47,8 @@ def run_sample(recipe: Recipe, model: Model, sample: Sample, engine: Engine) -> 
 
     result = test(sample, engine)
     brief = replace(engine, n_resamples=min(engine.n_resamples, _CHECK_RESAMPLES), progress=False)
-    check_influence(result._prepared, verdict(result), lambda fewer: verdict(test(fewer, brief)))
+    if not recipe.ranks:
+        check_influence(result._prepared, verdict(result), lambda rest: verdict(test(rest, brief)))
     return result
 
 
@@ -110,7 +111,8 @@ def run_prepared(
         _intervals=intervals,
     )
     if not MUTED.get():
-        for message in recipe.doubts(prepared, result, splits):
+        scanned = replace(prepared, y=recipe.scores(design, prepared.y))
+        for message in recipe.doubts(scanned, result, splits):
             warn(message)
     return result
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.prepared import PreparedSeries
-from jaxcp.detectors.recipe import FIXED_SPLIT_NULLS, Recipe, level_model, tests_made
+from jaxcp.detectors.recipe import FIXED_SPLIT_NULLS, Recipe, level_alone, tests_made
 from jaxcp.detectors.run import run_test
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics.design import AnyArray, Design
@@ -113,9 +113,4 @@ def _t_test(prepared: PreparedSeries, observed: Observed) -> dict[str, Any]:
 
 def configure(model: Model, null: str = "bootstrap") -> tuple[Recipe, Model]:
     """The recipe, and the model as the test reads it."""
-    if model.trend and model.changes is None and not model.continuous:
-        raise ValueError(
-            "welch_test cannot test a change in 'trend'; use fmax_test, or pass changes='level' "
-            "to remove the trend and scan the level"
-        )
-    return Welch(null=null, errors=model.errors), level_model("welch_test", model)
+    return Welch(null=null, errors=model.errors), level_alone("welch_test", model)

@@ -24,6 +24,8 @@ _STATISTICS = {
     "mcusum": "modified CUSUM",
     "multivariate": "deviance",
     "transition": "distance",
+    "pettitt": "rank sum",
+    "buishand": "partial sum",
 }
 _MOST_SUBSETS = 7
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from jaxcp.kernels.errors.autoregression import BURN_IN, ArErrors, Autoregression
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.kernels.numerics.regression import Regression
 from jaxcp.kernels.numerics.rounding import LEAST_PILE, piled_share
 from jaxcp.kernels.numerics.running import lagged
@@ -33,6 +33,8 @@ _SKEWED, _LINKED = 3.0, 1.5
 class Copula(Null):
     """The `usual` null, unless y has a pile, or a skew that its normal scores do not have.
 
+    It is `always` chosen for ranks, which are such a view of any errors.
+
     Once fitted, y is sorted, and a row's score is `mean` plus `spread` times a standard normal
     process. `root` is the design's.
     """
@@ -42,6 +44,7 @@ class Copula(Null):
     root: AnyArray
     regression: Regression
     errors: ArErrors | None
+    always: bool = static(default=False)
     chosen: Array | None = None
     mean: Array | None = None
     spread: Array | None = None
@@ -77,6 +80,8 @@ class Copula(Null):
         return (skew > _SKEWED * jnp.sqrt(6 / count)) & (left < skew / 2) & (link > _LINKED)
 
     def draw(self, streams: Streams) -> Array:
+        if self.always:
+            return self._draw_ranks(streams)
         return lax.cond(self.chosen, self._draw_ranks, self.usual.draw, streams)
 
     def _draw_ranks(self, streams: Streams) -> Float[Array, "n lanes"]:

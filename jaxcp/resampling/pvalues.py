@@ -75,6 +75,19 @@ class FixedSplitScore(Formula):
 
 
 @dataclass(frozen=True)
+class PettittTail(Formula):
+    """Pettitt's approximation for K from `count` independent values: 2 exp(-6 K² / (n³ + n²))."""
+
+    count: Any
+
+    def tail(self, statistic: Any) -> Any:
+        return np.minimum(2 * np.exp(-6 * (statistic / self.count) ** 2 / (self.count + 1)), 1)
+
+    def critical(self, alpha: float) -> Any:
+        return self.count * np.sqrt((self.count + 1) * math.log(2 / alpha) / 6)
+
+
+@dataclass(frozen=True)
 class Horvath(Formula):
     """The extreme-value limit of a maximal likelihood ratio L in which `changing` parameters move.
 

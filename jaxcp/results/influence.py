@@ -21,7 +21,10 @@ from jaxcp.warnings import MUTED, muted, warn
 
 ALPHA = 0.05
 _MOST_STRAYS = 3
-REMEDY = "check the data, or use family='student_t' in the posterior, which is robust to outliers"
+REMEDY = (
+    "check the data, or use what is robust to outliers: pettitt_test, and family='student_t' in "
+    "the posterior"
+)
 # A stray lies this many standard deviations of the noise, or more in a long series, from the median
 # of this many rows. Three values in a row, or a step, move the median with them.
 _FAR, _WINDOW = 5.0, 5

@@ -170,7 +170,10 @@ class TestResult(FittedResult):
             ]
         own = self._sizes.of(self._strongest, self.effects())
         interval = None if self._in_advance else self.confidence_interval()
-        return [describe(self._prepared, self.location, interval, own), *[INFLATED] * is_weak(own)]
+        notes = [INFLATED] * is_weak(own)
+        if count := len(self.details.get("drawn_in", ())):
+            notes.append(f"The size gives {count} outlying value{'s' * (count > 1)} less weight.")
+        return [describe(self._prepared, self.location, interval, own), *notes]
 
     def _title(self) -> str:
         return f"{TEST_NAMES[self.method]} test of {subject(self._prepared)}"

@@ -26,6 +26,22 @@ def test_power_rises_until_five_sigma_is_found_in_thirty_points():
     assert found[-1] >= 0.95
 
 
+@pytest.mark.parametrize(
+    ("scenario", "least"),
+    [
+        (Scenario(30, mean=3.0), 0.87),
+        (Scenario(30, mean=3.0, ar=0.5), 0.60),
+        (Scenario(30, mean=3.0, ar=0.8), 0.50),
+        (Scenario(100, mean=1.5, ar=0.8), 0.28),
+        (Scenario(30, Model(trend=1), mean=5.0), 0.80),
+    ],
+)
+def test_weighing_the_jump_wins_power_in_short_series(scenario, least):
+    plugin = partial(jaxcp.fmax_test, dependence="plugin")
+    new, old = rates({"likelihood": "fmax", "plugin": plugin}, scenario, 1000)
+    assert new > least - 3 * np.sqrt(least * (1 - least) / 1000) and new > old + 0.05
+
+
 def test_horvaths_limit_holds_only_for_independent_normal_errors():
     """Against 1,000 runs in NumPy, which Tables 9 and 10 of Costa et al. (2016) agree with."""
     study = Scenario(n=150, model=Model(min_size=2)).grid(

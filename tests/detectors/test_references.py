@@ -42,6 +42,12 @@ def test_fmax_on_the_nile(trend, statistic):
     assert (result.split, result.location) == (28, 1898)
 
 
+def test_the_statistic_of_version_0_1_0_is_reachable_by_name():
+    assert jaxcp.fmax_test(NILE, dependence="plugin").statistic == pytest.approx(54.93, abs=0.005)
+    with pytest.raises(ValueError, match="dependence must be"):
+        jaxcp.fmax_test(NILE, dependence="wald")
+
+
 def test_welch_peaks_where_scipys_pvalue_is_least():
     tests = {
         NILE.index[k - 1]: stats.ttest_ind(NILE.iloc[k:], NILE.iloc[:k], equal_var=False)

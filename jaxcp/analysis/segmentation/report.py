@@ -74,7 +74,7 @@ def of_bisection(whole: TestResult, windows: Windows, pvalues: dict[int, float])
         path=partial(_path, prepared, partitions, np.array([np.nan, *pvalues.values()]).copy),
         notes=(),
         _prepared=prepared,
-        _regimes=partial(_fit, prepared, splits),
+        _regimes=partial(whole._intervals.recipe.regimes, prepared, np.array(splits, int)),
         _grid_splits=splits,
         _intervals=whole._intervals,
     )

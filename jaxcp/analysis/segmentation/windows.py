@@ -48,7 +48,8 @@ class Windows:
 
     def grid_split(self, result: TestResult) -> int:
         """Where `result` puts its change, on the grid."""
-        seen = np.flatnonzero(result._prepared.design.observed[self.axis.rows[: result.split]])
+        rows = self.axis.rows[: result._intervals.recipe.cut(result)]
+        seen = np.flatnonzero(result._prepared.design.observed[rows])
         return int(self.axis.rows[seen[-1]]) + 1
 
     def _run(self, start: int, stop: int) -> TestResult:

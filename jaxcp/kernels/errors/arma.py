@@ -120,6 +120,14 @@ class ArmaErrors:
         ar = debiased(kappa[: self.p], self.neighbours.count, slow)
         return model(jnp.concatenate([ar, kappa[self.p :]]))
 
+    def fit_with_gain(self, e: Float[Array, "n *lanes"]) -> tuple[Arma, Array]:
+        """`fit`, and what it takes off the deviance of independent errors."""
+        process, time, tiny = self.fit(e), self.neighbours.time, jnp.finfo(e.dtype).tiny ** 0.5
+        before, after = (
+            time.sum_of_squares(a) + tiny for a in (e, process.whiten(e, self.neighbours))
+        )
+        return process, self.neighbours.count * jnp.log(before / after)
+
 
 Errors = ArErrors | ArmaErrors
 Process = Autoregression | Arma

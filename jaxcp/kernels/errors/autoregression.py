@@ -14,12 +14,14 @@ from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray, Design
 from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.running import lagged
+from jaxcp.kernels.numerics.running import lagged, running_sum
 
 MOST_PERSISTENT = 0.99
 BURN_IN = 16
 # An observation further back than this is not used to predict across a gap.
 _LONGEST_REACH = 8
+# To a lenient fit a lag costs this times the root of the length, up to the BIC's price.
+_LENIENT_PRICE = 0.2
 
 
 @pytree
@@ -38,6 +40,8 @@ class Neighbours:
         distances 2, 3, ... to `previous`, and last the case with nothing in reach.
     count, pair_counts : float and (order,) array
         The sums of `weight` and of `pairs`.
+    pairs_so_far : (n,) array
+        The running sum of the first column of `pairs`.
     ragged, ragged_count : (n,) int array and int
         First the observed rows that, near a gap or an end, are not in two pairs at every lag; and
         how many they are.
@@ -53,6 +57,7 @@ class Neighbours:
     case: AnyArray
     count: AnyArray
     pair_counts: AnyArray
+    pairs_so_far: AnyArray
     ragged: AnyArray
     ragged_count: AnyArray
     uses: AnyArray
@@ -81,6 +86,7 @@ def make_neighbours(design: Design, order: int) -> Neighbours:
         xp.where(run > 0, run - 1, order + distance - 2).astype(xp.int32),
         weight.sum(),
         pairs.sum(axis=0),
+        running_sum(pairs[:, 0]),
         first.astype(xp.int32),
         ragged.sum(dtype=xp.int32),
         xp.where(ragged[:, None], uses, 0)[first],
@@ -166,28 +172,36 @@ class Autoregression:
 class ArErrors:
     """Fits AR models of the order of `neighbours`, or with `select` of the best order by BIC.
 
-    `textbook` asks for plain Yule-Walker, on the usual sample autocorrelations.
+    `textbook` asks for plain Yule-Walker, on the usual sample autocorrelations. `lenient` keeps
+    the lags that a short series cannot rule out.
     """
 
     neighbours: Neighbours
     select: bool = static()
     textbook: bool = static(default=False)
+    lenient: bool = static(default=False)
 
     def fit(self, e: Float[Array, "n *lanes"], slow: Any = 0) -> Autoregression:
         """One fit for each lane of residuals, corrected for the bias from `slow` regressors."""
+        return self.fit_with_gain(e, slow)[0]
+
+    def fit_with_gain(self, e: Array, slow: Any = 0) -> tuple[Autoregression, Array]:
+        """`fit`, and what it takes off the deviance of independent errors, less its price."""
         count = self.neighbours.count
         kappa = partial_correlations(correlations(e, self.neighbours, self.textbook))
-        corrected = debiased(kappa, count, slow)
+        corrected, kept = debiased(kappa, count, slow), jnp.log1p(-(kappa**2))
+        # Gaps leave fewer pairs to learn each lag from, and fewer observations allow fewer lags.
+        pairs = loops.widen(self.neighbours.pair_counts, e.ndim - 1)
         if not self.select:
-            return Autoregression(corrected)
+            return Autoregression(corrected), -jnp.sum(pairs * kept, axis=0)
         # Order 0 is not on offer: a short series hides its autocorrelation.
         lag = loops.widen(jnp.arange(len(kappa)), e.ndim - 1)
-        # Gaps leave fewer pairs to learn each lag from, and fewer observations allow fewer lags.
-        order = (lag + 1).astype(e.dtype)
-        pairs = loops.widen(self.neighbours.pair_counts, e.ndim - 1)
-        bic = jnp.cumsum((pairs + order) * jnp.log1p(-(kappa**2)) + jnp.log(count), axis=0)
-        bic = jnp.where(order**3 <= count, bic, jnp.inf)
-        return Autoregression(jnp.where(lag <= bic.argmin(axis=0)[None], corrected, 0))
+        order, price = (lag + 1).astype(e.dtype), jnp.log(count)
+        price = jnp.minimum(price, _LENIENT_PRICE * jnp.sqrt(count)) if self.lenient else price
+        bic = jnp.cumsum((pairs + order) * kept + price, axis=0)
+        chosen = lag <= jnp.where(order**3 <= count, bic, jnp.inf).argmin(axis=0)[None]
+        gain = -jnp.sum(jnp.where(chosen, pairs * kept + price, 0), axis=0)
+        return Autoregression(jnp.where(chosen, corrected, 0)), gain
 
 
 def debiased(kappa: Float[Array, "p *lanes"], count: Array, slow: Any) -> Array:

@@ -1,4 +1,4 @@
-"""Normal scores and skewness, on NumPy and on JAX arrays alike."""
+"""Ranks, normal scores and skewness, on NumPy and on JAX arrays alike."""
 
 import math
 
@@ -25,3 +25,11 @@ def skewness(e: AnyArray, count: AnyArray) -> AnyArray:
     """That of `count` centred values, with zeros at gaps."""
     tiny = e.__array_namespace__().finfo(e.dtype).tiny
     return (e**3).sum() * count**0.5 / ((e**2).sum() ** 1.5 + tiny)
+
+
+def midranks(y: AnyArray, observed: AnyArray, tolerance: AnyArray) -> AnyArray:
+    """Ranks from 1 among the `observed` values. Those within `tolerance` share their mean rank."""
+    xp = observed.__array_namespace__()
+    ordered = xp.sort(xp.where(observed, y, xp.inf))
+    below = xp.searchsorted(ordered, y - tolerance, "left")
+    return (below + xp.searchsorted(ordered, y + tolerance, "right") + 1).astype(y.dtype) / 2

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.errors.arma import Errors, Process, as_arma
+from jaxcp.kernels.errors.jump import effective_ratio
 from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.kernels.numerics.regression import Regression
 from jaxcp.kernels.statistics.scan import Scan, highest
@@ -39,10 +40,11 @@ class Observed(NamedTuple):
 
 @pytree
 class Statistic:
-    """A scan of the no-change residuals, with one of four treatments of dependence.
+    """A scan of the no-change residuals, with one of five treatments of dependence.
 
     - "none": the textbook statistic.
     - "scale": fit `errors` around the best split, and divide by the long-run variance ratio.
+    - "likelihood": the same with the `effective_ratio`, for one change of level or trend.
     - "whiten": make the same fit, and scan its innovations.
     - "whiten_null": fit `errors` to the no-change residuals, and scan the textbook residual
       recursion from zeros, as it comes.
@@ -67,9 +69,7 @@ class Statistic:
         value, split = self.scan.peak(e)
         e, divisor, process = self._treat(e, split)
         parts = self.scan.parts(e, split)
-        if (process is None and not len(parts)) or (
-            process is not None and self.treatment != "scale"
-        ):
+        if (process is None and not len(parts)) or self._whitens:
             value = self.scan.largest(e)
         return jnp.concatenate([(value / divisor)[None], parts])
 
@@ -79,7 +79,7 @@ class Statistic:
         curve = self.scan.curve(e)
         split = self.scan.locate(e, curve)
         e, divisor, process = self._treat(e, split, may_be_exact=True)
-        if process is not None and self.treatment != "scale":
+        if self._whitens:
             curve = self.scan.curve(e)
             split = self.scan.locate(e, curve) if self.locate_whitened else split
         curve = curve[:, 0] / jnp.ravel(divisor)[0]
@@ -91,6 +91,10 @@ class Statistic:
         return Observed(
             values, curve, self.scan.part_curves(e)[..., 0], split[..., 0], e[..., 0], arma
         )
+
+    @property
+    def _whitens(self) -> bool:
+        return self.errors is not None and self.treatment in ("whiten", "whiten_null")
 
     def _treat(
         self, e: Array, split: Array, may_be_exact: bool = False
@@ -105,6 +109,9 @@ class Statistic:
             squares = self.errors.neighbours.time.sum_of_squares
             noisy = squares(around) > jnp.finfo(e.dtype).eps * squares(e)
             around = jnp.where(noisy[None], around, 0)
+        if self.treatment == "likelihood":
+            process, ratio = effective_ratio(self.errors, e, around, split)
+            return e, self.scan.inflation(ratio, e, around), process
         process = self.errors.fit(around)
         if self.treatment == "scale":
             return e, self.scan.inflation(process.long_run_ratio(), e, around), process

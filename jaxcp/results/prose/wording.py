@@ -19,6 +19,8 @@ TEST_NAMES = {
     "robbins": "Robbins",
     "multivariate": "Multivariate",
     "transition": "Transition",
+    "pettitt": "Pettitt",
+    "buishand": "Buishand",
     "custom": "Custom",
 }
 
