@@ -102,6 +102,13 @@ def peers() -> str:
         ours("nile_posterior", errors="ar"),
         ("MCMCpack `MCMCregressChange`", time_r("MCMCregressChange", jaxcp.datasets.nile())),
     )
+    for name in ("Poisson", "normal"):
+        race(
+            f"`custom_posterior`, {name}, n = 100",
+            ours("own_regime", name=name),
+            (f"numpyro NUTS, {name}", time_python("peers.nuts", name=name, jitted=False)),
+            (f"the same inside `jit`, {name}", time_python("peers.nuts", name=name, jitted=True)),
+        )
     return show(rows, "peer's time over jaxcp's")
 
 

@@ -17,6 +17,7 @@ from studies import (
     locations,
     lund_reeves,
     lyubchich,
+    own_models,
     price,
     robbins,
     segmentation,
@@ -39,6 +40,7 @@ STUDIES = {
     "segment": ("calibration.md", segmentation.run),
     "counts": ("calibration.md", segmentation.run_posterior),
     "sizes": ("calibration.md", sizes.run),
+    "own-models": ("calibration.md", own_models.run),
     "shapes": ("calibration.md", shapes.run),
 }
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxcp.analysis.many.scenario import Scenario as Scenario
     from jaxcp.analysis.many.screen import screen as screen
     from jaxcp.analysis.segmentation.segment import segment as segment
+    from jaxcp.bayes.custom.posterior import custom_posterior as custom_posterior
     from jaxcp.bayes.posterior import posterior as posterior
     from jaxcp.bayes.prior import Prior as Prior
     from jaxcp.data.drought import drought_states as drought_states
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from jaxcp.detectors.welch import welch_test as welch_test
     from jaxcp.plots.power import plot_evidence as plot_evidence
     from jaxcp.plots.power import plot_power as plot_power
+    from jaxcp.plots.predictive import plot_predictive as plot_predictive
     from jaxcp.plots.screen import plot_screen as plot_screen
     from jaxcp.results.comparison import Comparison as Comparison
     from jaxcp.results.explanation import Explanation as Explanation
@@ -65,6 +67,7 @@ _HOMES = {
     "spi": "data.drought",
     "drought_states": "data.drought",
     "posterior": "bayes.posterior",
+    "custom_posterior": "bayes.custom.posterior",
     "Prior": "bayes.prior",
     "compare": "analysis.compare",
     "explain": "analysis.explain",
@@ -74,6 +77,7 @@ _HOMES = {
     "Scenario": "analysis.many.scenario",
     "plot_power": "plots.power",
     "plot_evidence": "plots.power",
+    "plot_predictive": "plots.predictive",
     "plot_screen": "plots.screen",
     "TestResult": "results.test",
     "Posterior": "results.posterior",

@@ -44,6 +44,9 @@ family : {"normal", "student_t", "poisson", "negative_binomial", "markov"}
 prior : Prior, optional
     What is believed about a change beforehand. By default even odds of one, of about one
     standard deviation of the noise, equally likely anywhere.
+exposure : array or Series, optional
+    For counts, the effort, area or time that each was collected over, row for row with y. Changes
+    are then in the rate, which is the count over its exposure.
 n_draws : int
     How many draws to keep from each chain, for NUTS and for `Posterior.to_arviz`.
 n_warmup : int

@@ -19,3 +19,10 @@ def persistent(n: int = N, series: int = 1) -> np.ndarray:
     for t in range(1, n):
         y[t] += 0.5 * y[t - 1]
     return y
+
+
+def stepped(family: str) -> np.ndarray:
+    """100 values from one of the conjugate regimes, with a step of two standard deviations."""
+    from studies.regimes import CONJUGATES
+
+    return CONJUGATES[family].simulate(np.random.default_rng(0), 2.0 * (np.arange(100) >= 40))

@@ -62,6 +62,13 @@ def nile_posterior(errors: str) -> Call:
     return lambda: {"split": posterior(nile, model).split}
 
 
+def own_regime(name: str) -> Call:
+    from studies.regimes import CONJUGATES
+
+    y, regime = data.stepped(name), CONJUGATES[name].regime
+    return lambda: {"split": jaxcp.custom_posterior(y, regime).split}
+
+
 def million() -> Call:
     y = data.noise(10**6) + 0.1 * (np.arange(10**6) >= 400_000)
     return lambda: {"splits": [jaxcp.fmax_test(y, n_resamples=1).split, jaxcp.posterior(y).split]}

@@ -102,3 +102,35 @@ def ruptures(kind: str) -> Call:
     return lambda: {
         "splits": list(map(int, search(min_size=data.MIN_SEGMENT, **cost).fit(y).predict(3)[:-1]))
     }
+
+
+def nuts(name: str, jitted: bool) -> Call:
+    """Four chains of 1,000 tuning steps and 1,000 draws, with the split summed out."""
+    import jax
+    import jax.numpy as jnp
+    import numpyro
+    from numpyro import handlers
+    from numpyro.infer import MCMC, NUTS
+    from studies.regimes import CONJUGATES
+
+    jax.config.update("jax_enable_x64", True)
+    y, regime = data.stepped(name), CONJUGATES[name].regime
+
+    def model(y: Any) -> None:
+        sums = []
+        for side in ("before", "after"):
+            scope, hidden = handlers.scope(prefix=side), handlers.block(hide=["y"])
+            with scope, hidden, handlers.trace() as sites:
+                regime(y, None)
+            sums.append(jnp.cumsum(sites["y"]["fn"].log_prob(y)))
+        logs = (sums[0] + sums[1][-1] - sums[1])[LEAST - 1 : -LEAST]
+        numpyro.deterministic("probs", jax.nn.softmax(logs))
+        numpyro.factor("likelihood", jax.nn.logsumexp(logs))
+
+    def chain(key: Any) -> Any:
+        mcmc = MCMC(NUTS(model), num_warmup=1000, num_samples=1000, progress_bar=False)
+        mcmc.run(key, y)
+        return mcmc.get_samples()["probs"].mean(axis=0)
+
+    run, keys = jax.jit(chain) if jitted else chain, jax.random.split(jax.random.key(0), 4)
+    return lambda: {"split": int(sum(run(key) for key in keys).argmax()) + LEAST}

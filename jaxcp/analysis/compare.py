@@ -67,6 +67,8 @@ def compare(
     n_draws: int = DRAWS,
     n_warmup: int = WARMUP,
     n_chains: int = CHAINS,
+    posterior: Posterior | None = None,
+    exposure: Any = None,
 ) -> Comparison:
     """Ask whether a series changed, and where, of both a test and a posterior for the same model.
 
@@ -82,6 +84,9 @@ def compare(
         the variance; "multivariate" for several responses; and "transition" for the "markov"
         family. For the "student_t" family "pettitt" leads.
         If the first is given `at`, the posterior also weighs that split alone.
+    posterior : Posterior, optional
+        One that was made elsewhere from the same y, such as a `custom_posterior`, to show in place
+        of a new one. `model` is then that of the tests alone.
 
     Returns
     -------
@@ -98,9 +103,22 @@ def compare(
     given, model, y, x = model, as_model(model), copy.deepcopy(as_pandas(y)), copy.deepcopy(x)
     engine = make_engine(n_resamples, seed, None, progress, "float64")
     calls = None if tests is None else read_calls(tests)
-    request = read_request(y, given, x, family, prior, 1, n_components, scale)
-    request = with_method(request, method, seed, n_draws, n_warmup, n_chains)
-    calls = calls or {name: Call(name, {}) for name in _fitting_tests(request, model)}
+    if posterior is None:
+        request = read_request(y, given, x, family, prior, 1, n_components, scale, exposure)
+        request = with_method(request, method, seed, n_draws, n_warmup, n_chains)
+    else:
+        sampler = n_draws, n_warmup, n_chains
+        if (method, family, prior, *sampler) != ("auto", "normal", None, DRAWS, WARMUP, CHAINS):
+            raise ValueError(
+                "with posterior given, its method, family, prior and draws are settled"
+            )
+        request = _beside(posterior, y, model, x, n_components, scale, exposure)
+        family = posterior.family
+    if exposure is not None:  # a rate's variance is inversely as its exposure
+        rates = request.prepared.sample.labelled(request.prepared.sample.values)
+        back = np.argsort(request.prepared.sample.axis.order)
+        y, x, model = rates.iloc[back], rates.index[back], replace(model, weights=exposure)
+    calls = calls or {name: Call(name, {}) for name in _fitting_tests(request, model, family)}
     if (at := next(iter(calls.values())).options.get("at")) is not None:
         design = admitting(request.prepared.design, request.prepared.sample.axis, "at", [at])
         request = replace(request, prepared=replace(request.prepared, design=design))
@@ -113,7 +131,7 @@ def compare(
     lead, *others = shown = list(later)[: 1 if tests is None else None]
     tasks = partial(_with_set, later[lead]), *(later[label] for label in others)
     with notices.quiet(progress is False):
-        belief, *found = side_by_side(partial(answer, request), *tasks)
+        belief, *found = side_by_side(lambda: posterior or answer(request), *tasks)
     where = {name: getattr(found[0], name) for name in ("split", "location", "splits", "locations")}
     results = DeferredDict(later | dict(zip(shown, found, strict=True)))
     factor_pvalue = partial(_bayes_factor_pvalue, belief, engine)
@@ -130,6 +148,23 @@ def compare(
     return result
 
 
+def _beside(
+    belief: Any, y: Any, model: Model, x: Any, n_components: Any, scale: Any, exposure: Any
+) -> Request:
+    """The tests' view of y, once it is seen to be the series of a given posterior."""
+    if not isinstance(belief, Posterior):
+        raise TypeError(f"posterior must be a Posterior, got {type(belief).__name__}")
+    family = "markov" if belief.states else "normal" if exposure is None else "poisson"
+    plain = replace(model, errors="ar") if isinstance(model.errors, tuple) else model
+    request = read_request(y, plain, x, family, None, 1, n_components, scale, exposure)
+    ours, theirs = request.prepared.sample, belief.problem.sample
+    if not ours.axis.labels.equals(theirs.axis.labels):
+        raise ValueError("posterior has other labels than y; give both the same y and x")
+    if not np.array_equal(ours.values, theirs.values, equal_nan=True):
+        raise ValueError("posterior was made from other values than y, or with another exposure")
+    return request
+
+
 def _with_set(test: Callable[[], TestResult]) -> TestResult:
     """The lead test, with the confidence set that every view of a comparison shows."""
     token = WANTS_SET.set(True)
@@ -139,7 +174,7 @@ def _with_set(test: Callable[[], TestResult]) -> TestResult:
         WANTS_SET.reset(token)
 
 
-def _fitting_tests(request: Request, model: Model) -> list[str]:
+def _fitting_tests(request: Request, model: Model, family: str) -> list[str]:
     design = request.prepared.design
     if request.family == "markov":
         return ["transition"]
@@ -157,7 +192,7 @@ def _fitting_tests(request: Request, model: Model) -> list[str]:
     if design.changing != (0,):
         return ["fmax", "robbins"]
     tests = ["fmax", "robbins", "mcusum", *["welch"] * (model.min_size != 1), "buishand"]
-    return ["pettitt", *tests] if request.family == "student_t" else [*tests, "pettitt"]
+    return ["pettitt", *tests] if family == "student_t" else [*tests, "pettitt"]
 
 
 @pytree
@@ -181,7 +216,8 @@ class _BayesFactor:
 def _bayes_factor_pvalue(belief: Posterior, engine: Engine) -> float | None:
     """None unless the Bayes factor has an exact form that can be put through the engine."""
     prepared = belief.problem
-    if belief.family != "normal" or prepared.model.errors not in EXACT_ERRORS:
+    several = len(belief.n_changes_probs) > 2
+    if several or belief.family != "normal" or prepared.model.errors not in EXACT_ERRORS:
         return None
     kind = sic.Sic if changes_variance(prepared.model) else fmax.Fmax
     y, recipe = pad_rows(prepared.y), kind(null="bootstrap", errors=prepared.model.errors)

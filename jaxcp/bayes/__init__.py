@@ -1,20 +1,22 @@
 """Posteriors for changes: exact where the model is conjugate, else a numpyro model under NUTS.
 
-The numpyro model loads on first use, so that exact posteriors do not wait for numpyro.
+The numpyro models load on first use, so that exact posteriors do not wait for numpyro.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jaxcp.bayes.sampled.generative import generative_model
     from jaxcp.bayes.sampled.model import ChangeModel, numpyro_model
 
-__all__ = ["ChangeModel", "numpyro_model"]
+__all__ = ["ChangeModel", "generative_model", "numpyro_model"]
 
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        return getattr(import_module("jaxcp.bayes.sampled.model"), name)
+        home = "generative" if name == "generative_model" else "model"
+        return getattr(import_module(f"jaxcp.bayes.sampled.{home}"), name)
     raise AttributeError(f"module 'jaxcp.bayes' has no attribute {name!r}")
 
 

@@ -69,14 +69,15 @@ def _check_counts(request: Request, splits: tuple[int, ...]) -> None:
     pearson = np.zeros(len(sample.values))
     for start, stop in pairwise([0, *splits, len(pearson)]):
         seen = start + np.flatnonzero(sample.observed[start:stop])
-        mean = sample.values[seen].mean()
-        pearson[seen] = (sample.values[seen] - mean) / np.sqrt(mean or 1.0)
+        counts, exposure = request.y[seen], request.exposure[seen]
+        mean = exposure * counts.sum() / exposure.sum()
+        pearson[seen] = (counts - mean) / np.sqrt(mean + (mean == 0))
     squares, n = pearson @ pearson, sample.count
     if squares == 0:
         return
     dispersion, correlation = squares / n, pearson[1:] @ pearson[:-1] / squares
     # The variance of a squared Pearson residual is 2 + 1/mean.
-    error = np.sqrt((2 + 1 / sample.values[sample.observed].mean()) / n)
+    error = np.sqrt((2 + n / request.y.sum()) / n)
     one = " with max_changes=1" * (request.max_changes > 1)
     if request.family == "poisson" and dispersion > max(_NOTABLE_DISPERSION, 1 + SURE * error):
         warn(

@@ -26,10 +26,13 @@ _MOST_LOG = 700
 
 
 def posterior_sizes(
-    request: Request, found: GridPosterior, changes: int, solve: Callable[[Request], GridPosterior]
+    request: Request,
+    found: GridPosterior,
+    solve: Callable[[Request], GridPosterior],
+    best: tuple[int, ...],
 ) -> Sizes:
-    """Every effect, given that there are so many changes."""
-    prepared = request.prepared
+    """Every effect, given that there are as many changes as `best` has."""
+    prepared, changes = request.prepared, len(best)
     if not (listed := list_effects(prepared, changes)):
         return Sizes([], np.zeros(0), np.zeros((1, 0)))
     if found.draws is not None and np.mean(found.draws[1] < prepared.sample.count) < _ENOUGH:
@@ -63,9 +66,7 @@ def _draws(request: Request, found: GridPosterior, changes: int | None) -> tuple
             np.asarray, draw_exactly(request, found, key, count, changes)
         )
     else:
-        parameters, splits = jax.tree.map(
-            lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), found.draws
-        )
+        parameters, splits = found.flat_draws()
     after = np.r_[0, np.flatnonzero(request.prepared.design.observed)[:-1] + 1, len(request.y)]
     return parameters, after[np.minimum(splits, len(after) - 1)]
 

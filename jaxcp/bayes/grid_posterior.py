@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -41,6 +42,10 @@ class GridPosterior:
     draws: tuple[Parameters, Any] | None = None
     sample_stats: dict[str, Any] | None = None
     diagnostics: dict[str, float] | None = None
+
+    def flat_draws(self) -> tuple[Parameters, Any]:
+        """`draws`, with one chain after another."""
+        return jax.tree.map(np.concatenate, self.draws)
 
 
 def on_grid(packed: np.ndarray, observed: np.ndarray) -> np.ndarray:

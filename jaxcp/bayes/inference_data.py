@@ -16,7 +16,7 @@ from jaxcp.bayes.exact.draws import draw_exactly
 from jaxcp.bayes.grid_posterior import GridPosterior, Parameters
 from jaxcp.bayes.likelihood import Likelihood
 from jaxcp.bayes.naming import DIMENSIONS, Naming, make_naming
-from jaxcp.bayes.request import COUNTS, Request
+from jaxcp.bayes.request import Request
 from jaxcp.resampling.seeds import as_key
 from jaxcp.runtime.programs import program
 
@@ -26,20 +26,54 @@ _SAMPLE = ("chain", "draw")
 
 
 def inference_data(request: Request, found: GridPosterior, pointwise: bool) -> Any:
-    """An `InferenceData` for arviz 0.x, and a `DataTree` for 1.x."""
+    """The draws of a built-in family."""
+    check_room(request, pointwise)
+    total, sample, kept = (
+        request.chains * request.draws,
+        request.prepared.sample,
+        _modelled(request),
+    )
+    draw_key, keys = _keys(request.key, count=total)
+    draws = found.flat_draws() if found.draws else draw_exactly(request, found, draw_key, total)
+    series = replace(request.packed(), rounding=np.float64(0))
+    naming, by_row = make_naming(request, len(series.y)), {}
+    dtype = float if request.standardised else int
+    values = (sample.values if request.standardised else request.y)[sample.observed][kept]
+    if pointwise:
+        restart = request.variance or (request.max_changes > 1 and request.method != "gibbs")
+        data = Likelihood(series, request.family, request.order, restart)
+        log_density, simulated = _replicate(data, keys, draws)
+        scale = naming.units.scale / series.rows.root[kept, None]
+        simulated = (simulated[:, kept] * scale + naming.units.centre).reshape(total, *values.shape)
+        by_row["posterior_predictive"] = simulated.astype(dtype)
+        by_row["log_likelihood"] = log_density[:, kept] - np.log(scale).sum(axis=1)
+    return gather(request, found, _named(naming, draws), DIMENSIONS, values.astype(dtype), by_row)
+
+
+def check_room(request: Request, pointwise: bool) -> None:
+    """Refuse more pointwise values than can be held."""
     total = request.chains * request.draws
     if pointwise and total * request.y.size > _MOST_POINTWISE_CELLS:
         raise ValueError(
             f"{total} draws of {request.y.size} values are too many to hold; "
             "use to_arviz(pointwise=False), or a smaller n_draws"
         )
-    draw_key, keys = _keys(request.key, count=total)
-    if found.draws is None:
-        draws = draw_exactly(request, found, draw_key, total)
-    else:
-        draws = jax.tree.map(lambda a: a.reshape(total, *a.shape[2:]), found.draws)
-    series = replace(request.packed(), rounding=np.float64(0))
-    naming, coordinates = make_naming(request, len(series.y)), _coordinates(request)
+
+
+def gather(
+    request: Request,
+    found: GridPosterior,
+    named: dict[str, Any],
+    dimensions: dict[str, tuple[str, ...]],
+    observed: np.ndarray,
+    by_row: dict[str, np.ndarray],
+) -> Any:
+    """An `InferenceData` for arviz 0.x, and a `DataTree` for 1.x.
+
+    `named` holds the parameters and `by_row` the pointwise groups, with draws on the first axis.
+    """
+    coordinates = _coordinates(request)
+    along = ("observation", "column" if request.components is None else "component")
 
     def dataset(variables: dict[str, Any], dimensions: dict[str, tuple[str, ...]]) -> xr.Dataset:
         arrays = {}
@@ -49,33 +83,20 @@ def inference_data(request: Request, found: GridPosterior, pointwise: bool) -> A
         samples = {"chain": np.arange(request.chains), "draw": np.arange(request.draws)}
         return _labelled(xr.Dataset(arrays, samples), coordinates)
 
-    named = _named(naming, draws)
-    named["split"] = _given_a_change(request, found, named["split"])
-    groups = {"posterior": dataset(named, DIMENSIONS)}
+    def fixed(name: str, values: np.ndarray) -> xr.Dataset:
+        return _labelled(xr.Dataset({name: (along[: values.ndim], values)}), coordinates)
+
+    named = named | {"split": _given_a_change(request, found, named["split"])}
+    groups = {"posterior": dataset(named, {"split": ("change",)} | dimensions)}
     if found.sample_stats is not None:
         stats = {name: values.ravel() for name, values in found.sample_stats.items()}
         groups["sample_stats"] = dataset(stats, {})
-
-    sample, kept = request.prepared.sample, _modelled(request)
-    values = sample.values[sample.observed][kept]
-    dtype = int if request.family in (*COUNTS, "markov") else float
-    along = ("observation", "component")[: values.ndim]
-    groups["observed_data"] = _labelled(
-        xr.Dataset({"y": (along, values.astype(dtype))}), coordinates
+    groups["observed_data"], sample = fixed("y", observed), request.prepared.sample
+    if sample.exposure is not None:
+        groups["constant_data"] = fixed("exposure", sample.exposure[sample.observed])
+    return _container(
+        groups | {name: dataset({"y": a}, {"y": along}) for name, a in by_row.items()}
     )
-    if pointwise:
-        units, restart = (
-            naming.units,
-            request.variance or (request.max_changes > 1 and request.method != "gibbs"),
-        )
-        data = Likelihood(series, request.family, request.order, restart)
-        log_density, simulated = _replicate(data, keys, draws)
-        scale = units.scale / series.rows.root[kept, None]
-        simulated = (simulated[:, kept] * scale + units.centre).reshape(total, *values.shape)
-        log_density = log_density[:, kept] - np.log(scale).sum(axis=1)
-        groups["posterior_predictive"] = dataset({"y": simulated.astype(dtype)}, {"y": along})
-        groups["log_likelihood"] = dataset({"y": log_density}, {"y": along})
-    return _container(groups)
 
 
 def _given_a_change(request: Request, found: GridPosterior, splits: np.ndarray) -> np.ndarray:

@@ -106,11 +106,12 @@ class Likelihood:
     def _mean(self, own: Parameters) -> Float[Array, "n d"]:
         if self.family == "markov":
             return jnp.zeros_like(self.data.y)
-        return product(self.data.rows.columns, own["coefficients"])
+        mean = product(self.data.rows.columns, own["coefficients"])
+        return mean + jnp.log(self.data.exposure)[:, None] if self.family in COUNTS else mean
 
     def _residual(self, y: Array, mean: Array) -> Array:
         if self.family in COUNTS:
-            return jnp.log(y + _PSEUDOCOUNT) - jnp.logaddexp(mean, math.log(_PSEUDOCOUNT))
+            return count_residual(y, mean)
         return y - mean
 
     def _history(self, mean: Array) -> Float[Array, "order n d"]:
@@ -148,6 +149,11 @@ class Likelihood:
         if "dispersion" in own:
             rate *= own["dispersion"] * jax.random.gamma(mixing_key, 1 / own["dispersion"])
         return jax.random.poisson(key, rate).astype(centre.dtype)
+
+
+def count_residual(y: Array, log_mean: Array) -> Array:
+    """What a count passes on to the log mean of the next."""
+    return jnp.log(y + _PSEUDOCOUNT) - jnp.logaddexp(log_mean, math.log(_PSEUDOCOUNT))
 
 
 def _by_regime(parameters: Parameters) -> Parameters:

@@ -63,6 +63,16 @@ def check_sampled(request: Request) -> None:
         )
 
 
+def check_room_for_changes(request: Request) -> None:
+    """Refuse more changes than the series can hold."""
+    n, least = request.prepared.sample.count, request.prepared.min_size
+    if request.max_changes > (room := n // least - 1):
+        raise ValueError(
+            f"max_changes={request.max_changes} is too many: {n} observations with "
+            f"min_size={least} have room for {room}"
+        )
+
+
 def _obstacle_to_exact(request: Request) -> str | None:
     errors = request.prepared.model.errors
     if request.family in ("student_t", "negative_binomial"):
@@ -85,12 +95,8 @@ def _check_partitioned(request: Request, obstacle: str | None) -> None:
             f"max_changes={request.max_changes} has no posterior "
             f"for {obstacle}; use max_changes=1, or jaxcp.segment"
         )
+    check_room_for_changes(request)
     n = prepared.sample.count
-    if request.max_changes > (room := n // prepared.min_size - 1):
-        raise ValueError(
-            f"max_changes={request.max_changes} is too many: {n} observations with "
-            f"min_size={prepared.min_size} have room for {room}"
-        )
     width = max(1, len(design.changing), len(request.states) // 2)
     most = (_MOST_PARTITIONED_WITH_AR if request.order else _MOST_PARTITIONED) // width
     if n > most:

@@ -13,7 +13,6 @@ from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.pytree import pytree
 
 DIMENSIONS = {
-    "split": ("change",),
     "coefficients": ("regime", "term", "component"),
     "sigma": ("regime", "component"),
     "correlation": ("component", "other_component"),

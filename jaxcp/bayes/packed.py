@@ -97,7 +97,7 @@ class PackedSeries:
     """Packed `y` = columns @ coefficients + residuals @ root', its fit under no change.
 
     `y` and `residuals` are (n, d), and `residuals` has unit covariance. `rounding` is a variance,
-    in those units, to add to each squared innovation.
+    in those units, to add to each squared innovation. Counts have an `exposure`.
     """
 
     rows: PackedRows
@@ -106,6 +106,12 @@ class PackedSeries:
     coefficients: AnyArray
     root: AnyArray
     rounding: AnyArray
+    exposure: AnyArray = None
+
+    @property
+    def rate(self) -> AnyArray:
+        """The mean count for a unit of exposure."""
+        return self.y.sum() / (self.exposure * self.rows.present).sum()
 
 
 def insertion_of(rows: PackedRows, y: AnyArray, min_size: AnyArray) -> Insertion:

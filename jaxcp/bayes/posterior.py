@@ -1,6 +1,7 @@
 """The posterior probability of a change, and of where it is."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,12 +21,15 @@ from jaxcp.bayes.request import CHAINS, DRAWS, WARMUP, Request, posterior_min_si
 from jaxcp.data import checks
 from jaxcp.data.model import Model
 from jaxcp.data.prepared import admitting, prepare_series
+from jaxcp.data.regimes import RegimeFit
 from jaxcp.data.sample import Sample
 from jaxcp.glossary import documented
 from jaxcp.resampling.seeds import seed_words
 from jaxcp.results.base import place
+from jaxcp.results.effects import Curves, Sizes
 from jaxcp.results.influence import REMEDY, Verdict, check_influence, verdict_of_posterior
 from jaxcp.results.posterior import Posterior, from_log_odds
+from jaxcp.results.prose.wording import model_facts
 from jaxcp.warnings import warn
 
 _LEAST_DRAWS = 10
@@ -48,6 +52,7 @@ def posterior(
     n_draws: int = DRAWS,
     n_warmup: int = WARMUP,
     n_chains: int = CHAINS,
+    exposure: Any = None,
 ) -> Posterior:
     """The probability that a series changed, and of each place where it may have.
 
@@ -76,7 +81,7 @@ def posterior(
     >>> result.location, round(result.prob_change, 3), result.credible_interval()
     (1898, 0.999, (1896, 1901))
     """
-    request = read_request(y, model, x, family, prior, max_changes, n_components, scale)
+    request = read_request(y, model, x, family, prior, max_changes, n_components, scale, exposure)
     return answer(with_method(request, method, seed, n_draws, n_warmup, n_chains))
 
 
@@ -97,13 +102,18 @@ def with_method(
 def answer(request: Request) -> Posterior:
     """Solve a request, check the model's fit, and put the caller's labels on the result."""
     found = solve(request)
-    result = _labelled(request, found)
+    result = labelled(
+        request,
+        found,
+        regimes=partial(fit_family, request, found),
+        sizes=partial(posterior_sizes, request, found, solve),
+        curves=partial(posterior_curves, request, found),
+        solve_again=partial(_solve_again, request),
+        to_arviz=partial(_to_arviz, request, found),
+        model=model_facts(request.prepared),
+    )
     check_assumptions(request, result)
-    if request.max_changes > 1 and (held := result.n_changes_probs.iloc[-1]) > _MUCH:
-        warn(
-            f"the cap of max_changes={request.max_changes} holds {held:.0%} of the posterior, so "
-            "there may be more changes; raise it"
-        )
+    check_cap(result)
     if request.family in ("normal", "poisson"):
 
         def again(fewer: Sample) -> Verdict:
@@ -125,6 +135,16 @@ def answer(request: Request) -> Posterior:
         )
         check_influence(request.prepared, _verdict(request, found), again, remedy)
     return result
+
+
+def check_cap(result: Posterior) -> None:
+    """Warn if much of the posterior lies at the most changes allowed."""
+    most, held = len(result.n_changes_probs) - 1, result.n_changes_probs.iloc[-1]
+    if most > 1 and held > _MUCH:
+        warn(
+            f"the cap of max_changes={most} holds {held:.0%} of the posterior, so there may be "
+            "more changes; raise it"
+        )
 
 
 def _verdict(request: Request, found: GridPosterior) -> Verdict:
@@ -155,7 +175,18 @@ def _to_arviz(request: Request, found: GridPosterior, pointwise: bool) -> Any:
     return inference_data(request, found, pointwise)
 
 
-def _labelled(request: Request, found: GridPosterior) -> Posterior:
+def labelled(
+    request: Request,
+    found: GridPosterior,
+    *,
+    regimes: Callable[[tuple[int, ...]], RegimeFit],
+    sizes: Callable[[tuple[int, ...]], Sizes],
+    curves: Callable[[], Curves],
+    solve_again: Callable[[float], float],
+    to_arviz: Callable[[bool], Any],
+    model: dict[str, str],
+) -> Posterior:
+    """The result in the caller's labels. The functions give what is computed when asked for."""
     log_odds = found.log_bayes_factor + math.log(request.prior.odds)
     prob_change = from_log_odds(log_odds)
     best = found.best if request.max_changes == 1 or log_odds >= 0 else ()
@@ -182,9 +213,10 @@ def _labelled(request: Request, found: GridPosterior) -> Posterior:
         components=request.components,
         states=request.states,
         _places=found.location_probs[None] if found.places is None else found.places[: len(best)],
-        _regimes=partial(fit_family, request, found, best),
-        _sizes=partial(posterior_sizes, request, found, len(best), solve),
-        _curves=partial(posterior_curves, request, found),
-        _solve_again=partial(_solve_again, request),
-        _to_arviz=partial(_to_arviz, request, found),
+        _model=model,
+        _regimes=partial(regimes, best),
+        _sizes=partial(sizes, best),
+        _curves=partial(curves),
+        _solve_again=solve_again,
+        _to_arviz=to_arviz,
     )

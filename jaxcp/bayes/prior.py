@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from jaxcp.bayes.persistence import ArPrior, tabulate
 from jaxcp.data import checks
 from jaxcp.data.axis import Axis
 from jaxcp.data.checks import UnfitError
+from jaxcp.data.model import Model
 from jaxcp.data.numbers import as_floats
 from jaxcp.kernels.numerics.design import Design
 from jaxcp.warnings import warn
@@ -21,6 +23,7 @@ from jaxcp.warnings import warn
 MOST_EFFECT = 1e3
 WIDTHS = np.array([1.0, 5.0, 25.0])
 LOG_SHARES = np.log([0.8, 0.16, 0.04])
+COUNT_COEFFICIENT_SD = 3.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +44,9 @@ class Prior:
     n_changes : sequence of float, optional
         Relative weights for 1, 2, ... changes, given that there is one. By default 1 / m! for m
         changes. Equal weights, such as ``[1] * max_changes``, tend to find too many.
+    ar : numpyro distribution, optional
+        For the coefficient of AR(1) errors, such as ``Beta(2, 2)``; for a higher order, their
+        lag-1 autocorrelation. By default it is uniform from -1 to 1.
 
     Examples
     --------
@@ -53,6 +59,7 @@ class Prior:
     odds: float = 1.0
     location_weights: Any = None
     n_changes: Any = None
+    ar: Any = None
 
     def __post_init__(self) -> None:
         if not 1e-3 <= checks.real_number("effect_size", self.effect_size) <= MOST_EFFECT:
@@ -73,12 +80,18 @@ class Prior:
                     "none negative or missing, and not all zero"
                 )
             object.__setattr__(self, "n_changes", tuple(weights.tolist()))
+        object.__setattr__(self, "_ar_table", None if self.ar is None else tabulate(self.ar))
+
+    @property
+    def _persistence(self) -> ArPrior | None:
+        return vars(self).get("_ar_table")
 
     def __repr__(self) -> str:
         weights = self.location_weights
         rest = "" if weights is None else f", location_weights=<{len(weights)} given>"
         if self.n_changes is not None:
             rest += f", n_changes=({', '.join(f'{weight:g}' for weight in self.n_changes)})"
+        rest += "" if self.ar is None else f", ar=<{type(self.ar).__name__}>"
         return f"Prior(effect_size={self.effect_size:g}, odds={self.odds:g}{rest})"
 
 
@@ -89,6 +102,12 @@ def as_prior(prior: Any) -> Prior:
     if not isinstance(prior, Prior):
         raise TypeError(f"prior must be a jaxcp.Prior or None, got {type(prior).__name__}")
     return prior
+
+
+def check_ar_prior(prior: Prior, model: Model) -> None:
+    """Refuse a prior on a coefficient that the model lacks."""
+    if prior.ar is not None and model.errors == "iid":
+        raise ValueError("the prior's ar needs autocorrelated errors; use Model(errors='ar')")
 
 
 def split_weights(design: Design, axis: Axis, prior: Prior) -> np.ndarray:

@@ -20,7 +20,10 @@ def fit_family(request: Request, found: GridPosterior, splits: tuple[int, ...]) 
     draws = {} if found.draws is None else found.draws[0]
     if request.family in COUNTS:
         dispersion = float(np.median(draws.get("dispersion", 0)))
-        return fit_regimes(request.prepared, splits, partial(_counts, dispersion), counts=True)
+        solve = partial(
+            _counts, dispersion, request.exposure[request.prepared.design.observed, None]
+        )
+        return fit_regimes(request.prepared, splits, solve, counts=True)
     return fit_regimes(request.prepared, splits, partial(_student, float(np.median(draws["nu"]))))
 
 
@@ -37,13 +40,15 @@ def _student(nu: float, matrix: np.ndarray, y: np.ndarray) -> np.ndarray:
     return beta
 
 
-def _counts(dispersion: float, matrix: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Maximum likelihood for the log mean, by Fisher's scoring."""
+def _counts(
+    dispersion: float, exposure: np.ndarray, matrix: np.ndarray, y: np.ndarray
+) -> np.ndarray:
+    """Maximum likelihood for the log mean of the rates y, by Fisher's scoring."""
     overall = np.log(y.mean())
     log_mean = np.log((y + y.mean()) / 2)
     for _ in range(_MOST_ROUNDS):
         mean = np.exp(log_mean)
-        root = np.sqrt(mean / (1 + dispersion * mean))
+        root = np.sqrt(exposure * mean / (1 + dispersion * exposure * mean))
         beta = least_squares(matrix * root, (log_mean + y / mean - 1) * root)
         log_mean = np.maximum(matrix @ beta, overall + _LEAST_LOG_SHARE)
         if np.abs(np.exp(log_mean) - mean).max() < _CONVERGED * y.mean():

@@ -1,17 +1,17 @@
 """The first step of `posterior`: check its arguments, and refuse by name what it cannot do."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from jaxcp.bayes.packed import PackedSeries, pack_rows, pack_series
-from jaxcp.bayes.prior import Prior, as_prior, split_weights
+from jaxcp.bayes.prior import Prior, as_prior, check_ar_prior, split_weights
 from jaxcp.data import checks
 from jaxcp.data.components import Components, principal_components
 from jaxcp.data.model import Model, as_model, changes_variance
 from jaxcp.data.prepared import MinSize, PreparedSeries, prepare_series, usual_min_size
-from jaxcp.data.sample import Sample, read_sample
+from jaxcp.data.sample import Sample, per_exposure, read_sample
 from jaxcp.data.states import read_states
 from jaxcp.resampling.seeds import seed_words
 from jaxcp.runtime.padding import pad_design, pad_rows
@@ -55,7 +55,14 @@ class Request:
         """The grid values that the family models, with 0 at gaps."""
         if self.standardised:
             return self.prepared.y
-        return np.where(self.prepared.sample.observed, self.prepared.sample.values, 0.0)
+        sample = self.prepared.sample
+        return np.where(sample.observed, np.round(sample.values * self.exposure), 0.0)
+
+    @property
+    def exposure(self) -> np.ndarray:
+        """What each count was collected over; 1 if that was not given."""
+        sample = self.prepared.sample
+        return np.ones(len(sample.values)) if sample.exposure is None else sample.exposure
 
     @property
     def responses(self) -> int:
@@ -98,7 +105,10 @@ class Request:
         rows = pack_rows(
             pad_design(self.prepared.design, len(y)), pad_rows(self.weights, len(y) - 1)
         )
-        return pack_series(rows, y, self.variance)
+        series = pack_series(rows, y, self.variance)
+        if self.family not in COUNTS:
+            return series
+        return replace(series, exposure=pad_rows(self.exposure, len(y), fill=1)[rows.order])
 
 
 def read_request(
@@ -110,6 +120,7 @@ def read_request(
     max_changes: Any,
     n_components: Any,
     scale: Any,
+    exposure: Any = None,
 ) -> Request:
     """Read the data as the family needs them."""
     family = checks.one_of("family", family, FAMILIES)
@@ -117,6 +128,7 @@ def read_request(
     prior = as_prior(prior)
     model = Model(errors="iid") if model is None and family in COUNTS else as_model(model)
     _check_model(model, family)
+    check_ar_prior(prior, model)
     if scale is not None and family != "markov":
         raise ValueError(f"scale is for rainfall with family='markov', not family={family!r}")
 
@@ -135,6 +147,11 @@ def read_request(
         raise ValueError("n_components needs a y with several columns")
     if family in COUNTS:
         _require_counts(sample, family)
+        sample = sample if exposure is None else per_exposure(sample, exposure, y)
+    elif exposure is not None:
+        raise ValueError(f"exposure is for a family of counts, not family={family!r}")
+    if family == "markov" and prior.ar is not None:
+        raise ValueError("the prior's ar has no effect with family='markov'")
 
     prepared = prepare_series(sample, model, posterior_min_size(model))
     if components is not None:
@@ -174,7 +191,8 @@ def _check_model(model: Model, family: str) -> None:
         raise ValueError(f"there is no posterior for a change of 'variance' in family={family!r}")
     if model.weights is not None and family in COUNTS:
         raise ValueError(
-            f"family={family!r} cannot honour weights, as a count's mean sets its variance"
+            f"family={family!r} cannot honour weights, as a count's mean sets its variance; "
+            "for unequal effort, pass exposure"
         )
     check_variance_change(model, 1)
 

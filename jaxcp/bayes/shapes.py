@@ -91,7 +91,7 @@ def weigh(constant: Request, shape: Form, before: Weighed | None = None) -> Weig
     Partitions that were sampled `before`, under another effect size, are reweighted.
     """
     evidence, slopes = (
-        regression_evidence(constant.prepared),
+        regression_evidence(constant.prepared, constant.prior),
         [constant.prior.effect_size] * shape.degree,
     )
     trend, flat = powers(constant.prepared, shape.degree)[None], [math.inf] * shape.degree
@@ -127,17 +127,22 @@ def trend_against_change(request: Request, belief: Posterior) -> float | None:
     prepared, size = request.prepared, request.prior.effect_size
     if request.states or prepared.y.ndim > 1 or not prepared.design.changing_of("level", "trend"):
         return None
-    evidence, trend = regression_evidence(prepared), powers(prepared, prepared.model.trend + 1)
+    evidence, trend = (
+        regression_evidence(prepared, request.prior),
+        powers(prepared, prepared.model.trend + 1),
+    )
     rival = evidence.log_evidence(trend[None, :, -1:], [size])[0]
     if (
         request.family == "normal"
+        and belief.problem is prepared
         and prepared.model.errors in EXACT_ERRORS
         and not request.variance
     ):
         return float(
             rival - evidence.log_evidence(trend[None, :, :0], [])[0] - belief.log_bayes_factor
         )
-    splits = np.argsort(-belief._places[0])[: _room(prepared)] + 1
+    probs = belief._places.sum(axis=0) if len(belief._places) else request.weights
+    splits = np.argsort(-probs)[: _room(prepared)] + 1
     splits = splits[request.weights[splits - 1] > 0]
     added = _with_changes(prepared, trend[None, :, :1], splits[:, None], prepared.model.continuous)
     steps = evidence.log_evidence(added[..., 1:], [size]) + np.log(request.weights[splits - 1])

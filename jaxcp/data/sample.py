@@ -1,6 +1,6 @@
 """A series and its covariates on the grid of their axis."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,8 @@ class Sample:
         If `values` are codes 0, 1, ..., the state that each stands for.
     mixing : DataFrame or None
         If `values` are component scores, what a unit of each adds to each original response.
+    exposure : (n,) array or None
+        If `values` are counts over an exposure, that exposure; 1 at gaps.
     """
 
     axis: Axis
@@ -45,6 +47,7 @@ class Sample:
     weights: np.ndarray | None = None
     states: tuple[Any, ...] = ()
     mixing: pd.DataFrame | None = None
+    exposure: np.ndarray | None = None
 
     @property
     def count(self) -> int:
@@ -82,6 +85,24 @@ def read_sample(y: Any, model: Model, x: Any = None, *, multivariate: bool = Fal
         raise UnfitError("empty", "covariates are missing (NaN) in every row where y is present")
     weights = read_weights(model, axis, index, observed)
     return Sample(axis, values, observed, covariates, _names(y, values), weights)
+
+
+def per_exposure(counts: Sample, exposure: Any, y: Any) -> Sample:
+    """The rates of the `counts` that were read from `y`."""
+    exposure, axis = as_pandas(exposure), counts.axis
+    if (values := as_floats("exposure", exposure)).ndim != 1:
+        raise ValueError(
+            f"exposure must have one value for each row of y, got shape {values.shape}"
+        )
+    own, index = (a.index if isinstance(a, pd.Series) else None for a in (exposure, as_pandas(y)))
+    grid = np.where(counts.observed, _on_grid("exposure", pd.Series(values, own), axis, index), 1)
+    if (lacking := ~(grid > 0)).any():
+        raise ValueError(
+            f"exposure is not positive at {axis.labels_before([lacking.argmax() + 1])[0]}, where "
+            "y has a count; make that count NaN to leave it out"
+        )
+    name = f"{counts.names[0]} per unit of {getattr(exposure, 'name', None) or 'exposure'}"
+    return replace(counts, values=counts.values / grid, names=(name,), exposure=grid)
 
 
 def read_covariates(model: Model, axis: Axis, index: pd.Index | None) -> np.ndarray:

@@ -12,9 +12,9 @@ import pandas as pd
 from jaxcp.glossary import documented
 from jaxcp.results.base import Result, Section, show, show_probability, show_runs
 from jaxcp.results.deferred import DeferredField
-from jaxcp.results.posterior import VERDICT, Posterior
+from jaxcp.results.posterior import METHOD_NAMES, VERDICT, Posterior
 from jaxcp.results.prose.summary import drift_says, summarise
-from jaxcp.results.prose.wording import in_words, model_facts, printed_name, subject
+from jaxcp.results.prose.wording import model_facts, printed_name, subject
 from jaxcp.results.test import TestResult
 
 if TYPE_CHECKING:
@@ -177,8 +177,10 @@ class Comparison(Result):
 
     def _facts(self) -> dict[str, str]:
         belief = self.posterior
-        how = "exact" if belief.method == "exact" else f"NUTS, ± {belief.prob_change_se:.2g}"
-        model, other = model_facts(self._lead._prepared), in_words(belief.problem)
+        how = METHOD_NAMES[belief.method] + f", ± {belief.prob_change_se:.2g}" * (
+            belief.method != "exact"
+        )
+        model, other = model_facts(self._lead._prepared), belief._model["in words"]
         return (
             model
             | ({} if other == model["in words"] else {"in the posterior": other})

@@ -25,7 +25,7 @@ from jaxcp.results.base import (
 )
 from jaxcp.results.deferred import DeferredField
 from jaxcp.results.prose.finding import describe_all
-from jaxcp.results.prose.wording import in_words, model_facts, subject
+from jaxcp.results.prose.wording import subject
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,7 +33,16 @@ if TYPE_CHECKING:
 _EFFECT_SIZES = (0.25, 0.5, 1, 2, 4)
 # Odds of 3 to 1 either way count as a verdict.
 VERDICT = 0.75
-_METHOD_NAMES = {"exact": "exact", "nuts": "NUTS", "gibbs": "Gibbs"}
+METHOD_NAMES = {
+    "exact": "exact",
+    "nuts": "NUTS",
+    "gibbs": "Gibbs",
+    "importance": "importance sampling",
+}
+_DIAGNOSTICS = {
+    "nuts": "R-hat {r_hat:.3f}, ESS {ess:.0f}, {divergences} divergences",
+    "importance": "± {log_bayes_factor_se:.2g} in the log Bayes factor, from {samples:,} draws",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -56,14 +65,17 @@ class Posterior(Result):
         1 for one change, and to their expected number for several.
     n_changes_probs : Series
         The probability of 0, 1, ... changes.
-    method : {"exact", "nuts", "gibbs"}
-        The last samples several changes in regimes that join or share terms.
+    method : {"exact", "nuts", "gibbs", "importance"}
+        "gibbs" samples several changes in regimes that join or share terms. The last is that of
+        `custom_posterior`.
     family : str
+        "custom" for a model of your own.
     errors : str
         The dependence between observations that was modelled, such as "AR(1)".
     prior : Prior
     diagnostics : dict or None
-        For NUTS, the largest "r_hat", the smallest "ess" and the number of "divergences".
+        For NUTS, the largest "r_hat", the smallest "ess" and the number of "divergences". For a
+        custom model, "log_bayes_factor_se", "location_se" (in total variation) and "samples".
     problem : PreparedSeries
         The data and design. For a multivariate y, its values are the component scores.
     grid_splits : tuple of int
@@ -89,6 +101,7 @@ class Posterior(Result):
     components: Components | None
     states: tuple[Any, ...]
     _places: np.ndarray  # for each of `splits`, its probability at each split of the grid
+    _model: dict[str, str]  # as printed
     _regimes: DeferredField = DeferredField()
     _sizes: DeferredField = DeferredField()
     _curves: DeferredField = DeferredField()
@@ -229,6 +242,15 @@ class Posterior(Result):
 
         return plot_sensitivity(self, self.sensitivity(effect_sizes), ax)
 
+    @documented
+    def plot_predictive(
+        self, ax: Any = None, *, title: str | None = None, units: str | None = None
+    ) -> "Figure":
+        """Draw the data beside series from the posterior; see `jaxcp.plot_predictive`."""
+        from jaxcp.plots.predictive import plot_predictive
+
+        return plot_predictive(self, ax=ax, title=title, units=units)
+
     @cached_property
     def _show(self) -> Any:
         return show_on(self.problem.sample.axis)
@@ -247,7 +269,7 @@ class Posterior(Result):
     def _title(self) -> str:
         most = len(self.n_changes_probs) - 1
         changes = "one change" if most == 1 else f"up to {most} changes"
-        return f"Posterior for {changes} ({_METHOD_NAMES[self.method]})"
+        return f"Posterior for {changes} ({METHOD_NAMES[self.method]})"
 
     def _facts(self) -> dict[str, str]:
         error = (
@@ -262,14 +284,13 @@ class Posterior(Result):
             facts["95% credible set"] = self._shown_set()
         else:
             facts["best partition"] = ", ".join(map(self._show, self.locations)) or "no change"
-        facts |= model_facts(self.problem)
+        facts |= self._model
         facts["family"] = self.family
         facts["errors"] = self.errors
-        facts["prior"] = repr(self.prior)
+        unused = "effect_size=1, " * (self.family == "custom")
+        facts["prior"] = repr(self.prior).replace(unused, "")
         if self.diagnostics is not None:
-            facts["sampler"] = "R-hat {r_hat:.3f}, ESS {ess:.0f}, {divergences} divergences".format(
-                **self.diagnostics
-            )
+            facts["sampler"] = _DIAGNOSTICS[self.method].format(**self.diagnostics)
         return facts
 
     def _tables(self) -> list[pd.DataFrame]:
@@ -281,7 +302,7 @@ class Posterior(Result):
     def _contents(self) -> dict[str, Any]:
         names = ("method", "family", "errors", "prob_change", "prob_change_se", "log_bayes_factor")
         return {name: getattr(self, name) for name in names} | {
-            "model": in_words(self.problem),
+            "model": self._model["in words"],
             "changes": self.changes,
             "effects": self.effects(),
             "credible_set": self.credible_set(),

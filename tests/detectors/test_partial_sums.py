@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -122,6 +123,12 @@ def test_they_serve_the_other_analyses(name):
     assert (row.statistic, row.location) == (pytest.approx(alone.statistic), 1898)
     study = jaxcp.power(name, jaxcp.Scenario(60).grid(mean=[0, 2]), n_runs=100, n_resamples=99)
     assert study.rejection_rate[0] < 0.12 and study.rejection_rate[1] > 0.85
+
+
+@BOTH
+def test_a_constant_series_in_a_study_is_no_change(name):
+    rare = jaxcp.Scenario(30, generator=lambda key, n: 1.0 * jax.random.bernoulli(key, 0.03, (n,)))
+    assert jaxcp.power(name, rare, n_runs=100, n_resamples=99).rejection_rate[0] < 0.12
 
 
 def test_pettitt_leads_where_the_posterior_expects_outliers():

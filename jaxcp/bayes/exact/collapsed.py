@@ -19,7 +19,7 @@ from jax import lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from jaxcp.bayes.exact.grid import grid_size, whole_grid
+from jaxcp.bayes.exact.grid import request_nodes
 from jaxcp.bayes.exact.partitions import log_partition_weights
 from jaxcp.bayes.grid_posterior import GridPosterior, on_grid
 from jaxcp.bayes.packed import PackedRows, PackedSeries, insertion_of
@@ -168,10 +168,8 @@ def _run(model: CoupledModel, count: int, steps: int, start: tuple[Any, np.ndarr
 
 def make_coupled_model(request: Request) -> CoupledModel:
     """The model of a request."""
-    size = grid_size(len(request.y)) if request.order else 1
-    nodes = whole_grid(size).node(np.arange(size))
     numbers = np.int64(request.prepared.min_size), np.float64(request.prior.effect_size)
-    return CoupledModel(request.packed(), *numbers, *nodes)
+    return CoupledModel(request.packed(), *numbers, *request_nodes(request))
 
 
 def solve_coupled(request: Request) -> GridPosterior:

@@ -109,26 +109,25 @@ class PoissonRegimes:
     """Independent counts, with the same gamma prior on each regime's rate."""
 
     total: _Sums
+    exposure: _Sums
     shape: Array
     rate: Array
 
     def log_evidence(self, start: Array, stop: Array) -> Array:
         shape = self.shape + jnp.maximum(self.total.between(start, stop), 0)
-        rate = self.rate + jnp.maximum(stop - start, 0).astype(shape.dtype)
+        rate = self.rate + jnp.maximum(self.exposure.between(start, stop), 0)
         prior = self.shape * jnp.log(self.rate) - gammaln(self.shape)
         return prior + gammaln(shape) - shape * log(rate)
 
     def draw(self, key: Array, start: Array, stop: Array) -> dict[str, Array]:
         log_gamma = jax.random.loggamma(key, self.shape + self.total.between(start, stop))
-        return {"log_rate": log_gamma - jnp.log(self.rate + stop - start)}
+        return {"log_rate": log_gamma - jnp.log(self.rate + self.exposure.between(start, stop))}
 
 
-def poisson_regimes(
-    rows: PackedRows, y: Float[Array, "n 1"], effect_size: Array, centre: Array
-) -> PoissonRegimes:
-    """Regimes of the packed counts `y`, whose prior mean is `centre` times the mean count."""
-    shape = gamma_shape(effect_size)
-    return PoissonRegimes(_sums(y[:, 0]), shape, shape * rows.count / (centre * y.sum()))
+def poisson_regimes(data: PackedSeries, effect_size: Array, centre: Array) -> PoissonRegimes:
+    """Regimes of counts, whose prior mean rate is `centre` times that of the whole series."""
+    shape, sums = gamma_shape(effect_size), (_sums(data.y[:, 0]), _sums(data.exposure))
+    return PoissonRegimes(*sums, shape, shape / (centre * data.rate))
 
 
 @pytree

@@ -57,7 +57,10 @@ def draw_exactly(
         tables = np.stack([summed.tables.get(node, blank) for node in range(nodes)])
         lattice = pad_rows(summed.shared), tables, pad_rows(log_mass, fill=-np.inf)
         parameters, splits = _partitions(summed.model, *lattice, key, count=count)
-    return parameters | {"pacf": parameters["pacf"][:, : request.order]}, splits
+    pacf = parameters["pacf"][:, : request.order]
+    if (own := request.prior._persistence) is not None:  # draws between nodes may pass its ends
+        pacf = np.clip(pacf, *np.sin(own.edges[[0, -1]]))
+    return parameters | {"pacf": pacf}, splits
 
 
 @program

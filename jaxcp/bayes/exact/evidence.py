@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcp.bayes.exact.grid import MOST_NODES, Grid, grid_size, whole_grid
+from jaxcp.bayes.exact.grid import MOST_NODES, Grid, whole_grid
 from jaxcp.bayes.exact.mean_change import make_mean_change
 from jaxcp.bayes.exact.variance_change import make_variance_change
 from jaxcp.bayes.grid_posterior import GridPosterior, one_change
@@ -122,9 +122,9 @@ def check_exact(model: Model) -> None:
 def make_evidence(rows: Any, model: Model, prior: Prior, shape: tuple[int, ...]) -> Evidence:
     """The evidence for series of this `shape` before padding. `rows` may be filled in later."""
     check_exact(model)
-    size = 1 if model.errors == "iid" else grid_size(math.prod(shape))
-    numbers = np.float64(prior.effect_size), np.float64(shape[0]), whole_grid(size)
-    return Evidence(rows, *numbers, size > MOST_NODES, changes_variance(model))
+    grid = whole_grid(math.prod(shape), model, prior)
+    numbers = np.float64(prior.effect_size), np.float64(shape[0]), grid
+    return Evidence(rows, *numbers, bool(grid.size > MOST_NODES), changes_variance(model))
 
 
 def series_evidence(prepared: PreparedSeries, prior: Prior, **packing: int) -> Evidence:

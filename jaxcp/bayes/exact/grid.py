@@ -1,7 +1,7 @@
 """The grid on which the coefficient φ of AR(1) errors is integrated.
 
-The prior on φ is uniform on (-1, 1). The posterior of arcsin φ has a standard deviation near
-1/√n wherever φ lies, so the grid is even in arcsin φ.
+The posterior of arcsin φ has a standard deviation near 1/√n wherever φ lies, so the grid is even in
+arcsin φ. It spans the support of the prior, which by default is uniform on (-1, 1).
 """
 
 import math
@@ -12,6 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxcp.bayes.persistence import ArPrior
+from jaxcp.bayes.prior import Prior, check_ar_prior
+from jaxcp.bayes.request import Request
+from jaxcp.data.model import Model
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.pytree import pytree
@@ -39,6 +43,7 @@ class Grid:
     count: AnyArray
     first: AnyArray
     stride: AnyArray
+    prior: ArPrior | None = None
 
     def node(self, i: AnyArray) -> tuple[AnyArray, AnyArray]:
         """φ at the i-th of these nodes, and the log prior probability that it stands for."""
@@ -47,9 +52,17 @@ class Grid:
         angle = (2 * index + 1 - self.size) * half_step
         # In float32 the outermost nodes of a fine grid would round to 1.
         most = 1 - 4 * xp.finfo(angle.dtype).eps
-        return xp.clip(xp.sin(angle), -most, most), xp.log(
-            xp.cos(angle) * xp.sin(half_step) * self.stride
-        )
+        weight = xp.log(xp.cos(angle) * xp.sin(half_step) * self.stride)
+        if self.prior is not None:
+            step = (self.prior.edges[-1] - self.prior.edges[0]) / self.size
+            angle = self.prior.edges[0] + (index + 0.5) * step
+            weight = self.prior.at(angle) + xp.log(step * self.stride)
+        return xp.clip(xp.sin(angle), -most, most), weight
+
+    @property
+    def nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """`node` for them all."""
+        return self.node(np.arange(int(self.count)))
 
     def around_peak(self, height: Callable[[Array], Array], sparsity: Array) -> "Grid":
         """Of a whole grid, the nodes that hold the mass of a long series' narrow posterior.
@@ -62,7 +75,9 @@ class Grid:
         def narrow(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             centre, reach = bracket
             trial = centre + reach * jnp.arange(-3, 4, dtype=size.dtype) / 4
-            return trial[jnp.argmax(lax.map(height, self.node(trial)[0]))], reach / 4
+            phi, weight = self.node(trial)
+            heights = lax.map(height, phi) + (0 if self.prior is None else weight)
+            return trial[jnp.argmax(heights)], reach / 4
 
         centre, _ = loops.repeat(
             jnp.ceil(jnp.log2(size / 8) / 2 - 1e-9), narrow, ((size - 1) / 2, size / 2)
@@ -71,9 +86,20 @@ class Grid:
         first = jnp.clip(
             jnp.round(centre) - stride * _WINDOW / 2, 0, size - 1 - stride * (_WINDOW - 1)
         )
-        return Grid(size, jnp.full_like(size, _WINDOW), first, stride)
+        return Grid(size, jnp.full_like(size, _WINDOW), first, stride, self.prior)
 
 
-def whole_grid(size: int) -> Grid:
-    """Every node of a grid."""
-    return Grid(*np.array([size, size, 0, 1], float))
+def whole_grid(n: int, model: Model, prior: Prior) -> Grid:
+    """Every node of the grid for n values."""
+    check_ar_prior(prior, model)
+    size, own = 1 if model.errors == "iid" else grid_size(n), prior._persistence
+    if own is not None:  # which may be narrow or steep, and so gets all the nodes that come cheap
+        size = max(math.ceil(size * np.ptp(own.edges) / math.pi), MOST_NODES)
+    count, first, stride = np.array([size, 0, 1], float)
+    return Grid(count, count, first, stride, own)
+
+
+def request_nodes(request: Request) -> tuple[np.ndarray, np.ndarray]:
+    """Each φ that a request sums over, and its log prior probability."""
+    model = request.prepared.model if request.order else Model(errors="iid")
+    return whole_grid(len(request.y), model, request.prior).nodes

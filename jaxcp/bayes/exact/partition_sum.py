@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcp.bayes.exact.grid import SPACING, grid_size, whole_grid
+from jaxcp.bayes.exact.grid import SPACING, grid_size, request_nodes
 from jaxcp.bayes.exact.lattice import Node, explore
 from jaxcp.bayes.exact.partitions import log_partition_weights
 from jaxcp.bayes.exact.product_model import ProductModel, make_product_model
@@ -49,9 +49,8 @@ def sum_partitions(request: Request) -> PartitionSum:
     """Fill a table wherever the shared parameters have mass."""
     model, most = make_product_model(request), request.max_changes
     count = request.prepared.sample.count
-    size = grid_size(len(request.y)) if request.order else 1
-    phi, phi_weight = whole_grid(size).node(np.arange(size))
-    step = _scale_step(request)
+    phi, phi_weight = request_nodes(request)
+    size, step = len(phi), _scale_step(request)
     reach = int(_LOG_SCALE_RANGE / step)
     bounds = [range(size), range(-reach, reach + 1)]
     stride = 2 ** int(math.log2(grid_size(count) / 4))

@@ -42,7 +42,7 @@ class ProductModel:
     def regimes(self, shared: Float[Array, " 2"]) -> ConjugateRegimes:
         """The running sums."""
         if self.family == "poisson":
-            return poisson_regimes(self.data.rows, self.data.y, self.effect_size, shared[1])
+            return poisson_regimes(self.data, self.effect_size, shared[1])
         if self.family == "markov":
             return markov_regimes(self.data.rows, self.data.y, self.states, self.effect_size)
         variance = None if self.variance else shared[1]

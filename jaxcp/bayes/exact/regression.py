@@ -15,8 +15,8 @@ from itertools import product
 
 import numpy as np
 
-from jaxcp.bayes.exact.grid import grid_size, whole_grid
-from jaxcp.bayes.prior import LOG_SHARES, WIDTHS
+from jaxcp.bayes.exact.grid import whole_grid
+from jaxcp.bayes.prior import LOG_SHARES, WIDTHS, Prior
 from jaxcp.data.prepared import PreparedSeries
 
 # For each observation, the least sum of squares: a perfect fit leaves rounding error alone.
@@ -87,7 +87,7 @@ class RegressionEvidence:
         return log_det, gram
 
 
-def regression_evidence(prepared: PreparedSeries) -> RegressionEvidence:
+def regression_evidence(prepared: PreparedSeries, prior: Prior) -> RegressionEvidence:
     """For the no-change model of one series, with AR(1) errors unless they are independent."""
     design = prepared.design
     seen = np.flatnonzero(design.observed)
@@ -95,8 +95,7 @@ def regression_evidence(prepared: PreparedSeries) -> RegressionEvidence:
         np.linalg.qr(design.weighted(design.columns)[seen])[0],
         design.weighted(prepared.y)[seen],
     )
-    size = 1 if prepared.model.errors == "iid" else grid_size(len(prepared.y))
-    nodes = whole_grid(size).node(np.arange(size))
+    nodes = whole_grid(len(prepared.y), prepared.model, prior).nodes
     return RegressionEvidence(
         basis, y - basis @ (basis.T @ y), np.diff(seen, prepend=seen[0]), *nodes
     )

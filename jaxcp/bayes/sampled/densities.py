@@ -17,7 +17,14 @@ from numpyro import distributions as dist
 from jaxcp.bayes.grid_posterior import Parameters
 from jaxcp.bayes.likelihood import Likelihood
 from jaxcp.bayes.packed import PackedSeries
-from jaxcp.bayes.prior import LOG_SHARES, effect_variances, gamma_shape, ratio_variances
+from jaxcp.bayes.persistence import ArPrior
+from jaxcp.bayes.prior import (
+    COUNT_COEFFICIENT_SD,
+    LOG_SHARES,
+    effect_variances,
+    gamma_shape,
+    ratio_variances,
+)
 from jaxcp.bayes.request import COUNTS
 from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.linalg import invert_triangle, product
@@ -26,7 +33,6 @@ from jaxcp.kernels.numerics.pytree import pytree, static
 # With a noise-free series the likelihood grows without bound as φ nears 1.
 _MOST_PACF = 1 - 1e-6
 _LEAST_DISPERSION = 1e-8
-_COUNT_COEFFICIENT_VARIANCE = 9.0
 
 # Parameters, the log prior of what both hypotheses have, and that of what a change adds.
 _Parts = tuple[Parameters, Array, Array]
@@ -38,6 +44,7 @@ class Density:
 
     likelihood: Likelihood
     effect_size: AnyArray
+    ar_prior: ArPrior | None
     variance: bool = static()
     states: int = static()
     level_changes: bool = static()
@@ -83,6 +90,11 @@ class Density:
         pieces = zip(shapes.items(), jnp.split(coordinates, ends[:-1]), strict=True)
         blocks = {name: piece.reshape(shape) for (name, shape), piece in pieces}
         pacf = _MOST_PACF * jnp.tanh(blocks["pacf"])
+        # Each pacf is uniform on (-1, 1), so its inverse tanh is logistic.
+        of_pacf = dist.Logistic(0, 0.5).log_prob(blocks["pacf"])
+        if self.ar_prior is not None:  # the first coordinate is then a normal score
+            pacf = pacf.at[0].set(_MOST_PACF * self.ar_prior.quantile(blocks["pacf"][0]))
+            of_pacf = of_pacf.at[0].set(_normal(blocks["pacf"][0], 1.0))
         # Scales are sampled as those of the innovations, which hardly depend on the pacf.
         inflation = -jnp.log1p(-(pacf**2)).sum() / 2
 
@@ -95,8 +107,7 @@ class Density:
             regimes, common, added = self._means(blocks, split, inflation)
         parameters = {name: jnp.where(split > 0, pair, pair[:1]) for name, pair in regimes.items()}
         parameters["pacf"] = pacf
-        # Each pacf is uniform on (-1, 1), so its inverse tanh is logistic.
-        common += dist.Logistic(0, 0.5).log_prob(blocks["pacf"]).sum()
+        common += of_pacf.sum()
         if family == "student_t":
             log_excess = math.log(10) + blocks["tail"]
             parameters["nu"] = 1 + jnp.exp(log_excess)
@@ -135,11 +146,11 @@ class Density:
     def _counts(self, blocks: Parameters, split: Array) -> _Parts:
         rows, shape = self.data.rows, gamma_shape(self.effect_size)
         base, change = blocks["first"], blocks["change"]
-        common = _normal(base[1:], _COUNT_COEFFICIENT_VARIANCE)
+        common = _normal(base[1:], COUNT_COEFFICIENT_SD**2)
         added = _normal(change[int(self.level_changes) :], self.effect_size**2 / len(change))
         if self.level_changes:  # the log ratio of two gamma rates with a common, unknown centre
             added += _of_logits(shape, jnp.pad(change[0], (0, 1)))
-        first = (rows.to_basis @ base).at[0].add(jnp.log(self.data.y.sum() / rows.count))
+        first = (rows.to_basis @ base).at[0].add(jnp.log(self.data.rate))
         second = first + rows.shift_at(split) @ change
         return {"coefficients": jnp.stack([first, second])}, common, added
 

@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpyro
 from jax.scipy.special import logsumexp, ndtr
 from jaxtyping import Array, Float
 from numpyro import distributions
+from numpyro.handlers import condition, do
 
 from jaxcp.bayes.grid_posterior import Parameters
 from jaxcp.bayes.likelihood import Likelihood
@@ -27,6 +28,15 @@ from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.runtime.programs import transformable
 
 _PAST_THE_END = 2**30
+_INSTEAD = "it holds its data and is for MCMC alone, so use jaxcp.bayes.generative_model"
+
+
+class _Unsampleable(distributions.ImproperUniform):
+    """Flat. A draw from it would stand for the posterior, and not for the prior."""
+
+    def sample(self, key: Any, sample_shape: Any = ()) -> NoReturn:
+        # numpyro's ways to start a chain catch this kind of error.
+        raise NotImplementedError(f"numpyro_model cannot be sampled forward; {_INSTEAD}")
 
 
 @pytree
@@ -50,10 +60,16 @@ class ChangeModel:
     log_odds: AnyArray
 
     def __call__(self) -> None:
-        flat = distributions.Normal().expand([self.density.size]).to_event(1).mask(False)
-        z = numpyro.sample("z", flat)
+        z = numpyro.sample(
+            "z", _Unsampleable(distributions.constraints.real, (), (self.density.size,))
+        )
         u = numpyro.sample("u", distributions.Normal())
         joint, sites = self._sites(z, u)
+        for handler in numpyro.primitives._PYRO_STACK:  # numpyro would ignore these in silence
+            if isinstance(handler, condition | do) and {"changed", "y", *sites} & {
+                *(handler.data or ())
+            }:
+                raise ValueError(f"numpyro_model cannot be conditioned on those sites; {_INSTEAD}")
         numpyro.factor("joint", joint)
         for name, value in sites.items():
             numpyro.deterministic(name, value)
@@ -105,10 +121,12 @@ def numpyro_model(
     prior: Prior | None = None,
     n_components: int | None = None,
     scale: int | None = None,
+    exposure: Any = None,
 ) -> ChangeModel:
     """The model that ``posterior(method="nuts")`` samples, to run in your own MCMC.
 
     The model takes JAX's current precision, so build and run it under ``jax.enable_x64()``.
+    It cannot be simulated from or conditioned; `generative_model` can.
 
     Examples
     --------
@@ -121,7 +139,7 @@ def numpyro_model(
     ...     int(mcmc.get_samples()["split_probs"].mean(axis=0).argmax()) + 1
     28
     """
-    request = read_request(y, model, x, family, prior, 1, n_components, scale)
+    request = read_request(y, model, x, family, prior, 1, n_components, scale, exposure)
     check_sampled(request)
     return jax.device_put(with_warp(make_change_model(request, len(request.y))))
 
@@ -143,4 +161,6 @@ def make_density(request: Request, size: int) -> Density:
     """The prior and likelihood of one change, in `size` rows."""
     likelihood = Likelihood(request.packed(size), request.family, request.order, request.variance)
     kind = request.variance, len(request.states), 0 in request.prepared.design.changing
-    return Density(likelihood, np.float64(request.prior.effect_size), *kind)
+    return Density(
+        likelihood, np.float64(request.prior.effect_size), request.prior._persistence, *kind
+    )

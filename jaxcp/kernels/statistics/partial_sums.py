@@ -30,7 +30,8 @@ class PartialSumScan(Scan):
 
     def curve(self, e: Array) -> Array:
         sizes = self._sweep(e).curve()
-        height = self.largest(e) / (sizes.max(axis=0) + jnp.finfo(e.dtype).tiny)
+        top = sizes.max(axis=0)
+        height = self.largest(e) / jnp.where(top > 0, top, 1)
         return jnp.where(sizes < 0, -jnp.inf, sizes * height[None])
 
     def locate(self, e: Array, curve: Array) -> Array:

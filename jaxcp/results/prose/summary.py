@@ -27,7 +27,7 @@ def summarise(
     lead = next(iter(tests.values()))
     rejects, favours = lead.pvalue <= ALPHA, belief.prob_change >= VERDICT
     paragraphs = [_test_says(lead), _posterior_says(belief)]
-    apart = overlap is not None and belief.location not in lead.confidence_set()
+    apart = overlap is not None and belief.location not in [None, *lead.confidence_set()]
     if rejects != favours:
         paragraphs.append("They disagree on whether there is a change.")
     elif not rejects:
@@ -40,7 +40,7 @@ def summarise(
         paragraphs.append(f"They agree, and their 95% sets overlap by {overlap:.0%}.")
     if rejects != favours or (rejects and apart and not drifts):
         paragraphs[-1] += " " + " ".join(_bearing(lead, belief, factor_pvalue, bound))
-    if (rejects or favours) and not drifts:
+    if (rejects or favours) and not drifts and len(belief.n_changes_probs) == 2:
         paragraphs += _second_mode(belief)
     return [*paragraphs, *_other_tests(tests)]
 
@@ -87,14 +87,17 @@ def _posterior_says(belief: Posterior) -> str:
 def _bearing(
     test: TestResult, belief: Posterior, factor_pvalue: Callable[[], float | None], bound: float
 ) -> Iterator[str]:
-    size = belief.prior.effect_size
-    wide = belief.sensitivity([max(size / 4, 1e-3), size, min(size * 4, 1e3)])["prob_change"]
-    crosses = wide.min() < VERDICT <= wide.max()
-    yield (
-        f"The prior {'matters' if crosses else 'does not decide it'}: with "
-        f"an effect size a quarter or four times as large, the probability is {wide.iloc[0]:.2f} "
-        f"or {wide.iloc[-1]:.2f}."
-    )
+    if belief.family == "custom":
+        yield "The two have different models, and the regime's priors bear on the probability."
+    else:
+        size = belief.prior.effect_size
+        wide = belief.sensitivity([max(size / 4, 1e-3), size, min(size * 4, 1e3)])["prob_change"]
+        crosses = wide.min() < VERDICT <= wide.max()
+        yield (
+            f"The prior {'matters' if crosses else 'does not decide it'}: with an effect size a "
+            f"quarter or four times as large, the probability is {wide.iloc[0]:.2f} or "
+            f"{wide.iloc[-1]:.2f}."
+        )
     if (pvalue := factor_pvalue()) is not None:
         yield f"Used as a test statistic, the Bayes factor has p = {pvalue:.2g}."
     if bound < 1:

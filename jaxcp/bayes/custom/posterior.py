@@ -1,0 +1,166 @@
+"""`custom_posterior`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NoReturn
+
+import numpy as np
+
+from jaxcp.bayes.custom.checks import check_errors, check_independence, check_regime
+from jaxcp.bayes.custom.draws import RegimeDraws
+from jaxcp.bayes.custom.regime import Regime, trace_regime
+from jaxcp.bayes.custom.sampler import Partitioned, Round, draw_prior, sample
+from jaxcp.bayes.exact.partitions import log_partition_weights
+from jaxcp.bayes.grid_posterior import GridPosterior, on_grid
+from jaxcp.bayes.methods import check_room_for_changes
+from jaxcp.bayes.posterior import check_cap, labelled
+from jaxcp.bayes.prior import Prior, as_prior, log_count_weights
+from jaxcp.bayes.request import Request
+from jaxcp.data import checks
+from jaxcp.data.model import Model
+from jaxcp.data.prepared import prepare_series
+from jaxcp.data.regimes import fit_regimes
+from jaxcp.data.sample import Sample, read_sample
+from jaxcp.glossary import documented
+from jaxcp.resampling.seeds import seed_words
+from jaxcp.results.posterior import Posterior, from_log_odds
+
+# For one change and for several. A batch holds a few arrays of observations × draws.
+_MOST_OBSERVATIONS = 20_000, 5_000
+
+
+@documented
+def custom_posterior(
+    y: Any,
+    regime: Callable[..., Any],
+    *,
+    x: Any = None,
+    max_changes: int = 1,
+    prior: Prior | None = None,
+    seed: Any = 0,
+    min_size: float | None = None,
+    max_samples: int = 131_072,
+) -> Posterior:
+    """The posterior of changes in your own numpyro model. Each regime draws its parameters afresh.
+
+    A stretch's evidence is found by importance sampling, and summed over every partition, so there
+    is no chain to stick in a mode. `prob_change_se` and `diagnostics` give the Monte Carlo error.
+
+    Parameters
+    ----------
+    y : array, Series or DataFrame
+        The values, with NaN where one is missing. Further columns, such as numbers of trials, go to
+        `regime` too; the first is the one that is drawn.
+    regime : function
+        A numpyro model of one regime, called as ``regime(y, x)``: continuous parameters with proper
+        priors, and one observed site "y" whose rows are independent given them. It gets every row,
+        in your order, so it may use other arrays that go row for row with y. A gap holds a
+        middling value, and is not counted. x is a number, in years for dates.
+    max_changes : int
+        The most changes that there may be.
+    prior : Prior, optional
+        The odds, place and number of changes. The regime's own priors say how large they are.
+    min_size : int or float, optional
+        The fewest observations in a regime, or their share of all; by default 3.
+    max_samples : int
+        The most draws of the parameters in a round. Rounds double until the error is small.
+
+    Returns
+    -------
+    Posterior
+        Its `effects` are the change in each parameter, and "level", the jump in the mean of "y".
+        If that distribution has no mean, "level" and `fitted` are of each regime's average.
+
+    Examples
+    --------
+    >>> import jaxcp, numpyro, numpyro.distributions as dist
+    >>> def regime(y, x):
+    ...     mode = numpyro.sample("mode", dist.Normal(900, 200))
+    ...     spread = numpyro.sample("spread", dist.LogNormal(5, 0.5))
+    ...     numpyro.sample("y", dist.Gumbel(mode, spread), obs=y)
+    >>> jaxcp.custom_posterior(jaxcp.datasets.nile(), regime).location
+    1898
+    """
+    most, prior = checks.whole_number("max_changes", max_changes, 1), as_prior(prior)
+    if prior.effect_size != 1 or prior.ar is not None:
+        raise ValueError("custom_posterior has no use for effect_size or ar; put priors in regime")
+    max_samples = checks.whole_number("max_samples", max_samples, 1)
+    model, rng = Model(errors="iid", min_size=min_size), np.random.default_rng(seed_words(seed))
+    whole = read_sample(y, model, x, multivariate=True)
+    first = replace(whole, values=whole.values[:, 0], names=whole.names[:1])
+    first = first if np.ndim(y) == 2 else read_sample(y, model, x)
+    prepared = prepare_series(first, model)
+    request = Request(prepared, "custom", prior, most, None, "importance", seed_words(seed))
+    problem = _problem(request, _bound(regime, whole, np.asarray(y)))
+
+    from_prior = draw_prior(problem, rng)
+    check_regime(problem.regime, first, from_prior, rng)
+    sampled = sample(problem, from_prior, rng, max_samples)
+    best = sampled.best(int(sampled.count_probs.argmax()) + 1)
+    found = _on_grid(request, sampled, best)
+    draws, name = RegimeDraws(request, found, sampled), getattr(regime, "__name__", "regime")
+    words = f"{name}(y, x), whose parameters are drawn afresh in each regime"
+    result = labelled(
+        request,
+        found,
+        regimes=partial(fit_regimes, prepared),
+        sizes=lambda splits: draws.sizes(len(splits)),
+        curves=draws.curves,
+        solve_again=_no_effect_size,
+        to_arviz=draws.to_arviz,
+        model={"model": name, "in words": words},
+    )
+    check_errors(sampled)
+    check_cap(result)
+    if result.prob_change > 0.5:
+        check_independence(sampled, best)
+    return result
+
+
+def _bound(model: Any, whole: Sample, given: np.ndarray) -> Regime:
+    """The model with y and x in the caller's row order, shape and kind of number."""
+    axis, seen = whole.axis, whole.observed[whole.axis.rows]
+    values, back = whole.values[axis.rows], np.argsort(axis.order)
+    middling = values[seen][np.argsort(values[seen, 0])[seen.sum() // 2]]
+    y = np.where(seen[:, None], values, middling)[back].reshape(given.shape)
+    y, x = y.astype(int if given.dtype.kind in "iub" else float), axis.position[axis.rows][back]
+    return Regime(y, x, axis.order, np.flatnonzero(seen), trace_regime(model, y, x))
+
+
+def _problem(request: Request, regime: Regime) -> Partitioned:
+    prepared, most = request.prepared, request.max_changes
+    check_room_for_changes(request)
+    if (n := prepared.sample.count) > (limit := _MOST_OBSERVATIONS[most > 1]):
+        raise ValueError(
+            f"custom_posterior takes at most {limit} observations with max_changes={most}, and y "
+            f"has {n}; aggregate the series"
+        )
+    with np.errstate(divide="ignore"):
+        after = np.flatnonzero(prepared.design.observed)[:-1]
+        log_prior = np.log(np.pad(request.weights[after], 1))
+    totals = log_partition_weights(log_prior, prepared.min_size, most)
+    log_counts = log_count_weights(request.prior, totals)
+    return Partitioned(regime, log_prior, log_counts, np.int32(prepared.min_size), most)
+
+
+def _on_grid(request: Request, sampled: Round, best: np.ndarray) -> GridPosterior:
+    observed, (factor_se, location_se) = request.prepared.design.observed, sampled.errors.tolist()
+    changed = from_log_odds(sampled.log_bayes_factor + np.log(request.prior.odds))
+    return GridPosterior(
+        sampled.log_bayes_factor,
+        sampled.count_probs,
+        on_grid(np.minimum(sampled.location_probs, 1), observed),
+        tuple((np.flatnonzero(observed)[best - 1] + 1).tolist()),
+        on_grid(sampled.places(len(best)), observed),
+        prob_change_se=changed * (1 - changed) * factor_se,
+        diagnostics={
+            "log_bayes_factor_se": factor_se,
+            "location_se": location_se,
+            "samples": sampled.batches.log_weights.size,
+        },
+    )
+
+
+def _no_effect_size(size: float) -> NoReturn:
+    raise ValueError("a custom posterior has no effect size to vary; change the priors in regime")

@@ -1,0 +1,238 @@
+"""A user's numpyro model of one regime, as pure functions of a vector of unconstrained parameters.
+
+The model is traced at every call, and its programs are found again by that trace. So an edit, or a
+new value of something that it closes over, is never answered from an old program.
+"""
+
+import math
+import re
+from collections import OrderedDict
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+from jaxtyping import Array, Float
+from numpyro import distributions as dist
+from numpyro import handlers
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import biject_to
+
+from jaxcp.kernels.numerics.design import AnyArray
+from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.resampling.seeds import as_key
+
+_MOST_PARAMETERS, _MOST_KEPT = 64, 32
+# The log likelihood of an impossible value. Unlike -inf it can be multiplied by zero.
+NEVER = -1e100
+INDEPENDENT = "custom_posterior needs rows that are independent given the parameters"
+
+_traced: OrderedDict[Any, "RegimeCode"] = OrderedDict()
+
+
+class RegimeCode:
+    """The traces of a model with `size` parameters. Each takes y and x first.
+
+    ``evaluate(y, x, z)`` gives the "log_prior" of z, the "named" parameters, and for each row its
+    log likelihood ("terms"), "mean" and "observed" value. ``draw(y, x, words)`` gives a z from the
+    prior. ``simulate(y, x, z, words)`` gives new values, and is None if the model cannot.
+    """
+
+    def __init__(self, model: Any, y: Any, x: Any, evaluate: Any, size: int) -> None:
+        words, self.evaluate, self.size = np.zeros(2, np.uint32), evaluate, size
+        try:
+            self.draw = _capture(partial(_draw, model), y, x, words)[0]
+        except NotImplementedError as error:
+            raise ValueError("regime has a prior that cannot be sampled from") from error
+        self.simulate = None
+        with suppress(NotImplementedError):
+            self.simulate = _capture(partial(_simulate, model), y, x, np.zeros(size), words)[0]
+
+
+@pytree
+class Regime:
+    """The model with its data, in the caller's row order.
+
+    `order` sorts those rows by x, and `seen` picks the observed ones from the result.
+    """
+
+    y: AnyArray
+    x: AnyArray
+    order: AnyArray
+    seen: AnyArray
+    code: RegimeCode = static()
+
+    def evaluate(self, z: Float[Array, " d"]) -> dict[str, Any]:
+        """`RegimeCode.evaluate` in x order, with "terms" for the observations alone."""
+        found = self.code.evaluate(self.y, self.x, jnp.pad(z, (0, _MOST_PARAMETERS - len(z))))
+        rows = jnp.asarray(self.order)[self.seen]
+        by_row = {name: found[name][rows] for name in ("terms", "observed")}
+        return found | by_row | {"mean": found["mean"][self.order]}
+
+    def weigh(self, z: Float[Array, "j d"]) -> tuple[Float[Array, " j"], Float[Array, "n j"]]:
+        """The log prior of each z, and each observation's log likelihood under it."""
+        parts = jax.vmap(self.evaluate, out_axes=-1)(z)
+        # An infinite density comes of a parameter that has underflowed.
+        return parts["log_prior"], jnp.where(parts["terms"] < jnp.inf, parts["terms"], NEVER)
+
+    def simulate(self, z: Float[Array, " d"], words: Array) -> Array:
+        """A new value for each observation."""
+        assert self.code.simulate is not None
+        return self.code.simulate(self.y, self.x, z, words)[jnp.asarray(self.order)[self.seen]]
+
+
+def trace_regime(model: Any, y: np.ndarray, x: np.ndarray) -> RegimeCode:
+    """Trace `model`, refusing one whose sites the method cannot take."""
+    if not callable(model):
+        raise TypeError(f"regime must be a numpyro model, called as regime(y, x); got {model!r}")
+    sizes: list[int] = []
+    with jax.enable_x64():
+        try:
+            evaluate, traced = _capture(
+                partial(_evaluate, model, sizes), y, x, np.zeros(_MOST_PARAMETERS)
+            )
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise TypeError(
+                "regime must be traceable by JAX: use jax.numpy on y, x and the parameters, and "
+                "no Python branch on their values"
+            ) from error
+        text = re.sub(r"0x\w+", "", str(traced))
+        constants = tuple(np.asarray(a).tobytes() for a in traced.consts)
+        key = getattr(model, "__code__", None), text, constants, evaluate.args[1]
+        if key not in _traced:
+            _traced[key] = RegimeCode(model, y, x, evaluate, sum(sizes))
+    _traced.move_to_end(key)
+    while len(_traced) > _MOST_KEPT:
+        _traced.popitem(last=False)
+    return _traced[key]
+
+
+def _capture(function: Callable[..., Any], *arguments: Any) -> tuple[partial[Any], Any]:
+    """The function as it computes now, and its trace."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    return partial(_replay, jaxpr_as_fun(traced), jax.tree.structure(shapes)), traced
+
+
+def _replay(flat: Callable[..., Any], tree: Any, *arguments: Any) -> Any:
+    return jax.tree.unflatten(tree, flat(*arguments))
+
+
+def _sites(model: Any, y: Array, x: Array, z: Array, sizes: list[int]) -> tuple[Any, Array]:
+    """The model's sites at z, and its log prior. `sizes` gains the size of each parameter."""
+    log_priors = []
+
+    def take(site: dict[str, Any]) -> Array | None:
+        if site["type"] != "sample" or site["is_observed"]:
+            return None
+        _check_parameter(site, len(y))
+        transform = biject_to(site["fn"].support)
+        shape = transform.inverse_shape(site["fn"].shape(site["kwargs"]["sample_shape"]))
+        sizes.append(math.prod(shape))
+        if sum(sizes) > _MOST_PARAMETERS:
+            raise ValueError(f"regime has over {_MOST_PARAMETERS} parameters; simplify it")
+        free = z[sum(sizes[:-1]) : sum(sizes)].reshape(shape)
+        value = transform(free)
+        jacobian = jnp.sum(transform.log_abs_det_jacobian(free, value))
+        log_priors.append(jnp.sum(site["fn"].log_prob(value)) + jacobian)
+        return value
+
+    sites = handlers.trace(handlers.substitute(model, substitute_fn=take)).get_trace(y, x)
+    _check_sites(sites)
+    if not log_priors:
+        raise ValueError("regime samples no parameter, so nothing could change")
+    return sites, sum(log_priors[1:], log_priors[0])
+
+
+def _evaluate(model: Any, sizes: list[int], y: Array, x: Array, z: Array) -> dict[str, Any]:
+    sites, log_prior = _sites(model, y, x, z, sizes)
+    site, n = sites.pop("y"), len(y)
+    family, value = _by_row(site["fn"]), jnp.asarray(site["value"])
+    terms, base = family.log_prob(value), _base(family)
+    if terms.shape[:1] != (n,) or value.shape[:1] != (n,) or terms.ndim > value.ndim:
+        raise ValueError(
+            f'{INDEPENDENT}: site "y" must have a log likelihood for each of the {n} rows, '
+            f"but has shape {terms.shape}"
+        )
+    known = not isinstance(family.support, type(None) | type(constraints.dependent))
+    if known and base is family and value.size:  # numpyro applies it only if told to validate
+        terms = jnp.where(family.support(value), terms, -jnp.inf)
+    terms = terms if site["scale"] is None else terms * site["scale"]
+    mean = jnp.full(n, jnp.nan)
+    with suppress(NotImplementedError):
+        if value.size:
+            mean = jnp.broadcast_to(family.mean, value.shape).reshape(n, -1)[:, 0].astype(float)
+    named = OrderedDict(
+        (name, jnp.asarray(one["value"], float))
+        for name, one in sites.items()
+        if one["type"] in ("sample", "deterministic") and jnp.shape(one["value"])[:1] != (n,)
+    )
+    terms = jnp.fmax(terms.reshape(n, -1).sum(axis=1), NEVER)
+    log_prior = jnp.where(jnp.isfinite(log_prior), jnp.maximum(log_prior, NEVER), NEVER)
+    observed = value if value.size else y
+    return dict(log_prior=log_prior, terms=terms, mean=mean, named=named, observed=observed)
+
+
+def _draw(model: Any, y: Array, x: Array, words: Array) -> Array:
+    sites = handlers.trace(handlers.seed(model, as_key(words))).get_trace(y, x).values()
+    drawn = [site for site in sites if site["type"] == "sample" and not site["is_observed"]]
+    return jnp.concatenate([biject_to(a["fn"].support).inv(a["value"]).ravel() for a in drawn])
+
+
+def _simulate(model: Any, y: Array, x: Array, z: Array, words: Array) -> Array:
+    site = _sites(model, y, x, z, [])[0]["y"]
+    family, shape = _by_row(site["fn"]), jnp.shape(site["value"])
+    if not math.prod(shape):  # a factor
+        raise NotImplementedError
+    return family.expand(shape[: len(shape) - family.event_dim]).sample(as_key(words))
+
+
+def _by_row(family: Any) -> Any:
+    return _by_row(family.base_dist) if isinstance(family, dist.Independent) else family
+
+
+def _base(family: Any) -> Any:
+    """The masked or improper distribution that `family` wraps, if any; else `family`."""
+    wrapped = isinstance(family, dist.Independent | dist.ExpandedDistribution)
+    inner = _base(family.base_dist) if wrapped else family
+    return inner if isinstance(inner, dist.MaskedDistribution | dist.ImproperUniform) else family
+
+
+def _check_parameter(site: dict[str, Any], rows: int) -> None:
+    name, prior = site["name"], site["fn"]
+    if name == "y":
+        raise ValueError('regime\'s site "y" is not observed; give it obs=y')
+    improper = isinstance(_base(prior), dist.ImproperUniform | dist.MaskedDistribution)
+    if improper or site["scale"] is not None:
+        raise improper_prior(f"the prior of {name!r}")
+    if prior.support.is_discrete:
+        raise ValueError(
+            f"regime's parameter {name!r} is discrete; sum it out, as numpyro's Mixture does"
+        )
+    if rows in prior.shape(site["kwargs"]["sample_shape"]):
+        raise ValueError(
+            f"regime's parameter {name!r} has a value for each row; integrate it out, as the "
+            "negative binomial does for a Poisson's rate"
+        )
+
+
+def improper_prior(which: str) -> ValueError:
+    """The refusal of a prior that does not integrate to 1."""
+    return ValueError(
+        f"{which} is improper, which leaves the Bayes factor undefined, since each regime draws "
+        "its parameters afresh; give it a proper prior"
+    )
+
+
+def _check_sites(sites: dict[str, Any]) -> None:
+    observed = [name for name, a in sites.items() if a["type"] == "sample" and a["is_observed"]]
+    if observed != ["y"]:
+        raise ValueError(
+            'regime must have one observed site, named "y", as in numpyro.sample("y", ..., obs=y); '
+            f"it has {', '.join(map(repr, observed)) or 'none'}"
+        )
+    if fixed := [name for name, site in sites.items() if site["type"] == "param"]:
+        raise ValueError(f"regime's {fixed[0]!r} is a numpyro.param; sample it from a prior")
