@@ -1,6 +1,6 @@
 """This checkout against a release, in one run: the same answers, and how soon they come.
 
-python benchmarks/against_release.py [--write] [--every N] {answers,start,warm} ...
+python benchmarks/against_release.py [--every N] {answers,start,warm} ...
 
 It needs Linux and a git clone. Run nothing else meanwhile.
 """
@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from release.agreement import worst_differences
 from release.versions import HERE, Version, both_versions
-from report import markdown, publish
+from report import markdown
 
 RELEASE = "41fa9a1"
 NUTS = "posterior(datasets.nile(), family='student_t')"
@@ -53,12 +53,9 @@ def duration(seconds: float) -> str:
     )
 
 
-def timed(before: float, after: float, most: float | None = None) -> list[str]:
-    """Both times, their ratio, and whether that is within the target."""
-    verdict = (
-        "" if most is None else f"≤ {most:.2f}: {'met' if after <= most * before else '**missed**'}"
-    )
-    return [duration(before), duration(after), f"{after / before:.2g}", verdict]
+def timed(before: float, after: float) -> list[str]:
+    """Both times, and their ratio."""
+    return [duration(before), duration(after), f"{after / before:.2g}"]
 
 
 def answers(before: Version, after: Version) -> str:
@@ -85,8 +82,8 @@ def start(before: Version, after: Version, every: int) -> str:
 
     old, new = np.median([(command(before), command(after)) for _ in range(3)], axis=0)
     rows = {
-        "`jaxcp compare nile`, empty cache": timed(old[0], new[0], 1 / 3),
-        "the same, again": timed(old[1], new[1], 1 / 3),
+        "`jaxcp compare nile`, empty cache": timed(old[0], new[0]),
+        "the same, again": timed(old[1], new[1]),
     }
     # The release compiles afresh for each length, so a sample of them gives its total.
     fifty = [f"repr(compare(series({n})))" for n in np.linspace(30, 1000, 50, dtype=int)]
@@ -95,17 +92,17 @@ def start(before: Version, after: Version, every: int) -> str:
         in_new_processes(after, fifty),
     )
     rows["`compare` on 50 series of 30 to 1,000 points, empty cache"] = timed(
-        50 * np.mean(old), sum(new), 1 / 20
+        50 * np.mean(old), sum(new)
     )
     old, new = (np.ravel(in_new_processes(code, [NUTS], [NUTS])) for code in (before, after))
-    rows["a first NUTS call"] = timed(old[0], new[0], 1 / 2)
-    rows["the same, in a new process"] = timed(old[1], new[1], 1 / 5)
+    rows["a first NUTS call"] = timed(old[0], new[0])
+    rows["the same, in a new process"] = timed(old[1], new[1])
 
     calls = [f"repr(compare(series({n})))" for n in [100] * 6 + [97]]
     ((_, *repeats, other),) = in_new_processes(after, calls)
     notes = [
         f"`compare` at n = 97 after n = 100 took {duration(other)}, and a repeat at 100 "
-        f"{duration(np.median(repeats))} (target: within twice)."
+        f"{duration(np.median(repeats))}."
     ]
     for name, code, counts in (
         ("The release", before, (5, 10)),
@@ -119,7 +116,7 @@ def start(before: Version, after: Version, every: int) -> str:
             f"{text} after {count}" for count, text in zip(counts, held, strict=True)
         )
         notes.append(f"{name} held {listed} lengths of `fmax_test` from 30 up.")
-    return "\n".join([table(rows, "release", "now", "ratio", "target"), "", *notes])
+    return "\n".join([table(rows, "release", "now", "ratio"), "", *notes])
 
 
 def warm(before: Version, after: Version) -> str:
@@ -131,8 +128,8 @@ def warm(before: Version, after: Version) -> str:
             pairs = []
             while len(pairs) < 5 or (np.sum(pairs) < 3 and len(pairs) < 200):
                 pairs.append((old(call), new(call)))
-            rows[f"`{call}`"] = timed(*np.median(pairs, axis=0), 1.1 if "fmax" in call else None)
-    return table(rows, "release", "now", "ratio", "target")
+            rows[f"`{call}`"] = timed(*np.median(pairs, axis=0))
+    return table(rows, "release", "now", "ratio")
 
 
 def main() -> None:
@@ -141,7 +138,6 @@ def main() -> None:
     parser.add_argument(
         "--every", type=int, default=10, help="time the release on every Nth of the 50 series"
     )
-    parser.add_argument("--write", action="store_true", help="update docs/compiling.md")
     options = parser.parse_args()
     parts: dict[str, Callable[..., str]] = {
         "answers": answers,
@@ -151,9 +147,7 @@ def main() -> None:
     stack = f"Python {platform.python_version()}, jax {version('jax')}:"
     with both_versions(RELEASE) as versions:
         for name in options.parts:
-            marker = f"{name}-{'.'.join(platform.python_version_tuple()[:2])}"
-            text = f"{stack}\n\n{parts[name](*versions)}"
-            publish("compiling.md", marker, text, options.write and name != "answers")
+            print(f"\n## {name}\n\n{stack}\n\n{parts[name](*versions)}", flush=True)
 
 
 if __name__ == "__main__":

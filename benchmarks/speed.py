@@ -1,6 +1,6 @@
 """Time jaxcp's public calls beside its peers, after checking that their answers agree.
 
-python benchmarks/speed.py [--write] [peers tests scaling screen segment]
+python benchmarks/speed.py [--write] [waits peers tests scaling screen segment files]
 
 Run nothing else meanwhile. JAX uses a GPU if it has one; nothing here needs to change.
 """
@@ -8,13 +8,14 @@ Run nothing else meanwhile. JAX uses a GPU if it has one; nothing here needs to 
 import argparse
 import os
 import platform
+import tempfile
 from collections.abc import Callable
 from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
 from races import data
-from races.timer import Timing, time_import, time_python, time_r
+from races.timer import Timing, time_command, time_import, time_python, time_r
 from report import markdown, publish
 
 import jaxcp
@@ -170,6 +171,28 @@ def segment() -> str:
     return show(rows, "over the row above")
 
 
+def waits() -> str:
+    rows = {}
+    for line in (
+        "compare nile",
+        "compare nile --family student_t",
+        "segment gistemp --annual mean",
+    ):
+        with tempfile.TemporaryDirectory() as cache:
+            rows[f"`jaxcp {line}`"] = [seconds(time_command(line, cache)) for _ in range(2)]
+    return markdown(pd.DataFrame.from_dict(rows, "index", columns=["first", "again"]))
+
+
+def files() -> str:
+    rows: Rows = {}
+    for layout in data.LAYOUTS:
+        own, peer = ours("read", layout=layout), time_python("peers.read_csv", layout=layout)
+        assert peer is not None
+        np.testing.assert_allclose(own.answer["sum"], peer.answer["sum"])
+        rows[layout] = [*figures(own), seconds(peer.warm), times(own.warm / peer.warm)]
+    return show(rows, "`pandas.read_csv`", "ratio")
+
+
 def machine() -> str:
     import jax
 
@@ -182,7 +205,7 @@ def machine() -> str:
 
 def main() -> None:
     parts: dict[str, Callable[[], str]] = {
-        f.__name__: f for f in (peers, tests, scaling, screen, segment)
+        f.__name__: f for f in (waits, peers, tests, scaling, screen, segment, files)
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxcp.bayes.custom.posterior import custom_posterior as custom_posterior
     from jaxcp.bayes.posterior import posterior as posterior
     from jaxcp.bayes.prior import Prior as Prior
+    from jaxcp.data.annual import annual as annual
     from jaxcp.data.drought import drought_states as drought_states
     from jaxcp.data.drought import spi as spi
     from jaxcp.data.model import Model as Model
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from jaxcp.detectors.sic import sic_test as sic_test
     from jaxcp.detectors.transition import transition_test as transition_test
     from jaxcp.detectors.welch import welch_test as welch_test
+    from jaxcp.files.read import read as read
     from jaxcp.plots.power import plot_evidence as plot_evidence
     from jaxcp.plots.power import plot_power as plot_power
     from jaxcp.plots.predictive import plot_predictive as plot_predictive
@@ -44,12 +46,15 @@ if TYPE_CHECKING:
     from jaxcp.results.segmentation import Segmentation as Segmentation
     from jaxcp.results.test import TestResult as TestResult
     from jaxcp.warnings import CalibrationWarning as CalibrationWarning
+    from jaxcp.warnings import DataNote as DataNote
     from jaxcp.warnings import SamplingWarning as SamplingWarning
 
 __version__ = "0.1.0"
 
 _SUBPACKAGES = ("bayes", "datasets", "kernels")
 _HOMES = {
+    "read": "files.read",
+    "annual": "data.annual",
     "Model": "data.model",
     "fmax_test": "detectors.fmax",
     "welch_test": "detectors.welch",
@@ -85,6 +90,7 @@ _HOMES = {
     "Explanation": "results.explanation",
     "Segmentation": "results.segmentation",
     "CalibrationWarning": "warnings",
+    "DataNote": "warnings",
     "SamplingWarning": "warnings",
 }
 __all__ = [*_HOMES, *_SUBPACKAGES]

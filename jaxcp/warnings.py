@@ -19,7 +19,11 @@ class CalibrationWarning(UserWarning):
 
 
 class SamplingWarning(UserWarning):
-    """An MCMC run shows poor R-hat, a low effective sample size or divergences."""
+    """A sampler has not converged, or its Monte Carlo error is too large to trust."""
+
+
+class DataNote(UserWarning):
+    """Something was skipped or assumed in reading or preparing the data."""
 
 
 @contextlib.contextmanager

@@ -1,7 +1,10 @@
+from importlib.resources import files
+
 import numpy as np
 import pandas as pd
 import pytest
 
+import jaxcp
 from jaxcp import datasets
 
 
@@ -38,5 +41,11 @@ def test_each_loader_states_its_terms_and_returns_a_fresh_copy(name):
     load = getattr(datasets, name)
     assert "Public domain" in load.__doc__
     first = load()
-    first.iloc[0] = -1.0
-    assert load().iloc[0] > 0
+    first.iloc[0] = 1e9
+    assert load().max(axis=None) < 1e9
+
+
+def test_the_snowfall_file_reads_as_its_loader_does():
+    with pytest.warns(jaxcp.DataNote, match="starts in 1893-07"):
+        found = jaxcp.read(files(datasets) / "snowfall.csv")
+    assert found.dropna().to_dict() == datasets.snowfall().dropna().to_dict()

@@ -1,6 +1,9 @@
 """The series that every contestant gets."""
 
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 
 N, REPLICATES, MIN_SEGMENT = 1000, 9999, 15
 
@@ -26,3 +29,25 @@ def stepped(family: str) -> np.ndarray:
     from studies.regimes import CONJUGATES
 
     return CONJUGATES[family].simulate(np.random.default_rng(0), 2.0 * (np.arange(100) >= 40))
+
+
+LAYOUTS = {
+    "two columns of numbers": {},
+    "ISO times": {},
+    "day-first times, semicolons": {"sep": ";", "decimal": ","},
+    "100 sites, in long form": {},
+}
+
+
+def million_rows(layout: str, folder: str) -> Path:
+    """A file whose values are in the column "y"."""
+    n, path = 10**6, Path(folder) / "rows.csv"
+    table = pd.DataFrame({"time": np.arange(n), "y": noise(n).round(4)})
+    if "times" in layout:
+        table["time"] = pd.date_range("1950", periods=n, freq="30min")
+    elif "sites" in layout:
+        table["time"] = np.tile(pd.date_range("1950", periods=n // 100), 100)
+        table["site"] = np.repeat([f"S{i}" for i in range(100)], n // 100)
+    form = "%d.%m.%Y %H:%M" if "day-first" in layout else None
+    table.to_csv(path, index=False, date_format=form, **LAYOUTS[layout])
+    return path

@@ -1,6 +1,7 @@
 """jaxcp's public calls. Each function prepares a call, which returns its answer."""
 
 from collections.abc import Callable
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -78,3 +79,9 @@ def screen(series: int, **model: Any) -> Call:
     panel = data.persistent(500, series)
     panel[np.random.default_rng(1).random(panel.shape) < 0.05] = np.nan
     return lambda: {"tested": int(jaxcp.screen(panel, jaxcp.Model(**model))["pvalue"].count())}
+
+
+def read(layout: str) -> Call:
+    folder, by = TemporaryDirectory(), "site" if "sites" in layout else None
+    path, read = data.million_rows(layout, folder.name), jaxcp.read
+    return lambda _=folder: {"sum": read(path, by=by).to_numpy().sum()}

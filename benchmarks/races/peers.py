@@ -1,6 +1,7 @@
 """Python peers, and plain ways to write the F-max bootstrap for a linear trend."""
 
 from collections.abc import Callable
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -134,3 +135,12 @@ def nuts(name: str, jitted: bool) -> Call:
 
     run, keys = jax.jit(chain) if jitted else chain, jax.random.split(jax.random.key(0), 4)
     return lambda: {"split": int(sum(run(key) for key in keys).argmax()) + LEAST}
+
+
+def read_csv(layout: str) -> Call:
+    """It leaves the dates as text."""
+    import pandas as pd
+
+    folder = TemporaryDirectory()
+    path = data.million_rows(layout, folder.name)
+    return lambda _=folder: {"sum": pd.read_csv(path, **data.LAYOUTS[layout])["y"].sum()}

@@ -51,6 +51,14 @@ def time_import() -> float:
     )
 
 
+def time_command(line: str, cache: str) -> float:
+    """The seconds that a command of jaxcp takes, with its programs kept in `cache`."""
+    start, environment = time.perf_counter(), os.environ | {"JAXCP_CACHE_DIR": cache}
+    command = [sys.executable, "-m", "jaxcp", *line.split()]
+    subprocess.run(command, env=environment, check=True, capture_output=True)
+    return time.perf_counter() - start
+
+
 def _run(command: list[str]) -> Timing | None:
     here, cold = Path(__file__).parents[1], os.environ | {"JAXCP_CACHE_DIR": "off"}
     with subprocess.Popen(

@@ -32,7 +32,7 @@ from jaxcp.kernels.numerics.loops import widen
 from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.resampling.engine import Engine, make_engine
 from jaxcp.resampling.nulls import Null
-from jaxcp.resampling.pvalues import exceeds, resampled_pvalue
+from jaxcp.resampling.pvalues import pvalue_among
 from jaxcp.resampling.streams import Streams
 from jaxcp.results.comparison import Comparison
 from jaxcp.results.deferred import DeferredDict
@@ -237,4 +237,4 @@ def _bayes_factor_pvalue(belief: Posterior, engine: Engine) -> float | None:
         engine, n_resamples=count, batch=int(np.clip(2**15 // y.size, 1, _FACTOR_LANES))
     )
     observed, replicates = engine.run(experiment, _FACTOR_COST * y.size)
-    return float(resampled_pvalue(exceeds(observed, replicates[:, 0], np.float64).sum(), count))
+    return float(pvalue_among(observed, replicates[:, 0], np.float64))

@@ -21,7 +21,7 @@ from jaxcp.detectors import fmax, mcusum
 from jaxcp.glossary import documented
 from jaxcp.kernels.statistics.added import AddedColumn
 from jaxcp.resampling.engine import Engine, make_engine
-from jaxcp.resampling.pvalues import exceeds, resampled_pvalue
+from jaxcp.resampling.pvalues import pvalue_among
 from jaxcp.results.explanation import Explanation, Rival, shape_probabilities
 from jaxcp.results.influence import Verdict, check_influence
 from jaxcp.runtime import hosts, notices
@@ -200,8 +200,7 @@ def _pvalue(request: Request, found: dict[str, Weighed], name: str, engine: Engi
         scan = AddedColumn(column / np.linalg.norm(column), design.time)
         experiment = replace(experiment, statistic=replace(experiment.statistic, scan=scan))
     observed, replicates = engine.run(experiment, y.size)
-    count = exceeds(observed.values[0], replicates[:, 0], engine.dtype).sum()
-    return float(resampled_pvalue(count, len(replicates)))
+    return float(pvalue_among(observed.values[0], replicates[:, 0], engine.dtype))
 
 
 def _check(request: Request, result: Explanation, found: dict[str, Weighed]) -> None:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 
 from jaxcp.cli import messages
 from jaxcp.cli.parser import UsageError, make_parser
+from jaxcp.warnings import DataNote
 
 __all__ = ["main"]
 
@@ -18,6 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         options = vars(make_parser().parse_args(argv))
         with warnings.catch_warnings():
             warnings.showwarning = messages.show_warning
+            warnings.simplefilter("always", DataNote)
             _load_runner(alone=argv is None)(options)
     except SystemExit as stop:  # --help and --version
         return int(stop.code or 0)

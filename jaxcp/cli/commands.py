@@ -5,8 +5,8 @@ from functools import partial
 from typing import Any
 
 import jaxcp
-from jaxcp.cli.inputs import Options, as_labels, given, refuse
 from jaxcp.cli.messages import flag
+from jaxcp.cli.options import Options, as_labels, given, refuse
 from jaxcp.cli.parser import TESTS, UsageError
 from jaxcp.data.model import Model, as_model, changes_variance
 from jaxcp.detectors.recipe import FIXED_SPLIT_NULLS
@@ -23,7 +23,9 @@ _SEARCHES = ("exhaustive", "phase", "cart", "ace")
 
 def compare(y: Any, model: Model | None, options: Options) -> Any:
     """``jaxcp compare``."""
-    own = given(options, *_EFFORT, "method", "family", "scale", "n_components", *_SAMPLER)
+    own = given(
+        options, *_EFFORT, "method", "family", "scale", "n_components", "exposure", *_SAMPLER
+    )
     if "scale" in options and options.get("family") != "markov":
         raise UsageError("--scale needs --family markov")
     rest = {name: value for name, value in options.items() if name not in own}
@@ -74,7 +76,7 @@ def screen(y: Any, model: Model | None, options: Options) -> Any:
         refuse(options, _PRIOR, "has no effect with --no-posterior")
         own["posterior"] = False
     table = jaxcp.screen(y, model, test=_drawing_test(y, model, options), **own)
-    return table.rename_axis("series")
+    return table if table.index.nlevels > 1 else table.rename_axis(table.index.name or "series")
 
 
 def _prior(options: Options) -> Options:

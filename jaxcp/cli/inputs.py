@@ -1,119 +1,126 @@
-"""The data and the model that the options describe."""
+"""The series and the model that the options describe."""
 
 import re
 import sys
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from jaxcp import datasets
-from jaxcp.cli.messages import flag, say
-from jaxcp.cli.parser import DATASETS, UsageError, number
+from jaxcp.cli.messages import say
+from jaxcp.cli.options import Options, as_labels, given, refuse
+from jaxcp.cli.parser import DATASETS, UsageError
+from jaxcp.cli.prepare import prepare
 from jaxcp.data.model import TERMS, Model
-from jaxcp.files import Labelled, label_rows, read_table
-from jaxcp.files.workbook import is_workbook
+from jaxcp.files.cells import name_key
+from jaxcp.files.read import as_frame, load
+from jaxcp.files.series import Query
 
-Options = dict[str, Any]
-
-_READER = ("na", "decimal", "encoding", "sheet")
+_READER = ("na", "non_detects", "decimal", "encoding", "sheet")
+_COLUMNS = ("covariates", "weights", "exposure", "reference")
 _PART = re.compile(r"slope|x\^\d+|(harmonic|season) \d+")
 
 
-def given(options: Options, *names: str) -> Options:
-    """Those of the named options that the user gave."""
-    return {name: options[name] for name in names if name in options}
+class Inputs(NamedTuple):
+    """The `model` is None where no option describes one, as each method has its default."""
+
+    y: Any
+    model: Model | None
+    exposure: pd.Series | None
+    grid: Any  # the DataArray whose cells are the columns of y, if any
 
 
-def refuse(options: Options, names: tuple[str, ...], reason: str) -> None:
-    """Raise if the user gave any of the named options."""
-    for name in given(options, *names):
-        raise UsageError(f"{flag(name)} {reason}")
-
-
-def read_inputs(options: Options) -> tuple[Any, Model | None]:
-    """y, and the model; None where no option describes one, as each method has its default."""
-    source, settings = options["source"], given(options, *(field.name for field in fields(Model)))
-    if source in DATASETS and not Path(source).is_file():
-        for_files = (*_READER, "y", "x", "dayfirst", "monthfirst", "covariates", "weights")
-        refuse(options, for_files, f"is for files, and {source} is a bundled series")
-        y = getattr(datasets, source)()
-        y = y.to_frame() if options["command"] == "screen" else y
-    else:
-        data = _read_file(options)
-        y = _response(data, options)
-        if "covariates" in settings:
-            settings["covariates"] = data.frame(options["covariates"], flag="--covariates")
-            if shared := set(settings["covariates"]) & set(pd.DataFrame(y)):
-                raise UsageError(f"{min(shared)!r} is in both --y and --covariates")
-            if "changes" in settings:
-                settings["changes"] = [_term(data, term) for term in settings["changes"]]
-        if "weights" in settings:
-            weights = data.frame([options["weights"]], flag="--weights")
-            if weights.shape[1] > 1 or weights.columns[0] in pd.DataFrame(y):
-                raise UsageError("--weights needs one column, which is not in --y")
-            settings["weights"] = weights
+def read_inputs(options: Options) -> Inputs:
+    """Read the data and prepare them."""
+    (y, extras), grid = _read(options), None
+    if hasattr(y, "dims"):
+        if options["command"] != "screen":
+            raise ValueError(
+                f"the file holds a grid; use screen, or pick a cell with --where {y.dims[1]}=..."
+            )
+        y, grid = as_frame(y), y
+    if not isinstance(y.index, pd.DatetimeIndex):
+        refuse(options, ("dayfirst", "monthfirst"), "is for dates, and x has none")
+    for name, columns in extras.items():
+        if shared := set(columns) & set(pd.DataFrame(y)):
+            raise UsageError(f"{min(shared)!r} is in both --y and --{name}")
+        if name in ("weights", "exposure") and columns.shape[1] > 1:
+            raise UsageError(f"--{name} needs one column")
+    y, extras = prepare(y, extras, options)
+    y = pd.DataFrame(y) if options["command"] == "screen" else y
+    settings = given(options, *(field.name for field in fields(Model)))
+    settings |= given(extras, "covariates", "weights")
+    if "changes" in settings and "covariates" in settings:
+        settings["changes"] = [_term(settings["covariates"], term) for term in settings["changes"]]
     if "known_changes" in settings:
         settings["known_changes"] = as_labels(options, "known_changes", y.index)
-    return y, Model(**settings) if settings else None
+    exposure = extras["exposure"].iloc[:, 0] if "exposure" in extras else None
+    return Inputs(y, Model(**settings) if settings else None, exposure, grid)
 
 
-def as_labels(options: Options, name: str, index: pd.Index) -> list[Any]:
-    """An option's items as labels of `index`. Dates stay text, which pandas looks up."""
-    if not pd.api.types.is_numeric_dtype(index):
-        return options[name]
-    try:
-        return [number(item) for item in options[name]]
-    except ValueError:
-        items = ",".join(options[name])
-        raise UsageError(f"{flag(name)} has {items!r}, but x is like {index[0]}") from None
-
-
-def _read_file(options: Options) -> Labelled:
-    content = _content(options["source"])
-    if is_workbook(content):
-        refuse(options, ("encoding",), "is for text, and this file is a workbook")
-    table = read_table(content, **given(options, *_READER))
-    dayfirst = True if "dayfirst" in options else False if "monthfirst" in options else None
-    data = label_rows(table, options.get("x"), dayfirst=dayfirst)
-    if not isinstance(data.index, pd.DatetimeIndex | pd.PeriodIndex):
-        refuse(options, ("dayfirst", "monthfirst"), "is for dates, and x has none")
-    for note in data.notes:
-        say("note", note)
-    return data
-
-
-def _content(source: str) -> bytes:
-    try:
-        return sys.stdin.buffer.read() if source == "-" else Path(source).read_bytes()
-    except OSError as error:
-        hint = "" if Path(source).suffix else f"; the bundled series are {', '.join(DATASETS)}"
-        raise ValueError(f"cannot read {source!r}: {error.strerror}{hint}") from None
-
-
-def _response(data: Labelled, options: Options) -> Any:
-    y, tests = options.get("y"), options.get("test", ())
-    exclude = [*options.get("covariates", ()), *given(options, "weights").values()]
-    many = options["command"] == "screen"
-    states = "transition" in tests or options.get("family") == "markov"
-    if states and not many and "scale" not in options:
-        return data.states(y, exclude=exclude)
-    if y is None and (mixed := data.passed_over(exclude)):
-        say("note", f"left out {', '.join(map(repr, mixed))}, with more text than numbers")
-    if many:
-        return data.panel(y, exclude=exclude)
-    if y is None and "multivariate" in tests:
-        return data.panel(exclude=exclude)
-    if y is not None and len(data.table.find(y, "--y")) > 1:
-        return data.frame(y)
-    return data.series(y, exclude=exclude)
-
-
-def _term(data: Labelled, term: str) -> str:
-    """A covariate may be named as loosely in --changes as in --covariates."""
-    return (
-        term
-        if term in TERMS or _PART.fullmatch(term)
-        else data.table.find(term, "--changes")[0].name
+def _read(options: Options) -> tuple[Any, dict[str, pd.DataFrame]]:
+    source, tests = options["source"], options.get("test", ())
+    if source in DATASETS and not Path(source).is_file():
+        if source != "great_lakes":
+            of_tables = ("y", "x", "where", "by", "pool", "dayfirst", "monthfirst", *_COLUMNS)
+            refuse(
+                options, (*_READER, *of_tables), f"is for files, and {source} is a bundled series"
+            )
+            return getattr(datasets, source)(), {}
+        source = Path(datasets.__file__).with_name(f"{source}.csv")
+    default: Any = "each" if options["command"] == "screen" or "multivariate" in tests else "one"
+    if default == "one" and "scale" not in options:
+        default = "states" if "transition" in tests or options.get("family") == "markov" else "one"
+    # With --by, the neighbours are some of its series.
+    extras = given(options, *_COLUMNS[: -1 if "by" in options else None])
+    query = Query(
+        **given(options, "y", "x", "by", "pool"),
+        where=_conditions(options.get("where", ())),
+        dayfirst=True if "dayfirst" in options else False if "monthfirst" in options else None,
+        default=default,
+        extras={f"--{name}": choice for name, choice in extras.items()},
     )
+    notes: list[str] = []
+    try:
+        path = sys.stdin.buffer if source == "-" else source
+        y, found = load(path, query, notes, **given(options, *_READER))
+    except ValueError as error:
+        if str(error).startswith("cannot read") and not Path(source).suffix:
+            raise ValueError(f"{error}; the bundled series are {', '.join(DATASETS)}") from None
+        if str(error).startswith("--encoding is for text"):
+            raise UsageError(str(error)) from None
+        raise
+    for note in dict.fromkeys(notes):
+        say("note", note)
+    if "by" in options and "reference" in options:
+        names = [name.strip() for item in options["reference"] for name in item.split(",")]
+        if absent := [name for name in names if name not in y]:
+            raise UsageError(f"--reference {absent[0]!r} is not one of the series of --by")
+        y, found = y.drop(columns=names), {"--reference": y[names]}
+    if "by" in options and default == "one":
+        if y.shape[1] != 1:
+            raise UsageError(
+                f"--by gives {y.shape[1]} series; use screen or --test multivariate, or keep one "
+                "with --where"
+            )
+        y = y.iloc[:, 0]
+    return y, {flag.removeprefix("--"): columns for flag, columns in found.items()}
+
+
+def _conditions(items: list[str]) -> dict[str, list[str]]:
+    where: dict[str, list[str]] = {}
+    for item in items:
+        column, equals, value = item.partition("=")
+        if not (column and equals):
+            raise UsageError(f"--where {item!r} must be like site=A")
+        where.setdefault(column.strip(), []).append(value)
+    return where
+
+
+def _term(covariates: pd.DataFrame, term: str) -> str:
+    """A covariate may be named as loosely in --changes as in --covariates."""
+    if term in TERMS or term in covariates or _PART.fullmatch(term):
+        return term
+    return next((name for name in covariates if name_key(name) == name_key(term)), term)

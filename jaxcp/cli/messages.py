@@ -4,7 +4,14 @@ import re
 import sys
 from typing import Any
 
-_SWITCHES = {"posterior=False": "--no-posterior", "continuous=True": "--continuous"}
+from jaxcp.warnings import DataNote
+
+_SWITCHES = {
+    "posterior=False": "--no-posterior",
+    "continuous=True": "--continuous",
+    "a lower coverage": "a lower --coverage",
+    "pettitt_test": "--test pettitt",
+}
 _VALUED = "null|at|dependence|method|family|scale|statistic|changes|period|harmonics|alpha"
 _COUNTS = "n_resamples|n_components|n_changes|n_draws|n_warmup"
 _COMPOUND = f"min_size|min_share|known_changes|max_changes|effect_size|{_COUNTS}"
@@ -18,9 +25,9 @@ def say(kind: str, text: str) -> None:
     print(f"jaxcp: {kind}: {' '.join(text.split())}", file=sys.stderr)
 
 
-def show_warning(message: Any, *_: Any, **__: Any) -> None:
+def show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
     """Stands in for `warnings.showwarning`, which adds a path and a line of source."""
-    say("warning", with_flags(str(message)))
+    say("note" if category is DataNote else "warning", with_flags(str(message)))
 
 
 def with_flags(text: str) -> str:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 from functools import partial
 from pathlib import Path
@@ -9,21 +10,46 @@ from typing import Any
 
 import pandas as pd
 
+from jaxcp.cli.messages import say
 from jaxcp.cli.parser import UsageError
 from jaxcp.data.axis import make_axis
 from jaxcp.results.base import plain, show_on, show_probability
 
-_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff")
+TABLES = (".csv", ".nc")
+FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff")
 
 
-def check_plot_path(path: Path) -> None:
-    """Refuse a figure that could not be saved, before the work that it would show."""
-    if path.suffix.lower() not in _FORMATS:
-        raise UsageError(f"--plot {str(path)!r} must end in one of {', '.join(_FORMATS)}")
+def check_path(flag: str, path: Path, suffixes: tuple[str, ...]) -> None:
+    """Refuse a file that could not be saved, before the work that it would hold."""
+    if path.suffix.lower() not in suffixes:
+        raise UsageError(f"{flag} {str(path)!r} must end in one of {', '.join(suffixes)}")
     if not path.parent.is_dir():
-        raise UsageError(f"--plot {str(path)!r}: there is no folder {str(path.parent)!r}")
+        raise UsageError(f"{flag} {str(path)!r}: there is no folder {str(path.parent)!r}")
     if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
-        raise UsageError(f"--plot {str(path)!r} cannot be written")
+        raise UsageError(f"{flag} {str(path)!r} cannot be written")
+
+
+def save_table(table: pd.DataFrame, grid: Any, path: Path) -> None:
+    """Write a screen's table as CSV, or as NetCDF on the coordinates of its `grid`."""
+    if path.suffix.lower() == ".csv":
+        flat = table.reset_index().rename(columns=_inert)
+        texts = flat.select_dtypes(exclude=["number", "datetime"])
+        flat.assign(**texts.map(_inert)).to_csv(path, index=False)
+    else:
+        whole = dict.fromkeys(table.select_dtypes("Int64"), float)  # which can hold a gap
+        maps = table.astype(whole | {"status": object}).to_xarray()
+        if grid is not None:
+            place = grid.isel({grid.dims[0]: 0}, drop=True).coords
+            maps = maps.reindex({dim: grid[dim].values for dim in maps.dims})
+            maps = maps.assign_coords({name: a for name, a in place.items() if a.ndim})
+        maps.to_netcdf(path, engine="h5netcdf")
+    found = f"{(table['qvalue'] <= 0.05).sum()} of {table['pvalue'].count()} tested series"
+    say("note", f"wrote {str(path)!r}, in which {found} have q <= 0.05")
+
+
+def _inert(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula, with the quote that keeps it text."""
+    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[-=+@]|[\t\r]", cell) else cell
 
 
 def print_result(result: Any, labels: pd.Index, as_json: bool) -> None:
@@ -34,7 +60,7 @@ def print_result(result: Any, labels: pd.Index, as_json: bool) -> None:
         cells = result.astype(object).map(show_on(make_axis(None, labels, len(labels))))
         if "prob_change" in result:
             cells["prob_change"] = result["prob_change"].map(show_probability)
-        text = cells.rename_axis(None).to_string()
+        text = (cells if cells.index.nlevels > 1 else cells.rename_axis(None)).to_string()
     else:
         text = repr(result)
     encoding = sys.stdout.encoding or "utf-8"

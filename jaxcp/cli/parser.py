@@ -5,17 +5,10 @@ from typing import Any, NoReturn
 
 from jaxcp import __version__
 
-DATASETS = ("nile", "co2", "elnino")
+DATASETS = ("nile", "co2", "elnino", "gistemp", "great_lakes", "snowfall")
 TESTS = (
-    "fmax",
-    "welch",
-    "sic",
-    "mcusum",
-    "robbins",
-    "pettitt",
-    "buishand",
-    "multivariate",
-    "transition",
+    *("fmax", "welch", "sic", "mcusum", "robbins", "pettitt", "buishand"),
+    *("multivariate", "transition"),
 )
 FAMILIES = ("normal", "student_t", "poisson", "negative_binomial", "markov")
 _COMMANDS = {
@@ -52,6 +45,7 @@ def make_parser() -> argparse.ArgumentParser:
         usage = f"jaxcp {name} DATA [options]"
         command = commands.add_parser(name, help=purpose, description=purpose, usage=usage)
         _add_data(command.add_argument_group("data"))
+        _add_preparation(command.add_argument_group("preparation").add_argument)
         _add_model(command.add_argument_group("model").add_argument, name)
         _add_test(command.add_argument_group("test").add_argument, name)
         if name in ("compare", "explain", "screen"):
@@ -60,6 +54,8 @@ def make_parser() -> argparse.ArgumentParser:
             _add_search(command.add_argument_group("search").add_argument)
         add = command.add_argument_group("output").add_argument
         add("--json", action="store_true", help="print the result as JSON")
+        if name == "screen":
+            add("--output", metavar="FILE", help="save the table as out.csv, or as NetCDF, out.nc")
         add("--plot", metavar="FILE", help="save a figure, such as out.png, out.pdf or out.svg")
         add("--title", metavar="TEXT", help="of the figure")
         add("--units", metavar="TEXT", help="of y, for the figure")
@@ -68,10 +64,14 @@ def make_parser() -> argparse.ArgumentParser:
 
 def _add_data(group: Any) -> None:
     add = group.add_argument
-    sources = f"a text or xlsx file, - for standard input, or one of {', '.join(DATASETS)}"
+    sources = f"a text, xlsx or NetCDF file, - for standard input, or one of {', '.join(DATASETS)}"
     add("source", metavar="DATA", help=sources)
     add("--y", action="append", metavar="COLUMNS", help="the series, by name or number from 1")
     add("--x", metavar="COLUMNS", help="time or a gradient; default: the file's dates or years")
+    add("--where", action="append", metavar="COLUMN=VALUE", help="keep such rows; may be repeated")
+    add("--by", action="append", metavar="COLUMNS", help="a series for each site or other value")
+    add("--pool", action="store_true", help="rows of one date are replicates, whatever differs")
+    add("--non-detects", choices=("half", "zero", "limit"), help="what a value like <0.5 becomes")
     add("--na", action="append", metavar="CODE", help="a code for a gap; may be repeated")
     order = group.add_mutually_exclusive_group().add_argument
     order("--dayfirst", action="store_true", help="01/02/2003 is in February")
@@ -79,6 +79,18 @@ def _add_data(group: Any) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
     add("--encoding", metavar="NAME", help="the encoding of text; default: detected")
     add("--sheet", metavar="NAME", help="a workbook's sheet, by name or number from 1")
+
+
+def _add_preparation(add: Any) -> None:
+    add("--from", metavar="LABEL", help="the first year, date or x to keep")
+    add("--to", metavar="LABEL", help="the last")
+    summaries = ("mean", "total", "max", "min")
+    add("--annual", choices=summaries, help="of each year; an incomplete one becomes a gap")
+    water = {"nargs": "?", "const": 10, "type": int, "metavar": "MONTH"}
+    add("--water-year", **water, help="years start in this month; default: 10, October")
+    add("--coverage", type=float, metavar="SHARE", help="of a year that is enough; default: 1")
+    add("--log", action="store_true", help="analyse the natural logarithm")
+    add("--reference", action="append", metavar="COLUMNS", help="subtract these neighbours' mean")
 
 
 def _add_model(add: Any, command: str) -> None:
@@ -131,6 +143,7 @@ def _add_posterior(add: Any, command: str) -> None:
     if command == "compare":
         add("--method", choices=("auto", "exact", "nuts"), help="default: exact where it exists")
         add("--family", choices=FAMILIES, metavar="NAME", help=f"of {', '.join(FAMILIES)}")
+        add("--exposure", metavar="COLUMN", help="the effort or area behind each count")
         add("--n-draws", type=int, metavar="N", help="NUTS: draws kept a chain; default: 500")
         add("--n-warmup", type=int, metavar="N", help="NUTS: tuning steps a chain; default: 200")
     elif command == "screen":

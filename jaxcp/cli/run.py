@@ -3,18 +3,28 @@
 from pathlib import Path
 
 from jaxcp.cli import commands
-from jaxcp.cli.inputs import Options, given, read_inputs, refuse
-from jaxcp.cli.output import check_plot_path, print_result, save_plot
+from jaxcp.cli.inputs import read_inputs
+from jaxcp.cli.options import Options, given, refuse
+from jaxcp.cli.output import FIGURES, TABLES, check_path, print_result, save_plot, save_table
+from jaxcp.cli.parser import UsageError
 
 
 def run(options: Options) -> None:
     """Read the data, analyse them and report."""
     if "plot" in options:
-        check_plot_path(Path(options["plot"]))
+        check_path("--plot", Path(options["plot"]), FIGURES)
     else:
         refuse(options, ("title", "units"), "is for the figure, and needs --plot")
-    y, model = read_inputs(options)
+    if "output" in options:
+        check_path("--output", output := Path(options["output"]), TABLES)
+        if output.resolve() == Path(options["source"]).resolve():
+            raise UsageError("--output would overwrite the data")
+    y, model, exposure, grid = read_inputs(options)
+    options = options if exposure is None else options | {"exposure": exposure}
     result = getattr(commands, options["command"])(y, model, options)
-    print_result(result, y.index, "json" in options)
+    if "output" in options:
+        save_table(result, grid, output)
+    if "output" not in options or "json" in options:
+        print_result(result, y.index, "json" in options)
     if "plot" in options:
         save_plot(result, y.index, Path(options["plot"]), **given(options, "title", "units"))

@@ -146,6 +146,8 @@ def _read_labels(name: str, x: Any, n: int) -> pd.Index:
     if labels.hasnans:
         row = int(np.argmax(labels.isna()))
         raise ValueError(f"{name} is missing in row {row}; every row needs a label")
+    if hasattr(labels[0], "calendar"):
+        return from_model_calendar(labels).rename(labels.name)
     kind = labels.inferred_type
     if kind in ("date", "datetime"):
         if len({str(getattr(label, "tzinfo", None)) for label in labels}) > 1:
@@ -158,6 +160,19 @@ def _read_labels(name: str, x: Any, n: int) -> pd.Index:
         if (bad := labels[dates.isna() & (labels.str.len() > 7)]).size:  # "1990-91" names a winter
             raise ValueError(f"{name} holds dates, but {bad[0]!r} is not one; correct it")
     return labels.infer_objects()
+
+
+def from_model_calendar(dates: Any) -> pd.Index:
+    """cftime's dates as ordinary ones if each stands for its month, and else as decimal years."""
+    months = np.array([12 * (date.year - 1970) + date.month - 1 for date in dates])
+    if len(set(months)) == len(months):
+        return pd.DatetimeIndex(months.astype("M8[M]").astype("M8[s]"))
+    starts = [date.replace(month=1, day=1, hour=0, minute=0, second=0) for date in dates]
+    shares = (
+        (date - start) / (start.replace(year=start.year + 1) - start)
+        for date, start in zip(dates, starts, strict=True)
+    )
+    return pd.Index([date.year + share for date, share in zip(dates, shares, strict=True)])
 
 
 def _as_dates(labels: pd.Index) -> pd.DatetimeIndex | None:

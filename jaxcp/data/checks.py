@@ -1,6 +1,6 @@
 """Checks of scalar arguments, with messages that name the argument and the remedy."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -16,6 +16,11 @@ class UnfitError(ValueError):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return UnfitError, (self.reason, str(self))
+
+
+def some_of(items: Sequence[str], most: int = 20) -> str:
+    """For a message: the first few items, and a count of the rest."""
+    return ", ".join(items[:most]) + f" and {len(items) - most} more" * (len(items) > most)
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

@@ -14,6 +14,8 @@ from jaxcp.data.units import units_of
 from jaxcp.kernels.numerics.design import Design
 from jaxcp.kernels.numerics.rounding import LEAST_PILE, piled_share
 
+Splits = tuple[int, ...]
+
 # In ninth deciles of the residuals' sizes; for normal ones, about four standard deviations.
 _OUTLYING, _MOST_ROUNDS = 2.5, 200
 

@@ -15,7 +15,14 @@ import pandas as pd
 from jaxcp.data import effects
 from jaxcp.data.model import changes_variance
 from jaxcp.data.prepared import PreparedSeries, admissible_splits
-from jaxcp.data.regimes import RegimeFit, columns_with, residuals_about, wiggles, with_free_knots
+from jaxcp.data.regimes import (
+    RegimeFit,
+    Splits,
+    columns_with,
+    residuals_about,
+    wiggles,
+    with_free_knots,
+)
 from jaxcp.detectors.recipe import Recipe
 from jaxcp.kernels.numerics.design import Design
 from jaxcp.kernels.numerics.regression import make_regression
@@ -31,8 +38,6 @@ _RESAMPLES = 1999
 # Rows beyond a change's neighbours that still inform the model of its errors.
 _MARGIN = 256
 _TINY, _SMALL = np.finfo(float).eps ** 2, np.finfo(float).tiny
-
-Splits = tuple[int, ...]
 
 
 class _Stretch(NamedTuple):

@@ -251,7 +251,7 @@ class Recipe:
         if noise and rejects and not drifts:
             cautions.append(f"takes the noise as steady, but {noise}, so its p-value is too small")
         for caution in cautions:
-            yield f"null={self.null!r} {caution}; the default null='bootstrap' is calibrated"
+            yield self.cautioning(caution)
         if noise and drifts and not rejects:
             yield (
                 f"{noise}. The p-value allows for that, but a change in the quieter part can be "
@@ -259,6 +259,10 @@ class Recipe:
             )
         if self.null in DEFAULT_NULLS and (doubt := assumptions.of_errors(e, axis, self.errors)):
             yield doubt
+
+    def cautioning(self, caution: str) -> str:
+        """The warning for what a named null gets wrong."""
+        return f"null={self.null!r} {caution}; the default null='bootstrap' is calibrated"
 
     def cautions(self, prepared: PreparedSeries, residuals: np.ndarray) -> Iterator[str]:
         """Why a named null may be off for these residuals about the fitted change."""

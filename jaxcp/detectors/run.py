@@ -15,7 +15,7 @@ from jaxcp.data.sample import Sample, read_sample
 from jaxcp.detectors.intervals import Intervals
 from jaxcp.detectors.recipe import Recipe
 from jaxcp.resampling.engine import Engine
-from jaxcp.resampling.pvalues import exceeds, resampled_pvalue
+from jaxcp.resampling.pvalues import pvalue_among
 from jaxcp.results.base import place
 from jaxcp.results.influence import Verdict, check_influence, verdict_of_test
 from jaxcp.results.test import TestResult
@@ -84,9 +84,7 @@ def run_prepared(
 
     formula = recipe.formula(design)
     if formula is None:
-        pvalues = resampled_pvalue(
-            exceeds(observed.values, replicates, engine.dtype).sum(axis=0), len(replicates)
-        )
+        pvalues = pvalue_among(observed.values, replicates, engine.dtype)
     else:
         pvalues = np.array([formula.pvalue(recipe.exact_statistic(prepared, observed))])
     unit, details = recipe.unit(prepared.scale), recipe.details(prepared, observed, pvalues)

@@ -209,15 +209,14 @@ class Transition(Recipe):
     def doubts(
         self, prepared: PreparedSeries, result: TestResult, splits: np.ndarray
     ) -> Iterator[str]:
-        caution = None
         if self.null == "multinomial":
-            caution = (
+            yield self.cautioning(
                 "ignores that each move starts where the last ended, and rejects far too often"
             )
         elif self.null == "markov" and _has_memory(result._regimes.residuals):
-            caution = "simulates less memory than the states have, so its p-value is too small"
-        if caution:
-            yield f"null={self.null!r} {caution}; the default null='bootstrap' is calibrated"
+            yield self.cautioning(
+                "simulates less memory than the states have, so its p-value is too small"
+            )
 
 
 def configure(

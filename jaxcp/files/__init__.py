@@ -1,10 +1,6 @@
-"""Tables from files as people save them. Nothing here imports JAX.
+"""Series from files as agencies publish them and people save them. Nothing here imports JAX.
 
-Bad or ambiguous input raises a one-line ValueError that names the line, the value and the
-command-line flag that settles it.
+`sheet` turns bytes into named columns of cells, and `read` takes series from those. Bad or
+ambiguous input raises a one-line ValueError that names the line, the value and the command-line
+flag that settles it; `jaxcp.read` respells the flag as its keyword.
 """
-
-from jaxcp.files.labelled import Labelled, label_rows
-from jaxcp.files.table import Table, read_table
-
-__all__ = ["Labelled", "Table", "label_rows", "read_table"]

@@ -5,7 +5,7 @@ import unicodedata
 from dataclasses import dataclass
 from functools import lru_cache
 
-from jaxcp.files.dates import split_date
+from jaxcp.files.dates import match_date
 
 SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
 _BLANKS = frozenset(("", "na", "n/a", "n.a.", "nan", "nat", "<na>", "null", *SPREADSHEET_ERRORS))
@@ -21,7 +21,13 @@ _NUMBERS = {
     for mark, other in (".,", ",.")
 }
 _TO_ASCII = str.maketrans("−–－＋．，", "---+.,")
-_FLAGGED_NUMBER = re.compile(r"[<>~≤≥($€£]?\s*[-+]?\d[\d.,]*\s*[^\d\s]?")
+# A flag is a few marks or a letter, but not k or m, which could multiply.
+_QUALIFIED = re.compile(
+    r"(?P<before>[<≤>≥]=?|[~e*]?) ?(?P<number>[-+−]?[.,]?\d(?:[\d.,' ]*\d)?(?:e[-+]?\d+)?)"
+    r" ?(?P<after>[*#$†‡!?^]{1,3}|[a-jln-z]|[(\[][a-z*]{1,3}[)\]])?",
+    re.IGNORECASE,
+)
+_WITH_SYMBOL = re.compile(r"[($€£]?\s*[-+]?\d[\d.,]*\s*[^\d\s]?")
 
 
 class Stored(str):
@@ -79,12 +85,21 @@ def to_number(cell: str, decimal: str) -> float | None:
 def is_number(cell: str) -> bool:
     """Whether the cell is a number under either decimal mark, perhaps a flagged one like <0.5."""
     readable = any(to_number(cell, mark) is not None for mark in ".,")
-    return readable or bool(_FLAGGED_NUMBER.fullmatch(cell))
+    return readable or bool(qualifiers(cell)[1] or _WITH_SYMBOL.fullmatch(cell))
+
+
+def qualifiers(cell: str) -> tuple[str, str]:
+    """The cell's bare number, and what qualifies it: "<", ">", a flag or nothing."""
+    match = _QUALIFIED.fullmatch(cell)
+    if match is None or not (flag := match["before"] + (match["after"] or "")):
+        return cell, ""
+    below = flag[0] in "<≤" or flag == "U"  # a laboratory's flag for "undetected"
+    return match["number"], "<" if below else ">" if flag[0] in ">≥" else flag
 
 
 def is_value(cell: str) -> bool:
     """Whether the cell is a number or a date."""
-    return is_number(cell) or split_date(cell) is not None
+    return is_number(cell) or match_date(cell) is not None
 
 
 def name_key(name: str) -> str:

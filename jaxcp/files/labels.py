@@ -7,88 +7,137 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxcp.files.calendar import (
-    PACKED,
-    dates_from_parts,
-    numbered_dates,
-    straddling_years,
-    written_dates,
-)
-from jaxcp.files.cells import is_gap, name_key
+from jaxcp.files.cells import is_gap, name_key, to_number
 from jaxcp.files.column import Column, time_role
-from jaxcp.files.dates import CLOCK, month_number
+from jaxcp.files.dates import CLOCK, compose, month_number, written_dates
 from jaxcp.files.numbers import Notation
+
+_PACKED = re.compile(r"[12]\d{3}(?:\.(?=..$))?(0[1-9]|1[0-2])(\d\d)?(?:\.0+)?")
+_SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
+# Smaller numbers are years, and larger ones are no day of this century or the next.
+_SERIALS = (3000, 110_000)
+_LIMITS = {"year": (1000, 9999), "quarter": (1, 4), "month": (1, 12), "day": (1, 31)}
+_UNLABELLED = "leaves the row without a label; fill it in, or choose another --x"
 
 
 def role(column: Column) -> str | None:
     """The part of a date that a column holds, going by its name."""
-    if name_key(column.name) in ("mm", "mn", "mo", "dd", "dy", "tag"):
+    part = time_role(column.name)
+    if part and name_key(column.name) in ("mm", "mn", "mo", "dd", "dy", "tag"):
         # Also millimetres, manganese, degree days, a fish's tag: the cells must agree.
-        high = 12 if time_role(column.name) == "month" else 31
-        if not all(_counts_to(cell, high) for cell in column.cells if cell):
-            return None
-    return time_role(column.name)
+        counts = (_whole(cell, part) for cell in column.distinct[1] if cell)
+        return part if all(counts) else None
+    return part
 
 
-def time_columns(columns: Sequence[Column]) -> list[Column]:
+def holds_clock(column: Column) -> bool:
+    """Whether the column is of times of day."""
+    return column.mostly(lambda cell: re.fullmatch(CLOCK, cell.lower()))
+
+
+def time_columns(columns: Sequence[Column], series: np.ndarray | int = 0) -> list[Column]:
     """The columns that plainly give each row's time; none if there are no such."""
-    roles = {role(column): column for column in reversed(columns) if not column.is_empty}
+    roles = {role(column): column for column in reversed(columns) if column.examples}
     if dated := [column for column in columns if column.holds_dates]:
-        named = [column for column in dated if role(column)] or dated
-        if len(named) > 1:
-            names = ", ".join(column.name for column in named)
+        dated = [column for column in dated if role(column)] or dated
+        dated = [c for c in dated if len(dated) == 1 or not c.blanks.any()] or dated
+        if len(dated) > 1:
+            names = ", ".join(column.name for column in dated)
             raise ValueError(f"several columns hold dates; pass --x with one of {names}")
-        return named + [column for column in columns if _holds_clock(column)][:1]
+        for clock in (c for c in columns if holds_clock(c) and not c.each(is_gap).any()):
+            days = dated[0].distinct[0] + series * len(clock.cells)
+            if role(clock) or pd.Index(days).has_duplicates:
+                return [*dated, clock]
+        return dated
     for parts in (("year", "month", "day"), ("year", "month"), ("year", "quarter")):
         if all(part in roles for part in parts):
             return [roles[part] for part in parts]
-    if "month" in roles and roles["month"].mostly(PACKED.fullmatch):
+    if "month" in roles and roles["month"].mostly(_PACKED.fullmatch):
         return [roles["month"]]
-    return [roles[part] for part in ("date", "year", "time") if part in roles][:1]
+    found = (roles[part] for part in ("date", "year", "time") if part in roles)
+    return [column for column in found if not holds_clock(column) or len(roles) < 3][:1]
 
 
-def read_labels(
-    columns: Sequence[Column], notation: Notation, dayfirst: bool | None, notes: list[str]
-) -> pd.Index:
+def read_labels(columns: Sequence[Column], notation: Notation, dayfirst: bool | None) -> pd.Index:
     """One label a row: dates, numbers or names."""
+    first, notes = columns[0], notation.notes
     for column in columns:
-        for row, cell in enumerate(column.cells):
-            if is_gap(cell):
-                raise _unlabelled(column, row)
-    first = columns[0]
-    if len(columns) == 2 and first.holds_dates and _holds_clock(columns[1]):
-        cells = [f"{day} {clock}" for day, clock in zip(first.cells, columns[1].cells, strict=True)]
-        return written_dates(replace(first, cells=cells), dayfirst, notes)
-    if len(columns) > 3:
-        raise ValueError(f"--x names {len(columns)} columns; give one, or year,month[,day]")
-    if len(columns) > 1:
-        order = ["year", "quarter", "month", "day"]
-        if all(role(column) in order for column in columns):
-            columns = sorted(columns, key=lambda column: order.index(str(role(column))))
-        return dates_from_parts(columns)
-    if (years := straddling_years(first)) is not None:
-        notes.append(f"years such as {first.cells[0]!r} are labelled by their first, {years[0]}")
-        return years
+        column.refuse(column.blanks, _UNLABELLED)
+    if len(columns) == 2 and first.holds_dates and holds_clock(columns[1]):
+        first = replace(first, cells=first.each(str, object) + " " + columns[1].each(str, object))
+    elif len(columns) > 1:
+        return pd.DatetimeIndex(_from_parts(columns), name="date")
+    if all(map(first_year, first.examples)) and (years := first.each(first_year, int)).all():
+        notes.append(f"years such as {first.text(0)!r} are labelled by their first, {years[0]}")
+        return pd.Index(years, name=first.name)
     if first.holds_dates or (role(first) == "date" and not first.holds_numbers):
-        return written_dates(first, dayfirst, notes)
+        return pd.DatetimeIndex(_written(first, dayfirst, notes), name=first.name)
     if not first.holds_numbers:
-        return pd.Index(list(first.cells), name=first.name)
-    values = notation.numbers(first)
-    if np.isnan(values).any():
-        raise _unlabelled(first, int(np.argmax(np.isnan(values))))
-    if role(first) and (dates := numbered_dates(first, values, notes)) is not None:
-        return dates
-    whole = not np.any(values % 1) and np.abs(values).max() < 2**53
+        first.refuse(first.each(is_gap), _UNLABELLED)
+        return pd.Index(list(first.each(str, object)), name=first.name)
+    counts_up = first.cells.dtype.kind == "i" and np.all(np.diff(first.cells) == 1)
+    values = first.cells if counts_up else notation.numbers(first)
+    first.refuse(np.isnan(values), _UNLABELLED)
+    if role(first) and (numbered := _numbered_dates(first, values, notes)) is not None:
+        return pd.DatetimeIndex(numbered, name=first.name)
+    whole = np.abs(values).max() < 2**53 and np.array_equal(values.astype(np.int64), values)
     return pd.Index(values.astype(np.int64) if whole else values, name=first.name)
 
 
-def _unlabelled(column: Column, row: int) -> ValueError:
-    return column.error(row, "leaves the row without a label; fill it in, or choose another --x")
+def first_year(cell: str) -> int:
+    """The first year of a label like 2001/02, which is then no February; else 0."""
+    match = re.fullmatch(r"(\d{4})[-/–](?:\d\d)?(\d\d)", cell)
+    return int(match[1]) if match and (int(match[1]) + 1) % 100 == int(match[2]) else 0
 
 
-def _counts_to(cell: str, high: int) -> bool:
-    return month_number(cell) is not None or (cell.isdecimal() and 1 <= int(cell) <= high)
+def _written(column: Column, dayfirst: bool | None, notes: list[str]) -> np.ndarray:
+    repeats = isinstance(column.cells, pd.Categorical)
+    places, cells = column.distinct if repeats else (slice(None), column.cells)
+
+    def refuse(faulty: np.ndarray, problem: str) -> None:
+        if faulty.any():
+            column.refuse(faulty[places], problem)
+
+    return written_dates(np.asarray(cells, object), dayfirst, refuse, notes)[places]
 
 
-def _holds_clock(column: Column) -> bool:
-    return column.mostly(lambda cell: re.fullmatch(CLOCK, cell.lower()))
+def _numbered_dates(column: Column, values: np.ndarray, notes: list[str]) -> np.ndarray | None:
+    """Dates from numbers like 20011231, 200112, 2001.12 or a spreadsheet's day count, if any."""
+    if column.mostly(_PACKED.fullmatch) and (np.median(values) > 1e4 or np.max(values % 1) < 0.125):
+        packed = np.round(np.where(values < 1e4, 100 * values, values)).astype(int)
+        packed = np.where(packed < 1e6, 100 * packed + 1, packed)
+        parts = packed // 10_000, packed // 100 % 100, packed % 100
+        column.refuse(parts[0] > 9999, problem := "is not a real date; correct it")
+        return compose(*parts, column.refuse, problem)
+    if time_role(column.name) == "date" and _SERIALS[0] < values.max() < _SERIALS[1]:
+        dates = _SPREADSHEET_EPOCH + np.round(values * 86400).astype("timedelta64[s]")
+        notes.append(
+            f"column {column.name!r} was read as a spreadsheet's day numbers: "
+            f"{column.text(0)} is {dates[0].astype('datetime64[D]')}"
+        )
+        return dates
+    return None
+
+
+def _from_parts(columns: Sequence[Column]) -> np.ndarray:
+    """Dates from columns of years, months or quarters, and perhaps days."""
+    if len(columns) > 3:
+        raise ValueError(f"--x names {len(columns)} columns; give one, or year,month[,day]")
+    if all(role(column) in _LIMITS for column in columns):
+        columns = sorted(columns, key=lambda column: list(_LIMITS).index(str(role(column))))
+    names = "year", "quarter" if time_role(columns[1].name) == "quarter" else "month", "day"
+    parts = {"day": np.ones(len(columns[0].cells), int)}
+    for name, column in zip(names, columns, strict=False):
+        parts[name] = column.each(lambda cell, name=name: _whole(cell, name), int)  # type: ignore[misc]
+        what = "four-digit year" if name == "year" else name
+        column.refuse(parts[name] == 0, f"is not a {what}; correct it, or choose columns with --x")
+    month = parts["month"] if "month" in parts else 3 * parts["quarter"] - 2
+    problem = "is not a day of its month; correct it"
+    return compose(parts["year"], month, parts["day"], columns[-1].refuse, problem)
+
+
+def _whole(cell: str, part: str) -> int:
+    """The year, quarter, month or day in a cell; 0 if there is none."""
+    named, (low, high) = month_number(cell) if part == "month" else None, _LIMITS[part]
+    value = named or to_number(cell.lstrip("Qq"), "," if "," in cell else ".")
+    return int(value) if value and low <= value <= high and not value % 1 else 0

@@ -1,14 +1,22 @@
 """A column's cells to numbers."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from difflib import SequenceMatcher
 from functools import cached_property
 
 import numpy as np
 
-from jaxcp.files.cells import is_gap, to_number
+from jaxcp.files.cells import is_gap, qualifiers, to_number
 from jaxcp.files.codes import find_code
-from jaxcp.files.column import Column
+from jaxcp.files.column import Column, time_role
+
+SHARES = {"half": 0.5, "zero": 0.0, "limit": 1.0}
+_UNDETECTED = re.compile(
+    r"\*?(<[a-z .]*|no[nt][- ]?detect(ed)?|undetected|b[dq]l|(present )?below .*limit)", re.I
+)
+_OFFER = "pass --non-detects with half, zero or limit, for the value that it should take"
 
 
 @dataclass(frozen=True)
@@ -18,85 +26,177 @@ class Notation:
     Attributes
     ----------
     na : frozenset
-        The caller's codes for a gap, in lower case.
-    trusted : bool
-        Whether the caller says that no other number is a code.
-    decimal : str or None
-        The caller's decimal mark.
+        The caller's codes for a gap, in lower case. "none" says that no other number is one.
+    stated : frozenset
+        The codes that the file itself gives.
+    decimal, non_detects : str or None
+        The caller's choices.
     columns, separator
         Evidence for a column that does not show its decimal mark itself.
+    notes : list of str
+        Gains what is assumed.
     """
 
     na: frozenset[str]
-    trusted: bool
+    stated: frozenset[float]
     decimal: str | None
+    non_detects: str | None
     columns: Sequence[Column]
     separator: str | None
+    notes: list[str]
+
+    @property
+    def trusted(self) -> bool:
+        """Whether the caller says that no other number is a code."""
+        return "none" in self.na
 
     def is_code(self, cell: str) -> bool:
-        """Whether the caller named this cell, as text or as a number, as a gap."""
-        return cell.casefold() in self.na or to_number(cell, ".") in self._na_numbers
+        """Whether this cell, as text or as a number, is known to stand for a gap."""
+        named = cell.casefold() in self.na - {"none"}
+        return named or to_number(cell, ".") in (*self._na_numbers, *self.stated)
 
-    def numbers(self, column: Column, infinite: bool = False) -> np.ndarray:
-        """The column as floats, with NaN at gaps. Anything doubtful is an error."""
-        cells = [
-            c for c in dict.fromkeys(column.cells) if not (is_gap(c) or c.casefold() in self.na)
-        ]
-        mark = self.decimal or self._decimal_mark(column, cells)
-        known = {cell: to_number(cell, mark) for cell in cells}
-        for cell, value in known.items():
-            if value is None:
-                raise column.error(column.cells.index(cell), _not_a_number(cell, mark))
-            if np.isinf(value) and not infinite and value not in self._na_numbers:
-                problem = f"is infinite; correct it, or pass --na={cell} to make it a gap"
-                raise column.error(column.cells.index(cell), problem)
-        values = np.array([known.get(cell, np.nan) for cell in column.cells], dtype=float)
-        values[np.isin(values, list(self._na_numbers))] = np.nan
-        if not self.trusted and (code := find_code(values)) is not None:
-            raise code_error(column, np.flatnonzero(values == code).tolist())
-        return values
+    def numbers(
+        self, column: Column, beside: Sequence[Column] = (), infinite: bool = False
+    ) -> np.ndarray:
+        """The column as floats, with NaN at gaps. Anything doubtful is an error.
+
+        A column `beside` it may mark its non-detects, and another hold their limits.
+        """
+        below = np.zeros(len(column.cells), bool)
+        values, below = (column.cells.astype(float), below) if column.parsed else self._read(column)
+        for named in self._na_numbers:
+            values[(values == named) & ~below] = np.nan
+        for stated in () if self.trusted else self.stated:
+            if (gaps := values == stated).any():
+                values[gaps] = np.nan
+                self.notes.append(f"{stated:g} was read as a gap, as the file says")
+        if not infinite:
+            problem = "is infinite; correct it, or pass --na=CELL to make it a gap"
+            column.refuse(np.isinf(values), problem)
+        if (
+            not self.trusted
+            and (code := find_code(values[~below] if below.any() else values)) is not None
+        ):
+            refuse_code(column, values == code)
+        for remarks in _remarks_on(column, beside):
+            marked = remarks.each(_UNDETECTED.fullmatch)
+            if self.non_detects is None:
+                remarks.refuse(marked, f"marks a non-detect in {column.name!r}; {_OFFER}")
+            below |= marked
+        return self._substituted(column, values, below, beside) if below.any() else values
+
+    def _read(self, column: Column) -> tuple[np.ndarray, np.ndarray]:
+        """The values, and whether each is a limit that the true one lies below."""
+        places, cells = column.distinct
+        bare, flags = zip(*map(self._qualified, cells), strict=True)
+        mark, flag = self.decimal or self._decimal_mark(column, bare), np.array(flags)[places]
+        read = [to_number(cell, mark) if cell else np.nan for cell in bare]
+        if None in read:
+            odd = read.index(None)
+            column.refuse(places == odd, _not_a_number(bare[odd], mark))
+        if self.non_detects is None:
+            column.refuse(flag == "<", f"is below a detection limit, and so no gap; {_OFFER}")
+            column.refuse(flag == ">", "is above a limit; with --non-detects it takes that limit")
+        if (flagged := (flag != "") & (flag != "<")).any():
+            self.notes.append(
+                f"flags were ignored on {flagged.sum()} numbers in column {column.name!r}, such as "
+                f"{column.text(flagged.argmax())!r} on line {column.lines[flagged.argmax()]}"
+            )
+        return np.array(read, float)[places], flag == "<"
+
+    def _qualified(self, cell: str) -> tuple[str, str]:
+        """`qualifiers`, with no number for a gap or for a non-detect that gives no limit."""
+        bare, flag = qualifiers(cell)
+        if _UNDETECTED.fullmatch(cell):
+            return "", "<"
+        if is_gap(cell) or (cell.casefold() in self.na and flag != "<"):
+            return "", ""
+        # ND may also mean "no data", so it takes the option to make it a non-detect.
+        return ("", "<") if self.non_detects and cell.upper() in ("ND", "N.D.") else (bare, flag)
+
+    def _substituted(
+        self, column: Column, values: np.ndarray, below: np.ndarray, beside: Sequence[Column]
+    ) -> np.ndarray:
+        share, lacking = SHARES[str(self.non_detects)], below & ~(values > 0)
+        limits = [other for other in beside if _holds_limits(other)]
+        if share and lacking.any() and len(limits) == 1:
+            values[lacking] = self.numbers(limits[0].take(lacking))
+        problem = "is a non-detect with no limit; write it like <0.5, or pass --non-detects zero"
+        column.refuse(below & np.isnan(values) & (share > 0), problem)
+        how = {"half": "half their limit", "zero": "zero", "limit": "their limit"}
+        self.notes.append(
+            f"the non-detects in column {column.name!r} ({below.sum()}) were read as "
+            + how[str(self.non_detects)]
+        )
+        if share and len(np.unique(values[below])) > 1:
+            self.notes.append(
+                f"the detection limit of {column.name!r} varies from {values[below].min():g} to "
+                f"{values[below].max():g}, which can itself pass for a change"
+            )
+        return np.where(below, np.nan_to_num(values) * share, values)
 
     @cached_property
-    def _na_numbers(self) -> set[float]:
-        values = set()
-        for code in self.na:
-            readings = [to_number(code, mark) for mark in (self.decimal or ".", ".", ",")]
-            values.update([value for value in readings if value is not None][:1])
-        return values
+    def _na_numbers(self) -> list[float]:
+        readings = ([to_number(a, mark) for mark in (self.decimal or ".", *".,")] for a in self.na)
+        return [value for each in readings for value in [v for v in each if v is not None][:1]]
 
     @cached_property
-    def _marks_in_file(self) -> set[str]:
-        return {mark for c in self.columns if c.holds_numbers for mark in _marks_shown(c.cells)}
+    def marks_in_file(self) -> set[str]:
+        """The decimal marks that the file's numbers show."""
+        texts = (c for c in self.columns if c.holds_numbers and not c.parsed)
+        return {mark for column in texts for mark in _marks_shown(column.distinct[1])}
 
-    def _decimal_mark(self, column: Column, cells: list[str]) -> str:
+    def _decimal_mark(self, column: Column, cells: Sequence[str]) -> str:
         if shown := _marks_shown(cells):
             return max(".,", key=shown.count)
         doubtful = [cell for cell in cells if to_number(cell, ".") != to_number(cell, ",")]
-        if not doubtful:
-            return "."
         commas = any("," in cell for cell in doubtful)
-        if self._marks_in_file == {"."} and not (commas and self.separator == ";"):
+        if not doubtful or (self.marks_in_file == {"."} and not (commas and self.separator == ";")):
             return "."
-        if self._marks_in_file == {","} and commas:
+        if self.marks_in_file == {","} and commas:
             return ","
-        if not commas and not self._marks_in_file and self.separator != ";":
-            return "."
-        point, comma = (to_number(doubtful[0], mark) for mark in ".,")
-        raise column.error(
-            column.cells.index(doubtful[0]),
-            f"may be {point:g} or {comma:g}; pass --decimal . for the first or --decimal , "
-            "for the second",
-        )
+        if commas or self.marks_in_file or self.separator == ";":
+            point, comma = (to_number(doubtful[0], mark) for mark in ".,")
+            column.refuse(
+                column.distinct[0] == cells.index(doubtful[0]),
+                f"may be {point:g} or {comma:g}; pass --decimal . for the first or --decimal , "
+                "for the second",
+            )
+        return "."
 
 
-def code_error(column: Column, rows: list[int]) -> ValueError:
-    """The error for a missing-value code that the caller has not named."""
-    times = "once" if len(rows) == 1 else f"{len(rows)} times"
-    return column.error(
-        rows[0],
+def refuse_code(column: Column, rows: np.ndarray) -> None:
+    """Raise for a missing-value code that the caller has not named, if `rows` has any."""
+    times = "once" if rows.sum() == 1 else f"{rows.sum()} times"
+    column.refuse(
+        rows,
         f"occurs {times} and looks like a missing-value code; "
-        f"pass --na={column.cells[rows[0]]} if it is, or --na=none if it is data",
+        "pass --na=CELL if it is, or --na=none if it is data",
     )
+
+
+def _holds_limits(column: Column) -> bool:
+    named = re.search(r"limit|(^|[\W_])(m?dl|lo[dq]|rl)$", column.name, re.I)
+    return bool(named) and column.holds_numbers
+
+
+def _remarks_on(column: Column, beside: Sequence[Column]) -> list[Column]:
+    """The columns of text that mark non-detects, and are more like this one than any other."""
+    measured = [c for c in beside if c.holds_numbers and not (time_role(c.name) or c.is_identifier)]
+    measured = [c for c in measured if c is column or not _holds_limits(c)]
+
+    def subject(remarks: Column) -> Column | None:
+        def likeness(other: Column) -> tuple[float, float]:
+            shared = SequenceMatcher(None, remarks.name.lower(), other.name.lower())
+            apart = beside.index(other) - beside.index(remarks)
+            return shared.find_longest_match().size // 2, -abs(apart - 0.1)
+
+        return max(measured, key=likeness, default=None)
+
+    texts = (c for c in beside if not (c.holds_numbers or c.holds_dates or c.is_identifier))
+    return [
+        c for c in texts if any(map(_UNDETECTED.fullmatch, c.distinct[1])) and subject(c) is column
+    ]
 
 
 def _marks_shown(cells: Sequence[str]) -> list[str]:
@@ -110,4 +210,5 @@ def _not_a_number(cell: str, mark: str) -> str:
     other = "," if mark == "." else "."
     if to_number(cell, other) is not None:
         return f"does not have the decimal mark {mark!r}; correct it, or pass --decimal {other}"
-    return f"is not a number; correct it, or pass --na={cell[:60]!r} if it marks a gap"
+    undetected = ", or --non-detects if it is below a limit" * (cell.upper() in ("ND", "N.D."))
+    return f"is not a number; correct it, or pass --na='CELL' if it marks a gap{undetected}"

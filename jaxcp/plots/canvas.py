@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcp.plots.style import literal
+from jaxcp.plots.style import figure_of, literal
 
 
 class Panel(NamedTuple):
@@ -84,7 +84,7 @@ def _draw(
             one.tick_params(labelsize="small")
     for one, panel in zip(axes, panels if len(axes) > len(needed) else needed, strict=False):
         panel.draw(one)
-    figure: Any = axes[0].figure.figure  # from a subfigure, the whole
+    figure = figure_of(axes[0])
     style: dict[str, Any] = {"fontsize": "medium", "fontweight": "bold"}
     if canvas.ax is None and (text := literal(title, 80) if canvas.title is None else canvas.title):
         figure.suptitle(text, x=0.01, ha="left", wrap=canvas.title is not None, **style)

@@ -13,10 +13,10 @@ from jaxcp.plots.ruler import Ruler, broken_line, split_rows
 from jaxcp.plots.series import Drawing, after, series_panel
 from jaxcp.plots.style import BLUE, INK, PALE, legend, look, name_rows
 from jaxcp.plots.transitions import table_panels
+from jaxcp.results.influence import ALPHA
 from jaxcp.results.prose.wording import TEST_NAMES
 from jaxcp.results.test import TestResult
 
-_ALPHA = 0.05
 _STATISTICS = {
     "fmax": "F",
     "welch": "Welch score",
@@ -45,7 +45,7 @@ def plot_test(result: TestResult, canvas: Canvas, units: str | None) -> Figure:
 
 def test_panels(result: TestResult, units: str | None) -> tuple[Panel, Panel]:
     """The series and the scan."""
-    noun = "change" if result.pvalue <= _ALPHA else "best split" if result.splits else "candidate"
+    noun = "change" if result.pvalue <= ALPHA else "best split" if result.splits else "candidate"
     note = f"{after(noun, result)} (p = {result.pvalue:.2g})"
     drawing = Drawing(result._regimes, note)
     if result._rejects:
@@ -76,7 +76,7 @@ def _draw_scan(result: TestResult, ax: Axes) -> None:
         x, values = ruler.x, np.full(len(ruler.x), np.nan)
         values[rows] = result.scan
     broken_line(ax, x, values, color=BLUE, lw=1.3, label=f"{TEST_NAMES[result.method]} scan")
-    critical = result.critical_value(_ALPHA)
+    critical = result.critical_value(ALPHA)
     if math.isfinite(critical):
         label = f"5% critical value, {_figure(critical)}"
         ax.axhline(critical, color=INK, lw=1, ls=":", label=label)
@@ -132,7 +132,7 @@ def _draw_subsets(result: TestResult, ax: Axes) -> None:
     if len(table) > _MOST_SUBSETS:
         alone = table[table.index.isin(result._prepared.sample.names)]
         table = alone.nlargest(_MOST_SUBSETS, "statistic")
-    rows, changed = np.arange(len(table)), table["adjusted_pvalue"].to_numpy() <= _ALPHA
+    rows, changed = np.arange(len(table)), table["adjusted_pvalue"].to_numpy() <= ALPHA
     for chosen, colour, relation in ((changed, BLUE, "≤"), (~changed, PALE, ">")):
         if chosen.any():
             bars = ax.barh(rows[chosen], table["statistic"][chosen], color=colour)

@@ -8,12 +8,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxcp.analysis.many.scenario import SIZES
 from jaxcp.data import checks
 from jaxcp.glossary import documented
 from jaxcp.plots.canvas import Canvas, Panel, tiled
 from jaxcp.plots.style import GREY, INK, legend, literal, look
-
-_SIZES = ("mean", "slope", "season", "covariate", "variance")
+from jaxcp.results.comparison import least_factor
 
 
 def plot_power(
@@ -44,7 +44,7 @@ def plot_power(
     settings = _settings(table, "rejection_rate", "without per_run")
     alpha, varying = checks.probability("alpha", alpha), _varying(table, settings)
     if x is None:
-        x = max(varying or settings[:1], key=lambda c: (c in _SIZES, table[c].map(repr).nunique()))
+        x = max(varying or settings[:1], key=lambda c: (c in SIZES, table[c].map(repr).nunique()))
     checks.one_of("x", x, settings)
     others = [name for name in varying if name != x and x != "scenario"]
     facets, curves = _describe(table, others), table["test"].map(literal)
@@ -98,7 +98,7 @@ def plot_evidence(
             style = look(i) | {"ls": "", "ms": 3.5, "mew": 0, "alpha": 0.6}
             ax.semilogx(runs["pvalue"], runs["prob_change"], label=name, **style)
         p = np.geomspace(min(pairs["pvalue"].min(), 0.01), 1, 200)
-        bound = np.where(p < 1 / np.e, -np.e * p * np.log(p), 1)
+        bound = least_factor(p)
         ax.plot(p, odds / (odds + bound), color=INK, lw=1.2, label="−e p ln p bound")
         ax.axvline(0.05, color=GREY, lw=1, ls=":", label="p = 0.05")
         ax.set(xlabel=f"p-value, {literal(test)}", ylabel="P(change)", ylim=(-0.03, 1.03))

@@ -92,7 +92,7 @@ def _of_prior(model: Any, seed: Any) -> tuple[pd.Series, np.ndarray]:
     from numpyro.infer import Predictive  # slow to import
 
     inner = model
-    while not hasattr(inner, "__name__") and hasattr(inner, "fn"):  # a handler
+    while hasattr(inner, "fn"):  # a handler
         inner = inner.fn
     if not hasattr(getattr(inner, "data", None), "_predictive"):
         raise TypeError(

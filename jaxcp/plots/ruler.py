@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from jaxcp.data.axis import Axis
 from jaxcp.data.prepared import PreparedSeries
-from jaxcp.plots.style import GREY, INK, literal
+from jaxcp.plots.style import GREY, INK, figure_of, literal
 from jaxcp.results.base import show_on
 
 # Beyond this many points, vector formats get a bitmap of the data.
@@ -40,7 +40,10 @@ class Ruler:
         """Give `ax` this axis' limits, ticks and name."""
         margin = 0.015 * np.ptp(self.x)
         ax.set_xlim(self.x[0] - margin, self.x[-1] + margin)
-        labels, ticks = self.axis.labels, int(np.clip(ax.bbox.width / ax.figure.dpi * 1.5, 3, 9))
+        labels, ticks = (
+            self.axis.labels,
+            int(np.clip(ax.bbox.width / figure_of(ax).dpi * 1.5, 3, 9)),
+        )
         name = "row" if isinstance(labels, pd.RangeIndex) else "x"
         if self._dated:
             name = "date"

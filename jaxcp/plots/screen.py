@@ -15,7 +15,17 @@ from jaxcp.data.axis import make_axis
 from jaxcp.glossary import documented
 from jaxcp.plots.canvas import Canvas, Panel, stacked
 from jaxcp.plots.ruler import Ruler
-from jaxcp.plots.style import BLUE, GREY, INK, PALE, legend, literal, name_rows, with_units
+from jaxcp.plots.style import (
+    BLUE,
+    GREY,
+    INK,
+    PALE,
+    figure_of,
+    legend,
+    literal,
+    name_rows,
+    with_units,
+)
 
 _MOST_ROWS = 30
 _EAST, _NORTH = ("lon", "longitude", "x"), ("lat", "latitude", "y")
@@ -130,7 +140,7 @@ def _draw_sizes(cells: pd.DataFrame, grid: pd.DataFrame, size: str, key: str, ax
     reach = (sizes[cells["found"]] if cells["found"].any() else sizes).quantile(0.98)
     norm = CenteredNorm(0, reach if reach > 0 else 1)
     mesh = _draw_map(cells["size"], grid, ax, cmap="RdBu_r", norm=norm)
-    ax.figure.colorbar(mesh, ax=ax, label=size, extend="both")
+    figure_of(ax).colorbar(mesh, ax=ax, label=size, extend="both")
     dots = float(np.clip(60 / len(cells) ** 0.5, 0.6, 4))
     ax.plot(*grid[cells["found"]].to_numpy().T, "o", color=INK, ms=dots, mew=0, label=key)
     legend(ax)
@@ -139,7 +149,7 @@ def _draw_sizes(cells: pd.DataFrame, grid: pd.DataFrame, size: str, key: str, ax
 def _draw_locations(cells: pd.DataFrame, grid: pd.DataFrame, ruler: Ruler, ax: Axes) -> None:
     ends = {"vmin": ruler.x[0], "vmax": ruler.x[-1]}
     mesh = _draw_map(cells["at"].where(cells["found"]), grid, ax, cmap="viridis", **ends)
-    scale = ax.figure.colorbar(mesh, ax=ax, label="change after").ax.yaxis
+    scale = figure_of(ax).colorbar(mesh, ax=ax, label="change after").ax.yaxis
     if ruler.axis.dates is None:
         scale.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5]))
     else:

@@ -83,3 +83,8 @@ def name_rows(ax: Axes, names: Any, most: int = 18) -> None:
     ax.set_yticks(range(len(names)), [literal(name, most) for name in names])
     ax.set_ylim(len(names) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
+
+
+def figure_of(ax: Any) -> Any:
+    """The whole figure, even from a subfigure."""
+    return ax.figure.figure

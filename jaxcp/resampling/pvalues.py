@@ -22,6 +22,11 @@ def resampled_pvalue(exceeding: Any, n_resamples: int) -> Any:
     return (1 + exceeding) / (1 + n_resamples)
 
 
+def pvalue_among(observed: Any, replicates: np.ndarray, dtype: Any) -> Any:
+    """The p-value of `observed`, where all its replicates are at hand."""
+    return resampled_pvalue(exceeds(observed, replicates, dtype).sum(axis=0), len(replicates))
+
+
 class Formula:
     """A null distribution in closed form. Its fields may be arrays, an entry per series."""
 

@@ -1,6 +1,5 @@
 """The result of `jaxcp.compare`."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -57,8 +56,7 @@ class Comparison(Result):
         For a broad class of alternatives, the Bayes factor of no change against a change that the
         p-value alone can support is at least this.
         """
-        p = self._lead.pvalue
-        return -math.e * p * math.log(p) if p < 1 / math.e else 1.0
+        return float(least_factor(self._lead.pvalue))
 
     @documented
     def confidence_set(self, level: float = 0.95) -> pd.Index:
@@ -217,3 +215,8 @@ class Comparison(Result):
             "trend_log_bayes_factor": self.trend_log_bayes_factor,
         }
         return contents | {"summary": self.summary()}
+
+
+def least_factor(pvalue: Any) -> Any:
+    """-e p ln p for p < 1/e, else 1."""
+    return np.where(pvalue < 1 / np.e, -np.e * pvalue * np.log(pvalue), 1.0)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxcp.data.checks import some_of
 from jaxcp.glossary import documented
 from jaxcp.results.base import Section, show
 from jaxcp.results.deferred import DeferredField
@@ -96,9 +97,8 @@ class Segmentation(FittedResult):
             facts["p-value"] = show(pvalues.iloc[0])
         facts |= model_facts(self._prepared)
         if len(self._outliers):
-            named = [self._show(label) for label in self.outliers.index[:_MOST_NAMED]]
-            more = len(self._outliers) - len(named)
-            facts["outliers set aside"] = ", ".join(named) + f" and {more} more" * (more > 0)
+            named = [self._show(label) for label in self.outliers.index]
+            facts["outliers set aside"] = some_of(named, _MOST_NAMED)
         return facts
 
     def _tables(self) -> list[pd.DataFrame]:

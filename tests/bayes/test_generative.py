@@ -13,7 +13,6 @@ from kernels.oracles import noise, with_gaps
 from numpyro import distributions as dist
 from numpyro import handlers
 from numpyro.infer import Predictive, log_likelihood
-from numpyro.infer.inspect import get_model_relations
 from scipy import stats
 
 import jaxcp
@@ -78,8 +77,9 @@ def test_every_family_simulates_observes_and_draws(y, options):
     assert np.isfinite(draws.pop("y")).all()
     terms = log_likelihood(model, draws, y)["y"]
     assert terms.shape == (5, len(y)) and np.isfinite(terms).all() and np.all(terms.sum(1) < 0)
-    assert {"changed", "split"} <= set(get_model_relations(model, (y,))["sample_sample"]["y"])
-    assert jaxcp.plot_predictive(model).axes
+    graph = numpyro.render_model(model, (y,)).source
+    assert "changed -> y" in graph and "split -> y" in graph
+    assert jaxcp.plot_predictive(handlers.condition(model, {"changed": 1})).axes
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from jaxcp.cli import commands
         ("test nile --errors 1", 2, "ARMA orders"),
         ("test nile --method nuts", 2, "--method"),
         ("test nile --test fmax,sic", 2, "one --test"),
-        ("test nile --test pettitt", 2, "choose from fmax"),
+        ("test nile --test mann", 2, "choose from fmax"),
         ("test nile --metric d2", 2, "--metric is for --test transition"),
         ("test nile --na 0", 2, "--na is for files"),
         ("test nile --known-changes soon", 2, "x is like 1871"),

@@ -8,8 +8,9 @@ from datetime import datetime
 import numpy as np
 import openpyxl
 import pytest
+from files.reading import load, notes_of
 
-from jaxcp.files import label_rows, read_table
+import jaxcp
 
 CLEAN = "year,flow\n1871,1120.5\n1872,963.25\n1873,\n1874,-12.0\n1875,1210.0\n"
 YEARS, FLOW = [1871, 1872, 1873, 1874, 1875], [1120.5, 963.25, np.nan, -12.0, 1210.0]
@@ -38,10 +39,14 @@ SAME = {
     "title": "The Nile, at Aswan, Egypt\n\n" + CLEAN,
     "details": "Station,Aswan\nLatitude,24.1\nExported,2020-01-31\n" + CLEAN,
     "comments": '# a 5" gauge, read daily\n' + CLEAN.replace("1874", "# moved\n1874"),
+    "comments by %": "% The Nile\n% 1871 to 1875\n" + CLEAN,
+    "comments by a word": "HDR The Nile\nHDR\nHDR 1 year\nHDR 2 flow in 1871\n" + ALIGNED,
+    "comments by slashes": "// Nile, Aswan\n" + CLEAN.replace("1874", "// moved\n1874"),
     "header in a comment": "# The Nile\n#\n# " + CLEAN,
     "no header": BODY,
     "title and no header": "The Nile\n" + BODY,
     "units": "year,flow\nyr,m3/s\n" + BODY,
+    "wordy units": "year,flow\nYYYY,10^8 cubic metres\n" + BODY,
     "no units": "year,flow\n,-\n" + BODY,
     "doubled tabs": "year\tflow\n" + BODY.replace("1873,", "1873,NA").replace(",", "\t\t"),
     "groups": ",Gauge\n" + CLEAN,
@@ -57,10 +62,6 @@ SAME = {
     "R row names": '"year" "flow"\n'
     + "".join(f'"{i + 1}" {y} {v}\n' for i, (y, v) in enumerate(zip(YEARS, FLOW, strict=True))),
 }
-
-
-def load(text, **options):
-    return label_rows(read_table(text.encode() if isinstance(text, str) else text, **options))
 
 
 def check(data):
@@ -88,7 +89,7 @@ def test_every_form_gives_the_clean_series(form):
 def test_unicode_forms(encoding):
     data = load(CLEAN.replace("flow", "débit").encode(encoding))
     check(data)
-    assert data.table.names == ["year", "débit"]
+    assert (data.index.name, data.series().name) == ("year", "débit")
 
 
 @pytest.mark.parametrize(
@@ -101,25 +102,21 @@ def test_a_guessed_code_page_is_noted(encoding, name):
 
 
 def test_a_given_encoding_is_obeyed():
-    assert load(
-        CLEAN.replace("flow", "Přítok").encode("cp1250"), encoding="cp1250"
-    ).table.names == [
-        "year",
-        "Přítok",
-    ]
+    data = load(CLEAN.replace("flow", "Přítok").encode("cp1250"), encoding="cp1250")
+    assert data.series().name == "Přítok"
 
 
 def test_a_path_reads_like_its_bytes(tmp_path):
     (path := tmp_path / "my data.CSV").write_text(CLEAN)
-    check(label_rows(read_table(path)))
+    assert jaxcp.read(path).equals(load(CLEAN).series())
     with pytest.raises(ValueError, match=r"cannot read .*absent"):
-        read_table(tmp_path / "absent.csv")
+        jaxcp.read(tmp_path / "absent.csv")
 
 
 def test_skipped_lines_are_noted():
-    notes = load("The Nile\n" + CLEAN + "Total,3281.75\n").notes
-    assert [note.split(" is")[0] for note in notes] == ["line 1", "line 8"]
-    assert load(CLEAN).notes == ()
+    notes = notes_of("The Nile\nat Aswan\n\nin Egypt\n" + CLEAN + "Total,3281.75\n")
+    assert [note[:12] for note in notes] == ["lines 1 to 4", "line 11 is n"]
+    assert notes_of(CLEAN) == []
 
 
 @pytest.mark.parametrize("gap", ["", '""', "NA", "#N/A", "---"])
@@ -151,7 +148,7 @@ def test_names_may_be_numbers():
 
 
 def test_a_row_that_is_commented_out_is_noted():
-    assert "line 3" in load(CLEAN.replace("1872", "#1872")).notes[0]
+    assert "line 3" in notes_of(CLEAN.replace("1872", "#1872"))[0]
 
 
 def test_whole_numbers_without_a_header_are_two_columns():
@@ -168,7 +165,7 @@ def test_names_may_span_comment_lines():
         "1991   1    4.25     3.75       29\n"
     )
     data = load(text)
-    assert data.table.names == ["year", "month", "mean level", "smoothed", "days"]
+    assert list(data.panel()) == ["mean level", "smoothed", "days"]
     assert data.index[2] == datetime(1991, 1, 1)
 
 
@@ -201,9 +198,9 @@ def test_workbook_dates_gaps_and_line_numbers():
         load(data, sheet="B", na="x").series(), [1, np.nan, 2, 3, np.nan, 4]
     )
     with pytest.raises(ValueError, match="--sheet with one of A, B"):
-        load(data)
+        load(data).series()
     with pytest.raises(ValueError, match="--sheet 'C' is not"):
-        load(data, sheet="C")
+        load(data, sheet="C").series()
 
 
 @pytest.mark.parametrize(
@@ -232,5 +229,5 @@ def test_errors_are_one_line_and_name_the_cause(content, options, message):
 
 
 def test_reading_does_not_import_jax():
-    code = "import sys, jaxcp.files; sys.exit('jax' in sys.modules)"
+    code = "import sys, jaxcp.files.read; sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -4,13 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import VALIDATION_DATA
+from files.reading import load
 
+import jaxcp
 from jaxcp import datasets
-from jaxcp.files import label_rows, read_table
-
-
-def load(text, x=None, dayfirst=None, **options):
-    return label_rows(read_table(text.encode(), **options), x, dayfirst=dayfirst)
 
 
 def column(values):
@@ -157,7 +154,7 @@ def test_dates_in_other_forms(text, x, expected):
 def test_day_and_month_that_cannot_be_told_apart():
     text = dated(["01/01/2000", "01/02/2000", "01/03/2000"])
     with pytest.raises(ValueError, match=r"line 3: '01/02/2000'.*--dayfirst or --monthfirst"):
-        load(text)
+        load(text).series()
     assert load(text, dayfirst=True).index.month.tolist() == [1, 2, 3]
     assert load(text, dayfirst=False).index.day.tolist() == [1, 2, 3]
 
@@ -171,13 +168,13 @@ def test_day_and_month_that_cannot_be_told_apart():
         (dated(["2001-01", "", "2001-03"]), "line 3: .*without a label"),
         (dated([f"Jan-{year:02}" for year in range(100)]), "unclear century"),
         ("year,month,y\n2000,12,1\n2000,13,2\n", "line 3: '13'.*not a month"),
-        ("year,month,day,y\n2001,2,29,1\n", "line 2: '29'.*not a day of 2001-02"),
+        ("year,month,day,y\n2001,2,29,1\n", "line 2: '29'.*not a day of its month"),
         ("from,to,y\n2000-01,2000-02,1\n", "--x with one of from, to"),
     ],
 )
 def test_bad_labels(text, message):
     with pytest.raises(ValueError, match=message):
-        load(text)
+        load(text).series()
 
 
 def test_water_years_are_not_months():
@@ -203,8 +200,8 @@ def test_columns_by_name_or_number(x):
 
 def test_default_and_remaining_columns():
     data = load(SURVEY, "tp")
-    assert data.series(exclude="midge").name == "Mayfly"
-    assert data.frame("3,tp").columns.tolist() == ["Mayfly", "TP (ug/L)"]
+    assert load(SURVEY, "tp", na="inf").series(covariates="mayfly").name == "Midge"
+    assert data.series("3,tp").columns.tolist() == ["Mayfly", "TP (ug/L)"]
     panel = data.panel()
     assert panel.columns.tolist() == ["Mayfly", "Midge", "Snail"]
     np.testing.assert_array_equal(panel.iloc[2], [3, np.inf, np.nan])
@@ -217,7 +214,6 @@ def test_default_and_remaining_columns():
         (None, "--y with one of 3: Mayfly, 4: Midge$"),
         ("trout", "--y 'trout' is not a column; choose from 1: Site, 2: TP"),
         (0, "--y '0' is not a column"),
-        ("3,4", "one column is needed"),
         ("snail", "'Snail' has no values"),
         ("site", "line 2: 'A'.*not a number"),
         ("midge", "line 4: 'inf'.*--na=inf"),
@@ -273,18 +269,15 @@ def test_states_beside_other_columns():
 def test_real_files_read_as_pandas_reads_them(real_data, name):
     expected = real_data(name, index_col=0)
     expected = expected.drop(columns="decimal_date", errors="ignore")
-    data = label_rows(read_table(VALIDATION_DATA / name), 1)
+    data = load((VALIDATION_DATA / name).read_bytes(), 1)
     assert data.index.astype(str).tolist() == expected.index.astype(str).tolist()
     np.testing.assert_allclose(data.panel(), expected, rtol=1e-14)
-    assert data.notes == ()
+    assert data.notes == []
 
 
 def test_noaa_text_file(real_data):
     expected = real_data("co2_mm_mlo.txt", sep=r"\s+", comment="#", header=None, na_values=[-99.99])
-    path = VALIDATION_DATA / "co2_mm_mlo.txt"
-    with pytest.raises(ValueError, match=r"--na=-99\.99"):
-        label_rows(read_table(path)).series("average")
-    data = label_rows(read_table(path, na="-99.99"))
-    assert data.table.names[2:] == ["decimal date", "average", "interpolated", "trend", "days"]
-    assert data.index.tolist() == pd.date_range("1958-03", "2018-01", freq="MS").tolist()
-    np.testing.assert_allclose(data.series("average"), expected[3])
+    with pytest.warns(jaxcp.DataNote, match="-99.99 was read as a gap, as the file says"):
+        found = jaxcp.read(VALIDATION_DATA / "co2_mm_mlo.txt", "average,interpolated")
+    assert found.index.tolist() == pd.date_range("1958-03", "2018-01", freq="MS").tolist()
+    np.testing.assert_allclose(found, expected[[3, 4]])

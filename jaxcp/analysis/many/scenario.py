@@ -13,7 +13,7 @@ from jaxcp.data.model import Model, as_model
 from jaxcp.data.numbers import as_floats
 from jaxcp.warnings import warn
 
-_SIZES = ("mean", "slope", "season", "covariate", "variance")
+SIZES = ("mean", "slope", "season", "covariate", "variance")
 # With a generator these still describe the study; all other fields describe built-in data.
 _WITH_GENERATOR = ("n", "model", "changes", "at", "gaps", "generator", "parameters")
 
@@ -199,7 +199,7 @@ class Scenario:
     def _has_change(self) -> bool:
         if self.transitions is not None:
             return bool(np.ptp(self._tables(), axis=0).any())
-        still = all(np.all(self._size(name) == (name == "variance")) for name in _SIZES)
+        still = all(np.all(self._size(name) == (name == "variance")) for name in SIZES)
         return self.generator is not None or not still
 
     def _check_noise(self) -> None:
@@ -234,7 +234,7 @@ class Scenario:
             raise ValueError("a scenario has no dates; give its period in rows, such as period=12")
         checks.whole_number("n_covariates", self.n_covariates, 0)
         checks.real_number("covariate_mean", self.covariate_mean)
-        sizes = {name: self._size(name) for name in _SIZES}
+        sizes = {name: self._size(name) for name in SIZES}
         if sizes["variance"].min() <= 0:
             raise ValueError(f"variance is a factor, and must be positive; got {self.variance}")
         if model.period is None and (sizes["season"].any() or self.seasonal_sd != 1):

@@ -1,6 +1,7 @@
 """Test many series in one call."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -64,8 +65,8 @@ def screen(
     dim : str, optional
         The time dimension of a DataArray; by default "time", else the first.
     test : str or function
-        The test to run: "fmax", "welch", "sic", "mcusum", "robbins", or a `functools.partial` of
-        a test with its keywords.
+        The test to run: "fmax", "pettitt", "buishand", "welch", "sic", "mcusum", "robbins", or a
+        `functools.partial` of a test with its keywords.
     posterior : bool
         Whether to compute `prob_change`, under `prior`.
     refine : bool
@@ -172,9 +173,7 @@ def _held_back(pvalues: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def _warn_of_doubts(found: np.ndarray, axis: Axis, names: pd.Index) -> None:
-    def some(items: list[str]) -> str:
-        return ", ".join(items[:_MOST_NAMED]) + ", and others" * (len(items) > _MOST_NAMED)
-
+    some = partial(checks.some_of, most=_MOST_NAMED)
     if len(series := np.flatnonzero(found["stray"] >= 0)):
         labels = map(show_on(axis), axis.labels_before(found["stray"][series] + 1))
         named = [f"series {name} at {at}" for name, at in zip(names[series], labels, strict=True)]

@@ -10,11 +10,11 @@ from numpy.polynomial.legendre import legvander
 
 from jaxcp.analysis.segmentation.criterion import criterion, deviances, price
 from jaxcp.analysis.segmentation.intervals import polished
-from jaxcp.analysis.segmentation.optimal import Path, Searcher, Splits
+from jaxcp.analysis.segmentation.optimal import Path, Searcher
 from jaxcp.analysis.segmentation.taming import Tamed, as_it_is, tame
 from jaxcp.data.checks import UnfitError
 from jaxcp.data.prepared import PreparedSeries
-from jaxcp.data.regimes import least_squares
+from jaxcp.data.regimes import Splits, least_squares
 from jaxcp.kernels.numerics.linalg import orthonormalise
 from jaxcp.warnings import warn
 

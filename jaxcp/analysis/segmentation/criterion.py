@@ -16,9 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcp.analysis.segmentation.optimal import Splits
 from jaxcp.analysis.segmentation.taming import Tamed
-from jaxcp.data.regimes import least_squares, residuals_about
+from jaxcp.data.regimes import Splits, least_squares, residuals_about
 from jaxcp.kernels.errors.arma import make_errors
 from jaxcp.kernels.errors.autoregression import ArErrors, Autoregression, debiased
 from jaxcp.kernels.numerics import loops

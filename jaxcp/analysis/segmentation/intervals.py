@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcp.analysis.segmentation.optimal import Splits, insertion
-from jaxcp.data.regimes import with_free_knots
+from jaxcp.analysis.segmentation.optimal import insertion
+from jaxcp.data.regimes import Splits, with_free_knots
 from jaxcp.kernels.numerics.design import Design
 
 # The 95% point of the deviance at the true place of a small step, which is -2 ln(1 - √0.95).

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcp.bayes.packed import insertion_of, pack_rows
+from jaxcp.data.regimes import Splits
 from jaxcp.kernels.numerics.design import Design
 from jaxcp.kernels.search.coupled import add_split, move_splits
 from jaxcp.kernels.search.insertion import UNUSED, Insertion
@@ -19,8 +20,6 @@ _FIRST_CELLS = 2**25
 _BLOCK, _OVERLAP, _COUNTS_KEPT = 1024, 32, (3, 12, 24)
 # Splits move in pairs up to this many changes, with as many trials as fit in so many rows.
 _MOST_PAIRED, _TRIALS, _TRIAL_ROWS, _MOST_PASSES = 8, 32, 2**15, 30
-
-Splits = tuple[int, ...]
 
 
 class Path(NamedTuple):

@@ -11,11 +11,10 @@ import pandas as pd
 from jaxcp.analysis.segmentation.choice import Choice
 from jaxcp.analysis.segmentation.criterion import deviances, residuals_of
 from jaxcp.analysis.segmentation.intervals import bounds
-from jaxcp.analysis.segmentation.optimal import Splits
 from jaxcp.analysis.segmentation.taming import leaving_out
 from jaxcp.analysis.segmentation.windows import Windows, between_neighbours
 from jaxcp.data.prepared import PreparedSeries
-from jaxcp.data.regimes import RegimeFit, fit_regimes
+from jaxcp.data.regimes import RegimeFit, Splits, fit_regimes
 from jaxcp.data.states import fit_chains
 from jaxcp.detectors.fmax import Fmax
 from jaxcp.detectors.intervals import Intervals

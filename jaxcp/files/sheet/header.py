@@ -3,12 +3,14 @@
 import re
 from itertools import pairwise
 
-from jaxcp.files.aligned import align, names_above
+import numpy as np
+
 from jaxcp.files.cells import Row, is_value, trim
 from jaxcp.files.column import Column
 from jaxcp.files.dates import YEARS
-from jaxcp.files.delimited import SPACES, cut
-from jaxcp.files.layout import Layout
+from jaxcp.files.sheet.aligned import align, names_above
+from jaxcp.files.sheet.delimited import SPACES, cut
+from jaxcp.files.sheet.layout import Layout
 
 _MOST_HEADER_LINES = 3
 
@@ -26,7 +28,7 @@ def make_columns(layout: Layout, separator: str | None, notes: list[str]) -> lis
     width = len(names) or len(data[0].cells)
     _check_widths(data, width, notes)
     rows = sorted(data + _empty_rows(layout.body, width, notes), key=lambda row: row.line)
-    lines = [row.line for row in rows]
+    lines = np.array([row.line for row in rows])
     grid = zip(*((row.cells + [""] * width)[:width] for row in rows), strict=True)
     pairs = [
         pair for pair in zip(names or [""] * width, grid, strict=True) if pair[0] or any(pair[1])
@@ -37,7 +39,7 @@ def make_columns(layout: Layout, separator: str | None, notes: list[str]) -> lis
         name = given or calendar.get(number) or f"column {number}"
         name = f"{name} (column {number})" if name in taken else name
         taken.add(name)
-        columns.append(Column(name, cells, lines, named=bool(given)))
+        columns.append(Column(name, np.array(cells, object), lines, named=bool(given)))
     return columns
 
 

@@ -2,10 +2,11 @@
 
 import csv
 import re
+from itertools import takewhile
 
-from jaxcp.files.aligned import words
 from jaxcp.files.cells import Row, is_number, is_value, to_number, trim
 from jaxcp.files.dates import YEARS
+from jaxcp.files.sheet.aligned import words
 
 SPACES = " "
 _LINES_TO_JUDGE_BY = 200
@@ -14,12 +15,33 @@ _LINES_TO_JUDGE_BY = 200
 def split_text(text: str, decimal: str | None) -> tuple[list[Row], str | None]:
     """Every line as a row, and the separator, which is None for a single column."""
     lines = re.split(r"\r*\n|\r", text)
-    lines = ["" if line.startswith("```") else line for line in lines]
+    lines = _with_plain_comments(["" if line.startswith("```") else line for line in lines])
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):
         return _rows(["", *lines[1:]], declared[1]), declared[1]
     content = [line for line in lines if line.strip() and not Row(0, line, []).is_comment]
     separator = _separator(content, decimal)
     return _rows(lines, separator), separator
+
+
+def _with_plain_comments(lines: list[str]) -> list[str]:
+    """The lines with # for any other prefix, such as % or HDR, that opens the first few."""
+    filled = [line for line in lines if line.strip()]
+    if not (
+        opening := re.match(r"\s*([%!;*>@$'/:~^&\\]+?|--|[A-Z]{1,7}(?!\S))", "".join(filled[:1]))
+    ):
+        return lines
+    mark = opening[1]
+    prefix = re.compile(rf"\s*{re.escape(mark)}" + (r"(?!\S)" if mark.isalpha() else "+"))
+    run = list(takewhile(prefix.match, filled))
+    below = filled[len(run) :][:_LINES_TO_JUDGE_BY]
+    # A site's name starts its rows too, and a separator any row whose first cell is empty.
+    rows = _share_of_values([re.split(r"[\s,;|]+", line)[1:] for line in run]) >= 0.5
+    inside = mark == ";" and 2 * sum(mark in line for line in below) > len(below)
+    if len(run) < 1 + mark.isalpha() or not below or inside or (rows and mark.isalpha()):
+        return lines
+    return [
+        prefix.sub(lambda m: "#".ljust(len(m[0])), a, 1) if prefix.match(a) else a for a in lines
+    ]
 
 
 def cut(line: str, separator: str | None) -> list[str]:

@@ -45,7 +45,11 @@ def _unicode_form(data: bytes) -> str | None:
     if abs(even - odd) > len(head) / 4:  # every other byte of a digit in UTF-16 is zero
         return "utf-16-be" if even > odd else "utf-16-le"
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > len(head) / 50:
-        raise ValueError("the file is not text or xlsx; unpack it, or save it as CSV or xlsx")
+        raise ValueError(
+            "the file is not text, xlsx or NetCDF; unpack it, or save it as CSV or xlsx"
+        )
+    if data.isascii():
+        return "utf-8"
     text = data.decode("utf-8", "replace")
     invalid = text.count("\ufffd")
     valid = len(text) - len(text.encode("ascii", "ignore")) - invalid

@@ -3,8 +3,10 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import groupby
 
-from jaxcp.files.cells import Row, is_gap, is_value, trim
+from jaxcp.files.cells import Row, is_gap, is_value, to_number, trim
+from jaxcp.files.codes import looks_like_code
 from jaxcp.files.column import time_role
 
 _RULE = re.compile(r"[\s|:+]*[-=_]{3}[-=_\s|:+]*")
@@ -16,16 +18,22 @@ _UNIT = re.compile(
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average|avg|median|min|max|sd):?", re.IGNORECASE)
 _ID_NAME = re.compile(r"(site|station|sample|plot|name|id|species|region|country)s?", re.IGNORECASE)
 _ROWS_TO_JUDGE_BY = 200
+_MOST_NOTES, _LONGEST_FOOTER = 5, 50
 _RUN = 3  # this many clean rows on end mark the data
 
 
 @dataclass(frozen=True)
 class Layout:
-    """A file's header, its data rows with any empty ones among them, and the comments above."""
+    """A file's header, its data rows with any empty ones among them, and the comments above.
+
+    `prose` has every line that is not data, and `codes` any gap code that stands on a line alone.
+    """
 
     header: Row | None
     body: list[Row]
     comments: list[Row]
+    prose: list[str]
+    codes: set[float]
 
 
 @dataclass(frozen=True)
@@ -76,10 +84,11 @@ def find_layout(rows: list[Row], na: frozenset[str], aligned: bool, notes: list[
     header = _header(content, shape) if shape.valued else _header_of_text(content)
     data = [row for row in content if header is None or row.line > header.line]
     if header is None:
-        while len(data) > 1 and _is_title(data[0], shape):
+        while len(data) > 1 and (_is_title(data[0], shape) or _is_span(*data[:2])):
             data.pop(0)
-    elif data and shape.valued and _is_units(data[0]):
+    while header is not None and data and shape.valued and _is_units(data[0], shape):
         data.pop(0)
+    data, codes = _up_to_a_code(data, shape)
     data = _without_footer(data, shape)
     data = [row for row in data if header is None or row.cells != header.cells]
     if not data:
@@ -93,12 +102,23 @@ def find_layout(rows: list[Row], na: frozenset[str], aligned: bool, notes: list[
     disabled = [
         row for row in rows if row.is_comment and row.line >= top and re.match(r"\W*\d", row.text)
     ]
-    for row in sorted(content + disabled, key=lambda row: row.line):
-        if row.line not in kept and row is not header:
-            notes.append(f"line {row.line} is not data and was skipped: {trim(row.text)[:60]!r}")
-    end = max(kept)
+    ordered = sorted(content + disabled, key=lambda row: row.line)
+    runs = groupby(ordered, lambda row: row.line in kept or row is header)
+    notes += _skipped([list(run) for is_read, run in runs if not is_read])
+    end, prose = max(kept), [row.text for row in rows if row.line not in kept and row is not header]
     body = [r for r in rows if r.line in kept or (not r.filled and top <= r.line < end)]
-    return Layout(header, body, [row for row in rows if row.is_comment and row.line < top])
+    return Layout(header, body, [a for a in rows if a.is_comment and a.line < top], prose, codes)
+
+
+def _skipped(runs: list[list[Row]]) -> list[str]:
+    """A note for each of the first few runs of lines."""
+    notes = []
+    for first, *rest in runs[:_MOST_NOTES]:
+        which = f"lines {first.line} to {rest[-1].line} are" if rest else f"line {first.line} is"
+        skipped = "were skipped, starting with" if rest else "was skipped:"
+        notes.append(f"{which} not data and {skipped} {trim(first.text)[:60]!r}")
+    more = sum(map(len, runs[_MOST_NOTES:]))
+    return notes + [f"{more} more lines are not data and were skipped"] * bool(more)
 
 
 def _shape(content: list[Row], na: frozenset[str], aligned: bool) -> _Shape:
@@ -156,13 +176,33 @@ def _is_title(row: Row, shape: _Shape) -> bool:
     return narrow and shape.is_text(row.cells[0]) and not shape.has_values(row)
 
 
-def _is_units(row: Row) -> bool:
+def _is_span(row: Row, below: Row) -> bool:
+    """Whether the row gives the first and last year of the table below it."""
+    years = len(row.filled) == 2 and all(re.fullmatch(r"[12]\d{3}", cell) for cell in row.filled)
+    return years and len(below.filled) > 3 and row.cells[0] == below.cells[0]
+
+
+def _up_to_a_code(data: list[Row], shape: _Shape) -> tuple[list[Row], set[float]]:
+    """The rows above a lone gap code that ends a wide table, and that code."""
+    for end in range(len(data) - 1, max(len(data) - _LONGEST_FOOTER, 0), -1):
+        row = data[end]
+        if shape.width < 4 or (len(row.cells) == shape.width and shape.is_clean(row)):
+            break
+        code = to_number(row.cells[0], ".") if len(row.filled) == 1 else None
+        if code is not None and (code < 0 or looks_like_code(code)):
+            return data[:end], {code}
+    return data, set()
+
+
+def _is_units(row: Row, shape: _Shape) -> bool:
     if len(row.cells) > 1 and not row.cells[0] and set(row.filled) == {"-"}:
         return True
     units = [cell for cell in row.filled if _UNIT.fullmatch(cell)]
     values = [cell for cell in row.filled if is_value(cell) and not cell[-1].isalpha()]
     telling = any(len(cell) > 1 and not is_gap(cell) for cell in units)  # M also means missing
-    return telling and not values and 2 * len(units) >= len(row.filled)
+    # Even a row of gaps has its label, so one with text in every place of a value is no data.
+    wordy = len(shape.valued) > 1 and not shape.has_values(row)
+    return telling and (wordy or (not values and 2 * len(units) >= len(row.filled)))
 
 
 def _names_ids(row: Row) -> bool:

@@ -4,7 +4,7 @@ import io
 import warnings
 from datetime import datetime
 from typing import Any
-from zipfile import BadZipFile
+from zipfile import BadZipFile, ZipFile
 
 import pandas as pd
 
@@ -14,6 +14,14 @@ from jaxcp.files.cells import Row, Stored, is_value, trim
 def is_workbook(data: bytes) -> bool:
     """Whether the bytes are a spreadsheet file, of the present format or the old one."""
     return data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+
+
+def unpacked_size(data: bytes) -> int:
+    """The bytes in a workbook's parts, or 0 if it is no archive."""
+    try:
+        return sum(part.file_size for part in ZipFile(io.BytesIO(data)).infolist())
+    except BadZipFile:
+        return 0
 
 
 def split_workbook(data: bytes, sheet: str | int | None) -> list[Row]:
