@@ -84,7 +84,8 @@ class Pettitt(Buishand):
         if len(design.terms) > 1 or design.precision is not None:
             e = residuals_once(design, make_regression(design), y)
             rounding = 1e-11 * xp.abs(design.weighted(y)).max()
-        ranks = midranks(e, design.observed, rounding) / design.observed.sum(dtype=e.dtype)
+        count = design.observed.sum(dtype=e.dtype)
+        ranks = (midranks(e, design.observed, rounding) - (count + 1) / 2) / count
         return (ranks / xp.where(design.observed, design.root, 1)).astype(y.dtype)
 
     def scan(self, design: Design, regression: Regression, y: AnyArray) -> PartialSumScan:

@@ -11,6 +11,7 @@ import jaxcp
 from jaxcp import Model, Prior, compare
 from jaxcp.resampling.engine import Engine
 
+FOR_A_LEVEL = ["fmax", "robbins", "mcusum", "welch", "buishand", "pettitt"]
 IID = Model(errors="iid")
 
 
@@ -24,7 +25,7 @@ def nile():
 
 
 def test_both_sides_find_the_nile_change(nile):
-    assert nile.table.index.tolist() == ["fmax", "robbins", "mcusum", "welch", "posterior"]
+    assert nile.table.index.tolist() == [*FOR_A_LEVEL, "posterior"]
     assert (nile.split, nile.location, nile.posterior.location) == (28, 1898, 1898)
     assert nile.table.loc["fmax", "pvalue"] == jaxcp.fmax_test(jaxcp.datasets.nile()).pvalue < 0.001
     assert nile.table.loc["posterior", "prob_change"] > 0.99
@@ -90,8 +91,8 @@ def test_the_tests_that_fit_the_model_are_picked(y, options, names):
 def test_a_test_that_does_not_fit_is_refused():
     with pytest.raises(ValueError, match="trend"):
         compare(noise(0), Model(trend=1, errors="iid"), tests="welch")
-    with pytest.raises(ValueError, match="pettitt"):
-        compare(noise(0), tests=["pettitt"])
+    with pytest.raises(ValueError, match="kendall"):
+        compare(noise(0), tests=["kendall"])
 
 
 def test_printing_runs_the_lead_test_alone_and_the_rest_wait_to_be_asked(monkeypatch):
@@ -102,11 +103,11 @@ def test_printing_runs_the_lead_test_alone_and_the_rest_wait_to_be_asked(monkeyp
     y[:] = noise(0)  # later changes to the data reach no test
     text = repr(both) + both._repr_html_()
     assert "F-max" in text and "Welch" not in text and "Robbins" not in text and "fmax" not in text
-    assert list(both.tests) == ["fmax", "robbins", "mcusum", "welch"]
+    assert list(both.tests) == FOR_A_LEVEL
     assert both.tests["fmax"].location == 1898 and len(runs) == 2  # with its confidence set
     assert both.tests["robbins"].location == 1898 and len(runs) == 3
     assert both.bayes_factor_pvalue == both.bayes_factor_pvalue == 0.01 and len(runs) == 4
-    assert len(both.table) == 5 and len(runs) == 6
+    assert len(both.table) == 7 and len(runs) == 8
     contents = both.to_dict()
     assert list(contents["tests"]) == list(both.tests)
     assert "Welch" in contents["summary"]

@@ -152,8 +152,8 @@ def test_bad_scenarios(options, cause):
 
 
 def test_bad_studies():
-    with pytest.raises(ValueError, match="pettitt"):
-        power("pettitt", Scenario())
+    with pytest.raises(ValueError, match="kendall"):
+        power("kendall", Scenario())
     with pytest.raises(TypeError, match="Scenario"):
         power("fmax", {"n": 100})
     with pytest.raises(TypeError, match="partial"):

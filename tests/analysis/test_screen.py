@@ -98,7 +98,7 @@ def test_progress_shows(panel, capsys):
     ("options", "cause"),
     [
         ({"test": "multivariate"}, "multivariate"),
-        ({"test": "pettitt"}, "pettitt"),
+        ({"test": "kendall"}, "kendall"),
         ({"dim": "time"}, "DataArray"),
         ({"x": [1, 2]}, "unequal lengths"),
         ({"model": Model(errors=(1, 1))}, "posterior=False"),

@@ -43,7 +43,7 @@ def test_a_noisy_early_record_is_no_change_of_level(phi):
 
 
 def test_the_null_for_steady_noise_is_reachable_by_name_and_warns():
-    steady = partial(jaxcp.fmax_test, null="innovations")
+    steady = partial(jaxcp.fmax_test, null="innovations", dependence="plugin")
     panel = red(0) * NOISY_START[:, None]
     assert rejections(panel, steady) > 0.2
     for test, text in ((steady, "takes the noise as steady"), (jaxcp.fmax_test, "can be missed")):

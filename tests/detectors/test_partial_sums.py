@@ -125,10 +125,19 @@ def test_they_serve_the_other_analyses(name):
     assert study.rejection_rate[0] < 0.12 and study.rejection_rate[1] > 0.85
 
 
-@BOTH
+@pytest.mark.parametrize("name", ["pettitt", "buishand", "fmax"])
 def test_a_constant_series_in_a_study_is_no_change(name):
-    rare = jaxcp.Scenario(30, generator=lambda key, n: 1.0 * jax.random.bernoulli(key, 0.03, (n,)))
+    rare = jaxcp.Scenario(30, generator=lambda key, n: 0.7 + jax.random.bernoulli(key, 0.03, (n,)))
     assert jaxcp.power(name, rare, n_runs=100, n_resamples=99).rejection_rate[0] < 0.12
+
+
+@BOTH
+def test_weights_keep_the_level_and_the_power(name):
+    weights = np.where(T < 30, 1 / 16, 1)
+    test = partial(getattr(jaxcp, f"{name}_test"), model=Model(weights=weights))
+    panel = 5 + red(0) / np.sqrt(weights)[:, None]
+    assert rejections(panel, test) < MOST
+    assert rejections(panel + (T >= 60)[:, None], test) > 0.6
 
 
 def test_pettitt_leads_where_the_posterior_expects_outliers():

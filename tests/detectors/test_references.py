@@ -44,7 +44,7 @@ def test_fmax_on_the_nile(trend, statistic):
 
 def test_the_statistic_of_version_0_1_0_is_reachable_by_name():
     assert jaxcp.fmax_test(NILE, dependence="plugin").statistic == pytest.approx(54.93, abs=0.005)
-    with pytest.raises(ValueError, match="dependence must be"):
+    with pytest.raises(ValueError, match="choose from 'likelihood', 'plugin'"):
         jaxcp.fmax_test(NILE, dependence="wald")
 
 

@@ -96,9 +96,9 @@ def test_diagnostics_equal_statsmodels_and_scipy():
         fmax(AFTER).diagnostics()
 
 
-def test_the_default_statistic_is_f_over_the_long_run_ratio_about_the_change():
+def test_the_plugin_statistic_is_f_over_the_long_run_ratio_about_the_change():
     y = arma(N, [0.6]) + 6 * AFTER
-    result, plain = call("fmax", y), fmax(y)
+    result, plain = call("fmax", y, dependence="plugin"), fmax(y)
     (phi,), e = result.details["ar"], plain.residuals.to_numpy()
     assert phi == pytest.approx(2 * e[1:] @ e[:-1] / (e[1:] @ e[1:] + e[:-1] @ e[:-1]))
     np.testing.assert_allclose(result.scan, plain.scan * (1 - phi) / (1 + phi))

@@ -212,12 +212,15 @@ def _rule(
 
     def test(y: np.ndarray, drawn: np.ndarray, streams: Streams) -> np.ndarray:
         assert recipe is not None
+        constant = (np.nanmax(y, axis=1) == np.nanmin(y, axis=1)).reshape(len(y), -1).all(axis=1)
         own, y, observed = recipe.for_many(y)
         each = designs(observed, drawn, own.min_size)
         narrowed = {design: own.narrow(design, axis, model) for design in set(each)}
         if alpha * (engine.n_resamples + 1) < 1 and own.formula(each[0]) is None:
             warn(f"no p-value from n_resamples={engine.n_resamples} can reach alpha={alpha}")
-        return run_each([narrowed[design] for design in each], engine, y, streams)[:, :3]
+        found = run_each([narrowed[design] for design in each], engine, y, streams)[:, :3]
+        found[constant] = 0, 1, 0  # its residuals are rounding errors, in which a scan finds steps
+        return found
 
     def weigh(y: np.ndarray, drawn: np.ndarray, _: Streams) -> np.ndarray:
         each = designs(

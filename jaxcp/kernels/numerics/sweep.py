@@ -132,6 +132,13 @@ class Sweep(NamedTuple):
         )
         return Peak(value, self.sides.split_of_row(row))
 
+    def total(self) -> Float[Array, "*lanes"]:
+        """The sum over admissible splits, of a statistic that is never negative."""
+        return loops.by_platform(
+            lambda: self._visit(lambda so_far, now, _: so_far + jnp.fmax(now, 0), jnp.zeros_like),
+            lambda: jnp.maximum(self._all_rows(), 0).sum(axis=0),
+        )
+
     def divided(self, divisor: Array) -> "Sweep":
         """This statistic over a positive number for each lane."""
         factor = 1 / divisor

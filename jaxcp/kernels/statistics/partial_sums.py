@@ -6,8 +6,10 @@ of S_k² / (s² n (n + 1)). Pettitt's K is 2 max |S_k| of ranks, and so a multip
 References: Buishand (1982), J. Hydrol. 58, 11-27; Pettitt (1979), Appl. Stat. 28, 126-135.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray
@@ -43,9 +45,11 @@ class PartialSumScan(Scan):
         (largest, split), sides = self._sweep(e).peak(), self.level.sides
         squares = sides.time.sum_of_squares(e) + jnp.finfo(e.dtype).tiny ** 0.5
         if self.form == "u":
-            return Peak(self.unit * self._summaries(e)[0] / (squares * (sides.count + 1)), split)
+            total = self._sweep(e, jnp.square).total()
+            return Peak(self.unit * total / (squares * (sides.count + 1)), split)
         if self.form == "range":
-            largest = jnp.add(*self._summaries(e)[1:])
+            highs = (self._sweep(e, f).peak().value for f in (jnp.positive, jnp.negative))
+            largest = jnp.add(*(jnp.maximum(high, 0) for high in highs))
         return Peak(self.unit * largest / jnp.sqrt(squares), split)
 
     def inflation(self, ratio: Array, e: Array, around: Array) -> Array:
@@ -56,21 +60,12 @@ class PartialSumScan(Scan):
     def remove_change(self, e: Array, split: Array) -> Array:
         return self.level.remove_change(e, split)
 
-    def _sweep(self, e: Array) -> Sweep:
+    def _sweep(self, e: Array, function: Callable[[Array], Array] = jnp.abs) -> Sweep:
+        """A function of S_k. The second half is summed from the end, which gives -S_k."""
+        sides = self.level.sides
+
         def term(t: Array) -> Array:
-            return loops.row_of(self.level.columns, t)[0] * loops.row_of(e, t)
+            column = loops.row_of(self.level.columns, t)[0]
+            return jnp.where(t < sides.half, column, -column) * loops.row_of(e, t)
 
-        return Sweep(self.level.sides, term, lambda sums, _: jnp.abs(sums))
-
-    def _summaries(self, e: Array) -> tuple[Float[Array, "*lanes"], ...]:
-        """The sum of S_k², and the largest S_k and -S_k, over the admissible splits."""
-        half = self.level.sides.half
-        signed = self._sweep(e)._replace(value=lambda sums, t: jnp.where(t < half, sums, -sums))
-        curve, time = signed.curve(), self.level.sides.time.plus(-1)
-
-        def sums(t: Array) -> Array:
-            value = loops.row_of(curve, t)
-            return jnp.where(value > -jnp.inf, value, 0)
-
-        highs = (time.peak(lambda t, sign=sign: sign * sums(t))[0] for sign in (1, -1))  # type: ignore[misc]
-        return time.sum(lambda t: sums(t) ** 2), *(jnp.maximum(a, 0) for a in highs)
+        return Sweep(sides, term, lambda sums, _: function(sums))
