@@ -100,7 +100,15 @@ def _chosen(table: Table, y: Choice | None) -> list[Column]:
     months = [month_number(str(item)) for item in long.as_list(y)]
     if y is not None and all(months) and (columns := monthly.month_columns(table)):
         return [columns[month or 0] for month in months]
-    return table.find(y, "--y")
+    chosen = table.find(y, "--y")
+    if len(chosen) == 1 and not chosen[0].named:
+        for month, column in monthly.month_columns(table).items():
+            if column is chosen[0]:
+                table.notation.notes.append(
+                    f"{column.name} looks like month {month} of each year; leave out --y to read "
+                    "the twelve as one series"
+                )
+    return chosen
 
 
 def _by_default(table: Table, spare: list[Column], default: str) -> list[Column]:

@@ -27,6 +27,9 @@ def by_month(names, years=(1990, 1991), first="Year"):
 def test_one_month_of_a_table_can_still_be_chosen():
     assert read(by_month(MONTHS), "feb").to_dict() == {1990: 1, 1991: 13.5}
     assert read(by_month(MONTHS), ["Jan", "Dec"]).shape == (2, 2)
+    with pytest.warns(DataNote, match="column 3 looks like month 2 of each year"):
+        found = read(by_month(MONTHS).split("\n", 1)[1], 3)
+    assert found.to_dict() == {1990: 1, 1991: 13.5}
 
 
 @pytest.mark.parametrize(
