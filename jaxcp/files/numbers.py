@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxcp.files.cells import is_gap, qualifiers, to_number
+from jaxcp.files.cells import is_gap, is_number, qualifiers, to_number
 from jaxcp.files.codes import find_code
 from jaxcp.files.column import Column, time_role
 
@@ -16,6 +16,7 @@ SHARES = {"half": 0.5, "zero": 0.0, "limit": 1.0}
 _UNDETECTED = re.compile(
     r"\*?(<[a-z .]*|no[nt][- ]?detect(ed)?|undetected|b[dq]l|(present )?below .*limit)", re.I
 )
+_REMARKS = re.compile(r"remark|rmk|flag|qual|cond|detect|censor|code|comment|note|status", re.I)
 _OFFER = "pass --non-detects with half, zero or limit, for the value that it should take"
 
 
@@ -193,10 +194,16 @@ def _remarks_on(column: Column, beside: Sequence[Column]) -> list[Column]:
 
         return max(measured, key=likeness, default=None)
 
+    def remarks_only(other: Column) -> bool:
+        """Whether it is not itself a substance, which is seldom or never detected."""
+        marks = set(filter(_UNDETECTED.fullmatch, other.distinct[1]))
+        if not marks or "<" in marks or _REMARKS.search(other.name):
+            return bool(marks)
+        lacking = column.blanks[other.each(marks.__contains__)].all()
+        return lacking and not any(map(is_number, other.distinct[1]))
+
     texts = (c for c in beside if not (c.holds_numbers or c.holds_dates or c.is_identifier))
-    return [
-        c for c in texts if any(map(_UNDETECTED.fullmatch, c.distinct[1])) and subject(c) is column
-    ]
+    return [c for c in texts if remarks_only(c) and subject(c) is column]
 
 
 def _marks_shown(cells: Sequence[str]) -> list[str]:

@@ -87,6 +87,7 @@ LIMITS = [
     "year;tp\n1990;2,5\n1991;< 0,5\n1992;3\n",
     "year,tp\n1990,2\n1991,0.5 U\n1992,3\n",
     "year,no3,tp_remark,tp\n1990,7,,2\n1991,8,<,0.5\n1992,9,,3\n",
+    "year,tp,Bemerkung,mdl\n1990,2,,\n1991,,BDL,0.5\n1992,3,,\n",
     "year,condition,tp,detection limit\n1990,,2,\n1991,Not Detected,,0.5\n1992,,3,\n",
 ]
 
@@ -102,6 +103,9 @@ def test_a_non_detect_is_never_a_gap(text):
 
 def test_limits_that_are_absent_vary_or_belong_to_another_column():
     assert read(LIMITS[3], "no3").tolist() == [7, 8, 9]
+    for last in ("BDL", "0.2"):
+        wide = f"year,tp,lead\n1990,2,BDL\n1991,4,<LOD\n1992,3,{last}\n"
+        assert read(wide, "tp", non_detects="half").tolist() == [2, 4, 3]
     with pytest.raises(ValueError, match="no limit"):
         read("year,tp\n1990,2\n1991,<LOD\n1992,3\n", non_detects="half")
     with pytest.warns(DataNote, match="varies from 0.1 to 1"):

@@ -131,7 +131,8 @@ def _one_column(lines: list[str], decimal: str | None) -> bool:
     """Whether lines such as 12,5 are one number each, and not two."""
     lines = [line.strip() for line in lines]
     numbers = [line for line in lines if is_number(line)]
-    commas = [line for line in numbers if "," in line]
+    digits = {line: re.sub(r"[^\d.,]", "", line).strip(".") for line in numbers if "," in line}
+    commas = [a for a in numbers if any(to_number(digits.get(a, ""), m) is not None for m in ".,")]
     if not commas:
         return False
     above = lines[: lines.index(numbers[0])]
