@@ -257,6 +257,14 @@ class Recipe:
                 f"{noise}. The p-value allows for that, but a change in the quieter part can be "
                 "missed; give the Model weights, or use welch_test for a level"
             )
+        for j in prepared.design.changing_of("covariate") if rejects else ():
+            column = prepared.columns[j]
+            if self.null != "wild" and (uneven := assumptions.noise_along(e, column.values)):
+                yield (
+                    f"the noise is taken as unrelated to {column.name!r}, but {uneven} of that "
+                    "covariate, so the p-value is too small; give the Model weights, take "
+                    "logarithms, or for independent errors use null='wild'"
+                )
         if self.null in DEFAULT_NULLS and (doubt := assumptions.of_errors(e, axis, self.errors)):
             yield doubt
 

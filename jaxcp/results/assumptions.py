@@ -80,6 +80,19 @@ def uneven_noise(e: np.ndarray, axis: Axis) -> str | None:
     return f"the noise is {f'{ratio:.1f}' if ratio < 100 else 'over 100'} times as large {when}"
 
 
+def noise_along(e: np.ndarray, covariate: np.ndarray) -> str | None:
+    """More noise at a covariate's extremes, which are the rows that decide its coefficient."""
+    e = e.reshape(len(e), -1)[:, 0]
+    seen = ~np.isnan(e)
+    size, reach = np.abs(e[seen]), np.abs(covariate[seen] - covariate[seen].mean())
+    if not (np.ptp(size) and np.ptp(reach)):
+        return None
+    ratio = np.average(size**2, weights=reach**2) / np.mean(size**2)
+    if ratio < _LEAST_RATIO or np.corrcoef(size, reach)[0, 1] * np.sqrt(len(size)) < SURE:
+        return None
+    return f"its variance is {ratio:.1f} times the usual at the extremes"
+
+
 def non_normality(y: np.ndarray, e: np.ndarray, jarque_bera: float) -> str | None:
     """A pile of y at a limit, or skew and tails with a larger Jarque-Bera statistic than this."""
     seen = ~np.isnan(e)

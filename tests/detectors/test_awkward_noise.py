@@ -50,6 +50,19 @@ def test_the_null_for_steady_noise_is_reachable_by_name_and_warns():
         assert any(text in line for y in panel.T[:20] for line in messages(test, y, n_resamples=99))
 
 
+def test_noise_that_follows_a_covariate_warns_where_its_slope_is_tested():
+    z = noise(100, seed=1)
+
+    def warns(y, **options):
+        model = Model(covariates={"flow": z}, changes=options.pop("changes", None))
+        said = messages(jaxcp.fmax_test, y + 3 * (T >= 50), model, n_resamples=99, **options)
+        return any("unrelated to 'flow'" in line for line in said)
+
+    uneven = z + np.abs(z) * noise(100)
+    assert warns(uneven) and not warns(z + noise(100))
+    assert not warns(uneven, null="wild") and not warns(uneven, changes="level")
+
+
 def test_a_step_near_the_end_of_a_drifting_record_is_still_found():
     y = noise(100) * np.linspace(3, 1, 100) + 30 * (T >= 96)
     assert jaxcp.fmax_test(y, n_resamples=199).pvalue <= 0.01
