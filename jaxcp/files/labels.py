@@ -78,7 +78,8 @@ def read_labels(columns: Sequence[Column], notation: Notation, dayfirst: bool | 
     counts_up = first.cells.dtype.kind == "i" and np.all(np.diff(first.cells) == 1)
     values = first.cells if counts_up else notation.numbers(first)
     first.refuse(np.isnan(values), _UNLABELLED)
-    if role(first) and (numbered := _numbered_dates(first, values, notes)) is not None:
+    dated = role(first) or re.search("date|datum", first.name, re.IGNORECASE)
+    if dated and (numbered := _numbered_dates(first, values, notes)) is not None:
         return pd.DatetimeIndex(numbered, name=first.name)
     whole = np.abs(values).max() < 2**53 and np.array_equal(values.astype(np.int64), values)
     return pd.Index(values.astype(np.int64) if whole else values, name=first.name)

@@ -48,7 +48,7 @@ def take_series(table: Table, query: Query, name: str) -> tuple[Any, dict[str, p
         )
     x, ys = table.find(query.x, "--x"), _chosen(table, query.y)
     as_one = query.y is None and (query.default != "each" or query.by is not None)
-    if as_one and (melted := monthly.melt(table, x, name)):
+    if melted := monthly.melt(table, x, name) if as_one else None:
         table, x, ys = melted, [melted.columns[0]], [melted.columns[1]]
     by, keys = table.find(query.by, "--by"), table.find(list(query.where), "--where")
     extras = {flag: table.find(choice, flag) for flag, choice in query.extras.items()}
@@ -62,6 +62,12 @@ def take_series(table: Table, query: Query, name: str) -> tuple[Any, dict[str, p
     if x and not query.pool and (role(x[0]) or isinstance(index, pd.DatetimeIndex)):
         others = [c for c in unused if not (c in ys or c.holds_dates or holds_clock(c))]
         long.check_pooling(index, series, others, notes)
+        if melted:
+            x[0].refuse(
+                pd.MultiIndex.from_arrays([index, series]).duplicated(),
+                "comes again, as if the file held two tables; keep one, or if they are "
+                "replicates pass --pool",
+            )
 
     def numbers(column: Column) -> np.ndarray:
         many = query.default == "each" and column in ys  # which the screen reports one by one

@@ -46,6 +46,27 @@ def test_a_row_may_run_from_october(first, years, start):
     assert found.index.equals(pd.date_range(start, periods=24, freq="MS", unit="us"))
 
 
+def test_negative_numbers_may_touch():
+    rows = [
+        f"{year}" + f"{-0.5:6}" * 3 + f"{value:6}" * 9
+        for year, value in ((1990, 2.5), (1991, -999.9))
+    ]
+    found = read("\n".join(["YEAR   " + "   ".join(MONTHS), *rows]), na=-999.9)
+    assert found.dropna().tolist() == [-0.5] * 3 + [2.5] * 9 + [-0.5] * 3
+
+
+def test_two_tables_of_the_same_years_are_not_pooled():
+    text = by_month(MONTHS) + "\n\n" + by_month(MONTHS)
+    with pytest.raises(ValueError, match=r"line 6: .*two tables"):
+        read(text)
+    assert len(read(text, pool=True)) == 48
+
+
+def test_packed_dates_under_a_longer_name():
+    found = read("MESS_DATUM_ENDE;TT\n19500131;1.5\n19500228;2\n", x="MESS_DATUM_ENDE")
+    assert found.index.astype(str).tolist() == ["1950-01-31", "1950-02-28"]
+
+
 def test_days_by_months_are_not_one_series():
     days = "\n".join(f"1990 {day} " + " ".join(["3.5", "4"] * 6) for day in (1, 2, 3, 4))
     assert read(days, pool=True).shape[1] >= 12

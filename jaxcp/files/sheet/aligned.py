@@ -9,7 +9,9 @@ from jaxcp.files.dates import CLOCK
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = rf"(?:\d\d? )?{_MONTH} (?:\d\d?, )?[12]\d{{3}}|\d+[-/.]\d+[-/.]\d+"
-_WORD = re.compile(rf'"[^"]*"|(?:{_DATE})(?: {CLOCK})?(?![^ ])|[^ ]+', re.IGNORECASE)
+# A negative number that fills its column touches the one before, as in 0.9-999.9.
+_TOUCHED = r"(?:-?\d*\.\d+|[12]\d{3})(?=(?:-\d*\.\d+)+(?![^ ]))"
+_WORD = re.compile(rf'"[^"]*"|(?:{_DATE})(?: {CLOCK})?(?![^ ])|{_TOUCHED}|[^ ]+', re.IGNORECASE)
 
 Span = tuple[int, int]
 
