@@ -28,9 +28,10 @@ class Ends(NamedTuple):
     starts: dict[int, int]
 
 
-def ends_of(text: str, decimal: str | None) -> Ends | None:
-    """None for a short text."""
-    if len(text) < _LEAST_CHARACTERS or (count := text.count("\n") + 1) < 2 * sum(_LINES):
+def ends_of(data: bytes, text: str, decimal: str | None) -> Ends | None:
+    """None for a short text. `data` is `text` in UTF-8."""
+    count = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n"))) + 1
+    if len(text) < _LEAST_CHARACTERS or count < 2 * sum(_LINES):
         return None
     head, tail = [0], [len(text) + 1]
     for _ in range(_LINES[0]):
@@ -117,6 +118,6 @@ def _parse(
             na_values={j: _GAPS for j in range(width) if j not in kinds},
             keep_default_na=False,
             decimal=mark,
-            skipinitialspace=True,
+            skipinitialspace=data.find(b" ", start) >= 0,  # which costs a third more
             skip_blank_lines=False,
         )

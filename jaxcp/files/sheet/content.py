@@ -35,8 +35,8 @@ def content_of(source: Any) -> bytes:
             raise TypeError(f"path must be a path or an open file, got {type(source).__name__}")
         try:
             with Path(source).expanduser().open("rb") as file:
-                check_size(os.fstat(file.fileno()).st_size, repr(os.fspath(source)))
-                return content_of(file)
+                check_size(size := os.fstat(file.fileno()).st_size, repr(os.fspath(source)))
+                return file.read() if size else content_of(file)  # a pipe has no size
         except OSError as error:
             raise ValueError(f"cannot read {os.fspath(source)!r}: {error.strerror}") from None
     data = source.read(MOST_BYTES + 1)
@@ -71,10 +71,10 @@ def read_table(
     if sheet is not None:
         raise ValueError("--sheet is for xlsx workbooks, but this file is text; leave it out")
     text, noted = decode(data, encoding, notes), len(notes)
-    if ends := bulk.ends_of(text, decimal):
+    data = data if len(data) == len(text) and text.isascii() else text.encode()
+    if ends := bulk.ends_of(data, text, decimal):
         with suppress(ValueError):  # a look at every row will name the fault
             layout, sample = from_rows(ends.rows, ends.separator)
-            data = data if len(data) == len(text) and text.isascii() else text.encode()
             return table(layout, bulk.read_body(data, text, ends, layout, sample), ends.separator)
         del notes[noted:]
     return from_rows(*split_text(text, decimal))[1]
