@@ -139,7 +139,7 @@ def outcome(text, **options):
 )
 def test_an_odd_line_deep_in_a_long_file_is_met_as_in_a_short_one(line, monkeypatch):
     text = lines("A title\ndate,y,state", BODY[:3000], line, BODY[3001:], "Source: a b c")
-    assert bulk.ends_of(text, None)
+    assert bulk.ends_of(text.encode(), text, None)
     quick = outcome(text)
     monkeypatch.setattr(bulk, "ends_of", lambda *_: None)
     assert quick == outcome(text)

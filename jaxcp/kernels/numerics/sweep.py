@@ -136,7 +136,7 @@ class Sweep(NamedTuple):
         """The sum over admissible splits, of a statistic that is never negative."""
         return loops.by_platform(
             lambda: self._visit(lambda so_far, now, _: so_far + jnp.fmax(now, 0), jnp.zeros_like),
-            lambda: jnp.maximum(self._all_rows(), 0).sum(axis=0),
+            lambda: jnp.maximum(self.curve(), 0).sum(axis=0),
         )
 
     def divided(self, divisor: Array) -> "Sweep":
