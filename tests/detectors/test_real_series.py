@@ -44,8 +44,8 @@ def test_droughts_at_oxford(real_data):
     codes = jaxcp.drought_states(jaxcp.spi(rain.precip_mm)).to_numpy() - 1
     assert result.statistic == pytest.approx(transition_distance(codes, 4, result.split, "d1"))
     assert result.fit.n.min() >= 360
-    tables = result.details["before"], result.details["after"]
-    assert (tables[0] - tables[1]).abs().sum(axis=None) == pytest.approx(result.statistic)
+    difference = result.details["before"] - result.details["after"]
+    assert np.abs(difference.to_numpy()).sum() == pytest.approx(result.statistic)
     with pytest.warns(jaxcp.CalibrationWarning, match="rejects far too often"):
         published = jaxcp.transition_test(
             rain.precip_mm, scale=12, null="multinomial", n_resamples=199
