@@ -21,6 +21,14 @@ def pytest_cmdline_main(config):
         config.option.numprocesses, config.option.dist = 2, "loadfile"
 
 
+@pytest.fixture(autouse=True)
+def close_figures():
+    """No test sees another's figures, whichever ran before it on its worker."""
+    import matplotlib.pyplot as plt  # after MPLBACKEND is set
+
+    plt.close("all")
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """Read a validation series that is kept outside the project; skip where it is absent."""

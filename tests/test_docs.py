@@ -3,7 +3,6 @@
 import re
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -17,7 +16,6 @@ def test_examples_run(page, tmp_path, monkeypatch):
     namespace = {}
     for example in EXAMPLES[page]:
         exec(compile(example, page.name, "exec"), namespace)
-    plt.close("all")
     assert "jaxcp" in namespace
 
 

@@ -69,16 +69,8 @@ def print_result(result: Any, labels: pd.Index, as_json: bool) -> None:
 
 def save_plot(result: Any, labels: pd.Index, path: Path, **texts: Any) -> None:
     """Save the result's figure, without a display."""
-    import matplotlib
-
-    matplotlib.use("agg")
-    import matplotlib.pyplot as plt
-
+    from jaxcp.plots.canvas import offscreen
     from jaxcp.plots.screen import plot_screen
 
     draw = partial(plot_screen, result, labels) if isinstance(result, pd.DataFrame) else result.plot
-    figure = draw(**texts)
-    try:
-        figure.savefig(path, dpi=150)
-    finally:
-        plt.close(figure)
+    offscreen(partial(draw, **texts)).savefig(path, dpi=150)

@@ -1,6 +1,7 @@
 """Put panels on a new figure, or on the caller's axes."""
 
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,9 +9,12 @@ import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from jaxcp.plots.style import figure_of, literal
+
+_OFFSCREEN = ContextVar("offscreen", default=False)
 
 
 class Panel(NamedTuple):
@@ -67,8 +71,18 @@ def tiled(canvas: Canvas, title: str | None, panels: Sequence[Panel], columns: i
     return _draw(canvas, title, panels, new_axes)
 
 
+def offscreen(draw: Callable[[], Figure]) -> Figure:
+    """Call `draw` without pyplot: it needs no display, and leaves the backend as it is."""
+    token = _OFFSCREEN.set(True)
+    try:
+        return draw()
+    finally:
+        _OFFSCREEN.reset(token)
+
+
 def _new_figure(width: float, height: float) -> Figure:
-    return plt.figure(figsize=(width, height), layout="constrained")
+    options: dict[str, Any] = {"figsize": (width, height), "layout": "constrained"}
+    return FigureCanvasAgg(Figure(**options)).figure if _OFFSCREEN.get() else plt.figure(**options)
 
 
 def _draw(
@@ -92,7 +106,7 @@ def _draw(
         box = axes[0].get_legend()
         above = box.get_window_extent().height * 72 / figure.dpi if box else 0
         axes[0].set_title(canvas.title, pad=above + 6, **style)
-    if "inline" in mpl.get_backend():
+    if not _OFFSCREEN.get() and "inline" in mpl.get_backend():
         figure._repr_mimebundle_ = partial(_leave_pyplot, figure)
     return figure
 

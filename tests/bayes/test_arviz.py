@@ -2,7 +2,6 @@
 
 import warnings
 
-import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,9 +63,7 @@ def test_summary_loo_trace_plot_and_netcdf(nile, tmp_path):
     assert float(summary["r_hat"].astype(float).max()) < 1.02
     loo = az.loo(nile)
     assert -640 < (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) < -625
-    matplotlib.use("agg")
     assert az.plot_trace(nile) is not None
-    matplotlib.pyplot.close("all")
     nile.to_netcdf(str(tmp_path / "nile.nc"))
     again = az.from_netcdf(str(tmp_path / "nile.nc"))
     np.testing.assert_array_equal(again.posterior["split"], nile.posterior["split"])

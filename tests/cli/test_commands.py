@@ -4,6 +4,7 @@ import io
 from functools import partial
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -29,6 +30,19 @@ def test_compare_prints_the_table_and_saves_the_figure(run):
     assert out == f"{jaxcp.compare(NILE, IID, tests='fmax', n_resamples=199)!r}\n"
     assert "75.93" in out and "1898" in out
     assert Path("nile.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_saving_a_figure_leaves_the_callers_backend_and_figures_alone(run):
+    backend = plt.get_backend()
+    plt.switch_backend("svg")
+    try:
+        own = plt.figure()
+        assert run(f"test nile {CHEAP} --plot nile.png")[0] == 0
+        assert (plt.get_backend(), plt.get_fignums()) == ("svg", [own.number])
+        assert jaxcp.fmax_test(NILE, IID, n_resamples=199).plot() is plt.gcf()
+    finally:
+        plt.close("all")
+        plt.switch_backend(backend)
 
 
 def test_compare_passes_on_the_prior_and_the_tests_options(as_json):

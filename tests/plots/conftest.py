@@ -1,13 +1,6 @@
 from itertools import combinations
 
-import matplotlib.pyplot as plt
 import pytest
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
 
 
 def visible_texts(figure):
