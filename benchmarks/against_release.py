@@ -17,7 +17,7 @@ from release.agreement import worst_differences
 from release.versions import HERE, Version, both_versions
 from report import markdown
 
-RELEASE = "41fa9a1"
+RELEASE = "89bab8f"
 NUTS = "posterior(datasets.nile(), family='student_t')"
 # 129, 513 and 1,025 are just past a step of the padding.
 WARM = [

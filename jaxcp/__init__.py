@@ -49,7 +49,7 @@ if TYPE_CHECKING:
     from jaxcp.warnings import DataNote as DataNote
     from jaxcp.warnings import SamplingWarning as SamplingWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _SUBPACKAGES = ("bayes", "datasets", "kernels")
 _HOMES = {

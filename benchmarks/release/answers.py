@@ -6,12 +6,13 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from inspect import signature
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 from scipy.signal import lfilter
 
@@ -36,8 +37,6 @@ def cusum(e: jax.Array) -> jax.Array:
 def of_test(
     name: str, y: Any, model: Model | None = None, bounds: bool = False, **options: Any
 ) -> Any:
-    if name == "fmax" and "dependence" in signature(jaxcp.fmax_test).parameters:
-        options["dependence"] = "plugin"
     result = getattr(jaxcp, f"{name}_test")(y, model, n_resamples=199, seed=3, **options)
     found = result.to_dict() | {"scan": result.scan, "null": result.null_distribution}
     sets = {f"set {p}": result.confidence_set(p) for p in (0.5, 0.8, 0.95) if bounds}
@@ -70,7 +69,13 @@ def tests() -> Iterator[Case]:
         "fmax season": (long, Model(period=12, changes="level", min_size=0.1)),
         "fmax full": (long, full, True),
         "fmax arma": (y, Model(errors=(1, 1))),
+        "fmax weights": (y, Model(weights=1 + np.arange(97) % 3), True),
+        "fmax noisy start": (y * np.where(np.arange(97) < 25, 4, 1), None, True),
+        "pettitt": (y.round(1), None, True),
+        "pettitt season": (long, Model(period=12, errors="iid"), True),
+        "buishand": (y, None, True),
         "welch": (y, None, True),
+        "sic piled": (np.maximum(y, 3), None, True),
         "sic": (y, None, True),
         "sic garch": (stormy,),
         "sic rounded": (y.round(), Model(changes="variance", errors="iid")),
@@ -84,6 +89,15 @@ def tests() -> Iterator[Case]:
         yield label, partial(of_test, label.split()[0], *arguments)
     for null in ("smooth", "gaussian", "permutation", "cases", "wild", "bonferroni"):
         yield f"fmax {null}", partial(of_test, "fmax", y, Model(period=4), null=null)
+    yield "fmax plugin", partial(of_test, "fmax", y, dependence="plugin")
+    yield "fmax at", partial(of_test, "fmax", y, at=55)
+    for name in ("fmax", "sic"):
+        yield (
+            f"{name} innovations",
+            partial(of_test, name, y.round(), None, True, null="innovations"),
+        )
+    for null in ("gaussian", "asymptotic"):
+        yield f"pettitt {null}", partial(of_test, "pettitt", y, null=null)
     for form in ("arma", "bartlett", "ols"):
         paper = partial(of_test, "robbins", null="asymptotic", statistic=form)
         yield f"robbins {form}", partial(paper, series(263, gaps=0.03 * (form != "arma")), full)
@@ -131,6 +145,23 @@ def posteriors() -> Iterator[Case]:
         for label, (values, model, options) in cases.items():
             call = partial(of_posterior, values, model, method=method, **options)
             yield f"{method} {label}", call
+    yield "custom posterior", lambda: jaxcp.custom_posterior(y, regime, max_changes=2).to_dict()
+    bends = Model(trend=1, continuous=True)
+    yield "gibbs", partial(of_posterior, y, bends, True, max_changes=2)
+    effort = 1.0 + np.arange(97) % 2
+    yield "exposure", partial(of_posterior, counts, None, True, family="poisson", exposure=effort)
+    for family, values in (("student_t", y), ("negative_binomial", counts), ("markov", states)):
+        yield f"generative {family}", partial(simulated, values, family)
+
+
+def regime(y: jax.Array, x: jax.Array) -> None:
+    mode = numpyro.sample("mode", dist.Normal(3, 2))
+    numpyro.sample("y", dist.Gumbel(mode, numpyro.sample("spread", dist.LogNormal(0, 1))), obs=y)
+
+
+def simulated(y: np.ndarray, family: str) -> dict[str, jax.Array]:
+    model = jaxcp.bayes.generative_model(y, family=family)
+    return numpyro.infer.Predictive(model, num_samples=3)(jax.random.key(0))
 
 
 def analyses() -> Iterator[Case]:
@@ -142,6 +173,9 @@ def analyses() -> Iterator[Case]:
     chain = Scenario(n=70, transitions=[[0.7, 0.3], [0.4, 0.6]])
     runs = partial(jaxcp.power, n_runs=7, per_run=True, **few)
     yield "compare", lambda: jaxcp.compare(y, **few).to_dict()
+    yield "compare variance", lambda: jaxcp.compare(y, Model(changes="variance"), **few).to_dict()
+    yield "explain", lambda: jaxcp.explain(y, n_draws=20, **few).to_dict()
+    yield "screen pettitt", partial(jaxcp.screen, panel, test="pettitt", **few)
     yield "segment", lambda: jaxcp.segment(steps, **few).to_dict()
     yield "segment shared", lambda: jaxcp.segment(steps, shared, n_changes=2).to_dict()
     yield "segment binary", lambda: jaxcp.segment(steps, IID, method="binary", **few).to_dict()

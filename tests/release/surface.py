@@ -6,6 +6,7 @@ import sys
 from functools import cache
 
 import numpy as np
+import numpyro
 import pandas as pd
 
 import jaxcp
@@ -61,6 +62,11 @@ def names():
     return found
 
 
+def regime(y, x):
+    mean = numpyro.sample("mean", numpyro.distributions.Normal(900, 200))
+    numpyro.sample("y", numpyro.distributions.Normal(mean, 130), obs=y)
+
+
 @cache
 def results():
     nile, rng = jaxcp.datasets.nile(), np.random.default_rng(0)
@@ -79,6 +85,11 @@ def results():
         "compare": both,
         "segment": jaxcp.segment(nile, IID, **FEW),
         "candidates": jaxcp.cart(nile),
+        "pettitt": both.tests["pettitt"],
+        "buishand": both.tests["buishand"],
+        "custom": jaxcp.custom_test(nile, IID, scan=lambda e: abs(e.cumsum()), **FEW),
+        "custom posterior": jaxcp.custom_posterior(nile, regime),
+        "explain": jaxcp.explain(nile, IID, shapes=["constant", "trend", "step"], **FEW),
     }
 
 
@@ -103,11 +114,17 @@ def tables():
         "screen": labels(jaxcp.screen(nile.to_frame(), IID, **FEW)),
         "power": labels(jaxcp.power("fmax", study, n_runs=2, **FEW)),
         "power per run": labels(jaxcp.power("fmax", study, n_runs=2, per_run=True, **FEW)),
+        "path": labels(made["segment"].path),
+        "band": labels(made["posterior"].band()),
+        "regimes": labels(made["posterior"].regimes.table),
+        "explain": labels(made["explain"].table, rows=True),
         "arviz": {g: {str(name): {} for name in draws[g].variables} for g in groups},
     }
     for name, result in made.items():
         if hasattr(result, "fit"):
             found[f"{name} fit"] = labels(result.fit)
+        if hasattr(result, "effects"):
+            found[f"{name} effects"] = labels(result.effects())
         for key, detail in getattr(result, "details", {}).items():
             if isinstance(detail, pd.DataFrame):
                 found[f"{name} {key}"] = labels(detail, rows=key in ("parts", "subsets"))
