@@ -127,7 +127,7 @@ def move_pvalues(
         rng.choice(16, (runs, k), p=p.ravel()) for k, p in ((tau, before), (MOVES - tau, after))
     ]
     cells = np.concatenate([np.full((runs, 1), -1.0), *sides], axis=1)
-    streams = streams_from(engine.words).fork(np.arange(runs))
+    streams = streams_from(engine.seed).fork(np.arange(runs))
     return run_each([(recipe, design)] * runs, engine, cells, streams)[:, 1]
 
 

@@ -8,32 +8,20 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float
 
-from jaxcp.bayes.exact.evidence import (
-    EXACT_ERRORS,
-    Evidence,
-    series_evidence,
-)
+from jaxcp.analysis.pvalues import bayes_factor_pvalue
+from jaxcp.bayes.exact.evidence import EXACT_ERRORS
 from jaxcp.bayes.posterior import answer, with_method
 from jaxcp.bayes.prior import Prior
 from jaxcp.bayes.request import CHAINS, DRAWS, WARMUP, Request, read_request
 from jaxcp.bayes.shapes import trend_against_change
+from jaxcp.core.registry import Call, read_calls
 from jaxcp.data.model import Model, as_model, changes_variance
 from jaxcp.data.numbers import as_pandas
 from jaxcp.data.prepared import admitting
-from jaxcp.detectors import fmax, sic
-from jaxcp.detectors.registry import Call, read_calls
 from jaxcp.detectors.run import WANTS_SET
 from jaxcp.glossary import documented
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.loops import widen
-from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.resampling.engine import Engine, make_engine
-from jaxcp.resampling.nulls import Null
-from jaxcp.resampling.pvalues import pvalue_among
-from jaxcp.resampling.streams import Streams
 from jaxcp.results.comparison import Comparison
 from jaxcp.results.deferred import DeferredDict
 from jaxcp.results.posterior import Posterior
@@ -41,11 +29,6 @@ from jaxcp.results.test import TestResult
 from jaxcp.runtime import notices
 from jaxcp.runtime.devices import side_by_side
 from jaxcp.runtime.hosts import in_step
-from jaxcp.runtime.padding import pad_design, pad_rows
-from jaxcp.warnings import muted
-
-# The Bayes factor costs far more per replicate than a scan, so it gets fewer on long series.
-_FACTOR_RESAMPLES, _FACTOR_CELLS, _FACTOR_LANES, _FACTOR_COST = (199, 1999), 2_000_000, 32, 100
 
 
 @documented
@@ -134,7 +117,7 @@ def compare(
         belief, *found = side_by_side(lambda: posterior or answer(request), *tasks)
     where = {name: getattr(found[0], name) for name in ("split", "location", "splits", "locations")}
     results = DeferredDict(later | dict(zip(shown, found, strict=True)))
-    factor_pvalue = partial(_bayes_factor_pvalue, belief, engine)
+    factor_pvalue = partial(_factor_pvalue, belief, engine)
     result = Comparison(
         **where,
         tests=results,
@@ -195,46 +178,9 @@ def _fitting_tests(request: Request, model: Model, family: str) -> list[str]:
     return ["pettitt", *tests] if family == "student_t" else [*tests, "pettitt"]
 
 
-@pytree
-class _BayesFactor:
-    """The log Bayes factor as a test statistic, under a test's default null."""
-
-    evidence: Evidence
-    y: AnyArray
-    unweight: AnyArray
-    null: Null
-
-    def start(self) -> tuple[Array, "_BayesFactor"]:
-        return logsumexp(self.evidence.log_weights(self.y)), replace(self, null=self.null.fitted())
-
-    def replicate(self, streams: Streams) -> Float[Array, "1 lanes"]:
-        y = self.null.draw(streams) * widen(self.unweight, self.y.ndim)
-        weights = jax.vmap(self.evidence.log_weights, in_axes=-1)(y)
-        return logsumexp(weights, axis=1)[None]
-
-
-def _bayes_factor_pvalue(belief: Posterior, engine: Engine) -> float | None:
+def _factor_pvalue(belief: Posterior, engine: Engine) -> float | None:
     """None unless the Bayes factor has an exact form that can be put through the engine."""
-    prepared = belief.problem
     several = len(belief.n_changes_probs) > 2
-    if several or belief.family != "normal" or prepared.model.errors not in EXACT_ERRORS:
+    if several or belief.family != "normal" or belief.problem.model.errors not in EXACT_ERRORS:
         return None
-    kind = sic.Sic if changes_variance(prepared.model) else fmax.Fmax
-    y, recipe = pad_rows(prepared.y), kind(null="bootstrap", errors=prepared.model.errors)
-    design = pad_design(prepared.design)
-    null, unweight = (
-        recipe.default_null(design, y),
-        design.observed / (design.root + ~design.observed),
-    )
-    count = min(
-        engine.n_resamples, int(np.clip(_FACTOR_CELLS // prepared.y.size, *_FACTOR_RESAMPLES))
-    )
-    # Refitting a season in every replicate would take minutes, and any statistic is a valid test.
-    with muted():
-        evidence = series_evidence(prepared, belief.prior, most_seasons=0)
-    experiment = _BayesFactor(evidence, y, unweight, null)
-    engine = replace(
-        engine, n_resamples=count, batch=int(np.clip(2**15 // y.size, 1, _FACTOR_LANES))
-    )
-    observed, replicates = engine.run(experiment, _FACTOR_COST * y.size)
-    return float(pvalue_among(observed, replicates[:, 0], np.float64))
+    return bayes_factor_pvalue(belief, engine)

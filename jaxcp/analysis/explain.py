@@ -7,26 +7,23 @@ from typing import Any
 
 import numpy as np
 
+from jaxcp.analysis.pvalues import shape_pvalue
 from jaxcp.bayes.adequacy import doubts
 from jaxcp.bayes.exact.evidence import check_exact
 from jaxcp.bayes.prior import Prior, as_prior, split_weights
 from jaxcp.bayes.request import Request
-from jaxcp.bayes.shapes import SHAPES, Weighed, powers, shape_request, shaped, weigh
+from jaxcp.bayes.shapes import SHAPES, Weighed, shape_request, shaped, weigh
 from jaxcp.data import checks
 from jaxcp.data.model import Model, as_model
-from jaxcp.data.prepared import admissible_splits, prepare_series
-from jaxcp.data.regimes import columns_with, residuals_about
+from jaxcp.data.prepared import prepare_series
+from jaxcp.data.regimes import residuals_about
 from jaxcp.data.sample import Sample, read_sample
-from jaxcp.detectors import fmax, mcusum
 from jaxcp.glossary import documented
-from jaxcp.kernels.statistics.added import AddedColumn
 from jaxcp.resampling.engine import Engine, make_engine
-from jaxcp.resampling.pvalues import pvalue_among
 from jaxcp.results.explanation import Explanation, Rival, shape_probabilities
 from jaxcp.results.influence import Verdict, check_influence
 from jaxcp.runtime import hosts, notices
 from jaxcp.runtime.devices import side_by_side
-from jaxcp.runtime.padding import pad_design, pad_rows
 from jaxcp.warnings import SamplingWarning, muted, warn
 
 _MOST_ERROR = 0.1  # in a probability, from sampling
@@ -82,7 +79,7 @@ def explain(
     prepared = prepare_series(read_sample(y, model, x), model)
     draws = checks.whole_number("n_draws", n_draws, 10)
     request = Request(
-        prepared, "normal", as_prior(prior), 1, None, "exact", engine.words, draws, draws
+        prepared, "normal", as_prior(prior), 1, None, "exact", engine.seed, draws, draws
     )
     names = _usable(request, shapes)
     with notices.quiet(progress is False):
@@ -165,42 +162,9 @@ def _weigh_again(request: Request, before: dict[str, Weighed], size: float) -> d
 
 def _pvalues(request: Request, found: dict[str, Weighed], engine: Engine) -> list[float]:
     with muted(), hosts.alone():
-        return side_by_side(*(partial(_pvalue, request, found, name, engine) for name in found))
-
-
-def _pvalue(request: Request, found: dict[str, Weighed], name: str, engine: Engine) -> float:
-    """A shape against its rival: one more power of x, or more changes wherever they fit best."""
-    shape = SHAPES[name]
-    if shape.rival is None:
-        return np.nan
-    prepared = shaped(request.prepared, shape if shape.changes else SHAPES[shape.rival])
-    # To a scan for one more step, two would pass for persistence.
-    test = mcusum if shape.changes > 1 and not shape.joined else fmax
-    design, recipe = prepared.design, test.configure(prepared.model)[0]
-    if not shape.changes:  # there is no jump to weigh
-        recipe = fmax.configure(prepared.model, dependence="plugin")[0]
-    if shape.changes > 1:
-        (split,) = (found.get(shape.rival) or weigh(request, SHAPES[shape.rival])).splits
-        position, later = prepared.sample.axis.position, np.arange(len(prepared.y)) >= split
-        room = [
-            admissible_splits(design.observed & a, position, design.min_size)
-            for a in (later, ~later)
-        ]
-        columns, terms = columns_with(design, [split]), (*design.terms, "known")
-        design = replace(design, columns=columns, terms=terms, admissible=room[0] | room[1])
-        if not design.admissible.any():
-            return 1.0
-    design, y = pad_design(design), pad_rows(prepared.y)
-    experiment = recipe.experiment(design, y)
-    if not shape.changes:
-        column = np.zeros(len(y))
-        column[design.observed] = powers(prepared, shape.degree)[:, -1]
-        basis = experiment.statistic.regression.basis  # type: ignore[union-attr]
-        column = column - basis @ (basis.T @ column)
-        scan = AddedColumn(column / np.linalg.norm(column), design.time)
-        experiment = replace(experiment, statistic=replace(experiment.statistic, scan=scan))
-    observed, replicates = engine.run(experiment, y.size)
-    return float(pvalue_among(observed.values[0], replicates[:, 0], engine.dtype))
+        return side_by_side(
+            *(partial(shape_pvalue, request, found, name, engine) for name in found)
+        )
 
 
 def _check(request: Request, result: Explanation, found: dict[str, Weighed]) -> None:

@@ -12,9 +12,9 @@ from jaxcp.bayes.exact.draws import draw_exactly
 from jaxcp.bayes.grid_posterior import GridPosterior, Parameters
 from jaxcp.bayes.request import CHAINS, COUNTS, DRAWS, Request
 from jaxcp.data.effects import effect_values, list_effects
-from jaxcp.data.regimes import wiggles
+from jaxcp.data.regimes import seasonal_or_covariate
 from jaxcp.data.units import units_of
-from jaxcp.resampling.seeds import seed_words
+from jaxcp.resampling.seeds import make_seed
 from jaxcp.results.effects import Curves, Sizes
 from jaxcp.runtime.padding import padded_length
 
@@ -61,7 +61,7 @@ def _draws(request: Request, found: GridPosterior, changes: int | None) -> tuple
     if found.draws is None:
         cells = padded_length(len(request.y)) * request.responses
         count = int(np.clip(_MOST_CELLS // cells, _FEWEST_DRAWS, CHAINS * DRAWS))
-        key = seed_words(request.words, purpose=1)
+        key = make_seed(request.words, purpose=1)
         parameters, splits = jax.tree.map(
             np.asarray, draw_exactly(request, found, key, count, changes)
         )
@@ -99,7 +99,7 @@ def _curves_at(
     )
     if bare:
         longest = np.diff(splits, prepend=0, append=len(request.y)).argmax(axis=1)
-        mean -= (columns * wiggles(design)) @ coefficients[draw[:, 0], longest]
+        mean -= (columns * seasonal_or_covariate(design)) @ coefficients[draw[:, 0], longest]
     if request.family in COUNTS:
         mean = np.exp(np.minimum(mean, _MOST_LOG))
     units, unknown = (

@@ -24,7 +24,7 @@ from jaxcp.data.prepared import admitting, prepare_series
 from jaxcp.data.regimes import RegimeFit
 from jaxcp.data.sample import Sample
 from jaxcp.glossary import documented
-from jaxcp.resampling.seeds import seed_words
+from jaxcp.resampling.seeds import make_seed
 from jaxcp.results.base import place
 from jaxcp.results.effects import Curves, Sizes
 from jaxcp.results.influence import REMEDY, Verdict, check_influence, verdict_of_posterior
@@ -91,7 +91,7 @@ def with_method(
     """The request with the checked arguments that say how to answer it."""
     return replace(
         request,
-        words=seed_words(seed),
+        words=make_seed(seed),
         draws=checks.whole_number("n_draws", draws, _LEAST_DRAWS),
         warmup=checks.whole_number("n_warmup", warmup, 0),
         chains=checks.whole_number("n_chains", chains, 1),

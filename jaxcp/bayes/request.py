@@ -13,7 +13,7 @@ from jaxcp.data.model import Model, as_model, changes_variance
 from jaxcp.data.prepared import MinSize, PreparedSeries, prepare_series, usual_min_size
 from jaxcp.data.sample import Sample, per_exposure, read_sample
 from jaxcp.data.states import read_states
-from jaxcp.resampling.seeds import seed_words
+from jaxcp.resampling.seeds import make_seed
 from jaxcp.runtime.padding import pad_design, pad_rows
 
 FAMILIES = ("normal", "student_t", "poisson", "negative_binomial", "markov")
@@ -97,7 +97,7 @@ class Request:
     @property
     def key(self) -> np.ndarray:
         """The two words of the JAX key that all draws come from."""
-        return seed_words(self.words)
+        return make_seed(self.words)
 
     def packed(self, size: int | None = None) -> PackedSeries:
         """The data in the form that every method takes, in `size` rows or its padded length."""

@@ -80,7 +80,7 @@ def fit_regimes(
 
     mean, last = np.einsum("np,npd->nd", design.columns, own[regime]), design.columns @ own[-1]
     longest = own[np.bincount(regime, design.observed).argmax()]
-    bare = mean - (design.columns * wiggles(design)) @ longest
+    bare = mean - (design.columns * seasonal_or_covariate(design)) @ longest
     if counts:
         mean, last, bare = (np.exp(np.minimum(a, 700)) for a in (mean, last, bare))
     known = ~np.isnan(sample.covariates).any(axis=1, keepdims=True)
@@ -112,7 +112,7 @@ def coefficients_at(
     return np.cumsum([solution[:p], *steps], axis=0)
 
 
-def wiggles(design: Design) -> np.ndarray:
+def seasonal_or_covariate(design: Design) -> np.ndarray:
     """Which columns are of the season or covariates, whose swings can hide a change from view."""
     return np.array([term in ("season", "covariate") for term in design.terms])
 

@@ -20,7 +20,7 @@ from jaxcp.data.regimes import (
     Splits,
     columns_with,
     residuals_about,
-    wiggles,
+    seasonal_or_covariate,
     with_free_knots,
 )
 from jaxcp.detectors.recipe import Recipe
@@ -28,7 +28,7 @@ from jaxcp.kernels.numerics.design import Design
 from jaxcp.kernels.numerics.regression import make_regression
 from jaxcp.resampling.engine import Engine
 from jaxcp.resampling.location import FitSums, summed_columns
-from jaxcp.resampling.seeds import seed_words
+from jaxcp.resampling.seeds import make_seed
 from jaxcp.resampling.sizes import SplitFits, fit_sums
 from jaxcp.results.effects import Curves, Sizes
 from jaxcp.runtime import hosts
@@ -117,8 +117,8 @@ class Intervals:
             y = self.recipe.series(prepared.y, prepared.scale)
             y = self.recipe.scores(prepared.design, y) if ranked else y
             y = pad_rows(y[start:][: len(design.observed)], fill=self.recipe.gap)
-            words = seed_words(self.engine.words, purpose=1)
-            engine = replace(self.engine, n_resamples=_RESAMPLES, words=words)
+            words = make_seed(self.engine.seed, purpose=1)
+            engine = replace(self.engine, n_resamples=_RESAMPLES, seed=words)
             with hosts.alone():
                 found, rows = engine.run(self.recipe.relocation(pad_design(design), y), y.size)
             truth = found.truth.like(np.concatenate([a.ravel() for a in found.truth])[None])
@@ -161,7 +161,9 @@ def _given_others(
     others += [stop - start] * (
         0 if apart else 2 ** max(len(others) - 1, 1).bit_length() - len(others)
     )
-    kinds = [design.terms[j] if wiggles(design)[j] else "known" for j in design.changing]
+    kinds = [
+        design.terms[j] if seasonal_or_covariate(design)[j] else "known" for j in design.changing
+    ]
     columns, terms = columns_with(part, others), design.terms + tuple(kinds * len(others))
     part = replace(part, columns=columns, terms=terms)
     return start, with_free_knots(part, others)
@@ -239,6 +241,6 @@ def _curves_at(
     for i in np.unique(nearest):
         start, design, drawn, true = pieces[i]
         own = rows[nearest == i] - start
-        columns = design.columns[own] * ~(bare & wiggles(design))
+        columns = design.columns[own] * ~(bare & seasonal_or_covariate(design))
         curves[:, nearest == i] += scale * (curve(drawn, columns, own) - curve(true, columns, own))
     return curves

@@ -13,7 +13,7 @@ from jaxcp.glossary import documented
 from jaxcp.plots.canvas import Canvas, Panel, stacked
 from jaxcp.plots.ruler import Ruler
 from jaxcp.plots.style import INK, PALE, VERMILION, legend, with_units
-from jaxcp.resampling.seeds import as_key, seed_words
+from jaxcp.resampling.seeds import as_key, make_seed
 from jaxcp.results.posterior import Posterior
 
 _DRAWS, _SHOWN = 500, 3
@@ -44,7 +44,7 @@ def plot_predictive(
     >>> import jaxcp
     >>> figure = jaxcp.plot_predictive(jaxcp.bayes.generative_model(jaxcp.datasets.nile()))
     """
-    rng, kind = np.random.default_rng(seed_words(seed)), "Prior"
+    rng, kind = np.random.default_rng(make_seed(seed)), "Prior"
     if isinstance(source, Posterior):
         (observed, simulated), kind = _of_posterior(source), "Posterior"
     else:
@@ -99,7 +99,7 @@ def _of_prior(model: Any, seed: Any) -> tuple[pd.Series, np.ndarray]:
             "source must be a Posterior or a model from bayes.generative_model; for an edited "
             "copy, set its attribute data to that of the original"
         )
-    draws = Predictive(model, num_samples=_DRAWS, parallel=True)(as_key(seed_words(seed)))
+    draws = Predictive(model, num_samples=_DRAWS, parallel=True)(as_key(make_seed(seed)))
     return inner.data._predictive(np.asarray(draws["y"], float))
 
 

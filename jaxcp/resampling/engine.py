@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxcp.data import checks
 from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.resampling.experiment import Replicator
-from jaxcp.resampling.seeds import seed_words
+from jaxcp.resampling.seeds import make_seed
 from jaxcp.resampling.streams import Streams, streams_from
 from jaxcp.runtime import devices, notices
 from jaxcp.runtime.programs import program, widest, with_dtype
@@ -34,7 +34,7 @@ class Engine:
     """Runs `n_resamples` replicates from the seed `words`; the rest is as for `fmax_test`."""
 
     n_resamples: int
-    words: np.ndarray
+    seed: np.ndarray
     batch: int | None
     progress: bool | None
     dtype: np.dtype
@@ -66,7 +66,7 @@ class Engine:
     def _replicate(self, replicator: Replicator, cells: int) -> np.ndarray:
         def call(lanes: int, first: int = 0, chunks: int = 0) -> partial[np.ndarray]:
             span = np.int32(first), np.int32(chunks)
-            return partial(run_block, replicator, self.words, *span, lanes=lanes)
+            return partial(run_block, replicator, self.seed, *span, lanes=lanes)
 
         wanted = self.lanes(cells)
         lanes = wanted if self.batch else widest(wanted, TRIAL_LANES, call)
@@ -91,7 +91,7 @@ def make_engine(n_resamples: Any, seed: Any, batch: Any, progress: Any, dtype: A
         name = dtype
     return Engine(
         int(n_resamples),
-        seed_words(seed),
+        make_seed(seed),
         None if batch is None else checks.whole_number("batch", batch, 1),
         None if progress is None else checks.flag("progress", progress),
         np.dtype(checks.one_of("dtype", name, ("float64", "float32"))),

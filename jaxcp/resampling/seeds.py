@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 
-def seed_words(seed: Any, purpose: int = 0) -> np.ndarray:
+def make_seed(seed: Any, purpose: int = 0) -> np.ndarray:
     """Two well-mixed uint32 words from an int or a JAX key; `s` and ``key(s)`` agree.
 
     Each `purpose` gives a stream unrelated to the others from the same seed.

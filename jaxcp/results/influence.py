@@ -20,7 +20,7 @@ from jaxcp.results.base import show, show_on
 from jaxcp.warnings import MUTED, muted, warn
 
 ALPHA = 0.05
-_MOST_STRAYS = 3
+_MOST_OUTLIERS = 3
 REMEDY = (
     "check the data, or use what is robust to outliers: pettitt_test, and family='student_t' in "
     "the posterior"
@@ -65,14 +65,14 @@ def deviations(e: np.ndarray, window: int = _WINDOW) -> np.ndarray:
     return e - medians[np.clip(np.arange(len(e)) - window // 2, 0, len(medians) - 1)]
 
 
-def strayness(e: np.ndarray, far: float = _FAR, scale: Any = 1.0) -> np.ndarray:
+def outlier_distances(e: np.ndarray, far: float = _FAR, scale: Any = 1.0) -> np.ndarray:
     """How far each residual lies from its neighbours, or 0 if not `far`; by column, with no gaps.
 
     `scale` is that of the noise at each row, up to a factor.
     """
     if len(e) < 3 * _WINDOW:
         return np.zeros(e.shape)
-    # The noise is judged from successive differences, less the few that strays or a step make.
+    # The noise is judged from successive differences, less the few that outliers or a step make.
     squares = np.sort((np.diff(e, axis=0, prepend=0) / scale)[1:] ** 2, axis=0)
     kept = len(squares) - max(_WINDOW, len(e) // 50)
     lost = 1 - kept / len(squares)
@@ -82,18 +82,18 @@ def strayness(e: np.ndarray, far: float = _FAR, scale: Any = 1.0) -> np.ndarray:
     return np.where(distance > far + np.log10(max(len(e) / 100, 1)) / 2, distance, 0)
 
 
-def strays_among(distances: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """The grid rows of the furthest few, given the `strayness` of the `observed` rows."""
+def furthest_outliers(distances: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """The grid rows of the furthest few, given the `outlier_distances` of the `observed` rows."""
     if not distances.any():
         return np.zeros(0, int)
-    furthest = np.argsort(-distances, kind="stable")[:_MOST_STRAYS]
+    furthest = np.argsort(-distances, kind="stable")[:_MOST_OUTLIERS]
     return np.flatnonzero(observed)[furthest[distances[furthest] > 0]]
 
 
 def what_differs(
-    given: Verdict, without: Verdict, observed: np.ndarray, strays: np.ndarray
+    given: Verdict, without: Verdict, observed: np.ndarray, outliers: np.ndarray
 ) -> str | None:
-    """What the answers with and without the `strays` differ in: "verdict", "location" or None."""
+    """What the answers with and without the `outliers` differ in: "verdict", "location" or None."""
     flipped = (given.support > 0) != (without.support > 0)
     if flipped and abs(given.support - without.support) > math.log(_DECISIVE):
         return "verdict"
@@ -104,7 +104,7 @@ def what_differs(
     # With no evidence of a change its location is unsteady anyway, unless a stray has drawn it.
     drawn = (
         len(second)
-        and np.abs(first[:, None] - before[strays]).min(initial=before[-1]) <= _LEAST_MOVED
+        and np.abs(first[:, None] - before[outliers]).min(initial=before[-1]) <= _LEAST_MOVED
     )
     return "location" if moved and (min(given.support, without.support) > 0 or drawn) else None
 
@@ -115,13 +115,13 @@ def check_influence(
     analyse: Callable[[Sample], Verdict],
     remedy: str = REMEDY,
 ) -> None:
-    """Warn if `analyse` reaches another verdict or location once the strays are left out."""
+    """Warn if `analyse` reaches another verdict or location once the outliers are left out."""
     if MUTED.get():
         return
     sample = prepared.sample
     e = residuals_about(prepared.design, prepared.y, ())
-    distances = strayness(e[sample.observed].reshape(sample.count, -1)).max(axis=1)
-    if not len(rows := strays_among(distances, sample.observed)):
+    distances = outlier_distances(e[sample.observed].reshape(sample.count, -1)).max(axis=1)
+    if not len(rows := furthest_outliers(distances, sample.observed)):
         return
     observed = sample.observed.copy()
     observed[rows] = False

@@ -5,7 +5,7 @@ from compiles import finished, python
 import jaxcp
 from jaxcp.bayes.request import FAMILIES
 from jaxcp.cli import parser
-from jaxcp.detectors.registry import TESTS
+from jaxcp.core.registry import TESTS
 
 
 def test_help_imports_nothing_heavy():

@@ -6,7 +6,7 @@ import pytest
 from kernels.oracles import arma, with_gaps
 
 import jaxcp
-from jaxcp.detectors.registry import TESTS
+from jaxcp.core.registry import TESTS
 
 N, SPLIT, GAPS = 60, 36, [4, 20, 21, 36]
 RESAMPLES = 199

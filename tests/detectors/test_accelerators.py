@@ -38,7 +38,7 @@ def arguments_of(module, name, action):
 
 def experiment_of(action):
     own, experiment, *_ = arguments_of(engine.Engine, "run", action)
-    return with_dtype(experiment, own.dtype), own.words
+    return with_dtype(experiment, own.dtype), own.seed
 
 
 def assert_lowers(function, *args):

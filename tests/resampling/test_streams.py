@@ -6,7 +6,7 @@ from kernels.oracles import noise, prepare, with_gaps
 from scipy import stats
 
 from jaxcp.resampling.pool import make_pool
-from jaxcp.resampling.seeds import seed_words
+from jaxcp.resampling.seeds import make_seed
 from jaxcp.resampling.streams import streams_from
 
 # With some fifty checks, each must be far out to count.
@@ -21,7 +21,7 @@ def float64():
 
 def draw(function, lanes, seed=0):
     compiled = jax.jit(lambda words: function(streams_from(words).fork(np.arange(lanes))))
-    return np.asarray(compiled(seed_words(seed)))
+    return np.asarray(compiled(make_seed(seed)))
 
 
 def assert_independent(a, b):
@@ -88,9 +88,9 @@ def test_draws_are_uniform_over_the_observed_rows_of_their_season(method):
 
 def test_seeds():
     for key in (jax.random.key(7), jax.random.PRNGKey(7), np.int64(7)):
-        assert seed_words(key).tolist() == seed_words(7).tolist()
-    assert seed_words(2**64).tolist() != seed_words(1).tolist()
-    words = [seed_words(7), seed_words(8), seed_words(7 + 2**32), seed_words(7, purpose=1)]
+        assert make_seed(key).tolist() == make_seed(7).tolist()
+    assert make_seed(2**64).tolist() != make_seed(1).tolist()
+    words = [make_seed(7), make_seed(8), make_seed(7 + 2**32), make_seed(7, purpose=1)]
     assert len({tuple(pair) for pair in words}) == 4
 
 

@@ -13,16 +13,16 @@ from jaxcp.analysis.many.shared import block_size, run_each, weigh_each
 from jaxcp.analysis.many.simulate import draw_runs, make_source
 from jaxcp.bayes.prior import as_prior
 from jaxcp.bayes.request import posterior_min_size
+from jaxcp.core.registry import Call, read_calls
 from jaxcp.data import checks
 from jaxcp.data.axis import make_axis
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.prepared import MinSize, check_season, make_design
 from jaxcp.data.sample import Sample, read_covariates, read_weights
-from jaxcp.detectors.registry import Call, read_calls
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics.design import Design
 from jaxcp.resampling.engine import Engine, make_engine
-from jaxcp.resampling.seeds import seed_words
+from jaxcp.resampling.seeds import make_seed
 from jaxcp.resampling.streams import Streams, streams_from
 from jaxcp.runtime import devices, notices
 from jaxcp.runtime.hosts import in_step
@@ -158,7 +158,7 @@ def _simulate(
     calls: dict[str, Call], scenario: Scenario, n_runs: int, seed: Any, engine: Engine, alpha: float
 ) -> np.ndarray:
     """What each call finds in each run: (runs, calls, 3), in the form of `run_each`."""
-    source, words, n = make_source(scenario), seed_words(seed, purpose=2), scenario.n
+    source, words, n = make_source(scenario), make_seed(seed, purpose=2), scenario.n
     cells, missing = padded_length(n) * scenario.n_responses, round(scenario.gaps * n)
 
     def draw(block: range) -> list[np.ndarray]:
@@ -173,7 +173,7 @@ def _simulate(
         y, covariates = draw(block)
         if np.isinf(y).any() or not np.isfinite(covariates).all():
             raise ValueError("the scenario gave infinite values, or covariates with gaps")
-        streams = streams_from(engine.words).fork(np.array(block))
+        streams = streams_from(engine.seed).fork(np.array(block))
         return np.stack([rule(y, covariates, streams) for rule in rules], axis=1)
 
     blocks = devices.split_evenly(n_runs, block_size(cells, engine.n_resamples))

@@ -12,6 +12,7 @@ from jaxcp.analysis.many.screening import FOUND, STATUSES, Screening
 from jaxcp.analysis.many.shared import block_size
 from jaxcp.bayes.exact.evidence import check_exact
 from jaxcp.bayes.prior import Prior, as_prior
+from jaxcp.core.registry import read_call
 from jaxcp.data import checks
 from jaxcp.data.axis import Axis, make_axis
 from jaxcp.data.model import Model, as_model
@@ -21,7 +22,6 @@ from jaxcp.data.prepared import (
 )
 from jaxcp.data.sample import Sample, read_covariates, read_weights
 from jaxcp.detectors.recipe import DEFAULT_NULLS
-from jaxcp.detectors.registry import read_call
 from jaxcp.glossary import documented
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.base import show_on
@@ -174,8 +174,8 @@ def _held_back(pvalues: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 def _warn_of_doubts(found: np.ndarray, axis: Axis, names: pd.Index) -> None:
     some = partial(checks.some_of, most=_MOST_NAMED)
-    if len(series := np.flatnonzero(found["stray"] >= 0)):
-        labels = map(show_on(axis), axis.labels_before(found["stray"][series] + 1))
+    if len(series := np.flatnonzero(found["outlier"] >= 0)):
+        labels = map(show_on(axis), axis.labels_before(found["outlier"][series] + 1))
         named = [f"series {name} at {at}" for name, at in zip(names[series], labels, strict=True)]
         warn(
             f"the verdict or the location rests on an outlying observation in {len(series)} "

@@ -30,19 +30,19 @@ STATUSES = (
 # What is found for each series. It is all numbers, which can travel between hosts.
 FOUND = np.dtype(
     [(name, float) for name in ("status", "statistic", "pvalue", "split", "size")]
-    + [(name, float) for name in ("log_factor", "prob_change", "likeliest", "stray", "doubted")]
+    + [(name, float) for name in ("log_factor", "prob_change", "likeliest", "outlier", "doubted")]
 )
 
 
 class _Ready(NamedTuple):
-    """One series, standardised; `strays` are grid rows."""
+    """One series, standardised; `outliers` are grid rows."""
 
     y: np.ndarray
     scale: float
     columns: list[Regressor]
     test: tuple[Recipe, Design]
     design: Design | None
-    strays: np.ndarray
+    outliers: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Screening:
     def run(self, y: np.ndarray, check: bool = True) -> np.ndarray:
         """`FOUND` for each row of y.
 
-        With `check`, "size" is filled in, "stray" is a row that decides its answer, and "doubted"
+        With `check`, "size" is filled in, "outlier" is a row that decides its answer, and "doubted"
         marks a change for which a single call would give some other warning.
         """
         found = np.full(len(y), np.nan, FOUND)
@@ -73,7 +73,7 @@ class Screening:
             list(ready),
             zip(*ready.values(), strict=True),
         )
-        streams = streams_from(np.repeat(self.engine.words[:, None], len(rows), axis=1))
+        streams = streams_from(np.repeat(self.engine.seed[:, None], len(rows), axis=1))
         scale, series = np.array(scales), np.array(standard)
         given = self.recipe.series(np.nan_to_num(series), scale[:, None])
         statistic, pvalue, *splits = run_each(tests, self.engine, given, streams).T
@@ -91,7 +91,9 @@ class Screening:
             each = zip(ready.values(), np.transpose(splits).astype(int), strict=True)
             found["size"][rows] = [self._size(one, own[own > 0]) for one, own in each]
             found["doubted"][rows] = [self._is_doubted(ready[i], found[i]) for i in rows]
-            self._check(y, found, {i: one.strays for i, one in ready.items() if len(one.strays)})
+            self._check(
+                y, found, {i: one.outliers for i, one in ready.items() if len(one.outliers)}
+            )
         return found
 
     def _prepare(self, y: np.ndarray) -> list[_Ready | str]:
@@ -116,7 +118,7 @@ class Screening:
         standard = np.full(y.shape, np.nan)
         standard[:, seen] = ((values - centre) / np.where(scale > 0, scale, 1)).T
         weighted = design.weighted(standard.T)[seen]
-        distances = influence.strayness(weighted - basis @ (basis.T @ weighted)).T
+        distances = influence.outlier_distances(weighted - basis @ (basis.T @ weighted)).T
         return [
             str(status[i])
             or _Ready(
@@ -125,7 +127,7 @@ class Screening:
                 columns,
                 test,
                 other,
-                influence.strays_among(distances[i], seen),
+                influence.furthest_outliers(distances[i], seen),
             )
             for i in range(len(y))
         ]
@@ -151,17 +153,17 @@ class Screening:
         e = residuals_about(one.test[1], y, (split,))
         return any(doubts(self.model, self.sample.axis, y, e, (split,), believed))
 
-    def _check(self, y: np.ndarray, found: np.ndarray, strays: dict[int, np.ndarray]) -> None:
-        """Run the series that have strays again without them, and note where that matters."""
-        fewer = y[list(strays)]
-        for row, own in zip(fewer, strays.values(), strict=True):
+    def _check(self, y: np.ndarray, found: np.ndarray, outliers: dict[int, np.ndarray]) -> None:
+        """Run the series that have outliers again without them, and note where that matters."""
+        fewer = y[list(outliers)]
+        for row, own in zip(fewer, outliers.values(), strict=True):
             row[own] = np.nan
         with muted():
             again = self.run(fewer, check=False)
-        for (i, own), without in zip(strays.items(), again, strict=True):
+        for (i, own), without in zip(outliers.items(), again, strict=True):
             pairs = zip(self._verdicts(found[i]), self._verdicts(without), strict=False)
             if any(influence.what_differs(*pair, ~np.isnan(y[i]), own) for pair in pairs):
-                found["stray"][i] = own[0]
+                found["outlier"][i] = own[0]
 
     def _verdicts(self, one: np.void) -> list[influence.Verdict]:
         if (status := STATUSES[int(one["status"])]) != "ok":

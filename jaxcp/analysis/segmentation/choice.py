@@ -11,7 +11,7 @@ from numpy.polynomial.legendre import legvander
 from jaxcp.analysis.segmentation.criterion import criterion, deviances, price
 from jaxcp.analysis.segmentation.intervals import polished
 from jaxcp.analysis.segmentation.optimal import Path, Searcher
-from jaxcp.analysis.segmentation.taming import Tamed, as_it_is, tame
+from jaxcp.analysis.segmentation.transformation import Transformed, as_it_is, transform
 from jaxcp.data.checks import UnfitError
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import Splits, least_squares
@@ -30,7 +30,7 @@ _CLEARLY = 2.0  # the margin by which a curve must win
 class Choice(NamedTuple):
     """`splits` among `partitions`, which are for 0, 1, ... changes and have these `values`."""
 
-    tamed: Tamed
+    series: Transformed
     splits: Splits
     partitions: list[Splits]
     values: Callable[[], np.ndarray]
@@ -40,10 +40,10 @@ class Choice(NamedTuple):
 
 def by_count(prepared: PreparedSeries, count: int, alpha: float) -> Choice:
     """The least-squares partition with `count` changes."""
-    tamed, found = as_it_is(prepared), []
+    series, found = as_it_is(prepared), []
     prune = _cells(prepared) > _EXACT_CELLS_FOR_A_COUNT
     if count < prepared.sample.count // prepared.min_size:
-        found = Searcher(tamed.design, tamed.y, prune).path(max(count, 1)).splits[: count + 1]
+        found = Searcher(series.design, series.y, prune).path(max(count, 1)).splits[: count + 1]
     if len(found) <= count:
         raise UnfitError(
             "too short",
@@ -51,16 +51,16 @@ def by_count(prepared: PreparedSeries, count: int, alpha: float) -> Choice:
             f"each regime needs min_size={prepared.min_size} and its own values of x",
         )
     if prune:
-        found[count] = polished(tamed.design, tamed.y, found[count])
+        found[count] = polished(series.design, series.y, found[count])
     return Choice(
-        tamed, found[count], found, partial(criterion, tamed, prepared.model.errors, alpha, found)
+        series, found[count], found, partial(criterion, series, prepared.model.errors, alpha, found)
     )
 
 
 def by_share(prepared: PreparedSeries, share: float, most: int | None) -> Choice:
     """The partition that minimises RSS / TSS + `share` × changes."""
-    tamed = as_it_is(prepared)
-    total = np.sum(tamed.design.weighted(tamed.y) ** 2)
+    series = as_it_is(prepared)
+    total = np.sum(series.design.weighted(series.y) ** 2)
 
     def values(path: Path) -> tuple[np.ndarray, bool]:
         found = path.squares / total + share * np.arange(len(path.squares))
@@ -70,32 +70,32 @@ def by_share(prepared: PreparedSeries, share: float, most: int | None) -> Choice
         f"These are the main regimes, in which each change accounts for {100 * share:g}% of the "
         "variance or more. No change is claimed to be significant."
     )
-    return _least(prepared, tamed, values, most, math.floor(1 / share))._replace(notes=(note,))
+    return _least(prepared, series, values, most, math.floor(1 / share))._replace(notes=(note,))
 
 
 def by_criterion(prepared: PreparedSeries, alpha: float, most: int | None) -> Choice:
-    """The partition of the tamed series with the least criterion."""
-    tamed, errors = tame(prepared), prepared.model.errors
+    """The partition of the transformed series with the least criterion."""
+    series, errors = transform(prepared), prepared.model.errors
     n, q = prepared.sample.count, len(prepared.design.changing)
 
     def values(path: Path) -> tuple[np.ndarray, bool]:
-        found = criterion(tamed, errors, alpha, path.splits)
+        found = criterion(series, errors, alpha, path.splits)
         # Changes beyond the limit pass for persistence, so look on while the last still earn much.
         last = np.maximum(path.squares[-3:], 1e-9 * n)
-        earning = n * np.log(last[0] / last[-1]) > 1.6 * price(tamed.design, errors, alpha)
+        earning = n * np.log(last[0] / last[-1]) > 1.6 * price(series.design, errors, alpha)
         return found, bool(earning or found.argmin() >= len(found) - 2)
 
     # Each regime must keep some residuals, or enough short ones would fit anything.
-    choice = _least(prepared, tamed, values, most, (n - len(prepared.columns)) // (2 * q + 2))
-    degree, curve = _better_curve(prepared, tamed, choice.values().min())
+    choice = _least(prepared, series, values, most, (n - len(prepared.columns)) // (2 * q + 2))
+    degree, curve = _better_curve(prepared, series, choice.values().min())
     if curve is None:
-        return choice._replace(notes=tamed.notes)
+        return choice._replace(notes=series.notes)
     rival = "the changes do" if choice.splits else "the model does"
     note = (
         f"A smooth trend of degree {degree} fits better than {rival}, so the series may drift "
         f"and not jump; consider trend={degree}."
     )
-    return choice._replace(notes=(*tamed.notes, note), curve=curve)
+    return choice._replace(notes=(*series.notes, note), curve=curve)
 
 
 def _cells(prepared: PreparedSeries) -> int:
@@ -104,14 +104,17 @@ def _cells(prepared: PreparedSeries) -> int:
 
 def _least(
     prepared: PreparedSeries,
-    tamed: Tamed,
+    series: Transformed,
     values: Callable[[Path], tuple[np.ndarray, bool]],
     most: int | None,
     room: int,
 ) -> Choice:
     """The partition with the least of `values`, which also says if more changes may do better."""
     prune = _cells(prepared) > _EXACT_CELLS
-    searcher, (limit, last) = Searcher(tamed.design, tamed.y, prune), _LIMITS[tamed.design.coupled]
+    searcher, (limit, last) = (
+        Searcher(series.design, series.y, prune),
+        _LIMITS[series.design.coupled],
+    )
     cap = most or last
     last = max(1, min(cap, room))
     while True:
@@ -126,22 +129,22 @@ def _least(
     if best == last and most is None and last < room:
         warn(f"the search stopped at {last} changes, and there may be more; raise max_changes")
     if prune:
-        partitions[best] = polished(tamed.design, tamed.y, partitions[best])
-    return Choice(tamed, partitions[best], partitions, found.copy)
+        partitions[best] = polished(series.design, series.y, partitions[best])
+    return Choice(series, partitions[best], partitions, found.copy)
 
 
-def _better_curve(prepared: PreparedSeries, tamed: Tamed, least: float) -> tuple[int, Any]:
+def _better_curve(prepared: PreparedSeries, series: Transformed, least: float) -> tuple[int, Any]:
     """The degree and the values of the best polynomial with no change, if it is below `least`."""
-    design, n, own = tamed.design, prepared.sample.count, prepared.model.trend
+    design, n, own = series.design, prepared.sample.count, prepared.model.trend
     x, extras = (
         prepared.sample.axis.position,
         np.arange(np.clip(n // _OBSERVATIONS_PER_DEGREE, 1, _MOST_EXTRA_DEGREES)) + 1,
     )
     smooth = legvander(2 * (x - x[0]) / np.ptp(x) - 1, own + extras[-1])[:, own + 1 :]
     columns, p = np.concatenate([design.columns, smooth], axis=1), len(design.terms)
-    basis, y = orthonormalise(design.weighted(columns))[0], design.weighted(tamed.y)
+    basis, y = orthonormalise(design.weighted(columns))[0], design.weighted(series.y)
     fits = (y - basis[:, : p + extra] @ (y @ basis[:, : p + extra]) for extra in extras)
-    values = deviances(tamed, prepared.model.errors, fits)[0] + (extras + 0.5) * math.log(n)
+    values = deviances(series, prepared.model.errors, fits)[0] + (extras + 0.5) * math.log(n)
     extra = int(extras[values.argmin()])
     if values.min() >= least - _CLEARLY:
         return own, None

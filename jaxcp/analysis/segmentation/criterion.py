@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcp.analysis.segmentation.taming import Tamed
+from jaxcp.analysis.segmentation.transformation import Transformed
 from jaxcp.data.regimes import Splits, least_squares, residuals_about
 from jaxcp.kernels.errors.arma import make_errors
 from jaxcp.kernels.errors.autoregression import ArErrors, Autoregression, debiased
@@ -42,13 +42,15 @@ def price(design: Design, errors: Any, alpha: float) -> float:
     return own + _OFFSET + _FOR_PERSISTENCE * (errors != "iid")
 
 
-def criterion(tamed: Tamed, errors: Any, alpha: float, partitions: Sequence[Splits]) -> np.ndarray:
+def criterion(
+    series: Transformed, errors: Any, alpha: float, partitions: Sequence[Splits]
+) -> np.ndarray:
     """The criterion of each partition."""
     counts = np.array([len(splits) for splits in partitions])
-    fits = residuals_of(tamed.design, tamed.y, partitions)
-    first = _FIRST_CHANGE + (errors != "iid") * _SHORT / tamed.design.observed.sum()
-    prices = counts * price(tamed.design, errors, alpha) + first * (counts > 0)
-    return deviances(tamed, errors, fits)[0] + prices
+    fits = residuals_of(series.design, series.y, partitions)
+    first = _FIRST_CHANGE + (errors != "iid") * _SHORT / series.design.observed.sum()
+    prices = counts * price(series.design, errors, alpha) + first * (counts > 0)
+    return deviances(series, errors, fits)[0] + prices
 
 
 def residuals_of(
@@ -69,13 +71,15 @@ def residuals_of(
             yield np.concatenate([regime(*ends) for ends in pairwise([0, *splits, len(y)])])
 
 
-def deviances(tamed: Tamed, errors: Any, fits: Iterator[np.ndarray], slow: float = 0) -> np.ndarray:
+def deviances(
+    series: Transformed, errors: Any, fits: Iterator[np.ndarray], slow: float = 0
+) -> np.ndarray:
     """For each of `fits`, the deviance; and the long-run variance ratio, given `slow` columns."""
-    design = pad_design(replace(tamed.design, observed=tamed.design.root > 0))
+    design = pad_design(replace(series.design, observed=series.design.root > 0))
     shared = make_errors(design, errors), design.observed.astype(float), design.time
-    numbers, found = np.array([tamed.hidden, tamed.least_scale, slow], float), []
+    numbers, found = np.array([series.hidden, series.least_scale, slow], float), []
     while lanes := list(islice(fits, _LANES)):
-        e = pad_rows(pad_rows(np.array(lanes) / tamed.scale, _LANES).T)
+        e = pad_rows(pad_rows(np.array(lanes) / series.scale, _LANES).T)
         found.append(_deviances(*shared, e, numbers)[:, : len(lanes)])
     return np.concatenate(found, axis=1)
 

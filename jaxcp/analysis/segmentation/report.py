@@ -11,7 +11,7 @@ import pandas as pd
 from jaxcp.analysis.segmentation.choice import Choice
 from jaxcp.analysis.segmentation.criterion import deviances, residuals_of
 from jaxcp.analysis.segmentation.intervals import bounds
-from jaxcp.analysis.segmentation.taming import leaving_out
+from jaxcp.analysis.segmentation.transformation import leaving_out
 from jaxcp.analysis.segmentation.windows import Windows, between_neighbours
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import RegimeFit, Splits, fit_regimes
@@ -28,21 +28,23 @@ def of_choice(
     prepared: PreparedSeries, choice: Choice, engine: Engine, windows: Callable[[], Windows] | None
 ) -> Segmentation:
     """The result of the optimal search. With `windows`, each change gets a test's p-value."""
-    tamed, splits, sample = choice.tamed, choice.splits, prepared.sample
+    series, splits, sample = choice.series, choice.splits, prepared.sample
     fitted = prepared
-    if len(tamed.outliers):
-        fitted = replace(prepared, design=leaving_out(prepared.design, tamed.outliers))
+    if len(series.outliers):
+        fitted = replace(prepared, design=leaving_out(prepared.design, series.outliers))
     strongest = next(iter(splits), None)
     if len(splits) > 1:
         without = (splits[:i] + splits[i + 1 :] for i in range(len(splits)))
-        strongest = splits[np.argmax([e @ e for e in residuals_of(tamed.design, tamed.y, without)])]
+        strongest = splits[
+            np.argmax([e @ e for e in residuals_of(series.design, series.y, without)])
+        ]
     return Segmentation(
         **place(sample.axis, splits, strongest),
         method="optimal",
         changes=partial(_changes, prepared, choice, windows),
         path=partial(_path, fitted, choice.partitions, choice.values),
         notes=choice.notes,
-        _outliers=tamed.outliers,
+        _outliers=series.outliers,
         _curve=choice.curve,
         _prepared=prepared,
         _regimes=partial(fit_regimes, fitted, splits),
@@ -87,19 +89,19 @@ def _fit(prepared: PreparedSeries, splits: Splits) -> RegimeFit:
 def _changes(
     prepared: PreparedSeries, choice: Choice, windows: Callable[[], Windows] | None
 ) -> pd.DataFrame:
-    tamed, splits = choice.tamed, choice.splits
-    design, ends, pvalues = tamed.design, np.zeros((0, 2), int), [np.nan] * len(splits)
+    series, splits = choice.series, choice.splits
+    design, ends, pvalues = series.design, np.zeros((0, 2), int), [np.nan] * len(splits)
     if splits:
-        (e,) = residuals_of(design, tamed.y, [splits])
+        (e,) = residuals_of(design, series.y, [splits])
         # Each change, and the search for it, hides about as much persistence as its columns.
         slow = len(design.columns_of("level", "trend", "known")) + 2 * len(splits) * len(
             design.changing_of("level", "trend")
         )
-        ratio = deviances(tamed, prepared.model.errors, iter([e]), slow)[1, 0]
+        ratio = deviances(series, prepared.model.errors, iter([e]), slow)[1, 0]
         freedom = (
             prepared.sample.count - len(design.terms) - len(splits) * (len(design.changing) + 1)
         )
-        ends = bounds(design, tamed.y, splits, max(ratio, 1) * (e @ e) / max(freedom, 1))
+        ends = bounds(design, series.y, splits, max(ratio, 1) * (e @ e) / max(freedom, 1))
     if splits and windows is not None:
         pvalues = [np.nan if a is None else a.pvalue for a in between_neighbours(windows(), splits)]
     return changes_table(prepared.sample.axis, splits, ends).assign(pvalue=np.array(pvalues))

@@ -9,13 +9,13 @@ import numpy as np
 from jaxcp.analysis.segmentation.choice import Choice, by_count, by_criterion, by_share
 from jaxcp.analysis.segmentation.report import of_bisection, of_choice
 from jaxcp.analysis.segmentation.windows import Windows, bisect, make_windows
+from jaxcp.core.registry import Call, read_call
 from jaxcp.data import checks
 from jaxcp.data.model import Model, as_model, changes_variance
 from jaxcp.data.numbers import as_pandas
 from jaxcp.data.prepared import PreparedSeries, prepare_series, share_of
 from jaxcp.data.sample import read_sample
 from jaxcp.detectors.fmax import fmax_test
-from jaxcp.detectors.registry import Call, read_call
 from jaxcp.glossary import documented
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.influence import ALPHA, Verdict, check_influence
@@ -111,7 +111,7 @@ def segment(
     if n_changes is None and min_share is None:
         choice = by_criterion(prepared, alpha, max_changes)
         return of_choice(
-            prepared, choice, engine, partial(_windows, prepared, choice.tamed.outliers, options)
+            prepared, choice, engine, partial(_windows, prepared, choice.series.outliers, options)
         )
 
     def describe(prepared: PreparedSeries) -> Choice:

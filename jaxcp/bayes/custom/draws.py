@@ -15,7 +15,7 @@ from jaxcp.bayes.custom.sampler import BATCHES, Partitioned, Round
 from jaxcp.bayes.grid_posterior import GridPosterior
 from jaxcp.bayes.request import Request
 from jaxcp.data.effects import Effect
-from jaxcp.resampling.seeds import seed_words
+from jaxcp.resampling.seeds import make_seed
 from jaxcp.results.effects import Curves, Sizes
 from jaxcp.results.posterior import from_log_odds
 from jaxcp.runtime import devices
@@ -83,7 +83,7 @@ class RegimeDraws:
         return self._partitions(None)
 
     def _rng(self, purpose: int) -> np.random.Generator:
-        return np.random.default_rng(seed_words(self.request.words, purpose))
+        return np.random.default_rng(make_seed(self.request.words, purpose))
 
     def _partitions(self, changes: int | None) -> tuple[np.ndarray, np.ndarray]:
         """Parameters by draw and regime, and packed splits, which are n where there is none."""

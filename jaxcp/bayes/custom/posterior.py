@@ -23,7 +23,7 @@ from jaxcp.data.prepared import prepare_series
 from jaxcp.data.regimes import fit_regimes
 from jaxcp.data.sample import Sample, read_sample
 from jaxcp.glossary import documented
-from jaxcp.resampling.seeds import seed_words
+from jaxcp.resampling.seeds import make_seed
 from jaxcp.results.posterior import Posterior, from_log_odds
 
 # For one change and for several. A batch holds a few arrays of observations × draws.
@@ -86,12 +86,12 @@ def custom_posterior(
     if prior.effect_size != 1 or prior.ar is not None:
         raise ValueError("custom_posterior has no use for effect_size or ar; put priors in regime")
     max_samples = checks.whole_number("max_samples", max_samples, 1)
-    model, rng = Model(errors="iid", min_size=min_size), np.random.default_rng(seed_words(seed))
+    model, rng = Model(errors="iid", min_size=min_size), np.random.default_rng(make_seed(seed))
     whole = read_sample(y, model, x, multivariate=True)
     first = replace(whole, values=whole.values[:, 0], names=whole.names[:1])
     first = first if np.ndim(y) == 2 else read_sample(y, model, x)
     prepared = prepare_series(first, model)
-    request = Request(prepared, "custom", prior, most, None, "importance", seed_words(seed))
+    request = Request(prepared, "custom", prior, most, None, "importance", make_seed(seed))
     problem = _problem(request, _bound(regime, whole, np.asarray(y)))
 
     from_prior = draw_prior(problem, rng)

@@ -30,7 +30,7 @@ from jaxcp.kernels.numerics.logarithm import log
 from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.kernels.search.insertion import UNUSED, Fit, Insertion
-from jaxcp.resampling.seeds import as_key, seed_words
+from jaxcp.resampling.seeds import as_key, make_seed
 from jaxcp.results.posterior import from_log_odds
 from jaxcp.runtime import devices
 from jaxcp.runtime.programs import program
@@ -180,7 +180,7 @@ def solve_coupled(request: Request) -> GridPosterior:
 
     def run(count: int, steps: int, states: list[Any], stage: int) -> list[_Walk]:
         seeds = (
-            seed_words(request.key, (3 * count + stage) * len(states) + i)
+            make_seed(request.key, (3 * count + stage) * len(states) + i)
             for i in range(len(states))
         )
         return list(

@@ -15,14 +15,14 @@ from jaxcp.kernels.errors.drift import local_scale
 from jaxcp.kernels.numerics.design import Design
 from jaxcp.kernels.numerics.rounding import LEAST_PILE, piled_share, rounding_variance
 from jaxcp.kernels.numerics.scores import normal_scores, skewness
-from jaxcp.results.influence import deviations, strayness
+from jaxcp.results.influence import deviations, outlier_distances
 
 _WINDOW, _SKEW_WINDOW = 15, 9
 # In standard errors of the skewness; in dispersions of the deviance; in standard deviations.
 _SKEWED, _UNEVEN, _OUTLYING = 3.0, 14.0, 4.0
 
 
-class Tamed(NamedTuple):
+class Transformed(NamedTuple):
     """The series to search. `design` gives its `outliers`, which are grid rows, no weight.
 
     Attributes
@@ -44,12 +44,12 @@ class Tamed(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def as_it_is(prepared: PreparedSeries) -> Tamed:
+def as_it_is(prepared: PreparedSeries) -> Transformed:
     """For plain least squares."""
-    return Tamed(prepared.design, prepared.y, np.zeros(0, int))
+    return Transformed(prepared.design, prepared.y, np.zeros(0, int))
 
 
-def tame(prepared: PreparedSeries) -> Tamed:
+def transform(prepared: PreparedSeries) -> Transformed:
     """The series on which `segment` chooses its changes."""
     design, y, seen = prepared.design, prepared.y, prepared.design.observed
     is_ranked, hidden, notes = False, 0.0, []
@@ -84,11 +84,11 @@ def tame(prepared: PreparedSeries) -> Tamed:
         )
     outliers = np.zeros(0, int)
     if not is_ranked:
-        outliers = np.flatnonzero(seen)[strayness(e[seen], _OUTLYING, slight[seen]) > 0]
+        outliers = np.flatnonzero(seen)[outlier_distances(e[seen], _OUTLYING, slight[seen]) > 0]
     if np.ptp(scale) > 0 or len(outliers):
         precision = leaving_out(design, outliers).root / scale
         design = replace(design, precision=precision / np.sqrt(np.mean(precision[seen] ** 2)))
-    return Tamed(design, y, outliers, slight / scale, hidden, least, tuple(notes))
+    return Transformed(design, y, outliers, slight / scale, hidden, least, tuple(notes))
 
 
 def _raised(scale: np.ndarray, seen: np.ndarray) -> np.ndarray:

@@ -1,0 +1,95 @@
+"""A user's function as it computes now, so that an old program never answers for a new function.
+
+A Python function may read a variable that a notebook later changes. So it is traced at every call,
+and its programs are found again by what the trace holds: its operations and all its constants.
+"""
+
+import hashlib
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxcp.kernels.numerics.pytree import pytree, static
+
+
+@dataclass(frozen=True)
+class _Operations:
+    """Equal when they compute the same. `constants` has None for a value that JAX is tracing."""
+
+    fingerprint: str
+    jaxpr: Any = field(compare=False)
+    constants: list[Any] = field(compare=False)
+    result: Any = field(compare=False)
+    again: Any = field(compare=False)  # the arguments of `trace`, which a pickle holds instead
+
+
+@pytree
+class Traced:
+    """Call it like the function. `free` holds any tracers of a caller's `grad` or `vmap` in it."""
+
+    free: list[Any]
+    operations: _Operations = static()
+
+    @property
+    def result(self) -> Any:
+        """The shapes and types that the function returns."""
+        return self.operations.result
+
+    def __call__(self, *arguments: Any) -> Any:
+        own, free = self.operations, iter(self.free)
+        constants = [next(free) if a is None else a for a in own.constants]
+        found = jax.core.eval_jaxpr(own.jaxpr, constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(own.result), found)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _trace_again, self.operations.again
+
+
+def trace(name: str, function: Callable[..., Any], *examples: Any) -> Traced:
+    """Trace the argument `name` for arrays shaped like `examples`, at JAX's present precision."""
+    try:
+        # JAX remembers the trace of a function that it has seen, so it gets a new one.
+        traced, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"{name} must be traceable by JAX: use jax.numpy, and no Python branch on the values"
+        ) from error
+    free = [a for a in traced.consts if isinstance(a, jax.core.Tracer)]
+    constants = [None if isinstance(a, jax.core.Tracer) else _copied(a) for a in traced.consts]
+    text = f"{traced} {jax.tree.structure(result)} {[a is None for a in constants]}"
+    # An address in the text differs from one trace to the next, and matters only in a callback.
+    digest = hashlib.sha256((text if "callback" in text else re.sub(r"0x\w+", "", text)).encode())
+    for value in _constants(traced):
+        digest.update(value)
+    again = jax.enable_x64.value, name, function, *examples
+    return Traced(free, _Operations(digest.hexdigest(), traced.jaxpr, constants, result, again))
+
+
+def _trace_again(x64: bool, *arguments: Any) -> Traced:
+    with jax.enable_x64(x64):
+        return trace(*arguments)
+
+
+def _copied(a: Any) -> Any:
+    return a if isinstance(a, jax.Array) else np.array(a)
+
+
+def _constants(traced: Any) -> Iterator[bytes]:
+    """Every number in a trace, those of its inner traces included, which its text leaves out."""
+    jaxpr, values = getattr(traced, "jaxpr", traced), list(getattr(traced, "consts", ()))
+    for step in getattr(jaxpr, "eqns", ()):
+        values += [a.val for a in step.invars if isinstance(a, Literal)]
+        for inner in jax.tree.leaves(step.params):
+            yield from _constants(inner)
+    for a in values:
+        if not isinstance(a, jax.core.Tracer):
+            is_key = isinstance(a, jax.Array) and jax.dtypes.issubdtype(
+                a.dtype, jax.dtypes.prng_key
+            )
+            with jax.ensure_compile_time_eval():
+                yield np.asarray(jax.random.key_data(a) if is_key else a).tobytes()
