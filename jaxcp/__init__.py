@@ -7,8 +7,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jaxcp import core as core
     from jaxcp import datasets as datasets
     from jaxcp import kernels as kernels
+    from jaxcp import nulls as nulls
     from jaxcp.analysis.compare import compare as compare
     from jaxcp.analysis.explain import explain as explain
     from jaxcp.analysis.many.power import power as power
@@ -51,7 +53,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.2.0"
 
-_SUBPACKAGES = ("bayes", "datasets", "kernels")
+_SUBPACKAGES = ("bayes", "core", "datasets", "kernels", "nulls")
 _HOMES = {
     "read": "files.read",
     "annual": "data.annual",

@@ -16,13 +16,17 @@ model : Model, optional
 x : array, optional
     When or where each value was taken: dates, years or a gradient. By default the pandas index
     of y, else 0, 1, 2, ... Rows are put in its order, and locations are given as its values.
-null : str
+null : str, function or object
     How series with no change are made, to judge the statistic against. The default, "bootstrap",
     resamples what the no-change model leaves unexplained, keeps its autocorrelation, and repeats
     the whole analysis on each. It allows for noise that grows or shrinks, and for values piled
     at a limit; "innovations" does not, and "smooth" adds a little noise to the resampled values.
     These take the errors as independent: "gaussian" (normal noise), "permutation" (shuffled
-    residuals), "cases" (resampled y) and "wild" (residuals with random signs).
+    residuals), "cases" (resampled y) and "wild" (residuals with random signs). Or give one of
+    `jaxcp.nulls`, or your own: a JAX function ``null(key, y)`` from the observed values to a series
+    like them, or an object whose ``fit(y)`` gives something with such a ``draw(key)``.
+design : pytree
+    The model on its rows, from `jaxcp.core.design`.
 n_resamples : int
     How many series with no change (replicates) to simulate. The p-value is never below
     1 / (1 + n_resamples).

@@ -16,10 +16,10 @@ from jaxcp.analysis.many.shared import run_each
 from jaxcp.data.prepared import make_design
 from jaxcp.data.sample import read_sample
 from jaxcp.detectors.transition import Transition
-from jaxcp.kernels.statistics.statistic import Statistic
-from jaxcp.resampling.chains import Multinomial
+from jaxcp.kernels.statistics.corrected import Statistic
+from jaxcp.nulls.chains import Multinomial
 from jaxcp.resampling.engine import make_engine
-from jaxcp.resampling.experiment import Experiment
+from jaxcp.core.experiment import Experiment
 from jaxcp.resampling.pool import make_pool
 from jaxcp.resampling.streams import streams_from
 from studies.cells import Setting, beside, binomial_se, rates, table

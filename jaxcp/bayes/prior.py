@@ -1,9 +1,11 @@
 """What is believed about a change before the data are seen."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -15,20 +17,23 @@ from jaxcp.data.axis import Axis
 from jaxcp.data.checks import UnfitError
 from jaxcp.data.model import Model
 from jaxcp.data.numbers import as_floats
-from jaxcp.kernels.numerics.design import Design
+from jaxcp.kernels.numerics.design import AnyArray, Design, is_traced
 from jaxcp.warnings import warn
 
-# Under one normal prior, a change far larger than expected is partly explained as noise. Rare
-# wider components give the prior a tail like Cauchy's, and keep it conjugate.
 MOST_EFFECT = 1e3
+# Under one normal prior, a change far larger than expected is partly explained as noise. Rare wider
+# components keep it conjugate and give it Cauchy's tail: five times as wide is a fifth as likely.
 WIDTHS = np.array([1.0, 5.0, 25.0])
 LOG_SHARES = np.log([0.8, 0.16, 0.04])
+# Of a log mean count, for a unit of a standardised term. A convention: e³ is a twentyfold effect.
 COUNT_COEFFICIENT_SD = 3.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Prior:
     """The size, the odds and the place of a change. None depends on the units of y or x.
+
+    It is a pytree of its numbers, so that `jaxcp.core.posterior` can be differentiated in them.
 
     Parameters
     ----------
@@ -62,15 +67,16 @@ class Prior:
     ar: Any = None
 
     def __post_init__(self) -> None:
-        if not 1e-3 <= checks.real_number("effect_size", self.effect_size) <= MOST_EFFECT:
+        for name in ("effect_size", "odds"):
+            if not is_traced(value := getattr(self, name)):
+                object.__setattr__(self, name, checks.real_number(name, value))
+        if not is_traced(self.effect_size) and not 1e-3 <= self.effect_size <= MOST_EFFECT:
             raise ValueError(
-                f"effect_size must lie between 0.001 and 1000, got {self.effect_size}; "
+                f"effect_size must lie between 0.001 and 1000, got {self.effect_size:g}; "
                 "it counts standard deviations of the noise, not units of y"
             )
-        if checks.real_number("odds", self.odds) <= 0:
-            raise ValueError(f"odds must be positive, got {self.odds}")
-        object.__setattr__(self, "effect_size", float(self.effect_size))
-        object.__setattr__(self, "odds", float(self.odds))
+        if not is_traced(self.odds) and self.odds <= 0:
+            raise ValueError(f"odds must be positive, got {self.odds:g}")
         object.__setattr__(self, "location_weights", _checked_weights(self.location_weights))
         if self.n_changes is not None:
             weights = as_floats("n_changes", self.n_changes)
@@ -95,6 +101,26 @@ class Prior:
         return f"Prior(effect_size={self.effect_size:g}, odds={self.odds:g}{rest})"
 
 
+def _flatten(prior: Prior) -> tuple[tuple[Any, ...], Prior | None]:
+    """The numbers, and a prior that holds the other fields, unless they are unset."""
+    array = None if isinstance(prior.location_weights, pd.Series) else prior.location_weights
+    others = array is not prior.location_weights or prior.n_changes or prior.ar is not None
+    return (prior.effect_size, prior.odds, array), vars(prior).get(
+        "_rest", prior
+    ) if others else None
+
+
+def _unflatten(rest: Prior | None, numbers: Any) -> Prior:
+    """Unchecked, since the numbers may be a gradient."""
+    prior, (size, odds, array) = copy.copy(rest or Prior()), numbers
+    weights = prior.location_weights if array is None else array
+    vars(prior).update(effect_size=size, odds=odds, location_weights=weights, _rest=rest)
+    return prior
+
+
+jax.tree_util.register_pytree_node(Prior, _flatten, _unflatten)
+
+
 def as_prior(prior: Any) -> Prior:
     """The prior argument of a public function, where None is the default prior."""
     if prior is None:
@@ -110,24 +136,31 @@ def check_ar_prior(prior: Prior, model: Model) -> None:
         raise ValueError("the prior's ar needs autocorrelated errors; use Model(errors='ar')")
 
 
-def split_weights(design: Design, axis: Axis, prior: Prior) -> np.ndarray:
+def split_weights(design: Design, axis: Axis, prior: Prior) -> AnyArray:
     """The prior probability of each of the n - 1 grid splits, given one change.
 
     A split stands for every label from its last observation up to its next, and for all of a tie.
     It takes the largest of the weights that those were given.
     """
-    weights = design.admissible.astype(float)
+    xp, weights = (
+        design.observed.__array_namespace__(),
+        design.admissible.astype(design.columns.dtype),
+    )
     if prior.location_weights is not None:
         last_of_tie = np.searchsorted(axis.position, axis.position, side="right") - 1
-        latest = np.maximum.accumulate(np.where(design.observed, np.arange(len(axis)), -1))
-        given = np.full(len(axis), np.nan)  # the last entry also takes labels before any data
-        np.fmax.at(given, latest[last_of_tie], _on_grid(prior.location_weights, axis))
-        weights *= np.nan_to_num(given[:-1], nan=1)
-        if not weights.any():
+        latest = xp.maximum.accumulate(xp.where(design.observed, np.arange(len(axis)), -1))
+        # The last entry also takes labels before any data, and -1 stands for no weight given.
+        given, grid = xp.full(len(axis), -1.0), _on_grid(prior.location_weights, axis)
+        if xp is np:
+            np.maximum.at(given, latest[last_of_tie], grid)
+        else:
+            given = given.at[latest[last_of_tie]].max(grid)
+        weights *= xp.where(given < 0, 1, given)[:-1]
+        if xp is np and not weights.any():
             raise UnfitError(
                 "no admissible split", "location_weights is zero at every admissible split"
             )
-        if np.any(given > weights.max()):
+        if xp is np and np.any(given > weights.max()):
             warn(
                 "location_weights is largest where no change can be, within "
                 f"min_size={design.min_size} observations of an end, so that weight is not used"
@@ -162,8 +195,8 @@ def gamma_shape(effect_size: Any) -> Any:
 
 
 def _checked_weights(weights: Any) -> pd.Series | np.ndarray | None:
-    if weights is None:
-        return None
+    if weights is None or is_traced(weights):
+        return weights
     if isinstance(weights, Mapping):
         weights = pd.Series(list(weights.values()), index=pd.Index(list(weights), dtype=object))
     values = as_floats("location_weights", weights)
@@ -174,15 +207,16 @@ def _checked_weights(weights: Any) -> pd.Series | np.ndarray | None:
     return pd.Series(values, index=weights.index) if isinstance(weights, pd.Series) else values
 
 
-def _on_grid(weights: pd.Series | np.ndarray, axis: Axis) -> np.ndarray:
-    grid = np.full(len(axis), np.nan)
-    if isinstance(weights, np.ndarray):
+def _on_grid(weights: Any, axis: Axis) -> AnyArray:
+    grid = np.full(len(axis), -1.0)
+    if not isinstance(weights, pd.Series):
         if len(weights) != len(axis.rows):
             raise ValueError(
                 f"y and location_weights have unequal lengths: {len(axis.rows)} and {len(weights)}"
             )
-        grid[axis.rows] = weights[axis.order]
-    elif weights.index.equals(axis.labels):
+        grid[axis.rows] = axis.order
+        return weights.__array_namespace__().where(grid < 0, grid, weights[grid.astype(int)])
+    if weights.index.equals(axis.labels):
         grid[axis.rows] = weights.to_numpy()
     else:
         for label, weight in weights.items():

@@ -8,8 +8,10 @@ import jaxcp
 from jaxcp.cli.messages import flag
 from jaxcp.cli.options import Options, as_labels, given, refuse
 from jaxcp.cli.parser import TESTS, UsageError
+from jaxcp.core.registry import read_call
 from jaxcp.data.model import Model, as_model, changes_variance
-from jaxcp.detectors.recipe import FIXED_SPLIT_NULLS
+from jaxcp.resampling.pvalues import Formula
+from jaxcp.warnings import muted
 
 _EFFORT = ("n_resamples", "seed")
 _SAMPLER = ("n_draws", "n_warmup")
@@ -87,8 +89,9 @@ def _prior(options: Options) -> Options:
 def _drawing_test(y: Any, model: Model | None, options: Options) -> Any:
     """`_one_test`, if it draws the replicates that the options ask for."""
     function, null = _one_test(y, model, options), options.get("null")
-    has_limit = function.func in (jaxcp.sic_test, jaxcp.pettitt_test)
-    if null in FIXED_SPLIT_NULLS or (null == "asymptotic" and has_limit):
+    with muted():  # the test itself will warn
+        recipe = read_call("test", function).configure(as_model(model))
+    if isinstance(recipe.preset.null, Formula):
         unused = _EFFORT if options["command"] == "screen" else ("n_resamples",)
         refuse(options, unused, f"has no effect with --null {null}, which is a formula")
     return function

@@ -7,27 +7,18 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
+from jaxcp.core.recipe import Recipe
 from jaxcp.data import checks
 from jaxcp.data.model import Model, as_model
-from jaxcp.detectors.recipe import Recipe
 
-TESTS = (
-    "fmax",
-    "welch",
-    "sic",
-    "mcusum",
-    "robbins",
-    "multivariate",
-    "transition",
-    "pettitt",
-    "buishand",
-    "custom",
-)
+# Each is a file in `jaxcp.detectors`, with a `configure` that gives its recipe.
+TESTS: tuple[str, ...] = ("fmax", "welch", "sic", "mcusum", "robbins", "multivariate", "transition")
+TESTS += ("pettitt", "buishand", "custom")
 
 
 @dataclass(frozen=True)
 class Call:
-    """A test, or "posterior", with the keywords that the caller bound to it."""
+    """A test, "posterior" or "rival", with the keywords that the caller bound to it."""
 
     name: str
     options: dict[str, Any]
@@ -41,19 +32,30 @@ class Call:
         """The model bound to the call, or else `default`."""
         return as_model(self.options.get("model", default))
 
-    def configure(self, model: Model) -> tuple[Recipe, Model]:
-        """The recipe for many series at once, and the model as the test reads it."""
+    def configure(self, model: Model) -> Recipe:
+        """The recipe, for a caller that has its own series, seed and number of replicates."""
         configure = import_module(f"jaxcp.detectors.{self.name}").configure
         options = {key: value for key, value in self.options.items() if key != "model"}
         allowed = list(inspect.signature(configure).parameters)[1:]
         for option in options:
-            checks.one_of(f"for many series, the {self.name} test's keyword", option, allowed)
+            checks.one_of(f"here, the {self.name} test's keyword", option, allowed)
         return configure(model, **options)
 
 
+def is_ours(test: Any) -> bool:
+    """Whether `test` is a name, or a function of jaxcp's, perhaps in a `functools.partial`."""
+    home = getattr(getattr(test, "func", test), "__module__", None) or ""
+    return not callable(test) or home.partition(".")[0] == "jaxcp"
+
+
 def read_call(argument: str, test: Any, also: tuple[str, ...] = ()) -> Call:
-    """A name, one of jaxcp's functions, or a `functools.partial` of one with keywords."""
-    names = TESTS + also
+    """A name, one of jaxcp's functions, or a `functools.partial` of one with keywords.
+
+    If "rival" is `also` allowed, any other function is one.
+    """
+    if "rival" in also and not is_ours(test):
+        return Call("rival", {"function": test})
+    names = [name for name in TESTS + also if name != "rival"]
     if isinstance(test, str):
         return Call(checks.one_of(argument, test.removesuffix("_test"), names), {})
     function, options = (test.func, test.keywords) if isinstance(test, partial) else (test, {})
@@ -86,5 +88,7 @@ def _public_name(name: str) -> str:
 
 
 def _label(call: Call) -> str:
+    if call.name == "rival":
+        return getattr(call.options["function"], "__name__", call.name)
     shown = [f"{k}={v}" for k, v in call.options.items() if isinstance(v, str | int | float)]
     return f"{call.name} ({', '.join(shown)})" if shown else call.name

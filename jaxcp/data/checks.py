@@ -23,8 +23,14 @@ def some_of(items: Sequence[str], most: int = 20) -> str:
     return ", ".join(items[:most]) + f" and {len(items) - most} more" * (len(items) > most)
 
 
+def scalar(value: Any) -> Any:
+    """An array with no axes, such as JAX gives, as the Python value that it holds."""
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
 def whole_number(name: str, value: Any, least: int) -> int:
     """Return `value` as an int of at least `least`."""
+    value = scalar(value)
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be a whole number, got {value!r}")
     if int(value) < least:
@@ -34,6 +40,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
 
 def real_number(name: str, value: Any) -> float:
     """Return `value` as a finite float."""
+    value = scalar(value)
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
     if not np.isfinite(float(value)):
@@ -50,7 +57,7 @@ def probability(name: str, value: Any) -> float:
 
 def flag(name: str, value: Any) -> bool:
     """Return `value` if it is True or False."""
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(scalar(value), bool):
         raise TypeError(f"{name} must be True or False, got {value!r}")
     return bool(value)
 

@@ -1,6 +1,5 @@
 """Data and model, checked and ready for a kernel."""
 
-import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,23 +11,26 @@ from jaxcp.data.axis import Axis
 from jaxcp.data.checks import UnfitError
 from jaxcp.data.model import Model
 from jaxcp.data.sample import Sample
-from jaxcp.data.seasons import doubt_about, season_of
+from jaxcp.data.seasons import Season, doubt_about, season_of
 from jaxcp.data.terms import Regressor, make_regressors
-from jaxcp.kernels.numerics.design import Design
+from jaxcp.kernels.numerics.design import AnyArray, Design, is_traced
 from jaxcp.kernels.numerics.linalg import orthonormalise
 from jaxcp.kernels.numerics.loops import widen
+from jaxcp.kernels.numerics.regression import standardise
 from jaxcp.warnings import warn
 
-# A method's default min_size, from the number of observations and of changing columns.
-MinSize = Callable[[int, int], int]
+# A method's default min_size, from the number of observations (or an array of such numbers) and of
+# changing columns.
+MinSize = Callable[[Any, int], Any]
 
 # Scans keep a matrix of (changing columns x all columns) for each row.
 _MOST_DESIGN_CELLS = 60_000_000
-# Resampling within a season needs enough residuals there; finer seasons share a pool.
+# Resampling within a season needs enough residuals there, so finer seasons share a pool. The number
+# is a judgement: larger pools blur a seasonal spread, and smaller ones repeat a few values.
 _LEAST_POOL = 8
 
 
-def usual_min_size(n: int, q: int) -> int:
+def usual_min_size(n: Any, q: int) -> int:
     """Three observations, and one more than the number of coefficients that change."""
     return max(3, q + 1)
 
@@ -56,6 +58,11 @@ class PreparedSeries:
     def min_size(self) -> int:
         """The fewest observations in a regime."""
         return int(self.design.min_size)
+
+    @property
+    def values(self) -> np.ndarray:
+        """The sample's values, with NaN wherever the design has a gap."""
+        return np.where(widen(self.design.observed, self.y.ndim - 1), self.sample.values, np.nan)
 
     def by_split(self, values: Any, name: str) -> pd.Series:
         """One value for each of the n - 1 grid splits, as a Series over the admissible ones."""
@@ -88,7 +95,7 @@ def make_design(sample: Sample, model: Model, min_size: MinSize) -> tuple[list[R
     columns = make_regressors(model, axis, sample.covariates, observed)
     changing = tuple(j for j, column in enumerate(columns) if column.changes)
     p, q = len(columns), len(changing)
-    if n < (needed := _least_observations(model, p, q)):
+    if n < (needed := least_observations(model, p, q)):
         raise UnfitError(
             "too short",
             f"y is too short: it has {n} observations, and this model needs at least {needed}",
@@ -98,96 +105,113 @@ def make_design(sample: Sample, model: Model, min_size: MinSize) -> tuple[list[R
             f"the model is too large: {q} of {p} columns change, over {len(axis)} rows; "
             "describe the season with a few harmonics, or narrow changes"
         )
-    if model.min_size is not None:
-        least = share_of(n, model.min_size) if model.min_size < 1 else int(model.min_size)
-    elif any(column.changes and column.term == "season" for column in columns):
-        least = max(min_size(n, q), _whole_cycle(sample, model))
-    else:
-        least = min_size(n, q)
-    admissible = admissible_splits(observed, axis.position, least)
-    if not admissible.any():
+    precision = None
+    if sample.weights is not None:
+        precision = np.sqrt(np.where(observed, sample.weights, 0) / sample.weights[observed].max())
+    matrix = np.stack([column.values for column in columns], axis=1)
+    kinds = tuple(column.term for column in columns), changing, model.continuous
+    blank = Design(matrix, None, None, None, np.int32(len(axis)), None, *kinds, precision)
+    design = with_gaps(blank, observed, axis, model, min_size)
+    if not design.admissible.any():
+        least = design.min_size
         cause = f"y is too short ({n} observations)" if n < 2 * least else "x has too many ties"
         raise UnfitError(
             "no admissible split",
             f"no admissible split: {cause} for min_size={least} observations on each side",
         )
-    precision = None
-    if sample.weights is not None:
-        weights = np.where(observed, sample.weights, 0) / sample.weights[observed].max()
-        precision = np.sqrt(weights * n / weights.sum())
-    return columns, Design(
-        columns=np.stack([column.values for column in columns], axis=1),
+    return columns, design
+
+
+def with_gaps(
+    design: Design, observed: AnyArray, axis: Axis, model: Model, min_size: MinSize
+) -> Design:
+    """All of a design that depends on which rows are `observed`. JAX may be tracing those."""
+    xp, n, counts = observed.__array_namespace__(), observed.sum(), np.arange(len(axis) + 1)
+    rule = min_size(counts, len(design.changing)) if model.min_size is None else model.min_size
+    rule = share_of(counts, rule) if np.all(rule < 1) else np.broadcast_to(rule, counts.shape)
+    least, pool, precision = xp.asarray(rule)[n], xp.zeros(len(axis)), design.precision
+    if model.period is not None:
+        season = season_of(axis, model.period)
+        if model.min_size is None and design.changing_of("season"):
+            least = xp.maximum(least, _whole_cycle(season, axis, observed))
+        phase, parts = (season.phase, season.parts) if season.parts >= 2 else (12 * season.turn, 12)
+        share = xp.asarray(phase) * xp.clip(n // _LEAST_POOL, 1, int(parts)) / parts
+        pool = xp.floor(share + max(1e-9, 100 * xp.finfo(share.dtype).eps))
+    if precision is not None:
+        precision = xp.where(observed, precision, 0)
+        precision = precision * xp.sqrt(n / (precision @ precision))
+    return replace(
+        design,
         observed=observed,
-        admissible=admissible,
-        pool=_pools(model, axis, n),
-        length=np.int32(len(axis)),
-        min_size=np.int32(least),
-        terms=tuple(column.term for column in columns),
-        changing=changing,
-        continuous=model.continuous,
+        admissible=admissible_splits(observed, axis.position, least),
+        pool=pool.astype(np.int32),
+        min_size=least.astype(np.int32),
         precision=precision,
     )
 
 
-def _whole_cycle(sample: Sample, model: Model) -> int:
+def _whole_cycle(season: Season, axis: Axis, observed: AnyArray) -> AnyArray:
     """The observations in a cycle, without which a regime cannot show its season."""
-    season = season_of(sample.axis, model.period)
-    cycle = season.rows_per_cycle(sample.axis.position[sample.observed])
-    if cycle is not None and 2 * cycle <= sample.count:
-        return cycle
-    warn(
-        f"the season may change, but y holds fewer than two cycles of {season.words}, so a regime "
-        "covers only part of one; use changes='level' to keep the season fixed"
-    )
-    return sample.count // 3
+    cycle, n = observations_per_cycle(season, axis, observed), observed.sum()
+    if not is_traced(n) and 2 * cycle > n:
+        warn(
+            f"the season may change, but y holds fewer than two cycles of {season.words}, so a "
+            "regime covers only part of one; use changes='level' to keep the season fixed"
+        )
+    return observed.__array_namespace__().where(2 * cycle <= n, cycle, n // 3)
 
 
-def _least_observations(model: Model, p: int, q: int) -> int:
+def observations_per_cycle(season: Season, axis: Axis, observed: AnyArray) -> AnyArray:
+    """The median number in a cycle that starts at an observation; inf if they span no whole one."""
+    xp, n, row = observed.__array_namespace__(), observed.sum(), np.arange(len(axis))
+
+    def median(values: AnyArray, kept: AnyArray) -> AnyArray:
+        ordered = xp.sort(xp.where(kept, values, np.inf))
+        return (ordered[(kept.sum() - 1) // 2] + ordered[kept.sum() // 2]) / 2
+
+    cycles = (axis.position - axis.position[0]) / season.length
+    cycles = xp.sort(xp.where(observed, cycles, cycles[-1] + 2))
+    slack = xp.minimum(median(xp.diff(cycles), row[1:] < n), 1) / 2 + 1e-9
+    ends = xp.searchsorted(cycles, cycles + 1 - slack)
+    return xp.round(median(ends - row, ends < n))
+
+
+def least_observations(model: Model, p: int, q: int) -> int:
     """How many observations leave a residual once p + q coefficients and the errors are fitted."""
     orders = {"iid": 0, "ar": 1}[model.errors] if isinstance(model.errors, str) else None
     return p + q + 1 + 2 * (sum(model.errors) if orders is None else orders)
 
 
-def share_of(n: int, fraction: float) -> int:
+def share_of(n: Any, fraction: float) -> Any:
     """The least count that is at least `fraction` of n."""
-    return max(1, math.ceil(fraction * n - 1e-9))
+    return np.maximum(np.ceil(fraction * n - 1e-9), 1).astype(int)
 
 
-def admissible_splits(observed: np.ndarray, position: np.ndarray, min_size: int) -> np.ndarray:
+def admissible_splits(observed: AnyArray, position: np.ndarray, min_size: AnyArray) -> AnyArray:
     """Splits that follow an observation, part no equal x, and leave `min_size` on each side."""
-    before = np.cumsum(observed)
-    next_x = np.minimum.accumulate(np.where(observed, position, np.inf)[::-1])[::-1]
-    roomy = np.minimum(before, before[-1] - before) >= min_size
-    return (observed & roomy)[:-1] & (next_x[1:] > position[:-1])
+    xp, before = observed.__array_namespace__(), observed.cumsum()
+    ends_tie = before[np.searchsorted(position, position, side="right") - 1] == before
+    return (observed & ends_tie & (xp.minimum(before, before[-1] - before) >= min_size))[:-1]
 
 
 def admitting(design: Design, axis: Axis, name: str, labels: Iterable[Any]) -> Design:
     """The design with only the splits after `labels`, which the argument `name` gave."""
-    chosen = np.zeros_like(design.admissible)
+    before, chosen = design.observed.cumsum(), np.zeros(len(design.admissible), bool)
     for label in labels:
-        before = np.flatnonzero(design.observed[: axis.split_after(name, label)])
-        if not len(before) or not design.admissible[before[-1]]:
+        own = design.admissible & (before[:-1] == before[axis.split_after(name, label) - 1])
+        if not is_traced(own) and not own.any():
             raise UnfitError(
                 "no admissible split",
                 f"{name} has {label!r}, which leaves less than min_size={design.min_size} "
                 "observations on one side",
             )
-        chosen[before[-1]] = True
+        chosen = own | chosen
     return replace(design, admissible=chosen)
 
 
-def _pools(model: Model, axis: Axis, n: int) -> np.ndarray:
-    if model.period is None:
-        return np.zeros(len(axis), dtype=np.int32)
-    season = season_of(axis, model.period)
-    phase, parts = (season.phase, season.parts) if season.parts >= 2 else (12 * season.turn, 12)
-    pools = max(1, min(int(parts), n // _LEAST_POOL))
-    return np.floor(phase * pools / parts + 1e-9).astype(np.int32)
-
-
 def independent_basis(columns: list[Regressor], design: Design) -> np.ndarray:
-    """An orthonormal basis of the weighted, observed rows; names a column that adds nothing."""
-    matrix = design.weighted(design.columns)[design.observed]
+    """An orthonormal basis of the weighted columns; names a column that adds nothing."""
+    matrix = design.weighted(design.columns)
     basis, _ = orthonormalise(matrix)
     added = np.einsum("nj,nj->j", basis, matrix)
     redundant = added <= 1e-9 * np.maximum(np.linalg.norm(matrix, axis=0), 1)
@@ -215,28 +239,14 @@ def _standardise(sample: Sample, design: Design, basis: np.ndarray) -> tuple[np.
         raise UnfitError(
             "constant", f"{_subject(sample, constant)} is constant, so it has no change to find"
         )
-    centre, scale = centre_and_scale(values, design, basis)
+    y, centre, scale = standardise(design, basis, sample.values)
     if np.any(scale == 0):
         raise UnfitError(
             "perfect fit",
             f"the no-change model is a perfect fit to {_subject(sample, scale == 0)}, "
             "so there is no noise to judge a change against",
         )
-    y = np.zeros(sample.values.shape)
-    y[sample.observed] = (values - centre) / scale
     return y, centre, scale
-
-
-def centre_and_scale(values: np.ndarray, design: Design, basis: np.ndarray) -> tuple[Any, Any]:
-    """The mean, and the RMS residual about `basis`: 0 where that is rounding error alone."""
-    magnitude = np.abs(values).max(axis=0)
-    root = widen(design.root[design.observed], values.ndim - 1)
-    centre = (root**2 * (values / magnitude)).mean(axis=0) * magnitude
-    centred = root * (values - centre) / magnitude
-    residuals = centred - basis @ (basis.T @ centred)
-    scale = np.sqrt(np.mean(residuals**2, axis=0))
-    rounding = 2 * np.finfo(float).eps + 1e-12 * np.abs(centred).max(axis=0)
-    return centre, np.where(scale > rounding, scale, 0.0) * magnitude
 
 
 def _subject(sample: Sample, faulty: np.ndarray) -> str:

@@ -1,1 +1,1 @@
-"""One file per test: check the arguments, call the engine, build the result."""
+"""One file per test: its public function, its statistic, and the nulls that it has by name."""

@@ -1,21 +1,24 @@
 """Buishand's tests."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from jaxcp.core.experiment import Outcome
+from jaxcp.core.presets import NULLS, choose_null
+from jaxcp.core.recipe import Recipe
+from jaxcp.core.statistic import Statistic
 from jaxcp.data import checks
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.prepared import PreparedSeries
-from jaxcp.detectors.recipe import DEFAULT_NULLS, Recipe, level_alone
+from jaxcp.detectors.models import level_alone
 from jaxcp.detectors.run import run_test
 from jaxcp.glossary import documented
-from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.regression import Regression
+from jaxcp.kernels.numerics.design import Design
+from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics.regression import NoChangeFit
 from jaxcp.kernels.statistics.fmax import FScan, make_level_scan
 from jaxcp.kernels.statistics.partial_sums import PartialSumScan
-from jaxcp.kernels.statistics.statistic import Observed
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.test import TestResult
 from jaxcp.runtime.hosts import in_step
@@ -28,7 +31,7 @@ def buishand_test(
     model: Model | None = None,
     *,
     x: Any = None,
-    null: str = "bootstrap",
+    null: Any = "bootstrap",
     n_resamples: int = 9999,
     seed: Any = 0,
     batch: int | None = None,
@@ -68,28 +71,35 @@ def buishand_test(
     (1898, 2.501)
     """
     engine = make_engine(n_resamples, seed, batch, progress, dtype)
-    return run_test(*configure(as_model(model), null, statistic), y, x, engine)
+    return run_test(configure(as_model(model), null, statistic), y, x, engine)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Buishand(Recipe):
-    """The recipe of `buishand_test`."""
+@pytree
+class Buishand(Statistic):
+    """One `form` of the statistics of partial sums."""
 
     name = "buishand"
 
-    form: str
+    form: str = static(default="q")
 
-    def min_size(self, n: int, q: int) -> int:
+    def scan(self, series: NoChangeFit) -> PartialSumScan:
+        return PartialSumScan(self.profile(series), np.ones(()), self.form)
+
+    def allowance(self, design: Design) -> str:
+        return "none" if self.textbook else "likelihood"
+
+    def min_size(self, n: Any, q: int) -> int:
         return 1
 
-    def scan(self, design: Design, regression: Regression, y: AnyArray) -> PartialSumScan:
-        return PartialSumScan(self.profile(design, regression, y), np.ones(()), self.form)
+    def profile(self, series: NoChangeFit) -> FScan:
+        return make_level_scan(series.design, series.regression)
 
-    def treatment(self, design: Design) -> str:
-        return "likelihood" if self.null in DEFAULT_NULLS else "none"
 
-    def profile(self, design: Design, regression: Regression, y: AnyArray) -> FScan:
-        return make_level_scan(design, regression)
+class BuishandRecipe(Recipe):
+    """What a test of partial sums shows."""
+
+    def details(self, prepared: PreparedSeries, outcome: Outcome) -> dict[str, Any]:
+        return {"statistic": self.statistic.form}
 
     def cut(self, result: TestResult) -> int:
         # Between two steps the same way |S_k| is flat, whereas the F of a step peaks at one.
@@ -99,13 +109,8 @@ class Buishand(Recipe):
         best = rows[np.argmax(result.scan.to_numpy() ** 2 / (share * (1 - share)))]
         return int(axis.caller_splits(best + 1))
 
-    def details(
-        self, prepared: PreparedSeries, observed: Observed, pvalues: np.ndarray
-    ) -> dict[str, Any]:
-        return {"statistic": self.form}
 
-
-def configure(model: Model, null: str = "bootstrap", statistic: str = "u") -> tuple[Recipe, Model]:
-    """The recipe, and the model as the test reads it."""
-    form = checks.one_of("statistic", statistic, ("u", "q", "range"))
-    return Buishand(null=null, errors=model.errors, form=form), level_alone("buishand_test", model)
+def configure(model: Model, null: Any = "bootstrap", statistic: str = "u") -> Recipe:
+    """The recipe for these arguments."""
+    own = Buishand(model.errors, form=checks.one_of("statistic", statistic, ("u", "q", "range")))
+    return BuishandRecipe(own, *choose_null(null, NULLS), level_alone("buishand_test", model))

@@ -11,7 +11,7 @@ from jaxcp.data.model import Model, as_model
 from jaxcp.data.prepared import PreparedSeries, prepare_series
 from jaxcp.data.regimes import fit_regimes
 from jaxcp.data.sample import read_sample
-from jaxcp.detectors.recipe import level_model
+from jaxcp.detectors.models import level_model
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics.regression import make_regression
 from jaxcp.kernels.search.ace import Smooth

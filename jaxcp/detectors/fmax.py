@@ -1,27 +1,22 @@
 """The F-max test."""
 
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from jaxcp.core.presets import NULLS, choose_null, fixed_split
+from jaxcp.core.recipe import Recipe
+from jaxcp.core.statistic import Statistic
 from jaxcp.data import checks
-from jaxcp.data.axis import Axis
 from jaxcp.data.model import Model, as_model
-from jaxcp.data.prepared import admitting
-from jaxcp.detectors.recipe import (
-    DEFAULT_NULLS,
-    FIXED_SPLIT_NULLS,
-    Recipe,
-    changes_slowly,
-    refuse_variance,
-    tests_made,
-)
+from jaxcp.detectors.models import refuse_variance
 from jaxcp.detectors.run import run_test
 from jaxcp.glossary import documented
-from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.regression import Regression
-from jaxcp.kernels.statistics.fmax import FScan, make_fscan
+from jaxcp.kernels.numerics.design import Design
+from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics.regression import NoChangeFit
+from jaxcp.kernels.statistics.fmax import make_fscan
+from jaxcp.kernels.statistics.scan import Scan
 from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.pvalues import FixedSplitF
 from jaxcp.results.test import TestResult
@@ -35,7 +30,7 @@ def fmax_test(
     model: Model | None = None,
     *,
     x: Any = None,
-    null: str = "bootstrap",
+    null: Any = "bootstrap",
     n_resamples: int = 9999,
     seed: Any = 0,
     batch: int | None = None,
@@ -61,7 +56,7 @@ def fmax_test(
         is tested, which finds a smaller change. A date picked by looking at y makes p too small.
     dependence : {"likelihood", "plugin"}
         How a change of level or trend is weighed against autocorrelation. "plugin" divides F by
-        the long-run variance ratio of an AR fitted around the best split, as version 0.1.0 did.
+        the long-run variance ratio of an AR fitted around the best split.
         "likelihood" also compares that fit with one under no change, which has about twice the
         power in a short, persistent series. If a season or covariate changes, both scan the AR's
         innovations.
@@ -82,51 +77,35 @@ def fmax_test(
     (1898, 75.93, 0.0001)
     """
     engine = make_engine(n_resamples, seed, batch, progress, dtype)
-    return run_test(*configure(as_model(model), null, at, dependence), y, x, engine)
+    return run_test(configure(as_model(model), null, at, dependence), y, x, engine)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Fmax(Recipe):
-    """The recipe of `fmax_test`."""
+@pytree
+class Fmax(Statistic):
+    """With `plugin`, the long-run variance alone allows for dependence."""
 
     name = "fmax"
-    available_nulls = Recipe.available_nulls + FIXED_SPLIT_NULLS
 
-    at: Any = field(default=None, compare=False)  # it shapes no program
-    dependence: str = "likelihood"
+    plugin: bool = static(default=False)
 
-    def narrow(self, design: Design, axis: Axis, model: Model) -> tuple[Recipe, Design]:
-        return self, design if self.at is None else admitting(design, axis, "at", [self.at])
+    def scan(self, series: NoChangeFit) -> Scan:
+        return make_fscan(series.design, series.regression)
 
-    def in_advance(self) -> bool:
-        return self.at is not None
-
-    def scan(self, design: Design, regression: Regression, y: AnyArray) -> FScan:
-        return make_fscan(design, regression)
-
-    def treatment(self, design: Design) -> str:
-        if self.null not in DEFAULT_NULLS:
-            return "none"
-        if not changes_slowly(design):
-            return "whiten"
-        return "likelihood" if self.dependence == "likelihood" else "scale"
-
-    def formula(self, design: Design) -> FixedSplitF | None:
-        if self.null not in FIXED_SPLIT_NULLS:
-            return None
-        q = len(design.changing)
-        freedom = design.observed.sum(axis=-1) - len(design.terms) - q
-        return FixedSplitF(q, freedom, tests_made(design, self.null))
+    def allowance(self, design: Design) -> str:
+        if self.textbook or not design.changes_slowly:
+            return Statistic.allowance(self, design)
+        return "scale" if self.plugin else "likelihood"
 
 
 def configure(
-    model: Model, null: str = "bootstrap", at: Any = None, dependence: str = "likelihood"
-) -> tuple[Recipe, Model]:
-    """The recipe, and the model as the test reads it."""
+    model: Model, null: Any = "bootstrap", at: Any = None, dependence: str = "likelihood"
+) -> Recipe:
+    """The recipe for these arguments."""
     refuse_variance("fmax_test", model)
-    checks.one_of("dependence", dependence, ("likelihood", "plugin"))
+    plugin = checks.one_of("dependence", dependence, ("likelihood", "plugin")) == "plugin"
     if np.ndim(at):
         raise TypeError(
             f"at must be one label, got {at!r}; for several, see mcusum_test's candidates"
         )
-    return Fmax(null=null, errors=model.errors, at=at, dependence=dependence), model
+    chosen, only = choose_null(null, NULLS | fixed_split(FixedSplitF)), ("at", [at])
+    return Recipe(Fmax(model.errors, plugin=plugin), *chosen, model, None if at is None else only)

@@ -12,6 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcp.core.location import FitSums, summed_columns
+from jaxcp.core.recipe import Recipe
+from jaxcp.core.sizes import SplitFits, fit_sums
 from jaxcp.data import effects
 from jaxcp.data.model import changes_variance
 from jaxcp.data.prepared import PreparedSeries, admissible_splits
@@ -23,19 +26,18 @@ from jaxcp.data.regimes import (
     seasonal_or_covariate,
     with_free_knots,
 )
-from jaxcp.detectors.recipe import Recipe
 from jaxcp.kernels.numerics.design import Design
-from jaxcp.kernels.numerics.regression import make_regression
+from jaxcp.kernels.numerics.loops import widen
+from jaxcp.kernels.numerics.regression import NoChangeFit, make_regression
 from jaxcp.resampling.engine import Engine
-from jaxcp.resampling.location import FitSums, summed_columns
 from jaxcp.resampling.seeds import make_seed
-from jaxcp.resampling.sizes import SplitFits, fit_sums
 from jaxcp.results.effects import Curves, Sizes
 from jaxcp.runtime import hosts
 from jaxcp.runtime.padding import pad_design, pad_rows
 
-_RESAMPLES = 1999
-# Rows beyond a change's neighbours that still inform the model of its errors.
+_RESAMPLES = 1999  # which leaves 50 in each tail of a 95% interval
+# Rows beyond a change's neighbours that still inform the model of its errors. So many give an AR
+# coefficient to about 0.05, and more would only cost time.
 _MARGIN = 256
 _TINY, _SMALL = np.finfo(float).eps ** 2, np.finfo(float).tiny
 
@@ -62,11 +64,11 @@ class Intervals:
 
     def start(self) -> None:
         """Run the bootstrap of a single change, which does not depend on where the test puts it."""
-        self._stretch(self.prepared, (), 0, self.recipe.ranks)
+        self._stretch(self.prepared, (), 0, self.recipe.statistic.ranks)
 
     def shortfalls(self, splits: Splits, i: int) -> tuple[pd.Series, np.ndarray]:
         """How far each place of change i falls short of the best; and the true one, by draw."""
-        ranks, values = self.recipe.ranks, np.full(len(self.prepared.y), np.inf)
+        ranks, values = self.recipe.statistic.ranks, np.full(len(self.prepared.y), np.inf)
         stretch = self._stretch(self.prepared if ranks else self._fitted(splits), splits, i, ranks)
         found = stretch.shortfalls[: len(stretch.design.admissible)]
         values[stretch.start :][: len(found)] = found
@@ -112,24 +114,34 @@ class Intervals:
         """A rank test finds its place among `ranked` values, and its sizes among the values."""
         key = ranked, (splits, i) if len(splits) > 1 else prepared.design.changing
         if key not in self._done:
-            apart = self.recipe.own_spread or bool(prepared.sample.states)
+            apart = self.recipe.statistic.own_spread or bool(prepared.sample.states)
             start, design = _given_others(prepared, splits, i, apart)
-            y = self.recipe.series(prepared.y, prepared.scale)
-            y = self.recipe.scores(prepared.design, y) if ranked else y
-            y = pad_rows(y[start:][: len(design.observed)], fill=self.recipe.gap)
-            words = make_seed(self.engine.seed, purpose=1)
-            engine = replace(self.engine, n_resamples=_RESAMPLES, seed=words)
+            y = self.recipe.statistic.scores(prepared.design, prepared.y) if ranked else prepared.y
+            engine = replace(
+                self.engine, n_resamples=_RESAMPLES, seed=make_seed(self.engine.seed, 1)
+            )
+            rows, padded = slice(start, start + len(design.observed)), pad_design(design)
+            values = np.where(widen(design.observed, y.ndim - 1), prepared.values[rows], np.nan)
+            statistic = self.recipe.statistic_for(
+                design, prepared.sample.axis, values, engine.dtype
+            )
+            units = (
+                pad_rows(values, fill=np.nan),
+                np.asarray(prepared.centre),
+                np.asarray(prepared.scale),
+            )
+            series = NoChangeFit(padded, make_regression(padded), *units).of(
+                pad_rows(np.nan_to_num(y[rows]))
+            )
             with hosts.alone():
-                found, rows = engine.run(self.recipe.relocation(pad_design(design), y), y.size)
+                found, drawn = engine.run(statistic.location_bootstrap(series), series.y.size)
             truth = found.truth.like(np.concatenate([a.ravel() for a in found.truth])[None])
-            sums = [truth, found.truth.like(rows[:, 1:])]
-            if self.recipe.in_own_units:
-                sums = [a.scaled(1 / prepared.scale) for a in sums]
+            sums = [truth, found.truth.like(drawn[:, 1:])]
             if prepared.sample.states:  # whose sums are over moves
                 design = replace(
                     design, observed=design.observed & np.r_[False, design.observed[:-1]]
                 )
-            self._done[key] = _Stretch(start, design, found.shortfalls, rows[:, 0], *sums)
+            self._done[key] = _Stretch(start, design, found.shortfalls, drawn[:, 0], *sums)
         return self._done[key]
 
 
@@ -220,7 +232,7 @@ def _measure(
     if changed and changes_variance(prepared.model):
         before = np.cumsum(design.observed)[sums.split - 1]
         sizes = np.stack([before, design.observed.sum() - before], axis=1)
-        logs = np.log(sums.squares[..., 0] / sizes + _TINY)
+        logs = np.log(sums.squares.sum(axis=-1) / sizes + _TINY)
         parts.append([np.diff(logs), np.sqrt((2 / sizes).sum(axis=1, keepdims=True))])
     parts += [
         measure(np.array([at]), terms, own) for at, terms, own in effects.known_terms(prepared)

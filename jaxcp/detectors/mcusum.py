@@ -1,37 +1,47 @@
 """The modified CUSUM test for at most m changes."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxcp.core.presets import (
+    NULLS,
+    STEADY,
+    Preset,
+    choose_null,
+)
+from jaxcp.core.recipe import Recipe
+from jaxcp.core.statistic import Statistic
 from jaxcp.data import checks
 from jaxcp.data.axis import Axis
 from jaxcp.data.model import Model, as_model
-from jaxcp.data.prepared import PreparedSeries, admitting
+from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import fit_regimes
 from jaxcp.detectors.candidates import check_selector_size, make_selector
-from jaxcp.detectors.recipe import DEFAULT_NULLS, Recipe, level_model
+from jaxcp.detectors.models import level_model
 from jaxcp.detectors.run import run_test
 from jaxcp.glossary import documented
-from jaxcp.kernels.errors.hall_van_keilegom import make_hvk_errors
 from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.regression import Regression, make_regression, residuals_once
+from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics.regression import (
+    NoChangeFit,
+    make_regression,
+)
+from jaxcp.kernels.statistics.corrected import CorrectedScan
 from jaxcp.kernels.statistics.fmax import FScan, make_level_scan
 from jaxcp.kernels.statistics.mcusum import CusumScan, Selector, make_cusum_scan
+from jaxcp.nulls.innovations import Sieve
 from jaxcp.resampling.engine import make_engine
-from jaxcp.resampling.experiment import Experiment, SieveExperiment
-from jaxcp.resampling.nulls import Innovations
-from jaxcp.resampling.pool import make_pool
+from jaxcp.results.cautions import Finding
 from jaxcp.results.diagnostics import notable_autocorrelation
 from jaxcp.results.test import TestResult
 from jaxcp.runtime.hosts import in_step
 
-_SIEVES = ("sieve", "smooth_sieve")
 _MOST_CHANGES = 20
-_SHORT = 100
+_SHORT = 100  # observations, below which the sieve warns of autocorrelation
 
 
 @documented
@@ -41,7 +51,7 @@ def mcusum_test(
     model: Model | None = None,
     *,
     x: Any = None,
-    null: str = "bootstrap",
+    null: Any = "bootstrap",
     n_resamples: int = 9999,
     seed: Any = 0,
     batch: int | None = None,
@@ -91,59 +101,61 @@ def mcusum_test(
     (1898, 1967)
     """
     engine = make_engine(n_resamples, seed, batch, progress, dtype)
-    recipe, model = configure(as_model(model), null, max_changes, candidates, candidate_options)
-    return run_test(recipe, model, y, x, engine)
+    recipe = configure(as_model(model), null, max_changes, candidates, candidate_options)
+    return run_test(recipe, y, x, engine)
 
 
-@dataclass(frozen=True, kw_only=True)
-class ModifiedCusum(Recipe):
-    """The recipe of `mcusum_test`."""
+@pytree
+class ModifiedCusum(Statistic):
+    """As `published`, it is not normalised, and its replicates keep the data's candidates."""
 
     name = "mcusum"
-    available_nulls = Recipe.available_nulls + _SIEVES
 
-    max_changes: int
-    selector: Selector | None
-    labels: tuple[Any, ...] | None = field(compare=False)  # they shape no program
+    max_changes: int = static(default=3)
+    selector: Selector | None = static(default=None)
+    published: bool = static(default=False)
+
+    def scan(self, series: NoChangeFit) -> CusumScan:
+        # Every replicate is brought to the data's spread, which makes M pivotal.
+        own = series.design, series.regression, self.max_changes
+        return make_cusum_scan(*own, selector=self.selector, normalised=not self.published)
+
+    def allowance(self, design: Design) -> str:
+        return "none" if self.textbook else "scale"
+
+    def corrected(self, series: NoChangeFit) -> CorrectedScan:
+        if self.published:
+            return _FixedCandidates(self.scan(series), make_regression(series.design, [0]))
+        return Statistic.corrected(self, series)
+
+    def min_size(self, n: Any, q: int) -> int:
+        return 1
 
     @property
     def most_splits(self) -> int:
         return self.max_changes
 
-    def min_size(self, n: int, q: int) -> int:
-        return 1
+    def unit(self, series: NoChangeFit) -> AnyArray:
+        return series.scale if self.textbook or self.errors == "iid" else 1.0
 
-    def narrow(self, design: Design, axis: Axis, model: Model) -> tuple[Recipe, Design]:
-        check_selector_size(self.selector, len(axis))
-        labels = self.labels
-        return self, design if labels is None else admitting(design, axis, "candidates", labels)
+    def profile(self, series: NoChangeFit) -> FScan:
+        return make_level_scan(series.design, series.regression)
 
-    def allows_dependence(self) -> bool:
-        return self.null in DEFAULT_NULLS or (self.null in _SIEVES and self.errors == "ar")
 
-    def scan(self, design: Design, regression: Regression, y: AnyArray) -> CusumScan:
-        # Every replicate is brought to the data's spread, which makes M pivotal.
-        normalised = self.null not in _SIEVES
-        return make_cusum_scan(
-            design, regression, self.max_changes, selector=self.selector, normalised=normalised
-        )
+@pytree
+class _FixedCandidates(CorrectedScan):
+    """Replicates are searched at the data's candidates, and are centred but not refitted."""
 
-    def treatment(self, design: Design) -> str:
-        return "scale" if self.null in DEFAULT_NULLS else "none"
+    scan: CusumScan
 
-    def experiment(self, design: Design, y: AnyArray) -> Experiment:
-        if self.null not in _SIEVES:
-            return Recipe.experiment(self, design, y)
-        regression = make_regression(design)
-        e = residuals_once(design, regression, y)
-        errors = None if self.errors == "iid" else make_hvk_errors(design)
-        pool, smooth = make_pool(design, by_season=False), self.null == "smooth_sieve"
-        null = Innovations(e, pool, regression.weight, errors, None, smooth, volatility="constant")
-        statistic = self.statistic(design, regression, y)
-        return SieveExperiment(e, statistic, null, make_regression(design, [0]))
+    def for_replicates(self, residuals: jax.Array) -> CorrectedScan:
+        return CorrectedScan(self.scan.with_fixed_candidates(residuals[:, None]), self.regression)
 
-    def profile(self, design: Design, regression: Regression, y: AnyArray) -> FScan:
-        return make_level_scan(design, regression)
+
+class _CusumRecipe(Recipe):
+    def narrow(self, design: Design, axis: Axis) -> Design:
+        check_selector_size(self.statistic.selector, len(axis))
+        return Recipe.narrow(self, design, axis)
 
     def as_fitted(self, prepared: PreparedSeries, splits: Sequence[int]) -> PreparedSeries:
         """Every term that may change does so, if each regime is long enough to estimate them."""
@@ -152,29 +164,31 @@ class ModifiedCusum(Recipe):
             return prepared
         return replace(prepared, design=replace(design, changing=(0,)))
 
-    def unit(self, scale: Any) -> Any:
-        studentised = self.null in DEFAULT_NULLS and self.errors != "iid"
-        return 1.0 if studentised else scale
 
-    def cautions(self, prepared: PreparedSeries, residuals: np.ndarray) -> Iterator[str]:
-        if self.null not in _SIEVES:
-            yield from Recipe.cautions(self, prepared, residuals)
-        elif self.selector is not None:
-            yield "holds fixed the candidates that the data chose, so its p-value is far too small"
-        elif prepared.sample.count < _SHORT and notable_autocorrelation(
-            fit_regimes(prepared, []).residuals  # those about the best partition would hide it
-        ):
-            yield "rejects too often in an autocorrelated series this short"
+def _doubts_of_the_sieve(found: Finding) -> Iterator[str]:
+    if found.statistic.selector is not None:
+        yield found.against_null(
+            "holds fixed the candidates that the data chose, so its p-value is far too small"
+        )
+    elif found.scanned.sample.count < _SHORT and notable_autocorrelation(
+        fit_regimes(found.scanned, []).residuals  # those about the best partition would hide it
+    ):
+        yield found.against_null("rejects too often in an autocorrelated series this short")
+
+
+def _sieve(errors: Any, smooth: bool) -> Preset:
+    options, checks = {"textbook": True, "published": True}, (_doubts_of_the_sieve, *STEADY)
+    return Preset(Sieve(errors, smooth=smooth), checks, options, takes_orders=False)
 
 
 def configure(
     model: Model,
-    null: str = "bootstrap",
+    null: Any = "bootstrap",
     max_changes: int = 3,
     candidates: Any = "exhaustive",
     candidate_options: dict[str, Any] | None = None,
-) -> tuple[Recipe, Model]:
-    """The recipe, and the model as the test reads it."""
+) -> Recipe:
+    """The recipe for these arguments."""
     level_model("mcusum_test", model)
     if checks.whole_number("max_changes", max_changes, 1) > _MOST_CHANGES:
         raise ValueError(f"max_changes must be at most {_MOST_CHANGES}; for more, use segment")
@@ -193,11 +207,7 @@ def configure(
         selector = make_selector(candidates, candidate_options or {}, max_changes)
     if candidate_options and selector is None:
         raise ValueError("candidate_options needs candidates='phase', 'cart' or 'ace'")
-    recipe = ModifiedCusum(
-        null=null,
-        errors=model.errors,
-        max_changes=int(max_changes),
-        selector=selector,
-        labels=labels,
-    )
-    return recipe, model
+    sieves = {"sieve": _sieve(model.errors, False), "smooth_sieve": _sieve(model.errors, True)}
+    own = ModifiedCusum(model.errors, max_changes=int(max_changes), selector=selector)
+    only = None if labels is None else ("candidates", labels)
+    return _CusumRecipe(own, *choose_null(null, NULLS | sieves), model, only)

@@ -1,27 +1,31 @@
 """The test for a shift in many responses at once."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxcp.core.experiment import Outcome
+from jaxcp.core.presets import NULLS, choose_null
+from jaxcp.core.recipe import Recipe
+from jaxcp.core.statistic import Statistic
 from jaxcp.data import checks
+from jaxcp.data.axis import Axis
 from jaxcp.data.checks import UnfitError
 from jaxcp.data.components import default_components, principal_components
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.sample import read_sample
-from jaxcp.detectors.recipe import Recipe, level_alone
+from jaxcp.detectors.models import level_alone
 from jaxcp.detectors.run import run_sample
 from jaxcp.glossary import documented
-from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.regression import Regression
+from jaxcp.kernels.numerics.design import AnyArray, Design, is_traced
+from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics.regression import NoChangeFit, standardise
 from jaxcp.kernels.statistics.moments import two_samples
 from jaxcp.kernels.statistics.multivariate import MultivariateScan, subsets
-from jaxcp.kernels.statistics.statistic import Observed
 from jaxcp.resampling.engine import make_engine
-from jaxcp.resampling.experiment import Experiment
 from jaxcp.results.test import TestResult
 from jaxcp.runtime.hosts import in_step
 
@@ -33,7 +37,7 @@ def multivariate_test(
     model: Model | None = None,
     *,
     x: Any = None,
-    null: str = "bootstrap",
+    null: Any = "bootstrap",
     n_resamples: int = 9999,
     seed: Any = 0,
     batch: int | None = None,
@@ -75,9 +79,11 @@ def multivariate_test(
     40
     """
     engine = make_engine(n_resamples, seed, batch, progress, dtype)
-    recipe, model = configure(as_model(model), null, n_components)
-    components = principal_components(read_sample(y, model, x, multivariate=True), n_components)
-    result = run_sample(recipe, model, components.sample, engine)
+    recipe = configure(as_model(model), null, n_components)
+    sample = read_sample(y, recipe.model, x, multivariate=True)
+    components = principal_components(sample, n_components)
+    recipe = configure(recipe.model, null, len(components.explained))
+    result = run_sample(recipe, components.sample, engine, sample.values)
     pca = {
         "loadings": components.loadings,
         "explained_variance": components.explained,
@@ -86,46 +92,67 @@ def multivariate_test(
     return replace(result, details=result.details | pca)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Multivariate(Recipe):
-    """The recipe of `multivariate_test`, for component scores."""
+@pytree
+class Multivariate(Statistic):
+    """The deviance of a shift in the leading `n_components` of y."""
 
     name = "multivariate"
+    multivariate = True
 
-    n_components: int | None = None
+    n_components: int | None = static(default=None)
 
-    def for_many(self, y: np.ndarray) -> tuple[Recipe, np.ndarray, np.ndarray]:
-        """Every series keeps the same number of components, by default the most allowed."""
-        y = y.reshape(*y.shape[:2], -1)
-        observed = ~np.isnan(y).any(axis=2)
-        y = np.where(observed[..., None], y, np.nan)
-        spread = np.nanstd(y, axis=1, keepdims=True)  # a constant column scores zero
-        standard = (y - np.nanmean(y, axis=1, keepdims=True)) / np.where(spread > 0, spread, 1)
-        left, singular, _ = np.linalg.svd(np.nan_to_num(standard), full_matrices=False)
-        n = int(observed.sum(axis=1).min())
-        count = self.n_components or default_components(n, y.shape[2])
-        if count > min(y.shape[2], n - 3):
-            raise ValueError(f"n_components={count} is too many for series of shape {y.shape[1:]}")
-        return self, (left * singular[:, None])[..., :count], observed
+    def for_series(self, design: Design, axis: Axis, model: Model, observations: Any) -> Statistic:
+        if (count := self.n_components or 1) > observations.size // len(observations):
+            raise ValueError(
+                f"n_components={count} is too many for y of shape {observations.shape}"
+            )
+        return self
 
-    def experiment(self, design: Design, y: AnyArray) -> Experiment:
-        if isinstance(y, np.ndarray) and design.observed.sum() < len(design.terms) + y.shape[1] + 2:
+    def read(self, design: Design, values: AnyArray) -> NoChangeFit:
+        scores = component_scores(values.reshape(len(values), -1), design, self.n_components)
+        return replace(Statistic.read(self, design, scores), values=values)
+
+    def scan(self, series: NoChangeFit) -> MultivariateScan:
+        return MultivariateScan(*two_samples(series.design, series.regression))
+
+
+def component_scores(values: AnyArray, design: Design, count: int | None) -> AnyArray:
+    xp, n = values.__array_namespace__(), design.observed.sum()
+    level = design.observed[:, None] / xp.sqrt(n.astype(values.dtype))
+    standard = standardise(replace(design, precision=None), level, values)[0]
+    _, singular, axes = xp.linalg.svd(standard, full_matrices=False)
+    axes = axes * xp.sign(xp.take_along_axis(axes, xp.abs(axes).argmax(axis=1)[:, None], axis=1))
+    scores = standard @ axes[: count or default_components(*values.shape)].T
+    if count is None:
+        shares, j = singular**2 / (singular @ singular), np.arange(scores.shape[1])
+        rank = (shares > 1e-12).sum()
+        most = xp.minimum(rank, xp.maximum(2, n // 10))
+        scores *= ((j < most) & ((most == rank) | ((xp.cumsum(shares) - shares)[j] < 0.9)))[None]
+    return scores
+
+
+class _MultivariateRecipe(Recipe):
+    def narrow(self, design: Design, axis: Axis) -> Design:
+        needed = len(design.terms) + (self.statistic.n_components or 2) + 2
+        if not is_traced(design) and design.observed.sum() < needed:
             message = "y is too short for this model and so many components; lower n_components"
             raise UnfitError("too short", message)
-        return Recipe.experiment(self, design, y)
+        return design
 
-    def scan(self, design: Design, regression: Regression, y: AnyArray) -> MultivariateScan:
-        return MultivariateScan(*two_samples(design, regression))
+    def for_many(self, values: np.ndarray) -> tuple[Recipe, np.ndarray]:
+        """Every series keeps the same number of components, by default the most allowed."""
+        observed = Recipe.for_many(self, values)[1]
+        most = default_components(int(observed.sum(axis=1).min()), values[0, 0].size)
+        count = self.statistic.n_components or most
+        return replace(self, statistic=replace(self.statistic, n_components=count)), observed
 
-    def details(
-        self, prepared: PreparedSeries, observed: Observed, pvalues: np.ndarray
-    ) -> dict[str, Any]:
+    def details(self, prepared: PreparedSeries, outcome: Outcome) -> dict[str, Any]:
         names = np.array(prepared.sample.names)
         labels = [" + ".join(names[keep]) for keep in subsets(len(names))]
         if len(labels[-1]) > 30:
             labels[-1] = "all"
-        table = {"statistic": observed.values[1:], "pvalue": pvalues[1:]}
-        table["adjusted_pvalue"] = _holm(pvalues[1:])
+        table = {"statistic": outcome.observed.values[1:], "pvalue": outcome.pvalues[1:]}
+        table["adjusted_pvalue"] = _holm(outcome.pvalues[1:])
         return {"subsets": pd.DataFrame(table, index=pd.Index(labels, name="components"))}
 
 
@@ -135,11 +162,8 @@ def _holm(pvalues: np.ndarray) -> np.ndarray:
     return np.minimum(stepped, 1)[np.argsort(order)]
 
 
-def configure(
-    model: Model, null: str = "bootstrap", n_components: int | None = None
-) -> tuple[Recipe, Model]:
-    """The recipe, and the model as the test reads it."""
-    if n_components is not None:
-        checks.whole_number("n_components", n_components, 1)
-    recipe = Multivariate(null=null, errors=model.errors, n_components=n_components)
-    return recipe, level_alone("multivariate_test", model)
+def configure(model: Model, null: Any = "bootstrap", n_components: int | None = None) -> Recipe:
+    """The recipe for these arguments."""
+    count = None if n_components is None else checks.whole_number("n_components", n_components, 1)
+    own, chosen = Multivariate(model.errors, n_components=count), choose_null(null, NULLS)
+    return _MultivariateRecipe(own, *chosen, level_alone("multivariate_test", model))

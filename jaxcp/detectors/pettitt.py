@@ -1,25 +1,33 @@
 """Pettitt's rank test."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from jaxcp.core.experiment import Outcome
+from jaxcp.core.presets import NULLS, choose_null, textbook
+from jaxcp.core.recipe import Recipe
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import RegimeFit, fit_regimes, with_outliers_drawn_in
-from jaxcp.detectors.buishand import Buishand
-from jaxcp.detectors.recipe import Recipe, level_alone
+from jaxcp.detectors.buishand import Buishand, BuishandRecipe
+from jaxcp.detectors.models import level_alone
 from jaxcp.detectors.run import run_test
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.regression import Regression, make_regression, residuals_once
+from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.numerics.regression import (
+    NoChangeFit,
+    make_regression,
+    residuals_once,
+)
 from jaxcp.kernels.numerics.scores import midranks
 from jaxcp.kernels.statistics.partial_sums import PartialSumScan
-from jaxcp.kernels.statistics.statistic import Observed, Statistic
 from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.pvalues import PettittTail
+from jaxcp.results.cautions import Finding
 from jaxcp.results.test import TestResult
 from jaxcp.runtime.hosts import in_step
 
@@ -31,7 +39,7 @@ def pettitt_test(
     model: Model | None = None,
     *,
     x: Any = None,
-    null: str = "bootstrap",
+    null: Any = "bootstrap",
     n_resamples: int = 9999,
     seed: Any = 0,
     batch: int | None = None,
@@ -66,18 +74,19 @@ def pettitt_test(
     (1898, 1617, '3.59e-07')
     """
     engine = make_engine(n_resamples, seed, batch, progress, dtype)
-    return run_test(*configure(as_model(model), null), y, x, engine)
+    return run_test(configure(as_model(model), null), y, x, engine)
 
 
-@dataclass(frozen=True, kw_only=True)
+@pytree
 class Pettitt(Buishand):
-    """The recipe of `pettitt_test`: Buishand's Q of the ranks, in other units."""
+    """Buishand's Q of the ranks, in other units."""
 
     name = "pettitt"
-    available_nulls = (*Recipe.available_nulls, "asymptotic")
     ranks = True
 
-    form: str = "q"
+    def read(self, design: Design, values: AnyArray) -> NoChangeFit:
+        series = Buishand.read(self, design, values)
+        return series.of(self.scores(design, series.y))
 
     def scores(self, design: Design, y: AnyArray) -> AnyArray:
         xp, e, rounding = design.observed.__array_namespace__(), y, 0.0
@@ -88,39 +97,39 @@ class Pettitt(Buishand):
         ranks = (midranks(e, design.observed, rounding) - (count + 1) / 2) / count
         return (ranks / xp.where(design.observed, design.root, 1)).astype(y.dtype)
 
-    def scan(self, design: Design, regression: Regression, y: AnyArray) -> PartialSumScan:
-        e = residuals_once(design, regression, y)
-        unit = 2 * design.observed.sum(dtype=e.dtype) * (e @ e) ** 0.5
-        return replace(Buishand.scan(self, design, regression, y), unit=unit)
+    def scan(self, series: NoChangeFit) -> PartialSumScan:
+        e = series.residuals
+        unit = 2 * series.design.observed.sum(dtype=e.dtype) * (e @ e) ** 0.5
+        return replace(Buishand.scan(self, series), unit=unit)
 
-    def formula(self, design: Design) -> PettittTail | None:
-        return PettittTail(design.observed.sum(axis=-1)) if self.null == "asymptotic" else None
 
-    def reference(self, design: Design, statistic: Statistic, y: AnyArray, e: AnyArray) -> Any:
-        # The ranks of normal noise are a permutation.
-        own = replace(self, null="permutation") if self.null == "gaussian" else self
-        return Recipe.reference(own, design, statistic, y, e)
-
+class _PettittRecipe(BuishandRecipe):
     def as_fitted(self, prepared: PreparedSeries, splits: Sequence[int]) -> PreparedSeries:
         return replace(prepared, y=with_outliers_drawn_in(prepared.design, prepared.y, splits))
 
-    def regimes(self, prepared: PreparedSeries, splits: np.ndarray) -> RegimeFit:
-        drawn_in = self.as_fitted(prepared, sorted(splits))
-        fit = fit_regimes(drawn_in, sorted(splits))
+    def regimes(self, prepared: PreparedSeries, splits: Sequence[int]) -> RegimeFit:
+        drawn_in = self.as_fitted(prepared, splits)
+        fit = fit_regimes(drawn_in, splits)
         return replace(fit, residuals=fit.residuals + (prepared.y - drawn_in.y) * prepared.scale)
 
-    def details(
-        self, prepared: PreparedSeries, observed: Observed, pvalues: np.ndarray
-    ) -> dict[str, Any]:
-        moved = np.flatnonzero(self.as_fitted(prepared, [int(observed.split)]).y != prepared.y)
+    def details(self, prepared: PreparedSeries, outcome: Outcome) -> dict[str, Any]:
+        drawn_in = self.as_fitted(prepared, [int(outcome.observed.split)])
+        moved = np.flatnonzero(drawn_in.y != prepared.y)
         return {"drawn_in": prepared.sample.axis.labels_before(moved + 1).tolist()}
 
-    def cautions(self, prepared: PreparedSeries, residuals: np.ndarray) -> Iterator[str]:
-        yield from Recipe.cautions(self, prepared, residuals)
-        if self.null == "asymptotic" and prepared.design.columns_of("trend", "known"):
-            yield "ignores the trend or known change that was removed, so its p-value is too large"
+
+def _ignores_trend(found: Finding) -> Iterator[str]:
+    if found.scanned.design.columns_of("trend", "known"):
+        yield found.against_null(
+            "ignores the trend or known change that was removed, so its p-value is too large"
+        )
 
 
-def configure(model: Model, null: str = "bootstrap") -> tuple[Recipe, Model]:
-    """The recipe, and the model as the test reads it."""
-    return Pettitt(null=null, errors=model.errors), level_alone("pettitt_test", model)
+# The ranks of normal noise are a permutation.
+_OWN = {"gaussian": NULLS["permutation"], "asymptotic": textbook(PettittTail(), _ignores_trend)}
+
+
+def configure(model: Model, null: Any = "bootstrap") -> Recipe:
+    """The recipe for these arguments."""
+    chosen = choose_null(null, NULLS | _OWN)
+    return _PettittRecipe(Pettitt(model.errors), *chosen, level_alone("pettitt_test", model))

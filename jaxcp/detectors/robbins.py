@@ -1,39 +1,45 @@
 """Robbins's flexible test."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
+from jaxcp.core.experiment import Outcome
+from jaxcp.core.presets import NULLS, choose_null, textbook
+from jaxcp.core.recipe import Recipe
+from jaxcp.core.statistic import Statistic
 from jaxcp.data import checks
 from jaxcp.data.axis import Axis
 from jaxcp.data.model import Model, as_model
-from jaxcp.data.prepared import PreparedSeries, share_of, usual_min_size
+from jaxcp.data.prepared import PreparedSeries, observations_per_cycle, share_of, usual_min_size
 from jaxcp.data.seasons import season_of
-from jaxcp.detectors.recipe import DEFAULT_NULLS, Recipe, refuse_variance
+from jaxcp.detectors.models import refuse_variance
 from jaxcp.detectors.run import run_test
 from jaxcp.glossary import documented
-from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.regression import Regression
-from jaxcp.kernels.numerics.sweep import make_sides
+from jaxcp.kernels.numerics.design import Design
+from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics.regression import NoChangeFit
+from jaxcp.kernels.statistics.corrected import CorrectedScan
 from jaxcp.kernels.statistics.fmax import FScan, make_fscan
 from jaxcp.kernels.statistics.robbins import (
     RobbinsScan,
     changing_parts,
     make_robbins_scan,
-    make_trend_scan,
 )
-from jaxcp.kernels.statistics.statistic import Observed, Statistic
+from jaxcp.nulls.limit import LimitProcess
 from jaxcp.resampling.engine import make_engine
-from jaxcp.resampling.limit import LimitProcess
+from jaxcp.results.cautions import Finding, assumes_independence
 from jaxcp.results.diagnostics import notable_autocorrelation
 from jaxcp.results.test import TestResult
 from jaxcp.runtime.hosts import in_step
 from jaxcp.warnings import warn
 
-_SHORT = 100
+_SHORT = 100  # observations, below which an ARMA fitted under no change gets a warning
+_TRIMMED = 0.05  # the share of the observations at each end, as in the paper
 
 
 @documented
@@ -43,7 +49,7 @@ def robbins_test(
     model: Model | None = None,
     *,
     x: Any = None,
-    null: str = "bootstrap",
+    null: Any = "bootstrap",
     n_resamples: int = 9999,
     seed: Any = 0,
     batch: int | None = None,
@@ -86,90 +92,87 @@ def robbins_test(
     ['trend', 'season']
     """
     engine = make_engine(n_resamples, seed, batch, progress, dtype)
-    return run_test(*configure(as_model(model), null, statistic, bandwidth), y, x, engine)
+    return run_test(configure(as_model(model), null, statistic, bandwidth), y, x, engine)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Robbins(Recipe):
-    """The recipe of `robbins_test`."""
+@pytree
+class Robbins(Statistic):
+    """One `form` of the statistic. Bartlett's estimate for the season first sums each `cycle`."""
 
     name = "robbins"
-    available_nulls = (*Recipe.available_nulls, "asymptotic")
 
-    form: str
-    bandwidth: int | None
-    cycle: int = 1  # the rows that Bartlett's estimate for the season sums first
+    form: str = static(default="arma")
+    bandwidth: int | None = static(default=None)
+    cycle: int = static(default=1)
 
-    def allows_dependence(self) -> bool:
-        fitted = self.form == "arma" and self.errors != "iid"
-        return self.null in DEFAULT_NULLS or self.form == "bartlett" or fitted
+    def scan(self, series: NoChangeFit) -> RobbinsScan:
+        published = self.allowance(series.design) == "whiten_null"
+        options = self.form, self.cycle, self.bandwidth, published
+        return make_robbins_scan(series.design, series.regression, *options)
 
-    def min_size(self, n: int, q: int) -> int:
-        return max(share_of(n, 0.05), usual_min_size(n, q))
+    def allowance(self, design: Design) -> str:
+        published = self.textbook and self.form == "arma"
+        return "whiten_null" if published else Statistic.allowance(self, design)
 
-    def narrow(self, design: Design, axis: Axis, model: Model) -> tuple[Recipe, Design]:
+    def corrected(self, series: NoChangeFit) -> CorrectedScan:
+        return replace(Statistic.corrected(self, series), locate_whitened=True)
+
+    def min_size(self, n: Any, q: int) -> Any:
+        return np.maximum(share_of(n, _TRIMMED), usual_min_size(n, q))
+
+    def for_series(
+        self, design: Design, axis: Axis, model: Model, observations: jax.ShapeDtypeStruct
+    ) -> Statistic:
         seasonal = len(design.changing_of("season"))
         if self.form != "bartlett" or not seasonal:
-            return self, design
-        cycle = season_of(axis, model.period).rows_per_cycle(axis.position) or len(axis)
+            return self
+        season, every = season_of(axis, model.period), np.ones(len(axis), bool)
+        cycle = int(min(observations_per_cycle(season, axis, every), len(axis))) or len(axis)
         if (cycles := len(axis) // cycle) <= seasonal:
             raise ValueError(
                 f"y is too short for statistic='bartlett': {cycles} seasonal cycles cannot give "
                 f"the covariance of {seasonal} seasonal terms; use 'arma' or fewer harmonics"
             )
-        return replace(self, cycle=cycle), design
+        return replace(self, cycle=cycle)
 
-    def scan(self, design: Design, regression: Regression, y: AnyArray) -> RobbinsScan:
-        published = self.treatment(design) == "whiten_null"
-        return make_robbins_scan(
-            design, regression, self.form, self.cycle, self.bandwidth, published
-        )
+    def profile(self, series: NoChangeFit) -> FScan:
+        return make_fscan(series.design, series.regression)
 
-    def treatment(self, design: Design) -> str:
-        if self.null in DEFAULT_NULLS:
-            return "whiten"
-        return "whiten_null" if self.form == "arma" else "none"
 
-    def statistic(self, design: Design, regression: Regression, y: AnyArray) -> Statistic:
-        return replace(Recipe.statistic(self, design, regression, y), locate_whitened=True)
-
-    def reference(self, design: Design, statistic: Statistic, y: AnyArray, e: AnyArray) -> Any:
-        if self.null != "asymptotic":
-            return Recipe.reference(self, design, statistic, y, e)
-        parts = changing_parts(design)
-        trend = make_trend_scan(design) if parts.pop("trend", None) else None
-        return LimitProcess(make_sides(design), design.root, trend, tuple(map(len, parts.values())))
-
-    def profile(self, design: Design, regression: Regression, y: AnyArray) -> FScan:
-        return make_fscan(design, regression)
-
-    def details(
-        self, prepared: PreparedSeries, observed: Observed, pvalues: np.ndarray
-    ) -> dict[str, Any]:
-        curves, axis = observed.part_curves, prepared.sample.axis
-        splits = curves.argmax(axis=1) + 1
+class _RobbinsRecipe(Recipe):
+    def details(self, prepared: PreparedSeries, outcome: Outcome) -> dict[str, Any]:
+        observed, axis = outcome.observed, prepared.sample.axis
+        splits = observed.part_curves.argmax(axis=1) + 1
         parts = {
             "statistic": observed.values[1:],
-            "pvalue": pvalues[1:],
+            "pvalue": outcome.pvalues[1:],
             "split": axis.caller_splits(splits),
             "location": axis.labels_before(splits),
-            "at_overall_split": curves[:, observed.split - 1],
+            "at_overall_split": observed.part_curves[:, observed.split - 1],
         }
         index = pd.Index(changing_parts(prepared.design), name="part")
-        return {"statistic": self.form, "parts": pd.DataFrame(parts).set_index(index)}
+        return {"statistic": self.statistic.form, "parts": pd.DataFrame(parts).set_index(index)}
 
-    def cautions(self, prepared: PreparedSeries, residuals: np.ndarray) -> Iterator[str]:
-        yield from Recipe.cautions(self, prepared, residuals)
-        if self.form == "bartlett" and (rho := notable_autocorrelation(residuals)):
-            yield f"converges slowly for 'bartlett' at a lag-1 autocorrelation of {rho:.2f}"
-        if self.form == "arma" and self.errors != "iid" and prepared.sample.count < _SHORT:
-            yield "mistakes a large shift in a series this short for persistence, and may miss it"
+
+def _doubts_of_the_form(found: Finding) -> Iterator[str]:
+    """The published forms make their own allowance for dependence, but for "ols"."""
+    if found.statistic.form == "bartlett":
+        if rho := notable_autocorrelation(found.residuals):
+            yield found.against_null(
+                f"converges slowly for 'bartlett' at a lag-1 autocorrelation of {rho:.2f}"
+            )
+    elif found.statistic.form == "ols" or found.statistic.errors == "iid":
+        yield from assumes_independence(found)
+    elif found.scanned.sample.count < _SHORT:
+        yield found.against_null(
+            "mistakes a large shift in a series this short for persistence, and may miss it"
+        )
 
 
 def configure(
-    model: Model, null: str = "bootstrap", statistic: str = "arma", bandwidth: int | None = None
-) -> tuple[Recipe, Model]:
-    """The recipe, and the model as the test reads it."""
+    model: Model, null: Any = "bootstrap", statistic: str = "arma", bandwidth: int | None = None
+) -> Recipe:
+    """The recipe for these arguments."""
     refuse_variance("robbins_test", model)
     form = checks.one_of("statistic", statistic, ("arma", "bartlett", "ols"))
     if model.continuous:
@@ -178,10 +181,15 @@ def configure(
         bandwidth = checks.whole_number("bandwidth", bandwidth, 0)
         if form != "bartlett":
             raise ValueError("bandwidth applies only to statistic='bartlett'")
-    if isinstance(model.errors, tuple) and form == "bartlett" and null not in DEFAULT_NULLS:
-        warn(
-            f"statistic='bartlett' with null={null!r} fits no ARMA, so it does not use "
-            f"errors={model.errors}; use statistic='arma'"
-        )
-    recipe = Robbins(null=null, errors=model.errors, form=form, bandwidth=bandwidth)
-    return recipe, model
+    name, preset = choose_null(null, NULLS | {"asymptotic": textbook(LimitProcess())})
+    if assumes_independence in preset.checks:
+        others = (check for check in preset.checks if check is not assumes_independence)
+        preset = replace(preset, checks=(_doubts_of_the_form, *others), takes_orders=form != "ols")
+        if isinstance(model.errors, tuple) and form == "bartlett":
+            warn(
+                f"statistic='bartlett' with null={name!r} fits no ARMA, so it does not use "
+                f"errors={model.errors}; use statistic='arma'"
+            )
+    return _RobbinsRecipe(
+        Robbins(model.errors, form=form, bandwidth=bandwidth), name, preset, model
+    )

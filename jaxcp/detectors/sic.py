@@ -2,25 +2,30 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from jaxcp.core.experiment import Outcome
+from jaxcp.core.presets import NULLS, choose_null, textbook
+from jaxcp.core.recipe import Recipe
+from jaxcp.core.statistic import Statistic
 from jaxcp.data.model import Model, as_model, changes_variance
 from jaxcp.data.prepared import PreparedSeries
-from jaxcp.detectors.recipe import Recipe, level_model
+from jaxcp.detectors.models import level_model
 from jaxcp.detectors.run import run_test
+from jaxcp.detectors.welch import TwoSampleRecipe
 from jaxcp.glossary import documented
-from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.regression import Regression, residuals_once
-from jaxcp.kernels.numerics.rounding import rounding_variance
+from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.numerics.regression import NoChangeFit
+from jaxcp.kernels.numerics.rounding import piled_share, rounding_variance
 from jaxcp.kernels.statistics.moments import two_samples
 from jaxcp.kernels.statistics.sic import SicScan
-from jaxcp.kernels.statistics.statistic import Observed
+from jaxcp.nulls.independent import Gaussian, Wild
 from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.pvalues import Horvath
 from jaxcp.results.assumptions import non_normality
+from jaxcp.results.cautions import Finding
 from jaxcp.results.test import TestResult
 from jaxcp.runtime.hosts import in_step
 
@@ -34,7 +39,7 @@ def sic_test(
     model: Model | None = None,
     *,
     x: Any = None,
-    null: str = "bootstrap",
+    null: Any = "bootstrap",
     n_resamples: int = 9999,
     seed: Any = 0,
     batch: int | None = None,
@@ -68,38 +73,36 @@ def sic_test(
     1898
     """
     engine = make_engine(n_resamples, seed, batch, progress, dtype)
-    return run_test(*configure(as_model(model), null), y, x, engine)
+    return run_test(configure(as_model(model), null), y, x, engine)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Sic(Recipe):
-    """The recipe of `sic_test`."""
+@pytree
+class Sic(Statistic):
+    """The normal likelihood ratio for a change of variance, and perhaps of mean."""
 
     name = "sic"
-    # Random signs keep each residual's size, so "wild" could not see a change in variance.
-    available_nulls = (*(null for null in Recipe.available_nulls if null != "wild"), "asymptotic")
     own_spread = True
     sees_spread = True
     tests_spread = True
 
-    def min_size(self, n: int, q: int) -> int:
+    def scan(self, series: NoChangeFit) -> SicScan:
+        design, y = series.design, series.y
+        hidden = piled_share(y, design.observed) ** 2 * float(not self.plain)
+        floor = rounding_variance(y, series.residuals, design.observed, added=False)
+        return SicScan(
+            *two_samples(design, series.regression), hidden, floor, bool(design.changing)
+        )
+
+    def min_size(self, n: Any, q: int) -> int:
         return 5
 
-    def scan(self, design: Design, regression: Regression, y: AnyArray) -> SicScan:
-        e = residuals_once(design, regression, y)
-        floors = self.hidden_share(design, y), rounding_variance(y, e, design.observed, added=False)
-        return SicScan(*two_samples(design, regression), *floors, bool(design.changing))
 
-    def formula(self, design: Design) -> Horvath | None:
-        return _limit(design) if self.null == "asymptotic" else None
-
-    def details(
-        self, prepared: PreparedSeries, observed: Observed, pvalues: np.ndarray
-    ) -> dict[str, Any]:
-        n, limit, ratio = prepared.sample.count, _limit(prepared.design), float(observed.values[0])
+class _SicRecipe(TwoSampleRecipe):
+    def details(self, prepared: PreparedSeries, outcome: Outcome) -> dict[str, Any]:
+        n, limit, observed = prepared.sample.count, Horvath().fit(outcome.series), outcome.observed
         log_variance = math.log(np.sum(observed.scanned**2) / n) + 2 * math.log(prepared.scale)
         no_change = n * (math.log(2 * math.pi) + log_variance + 1) + 2 * math.log(n)
-        penalty = limit.changing * math.log(n)
+        ratio, penalty = float(observed.values[0]), limit.changing * math.log(n)
         return {
             "sic_no_change": no_change,
             "sic_change": no_change - ratio + penalty,
@@ -107,21 +110,24 @@ class Sic(Recipe):
             "asymptotic_pvalue": float(limit.tail(ratio)),
         }
 
-    def cautions(self, prepared: PreparedSeries, residuals: np.ndarray) -> Iterator[str]:
-        yield from Recipe.cautions(self, prepared, residuals)
-        if self.null in ("asymptotic", "gaussian") and (
-            shape := non_normality(prepared.y, residuals, _JARQUE_BERA_AT_ONE_PERCENT)
-        ):
-            yield f"takes the errors as normal, but {shape}, so its p-value is too small"
+
+def _assumes_normality(found: Finding) -> Iterator[str]:
+    if shape := non_normality(found.scanned.y, found.residuals, _JARQUE_BERA_AT_ONE_PERCENT):
+        yield found.against_null(
+            f"takes the errors as normal, but {shape}, so its p-value is too small"
+        )
 
 
-def _limit(design: Design) -> Horvath:
-    return Horvath(design.observed.sum(axis=-1), 1 + len(design.changing))
+# Random signs keep each residual's size, so "wild" could not see a change in variance.
+_NULLS = {name: preset for name, preset in NULLS.items() if not isinstance(preset.null, Wild)} | {
+    "gaussian": textbook(Gaussian(), _assumes_normality),
+    "asymptotic": textbook(Horvath(), _assumes_normality),
+}
 
 
-def configure(model: Model, null: str = "bootstrap") -> tuple[Recipe, Model]:
-    """The recipe, and the model as the test reads it."""
+def configure(model: Model, null: Any = "bootstrap") -> Recipe:
+    """The recipe for these arguments."""
     read = level_model("sic_test", model, also=("variance",))
     if not changes_variance(read):
         raise ValueError("sic_test always lets the variance change; add 'variance' to changes")
-    return Sic(null=null, errors=model.errors), read
+    return _SicRecipe(Sic(model.errors), *choose_null(null, _NULLS), read)

@@ -1,12 +1,18 @@
 """The test for a change in how a series moves between states."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
+from jaxcp.core.experiment import Outcome
+from jaxcp.core.location import LocationBootstrap
+from jaxcp.core.presets import Preset, choose_null
+from jaxcp.core.recipe import Recipe
+from jaxcp.core.statistic import Statistic
 from jaxcp.data import checks
 from jaxcp.data.checks import UnfitError
 from jaxcp.data.drought import read_rainfall
@@ -20,29 +26,31 @@ from jaxcp.data.states import (
     rainfall_states,
     read_states,
 )
-from jaxcp.detectors.recipe import Recipe
 from jaxcp.detectors.run import run_prepared
 from jaxcp.glossary import documented
 from jaxcp.kernels.errors.arma import make_errors
 from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.regression import make_regression
-from jaxcp.kernels.statistics.statistic import Observed, Statistic
+from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics.regression import NoChangeFit, make_regression
+from jaxcp.kernels.spi import drought_codes
+from jaxcp.kernels.statistics.corrected import CorrectedScan
 from jaxcp.kernels.statistics.transition import (
     METRICS,
+    RescaledDistance,
     TransitionScan,
     make_transition_scan,
     to_cells,
 )
-from jaxcp.resampling import chains
+from jaxcp.nulls import chains
 from jaxcp.resampling.engine import make_engine
-from jaxcp.resampling.experiment import Experiment
-from jaxcp.resampling.location import Relocation
-from jaxcp.resampling.pool import make_pool
+from jaxcp.results.cautions import Finding
 from jaxcp.results.diagnostics import autocorrelations
 from jaxcp.results.test import TestResult
 from jaxcp.runtime.hosts import in_step
+from jaxcp.runtime.programs import program
 
 _THIRTY_YEARS = 360
+# For the warning that states have more memory than a first-order chain.
 _MEMORY_LAGS, _NORMAL_AT_HALF_A_PERCENT = 5, 2.58
 
 
@@ -53,7 +61,7 @@ def transition_test(
     model: Model | None = None,
     *,
     x: Any = None,
-    null: str = "bootstrap",
+    null: Any = "bootstrap",
     n_resamples: int = 9999,
     seed: Any = 0,
     batch: int | None = None,
@@ -80,11 +88,12 @@ def transition_test(
         square (D3), or of these over the cell's mean (D2, D4).
     conditional : bool
         Whether p is a cell's share of the moves from its own state, not of all moves.
-    null : {"bootstrap", "markov", "multinomial"}
+    null : {"bootstrap", "markov", "multinomial"}, function or object
         For states, "bootstrap" simulates a fitted chain whose memory reaches several steps back;
         for rainfall it resamples whole years and refits the SPI. "markov" simulates the fitted
         first-order chain. The paper's "multinomial" draws each move
-        independently, and rejects far too often.
+        independently, and rejects far too often. `nulls.Block` resamples runs of moves. A null of
+        your own gets the rainfall, or the states numbered from 0 in sorted order.
 
     Returns
     -------
@@ -105,136 +114,152 @@ def transition_test(
     True
     """
     engine = make_engine(n_resamples, seed, batch, progress, dtype)
-    recipe, model = configure(as_model(model), null, metric, scale, conditional)
+    recipe = configure(as_model(model), null, metric, scale, conditional)
     rainfall = None if scale is None else read_rainfall(y, x, scale)
-    sample = read_states(y, model, x) if rainfall is None else rainfall_states(rainfall)
-    recipe = replace(recipe, states=sample.states)
-    prepared = replace(prepare_series(sample, model, recipe.min_size), y=sample.values)
-    if not recipe.transition_scan(prepared.design).sides.open.any():
+    sample = read_states(y, recipe.model, x) if rainfall is None else rainfall_states(rainfall)
+    recipe = replace(recipe, statistic=replace(recipe.statistic, states=len(sample.states)))
+    prepared = prepare_series(sample, recipe.model, recipe.statistic.min_size)
+    if not make_transition_scan(prepared.design, 1, "d1").sides.open.any():
         raise UnfitError(
             "no admissible split",
             "no admissible split: y has too few pairs of consecutive observations",
         )
-    rain = None if rainfall is None else rainfall.by_year.ravel()[: len(sample.axis)]
-    return run_prepared(recipe, prepared, engine, rain)
+    values = sample.values if rainfall is None else rainfall.by_year.ravel()[: len(sample.axis)]
+    return run_prepared(recipe, replace(prepared, y=sample.values), values, engine)
 
 
-def _has_memory(residuals: np.ndarray) -> bool:
-    """Whether states before the last one help to predict the next."""
-    acf, pairs = autocorrelations(residuals, min(_MEMORY_LAGS, len(residuals) - 1))
-    return bool(acf[2:] @ np.sqrt(pairs[2:]) > _NORMAL_AT_HALF_A_PERCENT * np.sqrt(len(acf) - 2))
-
-
-@dataclass(frozen=True, kw_only=True)
-class Transition(Recipe):
-    """The recipe of `transition_test`, for state codes or rainfall with NaN at gaps."""
+@pytree
+class Transition(Statistic):
+    """A distance between tables, for the codes of so many `states`, or rainfall at a `scale`."""
 
     name = "transition"
-    available_nulls = ("bootstrap", "markov", "multinomial")
-    gap = np.nan
 
-    metric: str
-    scale: int | None
-    conditional: bool
-    states: tuple[Any, ...] = (1, 2, 3, 4)
+    metric: str = static(default="d1")
+    scale: int | None = static(default=None)
+    conditional: bool = static(default=False)
+    states: int = static(default=chains.DROUGHT_STATES)
 
-    def min_size(self, n: int, q: int) -> int:
-        return _THIRTY_YEARS if n > 2 * _THIRTY_YEARS else max(n // 4, 2)
-
-    def for_many(self, y: np.ndarray) -> tuple[Recipe, np.ndarray, np.ndarray]:
-        known = Recipe.for_many(self, y)[2]
+    def read(self, design: Design, values: AnyArray) -> NoChangeFit:
+        """The codes stand for y and their cells for its residuals. Each move is an observation."""
+        codes, xp = values, values.__array_namespace__()
         if self.scale is not None:
-            gaps = np.cumsum(
-                np.pad(~known, [(0, 0), (self.scale, 0)], constant_values=True), axis=1
-            )
-            return self, y, gaps[:, self.scale :] == gaps[:, : -self.scale]
-        if np.any(y[known] != np.round(y[known])) or y[known].min() < 0:
-            raise ValueError("the transition test needs states numbered from 0, or a scale")
-        return replace(self, states=tuple(range(max(4, int(y[known].max()) + 1)))), y, known
+            codes = _drought_codes(chains.whole_years(values)[:, None], scale=self.scale)
+            codes = xp.where(design.observed, codes[: len(values), 0], xp.nan)
+        return self.of_codes(design, codes, values)
 
-    def transition_scan(self, design: Design) -> TransitionScan:
-        """The scan for a design whose `observed` marks the known states."""
-        return make_transition_scan(design, len(self.states), self.metric, self.conditional)
+    def of_codes(self, design: Design, codes: AnyArray, values: AnyArray = None) -> NoChangeFit:
+        """`read`, once the codes are known."""
+        cells = to_cells(codes, self.states)
+        moves = replace(design, observed=(cells >= 0) & design.observed)
+        return NoChangeFit(moves, make_regression(moves), values, None, None, codes, cells)
 
-    def experiment(self, design: Design, y: AnyArray) -> Experiment:
-        scan = self.transition_scan(design)
-        statistic = Statistic(scan, None)
-        moved = replace(design, observed=scan.sides.weight > 0)
-        moves, errors = make_pool(moved), make_errors(moved, "ar")
-        if self.scale is None:
-            return chains.ChainExperiment(y, statistic, None, moves, None, errors, self.null)
-        xp = design.observed.__array_namespace__()
-        rain = xp.concatenate([y, xp.full(-len(y) % 12, xp.nan)])
-        month = xp.arange(len(rain)) % 12
-        months = make_pool(replace(design, observed=~xp.isnan(rain), pool=month))
-        years = chains.Years(rain.reshape(-1, 12), months, design.observed, design.time, self.scale)
-        return chains.ChainExperiment(rain, statistic, None, moves, years, None, self.null)
+    def accepts(self, values: jax.Array) -> jax.Array:
+        if self.scale is not None:
+            return (values >= 0) & (values < np.inf)
+        return (values[..., None] == np.arange(self.states)).any(axis=-1)
 
-    def relocation(self, design: Design, y: AnyArray) -> Relocation:
-        cells, scan = to_cells(y, len(self.states)), self.transition_scan(design)
-        moved = replace(design, observed=cells >= 0)
-        return Relocation(
-            cells,
-            scan,
-            design.time,
-            None,
-            chains.Chain(cells, design.time, len(self.states)),
-            make_regression(moved).basis,
-            moved.root[:, None],
-            make_errors(moved, "ar"),
+    def scan(self, series: NoChangeFit) -> TransitionScan:
+        known = replace(series.design, observed=series.y >= 0)
+        return make_transition_scan(known, self.states, self.metric, self.conditional)
+
+    def corrected(self, series: NoChangeFit) -> CorrectedScan:
+        if self.textbook or self.scale is not None:
+            return CorrectedScan(self.scan(series), None)
+        return RescaledDistance(self.scan(series), None, memory=make_errors(series.design, "ar"))
+
+    def min_size(self, n: Any, q: int) -> Any:
+        return np.where(n > 2 * _THIRTY_YEARS, _THIRTY_YEARS, np.maximum(n // 4, 2))
+
+    def location_bootstrap(self, series: NoChangeFit) -> LocationBootstrap:
+        series = self.of_codes(series.design, np.where(series.design.observed, series.y, np.nan))
+        return LocationBootstrap(
+            residuals=series.residuals,
+            scan=self.scan(series),
+            time=series.design.time,
+            regression=None,
+            noise=chains.Chain(self.states).fit(series),
+            basis=series.regression.basis,
+            summed=series.design.root[:, None],
+            errors=make_errors(series.design, "ar"),
         )
 
-    def details(
-        self, prepared: PreparedSeries, observed: Observed, pvalues: np.ndarray
-    ) -> dict[str, Any]:
-        details: dict[str, Any] = {"metric": self.metric}
-        for side, counts in zip(
-            ("before", "after"),
-            count_moves(prepared.y, len(self.states), [int(observed.split)]),
-            strict=True,
-        ):
-            table = pd.DataFrame(
-                counts, pd.Index(self.states, name="from"), pd.Index(self.states, name="to")
-            )
-            totals = counts.sum(axis=1, keepdims=True) if self.conditional else counts.sum()
+
+_drought_codes = program(drought_codes)
+
+
+class _TransitionRecipe(Recipe):
+    def for_many(self, values: np.ndarray) -> tuple[Recipe, np.ndarray]:
+        known, scale = Recipe.for_many(self, values)[1], self.statistic.scale
+        if scale is not None:
+            gaps = np.cumsum(np.pad(~known, [(0, 0), (scale, 0)], constant_values=True), axis=1)
+            return self, gaps[:, scale:] == gaps[:, :-scale]
+        if np.any(values[known] != np.round(values[known])) or values[known].min() < 0:
+            raise ValueError("the transition test needs states numbered from 0, or a scale")
+        states = max(self.statistic.states, int(values[known].max()) + 1)
+        return replace(self, statistic=replace(self.statistic, states=states)), known
+
+    def details(self, prepared: PreparedSeries, outcome: Outcome) -> dict[str, Any]:
+        sample, own = prepared.sample, self.statistic
+        details: dict[str, Any] = {"metric": own.metric}
+        sides = count_moves(prepared.y, own.states, [int(outcome.observed.split)])
+        for side, counts in zip(("before", "after"), sides, strict=True):
+            table = pd.DataFrame(counts, *(pd.Index(sample.states, name=a) for a in ("from", "to")))
+            totals = counts.sum(axis=1, keepdims=True) if own.conditional else counts.sum()
             details |= {side: table / np.maximum(totals, 1), f"counts_{side}": table}
-        sample = prepared.sample
         codes = np.nan_to_num(sample.values[sample.axis.rows], nan=-1).astype(int)
-        states = pd.Categorical.from_codes(codes, self.states)
+        states = pd.Categorical.from_codes(codes, sample.states)
         return details | {"states": pd.Series(states, index=sample.axis.labels, name="state")}
 
-    def regimes(self, prepared: PreparedSeries, splits: np.ndarray) -> RegimeFit:
+    def regimes(self, prepared: PreparedSeries, splits: Sequence[int]) -> RegimeFit:
         return fit_chains(prepared.sample, splits)
 
-    def doubts(
-        self, prepared: PreparedSeries, result: TestResult, splits: np.ndarray
-    ) -> Iterator[str]:
-        if self.null == "multinomial":
-            yield self.cautioning(
-                "ignores that each move starts where the last ended, and rejects far too often"
-            )
-        elif self.null == "markov" and _has_memory(result._regimes.residuals):
-            yield self.cautioning(
-                "simulates less memory than the states have, so its p-value is too small"
-            )
+
+def _with_memory(statistic: Transition, *_: Any) -> Any:
+    scale = statistic.scale
+    return chains.LongChain(statistic.states) if scale is None else chains.Years(scale)
+
+
+def _first_order(statistic: Transition, *_: Any) -> Any:
+    return chains.Chain(statistic.states)
+
+
+def _assumes_first_order(found: Finding) -> Iterator[str]:
+    """Whether states before the last one help to predict the next."""
+    residuals = found.result._regimes.residuals
+    acf, pairs = autocorrelations(residuals, min(_MEMORY_LAGS, len(residuals) - 1))
+    if acf[2:] @ np.sqrt(pairs[2:]) > _NORMAL_AT_HALF_A_PERCENT * np.sqrt(len(acf) - 2):
+        yield found.against_null(
+            "simulates less memory than the states have, so its p-value is too small"
+        )
+
+
+def _ignores_the_chain(found: Finding) -> Iterator[str]:
+    yield found.against_null(
+        "ignores that each move starts where the last ended, and rejects far too often"
+    )
+
+
+_NULLS = {
+    "bootstrap": Preset(_with_memory),
+    "markov": Preset(_first_order, (_assumes_first_order,), {"textbook": True}),
+    "multinomial": Preset(chains.Multinomial(), (_ignores_the_chain,), {"textbook": True}),
+}
 
 
 def configure(
     model: Model,
-    null: str = "bootstrap",
+    null: Any = "bootstrap",
     metric: str = "d1",
     scale: int | None = None,
     conditional: bool = False,
-) -> tuple[Transition, Model]:
-    """The recipe, and the model as the test reads it."""
+) -> Recipe:
+    """The recipe for these arguments."""
     check_chain_model(model)
-    recipe = Transition(
-        null=null,
+    metric = metric.lower() if isinstance(metric, str) else metric
+    own = Transition(
         errors="iid",
-        metric=checks.one_of(
-            "metric", metric.lower() if isinstance(metric, str) else metric, METRICS
-        ),
+        metric=checks.one_of("metric", metric, METRICS),
         scale=None if scale is None else checks.whole_number("scale", scale, 1),
         conditional=checks.flag("conditional", conditional),
     )
-    return recipe, model
+    return _TransitionRecipe(own, *choose_null(null, _NULLS, steady=()), model)

@@ -1,22 +1,29 @@
 """The Welch scan."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from jaxcp.core.experiment import Outcome
+from jaxcp.core.presets import NULLS, choose_null, fixed_split
+from jaxcp.core.recipe import Recipe
+from jaxcp.core.statistic import Statistic
+from jaxcp.data.axis import Axis
+from jaxcp.data.checks import UnfitError
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.prepared import PreparedSeries
-from jaxcp.detectors.recipe import FIXED_SPLIT_NULLS, Recipe, level_alone, tests_made
+from jaxcp.detectors.models import level_alone
 from jaxcp.detectors.run import run_test
 from jaxcp.glossary import documented
-from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.regression import Regression, make_regression, residuals_once
+from jaxcp.kernels.numerics.design import AnyArray, Design, is_traced
+from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.numerics.regression import NoChangeFit, make_regression, residuals_once
+from jaxcp.kernels.numerics.rounding import piled_share
+from jaxcp.kernels.statistics.corrected import Observed
 from jaxcp.kernels.statistics.moments import two_samples
-from jaxcp.kernels.statistics.statistic import Observed
 from jaxcp.kernels.statistics.welch import WelchScan
 from jaxcp.resampling.engine import make_engine
-from jaxcp.resampling.pvalues import FixedSplitScore
+from jaxcp.resampling.pvalues import FixedSplitScore, libraries
 from jaxcp.results.test import TestResult
 from jaxcp.runtime.hosts import in_step
 
@@ -28,7 +35,7 @@ def welch_test(
     model: Model | None = None,
     *,
     x: Any = None,
-    null: str = "bootstrap",
+    null: Any = "bootstrap",
     n_resamples: int = 9999,
     seed: Any = 0,
     batch: int | None = None,
@@ -62,55 +69,55 @@ def welch_test(
     1898
     """
     engine = make_engine(n_resamples, seed, batch, progress, dtype)
-    return run_test(*configure(as_model(model), null), y, x, engine)
+    return run_test(configure(as_model(model), null), y, x, engine)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Welch(Recipe):
-    """The recipe of `welch_test`."""
+@pytree
+class Welch(Statistic):
+    """The normal score of Welch's t."""
 
     name = "welch"
-    available_nulls = Recipe.available_nulls + FIXED_SPLIT_NULLS
     own_spread = True
     sees_spread = True
 
-    def scan(self, design: Design, regression: Regression, y: AnyArray) -> WelchScan:
-        return WelchScan(*two_samples(design, regression), self.hidden_share(design, y))
+    def scan(self, series: NoChangeFit) -> WelchScan:
+        hidden = piled_share(series.y, series.design.observed) ** 2 * float(not self.plain)
+        return WelchScan(*two_samples(series.design, series.regression), hidden)
 
-    def formula(self, design: Design) -> FixedSplitScore | None:
-        fixed = self.null in FIXED_SPLIT_NULLS
-        return FixedSplitScore(tests_made(design, self.null)) if fixed else None
-
-    def exact_statistic(self, prepared: PreparedSeries, observed: Observed) -> float:
-        from scipy.special import ndtri
-
-        return float(-ndtri(_t_test(prepared, observed)["fixed_split_pvalue"] / 2))
-
-    def details(
-        self, prepared: PreparedSeries, observed: Observed, pvalues: np.ndarray
-    ) -> dict[str, Any]:
-        return _t_test(prepared, observed)
+    def for_formula(self, series: NoChangeFit, observed: Observed) -> AnyArray:
+        pvalue = _t_test(series, observed)["fixed_split_pvalue"]
+        return -libraries(pvalue)[1].ndtri(pvalue / 2)
 
 
-def _t_test(prepared: PreparedSeries, observed: Observed) -> dict[str, Any]:
-    from scipy.special import stdtr
+class TwoSampleRecipe(Recipe):
+    """For a statistic that estimates each side's variance."""
 
-    design = prepared.design
-    seen, late = design.observed, np.arange(len(prepared.y)) > observed.curve.argmax()
+    def narrow(self, design: Design, axis: Axis) -> Design:
+        if self.model.min_size == 1 or (not is_traced(design) and design.min_size < 2):
+            message = "needs min_size of at least 2, to estimate each variance"
+            raise UnfitError("too short", f"{self.statistic.name}_test {message}")
+        return design
+
+
+class _WelchRecipe(TwoSampleRecipe):
+    def details(self, prepared: PreparedSeries, outcome: Outcome) -> dict[str, Any]:
+        return {name: float(a) for name, a in _t_test(outcome.series, outcome.observed).items()}
+
+
+def _t_test(series: NoChangeFit, observed: Observed) -> dict[str, Any]:
+    (xp, special), design, e = libraries(observed), series.design, observed.scanned
+    seen, late = design.observed, xp.arange(len(e)) > observed.curve.argmax()
     basis = make_regression(design, design.columns_of("level", "trend", "covariate", "known"))
-    z = residuals_once(design, basis, late.astype(float)).astype(float)
-    shift = z @ observed.scanned / (z @ z)
-    about, sides = observed.scanned - shift * z, (seen & ~late, seen & late)
-    a, b = (
-        max(about[side] @ about[side] / (side.sum() - 1), np.finfo(float).eps)
-        * (z[side] @ z[side] / (z @ z) ** 2)
-        for side in sides
-    )
-    t = shift / np.sqrt(a + b)
-    df = (a + b) ** 2 / (a**2 / (sides[0].sum() - 1) + b**2 / (sides[1].sum() - 1))
-    return {"t": float(t), "df": float(df), "fixed_split_pvalue": float(2 * stdtr(df, -abs(t)))}
+    z = residuals_once(design, basis, late.astype(e.dtype)).astype(e.dtype)
+    shift, sides = z @ e / (z @ z), xp.stack([seen & ~late, seen & late])
+    freedom = sides.sum(axis=1) - 1
+    variances = xp.maximum(sides @ (e - shift * z) ** 2 / freedom, np.finfo(e.dtype).eps)
+    errors = variances * (sides @ z**2) / (z @ z) ** 2
+    t, df = shift / xp.sqrt(errors.sum()), errors.sum() ** 2 / (errors**2 / freedom).sum()
+    return {"t": t, "df": df, "fixed_split_pvalue": special.betainc(df / 2, 0.5, df / (df + t**2))}
 
 
-def configure(model: Model, null: str = "bootstrap") -> tuple[Recipe, Model]:
-    """The recipe, and the model as the test reads it."""
-    return Welch(null=null, errors=model.errors), level_alone("welch_test", model)
+def configure(model: Model, null: Any = "bootstrap") -> Recipe:
+    """The recipe for these arguments."""
+    chosen = choose_null(null, NULLS | fixed_split(FixedSplitScore))
+    return _WelchRecipe(Welch(model.errors), *chosen, level_alone("welch_test", model))

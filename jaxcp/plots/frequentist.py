@@ -47,12 +47,17 @@ def test_panels(result: TestResult, units: str | None) -> tuple[Panel, Panel]:
     """The series and the scan."""
     noun = "change" if result.pvalue <= ALPHA else "best split" if result.splits else "candidate"
     note = f"{after(noun, result)} (p = {result.pvalue:.2g})"
-    drawing = Drawing(result._regimes, note)
+    drawing = Drawing(result._regimes, note, sized=result._sized)
     if result._rejects:
         first, last = result.confidence_interval()
         intervals = pd.DataFrame([{"split": result.split, "first": first, "last": last}])
         drawing = drawing._replace(intervals=None if result._in_advance else intervals)
-    if result.splits and result._prepared.y.ndim == 1 and not result._prepared.sample.states:
+    if (
+        result._sized
+        and result.splits
+        and result._prepared.y.ndim == 1
+        and not result._prepared.sample.states
+    ):
         drawing = drawing._replace(curves=result._curves)
     series = series_panel(result, result._prepared, drawing, units)
     return series, Panel("scan", partial(_draw_scan, result), 1.5)

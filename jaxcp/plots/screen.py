@@ -84,6 +84,7 @@ def plot_screen(
             Panel("sizes", partial(_draw_sizes, cells, grid, size, key), 2.8),
             Panel("locations", partial(_draw_locations, cells, grid, ruler), 2.8),
         ]
+        stack = stack[int(cells["size"].isna().all()) :]  # a custom scan has no size
         stack = stack[: 1 if ax is not None and np.size(ax) == 2 else None]
     histogram = Panel("p-values", partial(_draw_pvalues, tested["pvalue"]))
     heading = f"Best split in each of {len(tested):,} series"
@@ -117,7 +118,8 @@ def _draw_rows(
     right.set_yticks(rows, figures, fontsize="small")
     right.tick_params(length=0)
     right.spines["right"].set_visible(False)
-    right.set_ylabel(size.replace("\n", " ") + ", and p-value")
+    sized = cells["size"].notna().any()
+    right.set_ylabel(size.replace("\n", " ") + ", and p-value" if sized else "p-value")
     ruler.label(ax)
     legend(ax, f"the {len(cells)} least p-values" if total > _MOST_ROWS else None)
 

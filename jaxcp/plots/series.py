@@ -25,7 +25,8 @@ class Drawing(NamedTuple):
     """What a series panel shows of a result.
 
     `note` names its changes, and `intervals` has their `split`, `first` and `last`. `curves` gives
-    the band, and if `averaged` the line too, which is otherwise that of `regimes`.
+    the band, and if `averaged` the line too, which is otherwise that of `regimes`. Unless the
+    change is `sized` by that fit, only the data are drawn.
     """
 
     regimes: RegimeFit
@@ -34,6 +35,7 @@ class Drawing(NamedTuple):
     intervals: pd.DataFrame | None = None
     colour: str = BLUE
     averaged: bool = False
+    sized: bool = True
 
 
 def after(noun: str, result: Result) -> str:
@@ -64,7 +66,7 @@ def series_panel(
             states = [name.removeprefix("share of ") for name in regimes.table.columns[3:]]
             _draw_states(ax, ruler, prepared, states)
         elif prepared.y.ndim == 2:
-            _draw_scores(ax, ruler, prepared, regimes, spans)
+            _draw_scores(ax, ruler, prepared, regimes, spans if drawing.sized else [])
         else:
             _draw_series(ax, ruler, prepared, drawing, spans)
             ax.set_ylabel(label)
@@ -129,6 +131,8 @@ def _draw_series(
 ) -> None:
     sample, regimes, colour = prepared.sample, drawing.regimes, drawing.colour
     ruler.data(ax, np.where(sample.observed, sample.values - regimes.cycle, np.nan))
+    if not drawing.sized:
+        return
     fitted = regimes.fitted - regimes.cycle
     if drawing.curves is not None:
         edges = np.array([(span.start, span.stop - 1) for span in spans])
@@ -157,9 +161,10 @@ def _draw_scores(
         scores = np.where(sample.observed, (sample.values - regimes.cycle)[:, j], np.nan)
         ruler.data(ax, scores, alpha=0.55, label=literal(sample.names[j]), **style)
         fitted = (regimes.fitted - regimes.cycle)[:, j]
-        draw_fit(ax, ruler, prepared, fitted, spans, color=style["color"])
-    count = len(sample.names)
-    ax.set_ylabel("score" if count <= _MOST_COMPONENTS else f"score ({i + 1} of {count})")
+        if spans:
+            draw_fit(ax, ruler, prepared, fitted, spans, color=style["color"])
+    count, noun = len(sample.names), "score" if spans else "value"
+    ax.set_ylabel(noun if count <= _MOST_COMPONENTS else f"{noun} ({i + 1} of {count})")
 
 
 def _draw_states(ax: Axes, ruler: Ruler, prepared: PreparedSeries, states: list[str]) -> None:

@@ -1,1 +1,1 @@
-"""Null models and the engine that runs their replicates. Internal."""
+"""Random streams, p-values, and the engine that runs replicates. Internal."""

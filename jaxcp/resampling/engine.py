@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,6 @@ from jaxtyping import Array, Float
 
 from jaxcp.data import checks
 from jaxcp.kernels.numerics.loops import Timeline
-from jaxcp.resampling.experiment import Replicator
 from jaxcp.resampling.seeds import make_seed
 from jaxcp.resampling.streams import Streams, streams_from
 from jaxcp.runtime import devices, notices
@@ -29,9 +28,47 @@ BLOCK_CELLS, _MOST_CHUNKS = 2**26, 128
 _SMALL_CELLS = 2**10
 
 
+class Replicator(Protocol):
+    """A pytree that turns random streams into one or more values for each."""
+
+    def replicate(self, streams: Streams) -> Float[Array, "values lanes"]: ...
+
+
+class InlineEngine(NamedTuple):
+    """Runs `n_resamples` replicates, numbered from `first`, as a part of the caller's program.
+
+    That has `room` for so many chunks of `lanes`. The replicates left over are -inf.
+    """
+
+    n_resamples: Any
+    seed: Array
+    first: Any
+    lanes: int
+    room: int
+    dtype: Any
+
+    def run(self, experiment: Any, cells: int) -> tuple[Any, Array]:
+        """As `Engine.run`."""
+        observed, replicator = with_dtype(experiment, self.dtype).start()
+        if replicator is None:
+            return observed, jnp.empty((0, 1))
+        span = (
+            lax.stop_gradient(replicator),
+            self.seed,
+            self.first,
+            -(-self.n_resamples // self.lanes),
+        )
+        rows = run_block(*span, lanes=self.lanes, room=self.room).reshape(
+            self.room * self.lanes, -1
+        )
+        return observed, jnp.where(
+            jnp.arange(len(rows))[:, None] < self.n_resamples, rows, -jnp.inf
+        )
+
+
 @dataclass(frozen=True)
 class Engine:
-    """Runs `n_resamples` replicates from the seed `words`; the rest is as for `fmax_test`."""
+    """Runs `n_resamples` replicates on every core or device; the fields are as for `fmax_test`."""
 
     n_resamples: int
     seed: np.ndarray
@@ -66,7 +103,7 @@ class Engine:
     def _replicate(self, replicator: Replicator, cells: int) -> np.ndarray:
         def call(lanes: int, first: int = 0, chunks: int = 0) -> partial[np.ndarray]:
             span = np.int32(first), np.int32(chunks)
-            return partial(run_block, replicator, self.seed, *span, lanes=lanes)
+            return partial(run_block, replicator, self.seed, *span, lanes=lanes, room=_MOST_CHUNKS)
 
         wanted = self.lanes(cells)
         lanes = wanted if self.batch else widest(wanted, TRIAL_LANES, call)
@@ -109,14 +146,14 @@ def run_chunk(
 
 @program
 def run_block(
-    replicator: Replicator, words: Array, first: Array, chunks: Array, *, lanes: int
+    replicator: Replicator, seed: Array, first: Array, chunks: Array, *, lanes: int, room: int
 ) -> Float[Array, "room lanes values"]:
     """The compiled unit of work. The number of chunks is data, so it serves any n_resamples."""
 
     def chunk(_: None, i: Array) -> tuple[None, Array]:
-        return None, run_chunk(replicator, streams_from(words), first + i * lanes, lanes)
+        return None, run_chunk(replicator, streams_from(seed), first + i * lanes, lanes)
 
-    return Timeline(chunks, _MOST_CHUNKS).scan(chunk, None)
+    return Timeline(chunks, room).scan(chunk, None)
 
 
 def _begin(experiment: Any) -> tuple[Any, Replicator | None]:

@@ -11,7 +11,8 @@ from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.kernels.numerics.running import sums_before
 from jaxcp.resampling.streams import Streams
 
-# A season with fewer observations than this borrows from the whole series.
+# A season with fewer observations than this borrows from the whole series. It is half the
+# size of a usual pool, and so a guard for records whose gaps fall in one season.
 _LEAST_IN_SEASON = 4
 
 

@@ -1,34 +1,41 @@
 """From a statistic to its p-value, by replicates or by a formula."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
+from importlib import import_module
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
+from jaxcp.kernels.numerics.design import is_traced
+from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics.regression import NoChangeFit
 
-def exceeds(observed: Any, replicates: Any, dtype: Any) -> Any:
-    """1 for each replicate at least as large as `observed`, up to rounding in `dtype`; else 0.
 
-    The replicates are on the first axis, in NumPy or in JAX. A NaN among them stays NaN.
+def resampled_pvalue(observed: Any, replicates: Any, n_resamples: Any, dtype: Any) -> Any:
+    """The share of `replicates` at least as large as `observed`, counting the data as one more.
+
+    Values that differ by rounding in `dtype` are equal. A NaN among them gives NaN.
     """
     xp = replicates.__array_namespace__()
-    tolerance = float(np.finfo(dtype).eps) ** (2 / 3) * abs(observed)
-    return xp.where(xp.isnan(replicates), xp.nan, replicates >= (observed - tolerance)[None])
+    least = observed - float(np.finfo(dtype).eps) ** (2 / 3) * abs(observed)
+    exceeding = xp.where(xp.isnan(replicates + 0 * least[None]), xp.nan, replicates >= least[None])
+    return (1 + exceeding.sum(axis=0)) / (1 + n_resamples)
 
 
-def resampled_pvalue(exceeding: Any, n_resamples: int) -> Any:
-    """The p-value, which counts the data as one more replicate."""
-    return (1 + exceeding) / (1 + n_resamples)
-
-
-def pvalue_among(observed: Any, replicates: np.ndarray, dtype: Any) -> Any:
-    """The p-value of `observed`, where all its replicates are at hand."""
-    return resampled_pvalue(exceeds(observed, replicates, dtype).sum(axis=0), len(replicates))
+def libraries(*values: Any) -> tuple[Any, Any]:
+    """NumPy and SciPy's special functions, or JAX's if it is tracing any of `values`."""
+    xp, special = (jnp, "jax.scipy.special") if is_traced(values) else (np, "scipy.special")
+    return xp, import_module(special)  # which is slow to import
 
 
 class Formula:
-    """A null distribution in closed form. Its fields may be arrays, an entry per series."""
+    """A null distribution in closed form."""
+
+    def fit(self, series: NoChangeFit) -> "Formula":
+        """The distribution for a series of this design."""
+        raise NotImplementedError
 
     def tail(self, statistic: Any) -> Any:
         """The probability of a statistic at least this large."""
@@ -39,60 +46,68 @@ class Formula:
         raise NotImplementedError
 
     def pvalue(self, statistic: Any) -> Any:
-        """`tail`, kept from underflowing to 0."""
-        return np.maximum(self.tail(statistic), np.finfo(float).tiny)
+        """`tail`, kept from passing 1 or underflowing to 0."""
+        return (tail := self.tail(statistic)).clip(np.finfo(tail.dtype).tiny, 1)
 
 
-@dataclass(frozen=True)
+@pytree
 class FixedSplitF(Formula):
-    """The F distribution of one split, with a Bonferroni correction for `tests` of them."""
+    """The F distribution of one split; with `bonferroni`, corrected for the number of `tests`."""
 
-    numerator: int
-    denominator: Any
-    tests: Any
+    bonferroni: bool = static()
+    numerator: int = static(default=1)
+    denominator: Any = None
+    tests: Any = None
+
+    def fit(self, series: NoChangeFit) -> "FixedSplitF":
+        design, q = series.design, len(series.design.changing)
+        tests = design.admissible.sum() if self.bonferroni else 1
+        return FixedSplitF(self.bonferroni, q, design.observed.sum() - len(design.terms) - q, tests)
 
     def tail(self, statistic: Any) -> Any:
-        from scipy.special import fdtrc
-
-        return np.minimum(self.tests * fdtrc(self.numerator, self.denominator, statistic), 1)
+        share = self.denominator / (self.denominator + self.numerator * statistic)
+        return self.tests * libraries(share)[1].betainc(
+            self.denominator / 2, self.numerator / 2, share
+        )
 
     def critical(self, alpha: float) -> Any:
-        from scipy.special import fdtri
-
-        return fdtri(self.numerator, self.denominator, 1 - alpha / self.tests)
+        return libraries()[1].fdtri(self.numerator, self.denominator, 1 - alpha / self.tests)
 
 
-@dataclass(frozen=True)
+@pytree
 class FixedSplitScore(Formula):
-    """The two-sided normal tail of one split, with a Bonferroni correction for `tests` of them."""
+    """The two-sided normal tail of one split, corrected likewise."""
 
-    tests: Any
+    bonferroni: bool = static()
+    tests: Any = None
+
+    def fit(self, series: NoChangeFit) -> "FixedSplitScore":
+        return replace(self, tests=series.design.admissible.sum() if self.bonferroni else 1)
 
     def tail(self, statistic: Any) -> Any:
-        from scipy.special import ndtr
-
-        return np.minimum(2 * self.tests * ndtr(-statistic), 1)
+        return 2 * self.tests * libraries(statistic)[1].ndtr(-statistic)
 
     def critical(self, alpha: float) -> Any:
-        from scipy.special import ndtri
-
-        return -ndtri(alpha / (2 * self.tests))
+        return -libraries()[1].ndtri(alpha / (2 * self.tests))
 
 
-@dataclass(frozen=True)
+@pytree
 class PettittTail(Formula):
     """Pettitt's approximation for K from `count` independent values: 2 exp(-6 K² / (n³ + n²))."""
 
-    count: Any
+    count: Any = None
+
+    def fit(self, series: NoChangeFit) -> "PettittTail":
+        return PettittTail(series.design.observed.sum())
 
     def tail(self, statistic: Any) -> Any:
-        return np.minimum(2 * np.exp(-6 * (statistic / self.count) ** 2 / (self.count + 1)), 1)
+        return 2 * math.e ** (-6 * (statistic / self.count) ** 2 / (self.count + 1))
 
     def critical(self, alpha: float) -> Any:
         return self.count * np.sqrt((self.count + 1) * math.log(2 / alpha) / 6)
 
 
-@dataclass(frozen=True)
+@pytree
 class Horvath(Formula):
     """The extreme-value limit of a maximal likelihood ratio L in which `changing` parameters move.
 
@@ -100,16 +115,20 @@ class Horvath(Formula):
     b = 2 ln ln n + (d/2) ln ln ln n - ln Gamma(d/2).
     """
 
-    count: Any
-    changing: int
+    count: Any = None
+    changing: int = static(default=2)
+
+    def fit(self, series: NoChangeFit) -> "Horvath":
+        return Horvath(series.design.observed.sum(), 1 + len(series.design.changing))
 
     def _constants(self) -> tuple[Any, Any]:
-        double, half = np.log(np.log(self.count)), self.changing / 2
-        return np.sqrt(2 * double), 2 * double + half * np.log(double) - math.lgamma(half)
+        xp, half = jnp if is_traced(self) else np, self.changing / 2
+        double = xp.log(xp.log(self.count))
+        return xp.sqrt(2 * double), 2 * double + half * xp.log(double) - math.lgamma(half)
 
     def tail(self, statistic: Any) -> Any:
-        a, b = self._constants()
-        return -np.expm1(-2 * np.exp(b - a * np.sqrt(np.maximum(statistic, 0))))
+        (a, b), xp = self._constants(), jnp if is_traced(statistic) else np
+        return -xp.expm1(-2 * xp.exp(b - a * xp.sqrt(xp.maximum(statistic, 0))))
 
     def critical(self, alpha: float) -> Any:
         """Formula (20) of Costa et al. (2016), before its penalty of d ln n is taken off."""

@@ -1,7 +1,7 @@
 """Counter-based random numbers: each is a hash of the seed, the replicate and the row.
 
 Replicate i therefore depends on the seed and i alone. The hash is two rounds of a 32-bit
-xorshift-multiply mixer with a key word added before each, several times cheaper on a CPU than
+xorshift-multiply mixer with half of the key added before each, several times cheaper on a CPU than
 Threefry.
 """
 
@@ -31,10 +31,15 @@ def _hash(first: Array, second: Array, counter: Array) -> Array:
 
 @pytree
 class Streams:
-    """Independent streams, one per lane, each named by two words."""
+    """Independent streams, one per lane, each named by two 32-bit numbers."""
 
     first: UInt32[Array, "*lanes"]
     second: UInt32[Array, "*lanes"]
+
+    @property
+    def seeds(self) -> UInt32[Array, "*lanes 2"]:
+        """Each stream as a seed of its own."""
+        return self.first.__array_namespace__().stack([self.first, self.second], axis=-1)
 
     def fork(self, index: Any) -> "Streams":
         """The streams numbered `index` (an int, or an array of them) under these."""
@@ -44,7 +49,7 @@ class Streams:
         )
 
     def bits(self, counter: Array, skip: int = 0) -> UInt32[Array, "... lanes"]:
-        """The word of each stream at each `counter`, counted from `skip`."""
+        """The 32 random bits of each stream at each `counter`, counted from `skip`."""
         counter = counter.astype(np.uint32)[..., None] + np.uint32(skip)
         first, second = (a[(None,) * (counter.ndim - 1)] for a in (self.first, self.second))
         return _hash(first, second, counter)
@@ -64,7 +69,7 @@ class Streams:
         return (odd * size.astype(jnp.uint64)[..., None] >> 32).astype(jnp.int32)
 
     def normal(self, counter: Array, dtype: Any) -> Float[Array, "... lanes"]:
-        """Standard normal numbers by the Box-Muller transform, from words that `below` leaves."""
+        """Standard normal numbers by the Box-Muller transform, from bits that `below` leaves."""
         radius = jnp.sqrt(-2 * log(self.uniform(counter, dtype, skip=2**30)))
         angle = math.pi * (self.uniform(counter, dtype, skip=2**31) - 0.5)
         # XLA's sine does not vectorise; within a quarter turn this series is good to 1e-13.
@@ -74,6 +79,6 @@ class Streams:
         return radius * angle * sine
 
 
-def streams_from(words: AnyArray) -> Streams:
+def streams_from(seed: AnyArray) -> Streams:
     """The root stream of a seed."""
-    return Streams(words[0], words[1])
+    return Streams(seed[0], seed[1])

@@ -39,6 +39,11 @@ class FittedResult(Result):
         """
         return self._sizes.table(self._prepared.sample.axis, self._grid_splits, level)
 
+    @property
+    def _sized(self) -> bool:
+        """Whether the fit shows the change that was found, which a custom scan's need not."""
+        return self._intervals.recipe.sized
+
     @cached_property
     def _sizes(self) -> Sizes:
         return self._intervals.sizes(self._grid_splits)

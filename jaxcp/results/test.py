@@ -168,8 +168,10 @@ class TestResult(FittedResult):
                 f"No significant evidence that {subject(self._prepared)} changed "
                 f"(p = {self.pvalue:.2g}). That does not show that it did not."
             ]
-        own = self._sizes.of(self._strongest, self.effects())
         interval = None if self._in_advance else self.confidence_interval()
+        if not self._sized:
+            return [describe(self._prepared, self.location, interval, None)]
+        own = self._sizes.of(self._strongest, self.effects())
         notes = [INFLATED] * is_weak(own)
         if count := len(self.details.get("drawn_in", ())):
             notes.append(f"The size gives {count} outlying value{'s' * (count > 1)} less weight.")
@@ -192,7 +194,7 @@ class TestResult(FittedResult):
 
     def _tables(self) -> list[pd.DataFrame]:
         tables = [self.details[name] for name in ("parts", "subsets") if name in self.details]
-        return [self._fit_table(), *tables] if self._rejects else tables
+        return [self._fit_table(), *tables] if self._rejects and self._sized else tables
 
     def _contents(self) -> dict[str, Any]:
         names = ("method", "null", "statistic", "pvalue", "pvalue_se", "n_resamples", "fit")

@@ -7,7 +7,6 @@ and its programs are found again by what the trace holds: its operations and all
 import hashlib
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -17,15 +16,22 @@ from jax.extend.core import Literal
 from jaxcp.kernels.numerics.pytree import pytree, static
 
 
-@dataclass(frozen=True)
 class _Operations:
     """Equal when they compute the same. `constants` has None for a value that JAX is tracing."""
 
-    fingerprint: str
-    jaxpr: Any = field(compare=False)
-    constants: list[Any] = field(compare=False)
-    result: Any = field(compare=False)
-    again: Any = field(compare=False)  # the arguments of `trace`, which a pickle holds instead
+    def __init__(self, traced: Any, result: Any, source: tuple[Any, ...]) -> None:
+        self.jaxpr, self.result, self.source = traced.jaxpr, result, source
+        self.constants = [_kept(a) for a in traced.consts]
+        text = f"{traced} {jax.tree.structure(result)} {[a is None for a in self.constants]}"
+        # An address in the text differs from one trace to the next, and matters only in a callback.
+        text = text if "callback" in text else re.sub(r"0x\w+", "", text)
+        self.fingerprint = hashlib.sha256(b"".join([text.encode(), *_constants(traced)])).digest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Operations) and self.fingerprint == other.fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
 
 
 @pytree
@@ -47,7 +53,7 @@ class Traced:
         return jax.tree.unflatten(jax.tree.structure(own.result), found)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _trace_again, self.operations.again
+        return _trace_at, self.operations.source
 
 
 def trace(name: str, function: Callable[..., Any], *examples: Any) -> Traced:
@@ -60,23 +66,20 @@ def trace(name: str, function: Callable[..., Any], *examples: Any) -> Traced:
             f"{name} must be traceable by JAX: use jax.numpy, and no Python branch on the values"
         ) from error
     free = [a for a in traced.consts if isinstance(a, jax.core.Tracer)]
-    constants = [None if isinstance(a, jax.core.Tracer) else _copied(a) for a in traced.consts]
-    text = f"{traced} {jax.tree.structure(result)} {[a is None for a in constants]}"
-    # An address in the text differs from one trace to the next, and matters only in a callback.
-    digest = hashlib.sha256((text if "callback" in text else re.sub(r"0x\w+", "", text)).encode())
-    for value in _constants(traced):
-        digest.update(value)
-    again = jax.enable_x64.value, name, function, *examples
-    return Traced(free, _Operations(digest.hexdigest(), traced.jaxpr, constants, result, again))
+    source = jax.enable_x64.value, name, function, *examples
+    return Traced(free, _Operations(traced, result, source))
 
 
-def _trace_again(x64: bool, *arguments: Any) -> Traced:
+def _trace_at(x64: bool, *arguments: Any) -> Traced:
     with jax.enable_x64(x64):
         return trace(*arguments)
 
 
-def _copied(a: Any) -> Any:
-    return a if isinstance(a, jax.Array) else np.array(a)
+def _kept(a: Any) -> Any:
+    """A constant that no later edit in place can reach; None for a tracer."""
+    if isinstance(a, jax.Array):
+        return None if isinstance(a, jax.core.Tracer) else a
+    return np.array(a)
 
 
 def _constants(traced: Any) -> Iterator[bytes]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
+from numbers import Real
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import pandas as pd
 
 from jaxcp.analysis.many.scenario import Scenario
 from jaxcp.analysis.many.shared import block_size, run_each, weigh_each
-from jaxcp.analysis.many.simulate import draw_runs, make_source
+from jaxcp.analysis.many.simulate import simulator
 from jaxcp.bayes.prior import as_prior
 from jaxcp.bayes.request import posterior_min_size
 from jaxcp.core.registry import Call, read_calls
@@ -22,9 +23,9 @@ from jaxcp.data.sample import Sample, read_covariates, read_weights
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics.design import Design
 from jaxcp.resampling.engine import Engine, make_engine
-from jaxcp.resampling.seeds import make_seed
-from jaxcp.resampling.streams import Streams, streams_from
-from jaxcp.runtime import devices, notices
+from jaxcp.resampling.pvalues import Formula
+from jaxcp.resampling.streams import streams_from
+from jaxcp.runtime import devices, hosts, notices
 from jaxcp.runtime.hosts import in_step
 from jaxcp.runtime.padding import padded_length
 from jaxcp.warnings import warn
@@ -54,7 +55,10 @@ def power(
     ----------
     tests : test, list or dict by label
         What to study. Each is a name such as "fmax" or "posterior", one of jaxcp's functions, or a
-        `functools.partial` of one with keywords such as `null`, `model` or `prior`.
+        `functools.partial` of one with keywords such as `null`, `model` or `prior`. Any other
+        function is a rival, in any Python: it gets one series as a NumPy array, with NaN at gaps,
+        and returns a p-value, or something with a `pvalue` and perhaps a `statistic` and a `split`.
+        A rule with no p-value can return 0 when it finds a change, and else 1.
     scenario : Scenario, list or dict by label
         The series to simulate. `Scenario.grid` makes a list.
     n_runs : int
@@ -66,7 +70,8 @@ def power(
     tolerance : int or float
         How far from a true change a split counts as located: rows, or below 1 a share of n.
     per_run : bool
-        Return a row for each run, with its `pvalue` or `prob_change`, and its `split`.
+        Return a row for each run, with its `pvalue` and `statistic`, or its `prob_change` and
+        `log_bayes_factor`; and its `split`.
 
     Returns
     -------
@@ -84,14 +89,12 @@ def power(
     >>> (table.rejection_rate > 0.5).tolist()
     [False, True]
     """
-    calls = read_calls(tests, also=("posterior",))
+    calls = read_calls(tests, also=("posterior", "rival"))
     scenarios, labels = _read_scenarios(scenario)
     engine = make_engine(n_resamples, seed, None, progress, dtype)
     n_runs = checks.whole_number("n_runs", n_runs, 1)
-    alpha, threshold = (
-        checks.probability("alpha", alpha),
-        checks.probability("threshold", threshold),
-    )
+    alpha = checks.probability("alpha", alpha)
+    threshold = checks.probability("threshold", threshold)
     if checks.real_number("tolerance", tolerance) < 0:
         raise ValueError(f"tolerance must not be negative, got {tolerance}")
     checks.flag("per_run", per_run)
@@ -100,14 +103,16 @@ def power(
     tables = []
     for one, label in zip(scenarios, labels, strict=True):
         found = _simulate(calls, one, n_runs, seed, engine, alpha)
-        for j, (name, call) in enumerate(calls.items()):
-            bayesian, (_, value, split) = call.name == "posterior", found[:, j].T
+        for name, call in calls.items():
+            bayesian, (evidence, value, split) = call.name == "posterior", found[name].T
             runs = {
                 "run": np.arange(n_runs),
                 "pvalue": np.nan if bayesian else value,
                 "prob_change": value if bayesian else np.nan,
                 "rejected": value > threshold if bayesian else value <= alpha * (1 + 1e-6),
-                "split": split.astype(int),
+                "split": split if np.isnan(split).any() else split.astype(int),
+                "statistic": np.nan if bayesian else evidence,
+                "log_bayes_factor": evidence if bayesian else np.nan,
             }
             table = pd.DataFrame(runs if per_run else [_summarise(runs, one, tolerance)])
             heading = pd.DataFrame([{**label, "test": name}] * len(table))
@@ -156,34 +161,48 @@ def _cell(value: Any) -> Any:
 
 def _simulate(
     calls: dict[str, Call], scenario: Scenario, n_runs: int, seed: Any, engine: Engine, alpha: float
-) -> np.ndarray:
-    """What each call finds in each run: (runs, calls, 3), in the form of `run_each`."""
-    source, words, n = make_source(scenario), make_seed(seed, purpose=2), scenario.n
-    cells, missing = padded_length(n) * scenario.n_responses, round(scenario.gaps * n)
-
-    def draw(block: range) -> list[np.ndarray]:
-        runs = block.start + np.arange(block_size(cells), dtype=np.uint32)
-        return [a[: len(block), :n] for a in draw_runs(source, words, runs, n, missing)]
-
+) -> dict[str, np.ndarray]:
+    """What each call finds in each run: (runs, 3), in the form of `run_each`."""
+    draw, cells = simulator(scenario, seed), padded_length(scenario.n) * scenario.n_responses
     with notices.quiet(engine.progress is False):
-        n_covariates = draw(range(0))[1].shape[2]
-    rules = [_rule(call, scenario, n_covariates, engine, alpha) for call in calls.values()]
+        n_covariates = draw(range(1))[1].shape[2]
+    ours = {name: call for name, call in calls.items() if call.name != "rival"}
+    rules = [_rule(call, scenario, n_covariates, engine, alpha) for call in ours.values()]
 
     def work(block: range) -> np.ndarray:
-        y, covariates = draw(block)
-        if np.isinf(y).any() or not np.isfinite(covariates).all():
-            raise ValueError("the scenario gave infinite values, or covariates with gaps")
-        streams = streams_from(engine.seed).fork(np.array(block))
-        return np.stack([rule(y, covariates, streams) for rule in rules], axis=1)
+        given = *draw(block), streams_from(engine.seed).fork(np.array(block)).seeds
+        return np.stack([rule(*given) for rule in rules], axis=1)
 
-    blocks = devices.split_evenly(n_runs, block_size(cells, engine.n_resamples))
-    return devices.run_blocks(work, blocks, engine.progress, "runs")
+    found = {}
+    for name in [name for name in calls if name not in ours]:
+        # Other code may not be safe in threads, so a rival runs here, on one series after another.
+        series = (y for i in range(0, n_runs, 128) for y in draw(range(n_runs)[i : i + 128])[0])
+        with notices.progress_bar(engine.progress, n_runs, f"runs of {name}") as bar, hosts.alone():
+            found[name] = np.empty((n_runs, 3))
+            for run, y in enumerate(series):
+                found[name][run] = _answer(name, calls[name].options["function"](y))
+                bar.update(1)
+    if rules:
+        blocks = devices.split_evenly(n_runs, block_size(cells, engine.n_resamples))
+        rows = devices.run_blocks(work, blocks, engine.progress, "runs")
+        found |= dict(zip(ours, rows.swapaxes(0, 1), strict=True))
+    return found
+
+
+def _answer(name: str, result: Any) -> np.ndarray:
+    """A rival's statistic, p-value and split, with NaN for what it does not give."""
+    pvalue = checks.scalar(getattr(result, "pvalue", result))
+    if isinstance(pvalue, bool) or not isinstance(pvalue, Real) or not 0 <= float(pvalue) <= 1:
+        raise ValueError(f"the rival {name!r} must return a p-value from 0 to 1, got {result!r}")
+    return np.array(
+        [getattr(result, "statistic", None), pvalue, getattr(result, "split", None)], float
+    )
 
 
 def _rule(
     call: Call, scenario: Scenario, n_covariates: int, engine: Engine, alpha: float
 ) -> Callable[..., np.ndarray]:
-    """`run_each` or `weigh_each`, waiting for the series, their covariates and their streams."""
+    """`run_each` or `weigh_each`, waiting for the series, their covariates and their seeds."""
     model, n = call.model(as_model(scenario.model)), scenario.n
     axis, fixed = make_axis(None, None, n), model.covariates
     given = read_covariates(model, axis, None)
@@ -197,7 +216,7 @@ def _rule(
         model = replace(model, changes=scenario.changes)
     recipe = None
     if call.name != "posterior":
-        recipe, model = call.configure(model)
+        model = (recipe := call.configure(model)).model
     check_season(model, axis)
     weights = read_weights(model, axis, None, np.ones(n, bool))
 
@@ -210,22 +229,24 @@ def _rule(
             made[key] = make_design(sample, model, rule)[1]
         return [made[key] for key in keys]
 
-    def test(y: np.ndarray, drawn: np.ndarray, streams: Streams) -> np.ndarray:
+    def test(y: np.ndarray, drawn: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         assert recipe is not None
-        constant = (np.nanmax(y, axis=1) == np.nanmin(y, axis=1)).reshape(len(y), -1).all(axis=1)
-        own, y, observed = recipe.for_many(y)
-        each = designs(observed, drawn, own.min_size)
-        narrowed = {design: own.narrow(design, axis, model) for design in set(each)}
-        if alpha * (engine.n_resamples + 1) < 1 and own.formula(each[0]) is None:
+        own, observed = recipe.for_many(y)
+        each = designs(observed, drawn, own.statistic.min_size)
+        narrowed = {design: own.narrow(design, axis) for design in set(each)}
+        tests = [
+            (own.test(a, axis, b, engine.dtype), narrowed[a]) for a, b in zip(each, y, strict=True)
+        ]
+        if alpha * (engine.n_resamples + 1) < 1 and not isinstance(own.preset.null, Formula):
             warn(f"no p-value from n_resamples={engine.n_resamples} can reach alpha={alpha}")
-        found = run_each([narrowed[design] for design in each], engine, y, streams)[:, :3]
-        found[constant] = 0, 1, 0  # its residuals are rounding errors, in which a scan finds steps
+        found = run_each(tests, engine, y, seeds)[:, :3]
+        constant = (np.nanmax(y, axis=1) == np.nanmin(y, axis=1)).reshape(len(y), -1).all(axis=1)
+        found[constant] = 0, 1, 0  # which has no change to find
         return found
 
-    def weigh(y: np.ndarray, drawn: np.ndarray, _: Streams) -> np.ndarray:
-        each = designs(
-            ~np.isnan(y.reshape(len(y), n, -1)[..., 0]), drawn, posterior_min_size(model)
-        )
+    def weigh(y: np.ndarray, drawn: np.ndarray, _: np.ndarray) -> np.ndarray:
+        observed = ~np.isnan(y.reshape(len(y), n, -1)[..., 0])
+        each = designs(observed, drawn, posterior_min_size(model))
         return weigh_each(each, axis, model, prior, y)
 
     if recipe is not None:
@@ -242,11 +263,11 @@ def _summarise(runs: dict[str, Any], scenario: Scenario, tolerance: float) -> di
     rejected, count = runs["rejected"], len(runs["run"])
     distance = np.abs(runs["split"][:, None] - scenario._splits()).min(axis=1)
     near = distance <= (tolerance * scenario.n if tolerance < 1 else tolerance)
-    rate, changed = rejected.mean(), scenario._has_change()
+    rate, changed = rejected.mean(), scenario._has_known_change() and not np.isnan(distance).all()
     return {
         "rejection_rate": rate,
         "se": np.sqrt(rate * (1 - rate) / count),
         "located": np.mean(rejected & near) if changed else np.nan,
-        "location_error": np.median(distance[rejected]) if changed and rate else np.nan,
+        "location_error": pd.Series(distance[rejected]).median() if changed and rate else np.nan,
         "n_runs": count,
     }

@@ -7,15 +7,25 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from jaxcp.analysis.many.simulate import simulator
 from jaxcp.data import checks
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.numbers import as_floats
+from jaxcp.glossary import documented
 from jaxcp.warnings import warn
 
 SIZES = ("mean", "slope", "season", "covariate", "variance")
 # With a generator these still describe the study; all other fields describe built-in data.
 _WITH_GENERATOR = ("n", "model", "changes", "at", "gaps", "generator", "parameters")
+
+
+class _NotGiven(float):
+    """A default that can be told from the same number, given."""
+
+
+_MIDDLE = _NotGiven(0.5)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,7 +41,8 @@ class Scenario:
     model : Model, optional
         What the tests fit. Its period, covariates and weights are also the simulated series'.
     at : float, int or tuple
-        The rows before each change, or their share of n.
+        The rows before each change, or their share of n. A generator's changes are scored for
+        their location only if this is given.
     mean : float or tuple
         The step in the level.
     slope : float or tuple
@@ -84,7 +95,7 @@ class Scenario:
 
     n: int = 100
     model: Model | None = None
-    at: Any = 0.5
+    at: Any = _MIDDLE
     mean: Any = 0.0
     slope: Any = 0.0
     season: Any = 0.0
@@ -152,6 +163,28 @@ class Scenario:
             scenarios.append(replace(self, **{"parameters": parameters, **settings}))
         return scenarios
 
+    @documented
+    def simulate(self, n_runs: int, seed: Any = 0, *, covariates: bool = False) -> Any:
+        """The very series that `power` tests with this seed.
+
+        Parameters
+        ----------
+        n_runs : int
+            How many series to simulate.
+        covariates : bool
+            Whether to return a pair: the series, and the covariates that were drawn with them.
+
+        Returns
+        -------
+        DataFrame
+            A column for each run. With several responses or covariates, ``table[run]`` has those.
+        """
+        drawn = simulator(self, seed)(range(checks.whole_number("n_runs", n_runs, 1)))
+        tables = [
+            pd.DataFrame(a.swapaxes(0, 1).reshape(self.n, -1), columns=_runs(a)) for a in drawn
+        ]
+        return tuple(tables) if checks.flag("covariates", covariates) else tables[0]
+
     def __repr__(self) -> str:
         given = {"n": self.n} | self._given()
         return f"Scenario({', '.join(f'{name}={value!r}' for name, value in given.items())})"
@@ -196,11 +229,12 @@ class Scenario:
             raise ValueError("each row of transitions must be probabilities that sum to 1")
         return np.broadcast_to(tables, (regimes, *tables.shape[-2:]))
 
-    def _has_change(self) -> bool:
+    def _has_known_change(self) -> bool:
         if self.transitions is not None:
             return bool(np.ptp(self._tables(), axis=0).any())
-        still = all(np.all(self._size(name) == (name == "variance")) for name in SIZES)
-        return self.generator is not None or not still
+        if self.generator is not None:
+            return not isinstance(self.at, _NotGiven)
+        return not all(np.all(self._size(name) == (name == "variance")) for name in SIZES)
 
     def _check_noise(self) -> None:
         checks.one_of("errors", self.errors, ("normal", "exponential", "t"))
@@ -241,6 +275,12 @@ class Scenario:
             raise ValueError("season and seasonal_sd need a model with a period")
         if sizes["covariate"].any() and not self.n_covariates and model.covariates is None:
             raise ValueError("covariate needs n_covariates, or a model with covariates")
+
+
+def _runs(drawn: np.ndarray) -> pd.Index:
+    if drawn.ndim == 2:
+        return pd.RangeIndex(len(drawn), name="run")
+    return pd.MultiIndex.from_product(list(map(range, drawn.shape[::2])), names=["run", "column"])
 
 
 def _vector(name: str, value: Any) -> np.ndarray:

@@ -21,9 +21,9 @@ from jaxcp.data.prepared import (
     make_design,
 )
 from jaxcp.data.sample import Sample, read_covariates, read_weights
-from jaxcp.detectors.recipe import DEFAULT_NULLS
 from jaxcp.glossary import documented
 from jaxcp.resampling.engine import make_engine
+from jaxcp.resampling.pvalues import Formula
 from jaxcp.results.base import show_on
 from jaxcp.results.influence import ALPHA, REMEDY
 from jaxcp.runtime import devices
@@ -66,7 +66,7 @@ def screen(
         The time dimension of a DataArray; by default "time", else the first.
     test : str or function
         The test to run: "fmax", "pettitt", "buishand", "welch", "sic", "mcusum", "robbins", or a
-        `functools.partial` of a test with its keywords.
+        `functools.partial` of a test with its keywords, such as a `null` of your own.
     posterior : bool
         Whether to compute `prob_change`, under `prior`.
     refine : bool
@@ -79,8 +79,9 @@ def screen(
     DataFrame
         A row per series, indexed by its column or its coordinates: `statistic`, `pvalue`, `qvalue`
         (Benjamini-Hochberg), `split`, `location`, `prob_change`, `status` and `size`, which is the
-        change in the first term that may change. A series that cannot be tested has its reason in
-        `status`, in place of "ok", and no other values.
+        change in the first term that may change (NaN for a `custom_test`, whose scan may measure
+        anything). A series that cannot be tested has its reason in `status`, in place of "ok", and
+        no other values.
 
     Examples
     --------
@@ -101,19 +102,20 @@ def screen(
     if not checks.flag("posterior", posterior) and prior is not None:
         raise ValueError("prior has no effect with posterior=False")
     data, refine = read_panel(panel, dim), checks.flag("refine", refine)
-    recipe, model = call.configure(call.model(as_model(model)))
+    recipe = call.configure(call.model(as_model(model)))
+    model = recipe.model
     sample, y = _line_up(data, model, x)
     check_season(model, sample.axis)
     # What no series could satisfy is an error in the call.
-    _, design = recipe.narrow(make_design(sample, model, recipe.min_size)[1], sample.axis, model)
+    recipe.narrow(make_design(sample, model, recipe.statistic.min_size)[1], sample.axis)
     if posterior:
         try:
             check_exact(model)
         except ValueError as error:
             raise ValueError(f"{error}; pass posterior=False to screen without it") from error
-    screening = Screening(sample, model, recipe, engine, belief if posterior else None)
+    screening = Screening(sample, recipe, engine, belief if posterior else None)
     found = _run(screening, y, np.arange(len(y)))
-    counts = np.full(len(y), engine.n_resamples if recipe.formula(design) is None else 0)
+    counts = np.full(len(y), 0 if isinstance(recipe.preset.null, Formula) else engine.n_resamples)
     while len(stuck := _held_back(found["pvalue"], counts)):
         if not refine or len(y) <= _FEW:
             warn(
@@ -124,7 +126,7 @@ def screen(
         counts[stuck] = more = 10 * (int(counts[stuck].max()) + 1) - 1
         again = replace(screening, engine=replace(engine, n_resamples=more), prior=None)
         found["pvalue"][stuck] = _run(again, y, stuck, check=False)["pvalue"]
-    if recipe.null not in DEFAULT_NULLS:
+    if recipe.statistic.textbook:
         warn(f"null={recipe.null!r} rests on assumptions that screen does not check in each series")
     _warn_of_doubts(found, sample.axis, data.series.index)
     return _tabulate(found, counts, sample.axis, data, posterior)

@@ -1,7 +1,7 @@
 """What `screen` does for a block of series: all that a single call does, for each set of gaps."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,17 +9,15 @@ from jaxcp.analysis.many.shared import alike, run_each, weigh_each
 from jaxcp.bayes.adequacy import doubts
 from jaxcp.bayes.prior import Prior, split_weights
 from jaxcp.bayes.request import posterior_min_size
+from jaxcp.core.experiment import Test
+from jaxcp.core.recipe import Recipe
 from jaxcp.data.checks import UnfitError
 from jaxcp.data.effects import first_effect
-from jaxcp.data.model import Model
-from jaxcp.data.prepared import PreparedSeries, centre_and_scale, independent_basis, make_design
+from jaxcp.data.prepared import PreparedSeries, independent_basis, make_design
 from jaxcp.data.regimes import residuals_about
 from jaxcp.data.sample import Sample
-from jaxcp.data.terms import Regressor
-from jaxcp.detectors.recipe import Recipe
-from jaxcp.kernels.numerics.design import Design
+from jaxcp.kernels.numerics.regression import standardise
 from jaxcp.resampling.engine import Engine
-from jaxcp.resampling.streams import streams_from
 from jaxcp.results import influence
 from jaxcp.warnings import muted
 
@@ -35,13 +33,11 @@ FOUND = np.dtype(
 
 
 class _Ready(NamedTuple):
-    """One series, standardised; `outliers` are grid rows."""
+    """One series that can be tested. `posterior` is the design of that, and `outliers` are rows."""
 
-    y: np.ndarray
-    scale: float
-    columns: list[Regressor]
-    test: tuple[Recipe, Design]
-    design: Design | None
+    prepared: PreparedSeries
+    test: Test
+    posterior: Any
     outliers: np.ndarray
 
 
@@ -50,7 +46,6 @@ class Screening:
     """`sample` has the axis, covariates and weights. With no `prior` there is no posterior."""
 
     sample: Sample
-    model: Model
     recipe: Recipe
     engine: Engine
     prior: Prior | None
@@ -69,28 +64,22 @@ class Screening:
                 ready |= {} if isinstance(one, str) else {i: one}
         if not ready:
             return found
-        rows, (standard, scales, _, tests, designs, _) = (
-            list(ready),
-            zip(*ready.values(), strict=True),
-        )
-        streams = streams_from(np.repeat(self.engine.seed[:, None], len(rows), axis=1))
-        scale, series = np.array(scales), np.array(standard)
-        given = self.recipe.series(np.nan_to_num(series), scale[:, None])
-        statistic, pvalue, *splits = run_each(tests, self.engine, given, streams).T
-        columns = {
-            "statistic": statistic * self.recipe.unit(scale),
-            "pvalue": pvalue,
-            "split": splits[0],
-        }
+        rows, seeds = list(ready), np.tile(self.engine.seed, (len(ready), 1))
+        tests = [(one.test, one.prepared.design) for one in ready.values()]
+        statistic, pvalue, *splits = run_each(tests, self.engine, y[rows], seeds).T
+        columns = {"statistic": statistic, "pvalue": pvalue, "split": splits[0]}
         if self.prior is not None:
-            weighed = weigh_each(designs, self.sample.axis, self.model, self.prior, series).T
+            designs = [one.posterior for one in ready.values()]
+            weighed = weigh_each(
+                designs, self.sample.axis, self.recipe.model, self.prior, y[rows]
+            ).T
             columns |= dict(zip(("log_factor", "prob_change", "likeliest"), weighed, strict=True))
         for name, values in columns.items():
             found[name][rows] = values
         if check:
             each = zip(ready.values(), np.transpose(splits).astype(int), strict=True)
-            found["size"][rows] = [self._size(one, own[own > 0]) for one, own in each]
-            found["doubted"][rows] = [self._is_doubted(ready[i], found[i]) for i in rows]
+            found["size"][rows] = [self._size(one.prepared, own[own > 0]) for one, own in each]
+            found["doubted"][rows] = [self._is_doubted(ready[i].prepared, found[i]) for i in rows]
             self._check(
                 y, found, {i: one.outliers for i, one in ready.items() if len(one.outliers)}
             )
@@ -98,60 +87,50 @@ class Screening:
 
     def _prepare(self, y: np.ndarray) -> list[_Ready | str]:
         """For series with the same gaps: each one ready, or why it cannot be tested."""
-        seen = ~np.isnan(y[0])
-        sample, values, other = replace(self.sample, observed=seen), y[:, seen].T, None
+        seen, recipe, other = ~np.isnan(y[0]), self.recipe, None
+        sample, model = replace(self.sample, observed=seen), recipe.model
         try:
-            columns, design = make_design(sample, self.model, self.recipe.min_size)
-            basis = independent_basis(columns, design)
-            test = self.recipe.narrow(design, sample.axis, self.model)
+            columns, design = make_design(sample, model, recipe.statistic.min_size)
+            basis, design = independent_basis(columns, design), recipe.narrow(design, sample.axis)
             if self.prior is not None:
-                other = make_design(sample, self.model, posterior_min_size(self.model))[1]
-                other = test[1] if self.recipe.in_advance() else other
+                other = make_design(sample, model, posterior_min_size(model))[1]
+                other = design if recipe.in_advance else other
                 split_weights(other, sample.axis, self.prior)
         except UnfitError as fault:
             return [fault.reason if seen.any() else "empty"] * len(y)
-        infinite, constant = np.isinf(values).any(axis=0), (values == values[0]).all(axis=0)
-        values[:, infinite | constant] = np.arange(len(values))[:, None]
-        centre, scale = centre_and_scale(values, design, basis)
+        test = recipe.test(design, sample.axis, y[0], self.engine.dtype)
+        infinite, constant = np.isinf(y).any(axis=1), np.nanmax(y, axis=1) == np.nanmin(y, axis=1)
+        standard, _, scale = standardise(design, basis, np.where(infinite, 0, y.T))
         faults = {"infinite values": infinite, "constant": constant, "perfect fit": scale == 0}
-        status = np.select(list(faults.values()), list(faults), "")
-        standard = np.full(y.shape, np.nan)
-        standard[:, seen] = ((values - centre) / np.where(scale > 0, scale, 1)).T
-        weighted = design.weighted(standard.T)[seen]
-        distances = influence.outlier_distances(weighted - basis @ (basis.T @ weighted)).T
-        return [
-            str(status[i])
-            or _Ready(
-                standard[i],
-                scale[i],
-                columns,
-                test,
-                other,
-                influence.furthest_outliers(distances[i], seen),
-            )
-            for i in range(len(y))
-        ]
-
-    def _size(self, one: _Ready, splits: np.ndarray) -> float:
-        """The first effect of the first of `splits`, which is the strongest."""
-        if not len(splits):
-            return np.nan
-        (recipe, design), ordered = one.test, sorted(splits)
-        sample = replace(self.sample, observed=design.observed)
-        prepared = PreparedSeries(
-            sample, self.model, one.columns, design, np.nan_to_num(one.y), 0, one.scale
+        status, weighted = (
+            np.select(list(faults.values()), list(faults), ""),
+            design.weighted(standard),
         )
-        return first_effect(recipe.as_fitted(prepared, ordered), ordered, ordered.index(splits[0]))
+        distances = influence.outlier_distances((weighted - basis @ (basis.T @ weighted))[seen]).T
 
-    def _is_doubted(self, one: _Ready, found: np.void) -> bool:
+        def ready(i: int) -> _Ready:
+            prepared = PreparedSeries(sample, model, columns, design, standard[:, i], 0, scale[i])
+            return _Ready(prepared, test, other, influence.furthest_outliers(distances[i], seen))
+
+        return [str(status[i]) or ready(i) for i in range(len(y))]
+
+    def _size(self, prepared: PreparedSeries, splits: np.ndarray) -> float:
+        """The first effect of the first of `splits`, which is the strongest."""
+        if not (len(splits) and self.recipe.sized):
+            return np.nan
+        ordered = sorted(splits)
+        return first_effect(
+            self.recipe.as_fitted(prepared, ordered), ordered, ordered.index(splits[0])
+        )
+
+    def _is_doubted(self, one: PreparedSeries, found: np.void) -> bool:
         """Whether a change was found on an assumption that the residuals belie."""
         believed = found["prob_change"] > 0.5
         if not believed and found["pvalue"] > influence.ALPHA:
             return False
         split = int(found["likeliest" if believed else "split"])
-        y = np.nan_to_num(one.y)
-        e = residuals_about(one.test[1], y, (split,))
-        return any(doubts(self.model, self.sample.axis, y, e, (split,), believed))
+        e = residuals_about(one.design, one.y, (split,))
+        return any(doubts(one.model, one.sample.axis, one.y, e, (split,), believed))
 
     def _check(self, y: np.ndarray, found: np.ndarray, outliers: dict[int, np.ndarray]) -> None:
         """Run the series that have outliers again without them, and note where that matters."""

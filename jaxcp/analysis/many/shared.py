@@ -12,33 +12,32 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from jaxcp.bayes.exact.evidence import Evidence, make_evidence
-from jaxcp.bayes.packed import pack_rows
 from jaxcp.bayes.prior import Prior, split_weights
+from jaxcp.core.experiment import Test
+from jaxcp.core.posteriors import log_weights, summarise
+from jaxcp.core.testing import UNDEFINED
 from jaxcp.data.axis import Axis
 from jaxcp.data.model import Model
-from jaxcp.detectors.recipe import Recipe
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import Design
 from jaxcp.kernels.numerics.loops import Timeline
-from jaxcp.resampling.engine import BLOCK_CELLS, TRIAL_LANES, Engine, run_chunk
-from jaxcp.resampling.pvalues import exceeds, resampled_pvalue
-from jaxcp.resampling.streams import Streams
-from jaxcp.results.posterior import from_log_odds
+from jaxcp.resampling.engine import BLOCK_CELLS, TRIAL_LANES, Engine, InlineEngine
+from jaxcp.resampling.pvalues import Formula
 from jaxcp.runtime import devices
 from jaxcp.runtime.padding import pad_design, pad_rows
-from jaxcp.runtime.programs import program, widest, with_dtype
+from jaxcp.runtime.programs import program, widest
 from jaxcp.runtime.threads import paced
 
 _MOST_SERIES, _MOST_CELLS = 128, 2**21
 _COST_OF_EVIDENCE = 1000  # in replicates
+_MOST_REPLICATES = 4096  # of a series in one call, which holds them all
 
 
 class _Stack(NamedTuple):
-    """A series per row. `extra` is its random streams, or the prior of each of its splits."""
+    """A series per row. `extra` is its seed, or the prior of each of its splits."""
 
     y: Any
     design: Design
@@ -46,20 +45,19 @@ class _Stack(NamedTuple):
 
 
 def run_each(
-    tests: Sequence[tuple[Recipe, Design]], engine: Engine, y: np.ndarray, streams: Streams
+    tests: Sequence[tuple[Test, Design]], engine: Engine, y: np.ndarray, seeds: np.ndarray
 ) -> np.ndarray:
-    """The statistic, p-value and grid splits of each row of `y`, by its own recipe and design.
+    """The statistic, p-value and grid splits of each row of `y`, by its own test and design.
 
     The strongest split comes first, and 0 stands for none.
     """
-    found = np.empty((len(y), 2 + tests[0][0].most_splits))
-    for members in alike([(recipe, design.terms) for recipe, design in tests]):
-        recipe, designs = tests[members[0]][0], [tests[i][1] for i in members]
-        own = jax.tree.map(lambda a: a[members], streams)  # noqa: B023
-        stack = _Stack(pad_rows(y[members], fill=recipe.gap, axis=1), _stacked(designs), own)
-        found[members] = _test_stack(recipe, engine, stack)
+    found = np.empty((len(y), 2 + tests[0][0].statistic.most_splits))
+    for members in alike([(jax.tree.structure(test), design.terms) for test, design in tests]):
+        test, designs = tests[members[0]][0], _stacked([tests[i][1] for i in members])
+        stack = _Stack(pad_rows(y[members], fill=np.nan, axis=1), designs, seeds[members])
+        found[members] = _test_stack(test, engine, stack)
         if np.isnan(found[members]).any():
-            raise ValueError(f"the {recipe.name} test's scan is NaN for some series or replicates")
+            raise ValueError(f"the scan is NaN for some series or replicates; {UNDEFINED}")
     return found
 
 
@@ -71,19 +69,16 @@ def weigh_each(
         raise ValueError("the posterior for many series at once takes one response")
     if np.any(np.nanmax(y, axis=1) == np.nanmin(y, axis=1)):
         raise ValueError("one of the series is constant, so it has no posterior")
-    centred = y - np.nanmean(y, axis=1, keepdims=True)
-    standard = pad_rows(
-        np.nan_to_num(centred / np.nanmax(np.abs(centred), 1, keepdims=True)), axis=1
+    weigh = partial(
+        _weigh_block, make_evidence(None, model, prior, y.shape[1:]), np.float64(prior.odds)
     )
-    weigh = partial(_weigh_block, make_evidence(None, model, prior, y.shape[1:]))
-    found = np.empty((len(y), 2))
+    found, y = np.empty((len(y), 3)), pad_rows(y, fill=np.nan, axis=1)
     for members in alike([design.terms for design in designs]):
-        own, size = [designs[i] for i in members], standard.shape[1]
+        own, size = [designs[i] for i in members], y.shape[1]
         weights = pad_rows(np.stack([split_weights(d, axis, prior) for d in own]), size - 1, axis=1)
-        stack = _Stack(standard[members], _stacked(own), weights)
+        stack = _Stack(y[members], _stacked(own), weights)
         found[members] = _for_each(weigh, stack, _COST_OF_EVIDENCE * size)
-    log_factor, split = found.T
-    return np.column_stack([log_factor, from_log_odds(log_factor + np.log(prior.odds)), split])
+    return found
 
 
 def block_size(cells: int, n_resamples: int = 1) -> int:
@@ -107,25 +102,27 @@ def _stacked(designs: list[Design]) -> Design:
     return jax.tree.map(lambda *a: np.stack(a)[index], *map(pad_design, place))
 
 
-def _test_stack(recipe: Recipe, engine: Engine, stack: _Stack) -> np.ndarray:
-    formula = recipe.formula(stack.design)
-    cells, count = stack.y[0].size, 1 if formula else engine.n_resamples
+def _test_stack(test: Test, engine: Engine, stack: _Stack) -> np.ndarray:
+    cells, count = stack.y[0].size, 1 if isinstance(test.null, Formula) else engine.n_resamples
 
-    def test(lanes: int, numbers: range = range(0)) -> partial[Any]:
-        span = np.array([numbers.start, numbers.stop], np.int32)
-        return partial(_test_block, span, recipe=recipe, lanes=lanes, dtype=engine.dtype)
+    def block(lanes: int, numbers: range = range(0)) -> partial[Any]:
+        span = np.array([numbers.start, len(numbers)], np.int32)
+        return partial(_test_block, test, span, lanes=lanes, dtype=engine.dtype)
 
     lanes = engine.lanes(cells)
     if devices.platform() != "cpu":
         one = _some(stack, range(1), 1)
-        lanes = widest(lanes, TRIAL_LANES, lambda width: partial(test(width), *one))
+        lanes = widest(lanes, TRIAL_LANES, lambda width: partial(block(width), *one))
     # Very many replicates take several calls, so that none is long.
-    step = lanes * max(BLOCK_CELLS // (4 * cells * lanes), 1)
+    step = lanes * max(min(BLOCK_CELLS // (4 * cells), _MOST_REPLICATES) // lanes, 1)
     spans = [range(count)[start : start + step] for start in range(0, count, step)]
-    found, *more = (_for_each(test(lanes, span), stack, cells * len(span)) for span in spans)
-    exceeding = sum(part[:, 1] for part in (found, *more))
-    found[:, 1] = formula.pvalue(found[:, 0]) if formula else resampled_pvalue(exceeding, count)
-    return found
+    found = [_for_each(block(lanes, span), stack, cells * len(span)) for span in spans]
+    if len(spans) > 1:
+        exceeding = sum(
+            np.rint(a[:, 1] * (len(b) + 1)) - 1 for a, b in zip(found, spans, strict=True)
+        )
+        found[0][:, 1] = (1 + exceeding) / (1 + count)
+    return found[0]
 
 
 def _some(stack: _Stack, part: range, room: int) -> tuple[_Stack, np.int32]:
@@ -158,34 +155,27 @@ def _each(row: Callable[[_Stack], Array], stack: _Stack, count: Array) -> Array:
 
 @program
 def _test_block(
-    span: Array, stack: _Stack, count: Array, *, recipe: Recipe, lanes: int, dtype: Any
+    test: Test, span: Array, stack: _Stack, count: Array, *, lanes: int, dtype: Any
 ) -> Float[Array, "room values"]:
-    """Each statistic, how many of the replicates numbered in `span` exceed it, and its splits."""
+    """Each statistic, its p-value among a `span` (first, number) of replicates, and its splits."""
 
-    def test(one: _Stack) -> Array:
-        observed, replicator = with_dtype(recipe.experiment(one.design, one.y), dtype).start()
-
-        def add(i: Array, exceeding: Array) -> Array:
-            first = span[0] + i * lanes
-            values = run_chunk(replicator, one.extra, first, lanes)[:, 0]
-            marks = exceeds(observed.values[0], values, dtype)
-            return exceeding + jnp.where(first + jnp.arange(lanes) < span[1], marks, 0).sum()
-
-        exceeding = jnp.zeros((), float)
-        if replicator is not None:
-            exceeding = loops.repeat(-((span[0] - span[1]) // lanes), add, exceeding)
-        found = observed.values[0], exceeding, observed.split
+    def run(one: _Stack) -> Array:
+        room = max(_MOST_REPLICATES // lanes, 1)
+        outcome = test.run(
+            one.design, one.y, InlineEngine(span[1], one.extra, span[0], lanes, room, dtype)
+        )
+        found = outcome.observed.values[0], outcome.pvalues[0], outcome.observed.split
         return jnp.concatenate([a.astype(float).ravel() for a in found])
 
-    return _each(test, stack, count)
+    return _each(run, stack, count)
 
 
 @program
-def _weigh_block(evidence: Evidence, stack: _Stack, count: Array) -> Float[Array, "room 2"]:
-    """Each log Bayes factor, and the most probable split."""
-
+def _weigh_block(
+    evidence: Evidence, odds: Array, stack: _Stack, count: Array
+) -> Float[Array, "room 3"]:
     def weigh(one: _Stack) -> Array:
-        weights = replace(evidence, rows=pack_rows(one.design, one.extra)).log_weights(one.y)
-        return jnp.stack([logsumexp(weights), weights.argmax().astype(float) + 1])
+        found = summarise(log_weights(evidence, one.design, one.extra, one.y), odds)
+        return jnp.stack([*found[:2], found.location_probs.argmax().astype(float) + 1])
 
     return _each(weigh, stack, count)

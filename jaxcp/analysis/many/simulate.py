@@ -2,7 +2,8 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +11,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcp.analysis.many.scenario import Scenario
+from jaxcp.analysis.many.shared import block_size
 from jaxcp.data.model import as_model
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.resampling.seeds import as_key
+from jaxcp.resampling.seeds import as_key, make_seed
 from jaxcp.runtime.padding import pad_rows, padded_length
 from jaxcp.runtime.programs import program
+from jaxcp.runtime.tracing import Traced, trace
 
-_BURN_IN = 300
+if TYPE_CHECKING:
+    from jaxcp.analysis.many.scenario import Scenario
+
+_BURN_IN = 300  # rows, after which an AR(0.98) has all but forgotten its start
 Draw = tuple[Float[Array, "n *d"], Float[Array, "n c"]]
 
 
@@ -101,29 +106,34 @@ class _OwnSource:
     """The user's generator."""
 
     parameters: dict[str, AnyArray]
-    function: Callable[..., Any] = static()
-    n: int = static()
+    function: Traced
 
     def draw(self, key: Array) -> Draw:
-        size = {"n": self.n} if "n" in inspect.signature(self.function).parameters else {}
-        drawn = self.function(key, **size, **self.parameters)
-        y, covariates = drawn if isinstance(drawn, tuple) else (drawn, jnp.zeros((self.n, 0)))
-        if jnp.shape(y)[:1] != (self.n,) or jnp.shape(covariates)[:1] != (self.n,):
-            raise ValueError(f"generator must return n={self.n} rows, got shape {jnp.shape(y)}")
-        covariates = covariates[:, None] if covariates.ndim == 1 else covariates
-        return jnp.asarray(y, float), covariates.astype(float)
+        return self.function(jax.random.key_data(key), self.parameters)
+
+
+def _generate(generator: Callable[..., Any], n: int, seed: Array, parameters: Any) -> Draw:
+    size = {"n": n} if "n" in inspect.signature(generator).parameters else {}
+    drawn = generator(as_key(seed), **size, **parameters)
+    y, covariates = drawn if isinstance(drawn, tuple) else (drawn, jnp.zeros((n, 0)))
+    if jnp.shape(y)[:1] != (n,) or jnp.shape(covariates)[:1] != (n,):
+        raise ValueError(f"generator must return n={n} rows, got shape {jnp.shape(y)}")
+    covariates = covariates[:, None] if covariates.ndim == 1 else covariates
+    return jnp.asarray(y, float), covariates.astype(float)
 
 
 Source = _RegressionSource | _ChainSource | _OwnSource
 
 
-def make_source(scenario: Scenario) -> Source:
+def make_source(scenario: "Scenario") -> Source:
     """The scenario as a padded pytree; scenarios that differ only in numbers compile once."""
     n, splits = scenario.n, scenario._splits()
     if scenario.generator is not None:
-        return _OwnSource(
-            jax.tree.map(np.asarray, dict(scenario.parameters)), scenario.generator, n
-        )
+        given = np.zeros(2, np.uint32), jax.tree.map(np.asarray, dict(scenario.parameters))
+        dtypes = {a.dtype.name for a in jax.tree.leaves(given)}
+        with jax.enable_x64("float64" in dtypes or "float32" not in dtypes):  # as its program runs
+            function = trace("generator", partial(_generate, scenario.generator, n), *given)
+        return _OwnSource(given[1], function)
     row = np.arange(padded_length(n))
     after = row[:, None] >= splits
     if scenario.transitions is not None:
@@ -146,6 +156,25 @@ def make_source(scenario: Scenario) -> Source:
     return _RegressionSource(mean, slopes, spread, ar, ma, garch, *numbers, *kinds)  # type: ignore[arg-type, call-arg]
 
 
+def simulator(scenario: "Scenario", seed: Any) -> Callable[[range], list[np.ndarray]]:
+    """A function from the numbers of some runs to their series and covariates, a row each."""
+    source, seed, n = make_source(scenario), make_seed(seed, purpose=2), scenario.n
+    size, missing = block_size(padded_length(n) * scenario.n_responses), round(scenario.gaps * n)
+
+    def draw(runs: range) -> list[np.ndarray]:
+        firsts = range(runs.start, runs.stop, size)
+        blocks = (
+            draw_runs(source, seed, i + np.arange(size, dtype=np.uint32), n, missing)
+            for i in firsts
+        )
+        y, covariates = (np.concatenate(a)[: len(runs), :n] for a in zip(*blocks, strict=True))
+        if np.isinf(y).any() or not np.isfinite(covariates).all():
+            raise ValueError("the scenario gave infinite values, or covariates with gaps")
+        return [y, covariates]
+
+    return draw
+
+
 def _arma_spread(ar: np.ndarray, ma: np.ndarray) -> float:
     """The standard deviation for unit innovations, from the spectrum."""
     numerator, denominator = (np.fft.fft([1, *a], 2**14) for a in (ma, -ar))
@@ -153,11 +182,11 @@ def _arma_spread(ar: np.ndarray, ma: np.ndarray) -> float:
 
 
 @program
-def draw_runs(source: Source, words: Array, runs: Array, n: Array, missing: Array) -> Draw:
+def draw_runs(source: Source, seed: Array, runs: Array, n: Array, missing: Array) -> Draw:
     """The series and covariates of the numbered `runs`, with `missing` of `n` rows NaN."""
 
     def draw(run: Array) -> Draw:
-        data, gaps = jax.random.split(jax.random.fold_in(as_key(words), run))
+        data, gaps = jax.random.split(jax.random.fold_in(as_key(seed), run))
         y, covariates = source.draw(data)
         lost = _shuffled(gaps, n, len(y)) < missing
         return jnp.where(lost.reshape(-1, *[1] * (y.ndim - 1)), jnp.nan, y), covariates
@@ -174,5 +203,5 @@ def _shuffled(key: Array, n: Array, size: int) -> Array:
         ranks = jnp.where(row < n, jax.random.bits(own, (size,), jnp.uint32), np.uint32(2**32 - 1))
         return key, state[1][jnp.argsort(ranks, stable=True)]
 
-    # Enough rounds make ties between the random words immaterial.
+    # Enough rounds make ties between the random numbers immaterial.
     return loops.repeat(jnp.ceil(3 * jnp.log(n) / np.log(2.0**32)), shuffle, (key, row))[1]

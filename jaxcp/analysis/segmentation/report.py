@@ -16,7 +16,7 @@ from jaxcp.analysis.segmentation.windows import Windows, between_neighbours
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import RegimeFit, Splits, fit_regimes
 from jaxcp.data.states import fit_chains
-from jaxcp.detectors.fmax import Fmax
+from jaxcp.detectors import fmax
 from jaxcp.detectors.intervals import Intervals
 from jaxcp.resampling.engine import Engine
 from jaxcp.results.base import changes_table, place
@@ -49,9 +49,7 @@ def of_choice(
         _prepared=prepared,
         _regimes=partial(fit_regimes, fitted, splits),
         _grid_splits=splits,
-        _intervals=Intervals(
-            Fmax(null="bootstrap", errors=prepared.model.errors), _as_gaps(fitted), engine
-        ),
+        _intervals=Intervals(fmax.configure(prepared.model), _as_gaps(fitted), engine),
     )
 
 
@@ -75,7 +73,7 @@ def of_bisection(whole: TestResult, windows: Windows, pvalues: dict[int, float])
         path=partial(_path, prepared, partitions, np.array([np.nan, *pvalues.values()]).copy),
         notes=(),
         _prepared=prepared,
-        _regimes=partial(whole._intervals.recipe.regimes, prepared, np.array(splits, int)),
+        _regimes=partial(whole._intervals.recipe.regimes, prepared, splits),
         _grid_splits=splits,
         _intervals=whole._intervals,
     )

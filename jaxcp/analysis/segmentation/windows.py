@@ -17,6 +17,7 @@ from jaxcp.runtime import hosts
 from jaxcp.warnings import muted
 
 # The share of alpha for the whole window, each of its 3 overlapping halves, and its 7 quarters.
+# By Bonferroni's bound the parts add at most 0.44 alpha; larger shares find more hidden pairs.
 _LOOK_AHEAD = {1: 1.0, 2: 0.1, 4: 0.02}
 _LONG = 4096
 

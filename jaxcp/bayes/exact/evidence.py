@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcp.bayes.exact.grid import MOST_NODES, Grid, whole_grid
+from jaxcp.bayes.exact.grid import MOST_NODES, WINDOW, Grid, whole_grid
 from jaxcp.bayes.exact.mean_change import make_mean_change
 from jaxcp.bayes.exact.variance_change import make_variance_change
 from jaxcp.bayes.grid_posterior import GridPosterior, one_change
@@ -34,7 +35,10 @@ Marginals = Callable[[Array], tuple[Array, Float[Array, "widths n"]]]
 
 @pytree
 class Evidence:
-    """One design of `length` rows under one prior. Of a `long` grid only a window is visited."""
+    """One design of `length` rows under one prior. Of a `long` grid only a window is visited.
+
+    The number of `nodes` that are summed is usually data, so that one program serves any length.
+    """
 
     rows: PackedRows
     effect_size: AnyArray
@@ -42,6 +46,11 @@ class Evidence:
     grid: Grid
     long: bool = static()
     variance: bool = static()
+    nodes: int | None = static(default=None)
+
+    def with_fixed_nodes(self) -> "Evidence":
+        """With that number compiled in, so that JAX can differentiate the sum."""
+        return replace(self, nodes=WINDOW if self.long else int(self.grid.count))
 
     @program
     def log_weights(self, y: Array) -> Float[Array, " n-1"]:
@@ -81,7 +90,9 @@ class Evidence:
             return jnp.max(self._with_prior(table.max(axis=0))) if change else null
 
         neighbours = jnp.maximum((self.rows.gap == 1).sum(dtype=self.length.dtype), 1)
-        return self.grid.around_peak(height, self.length / neighbours)
+        return self.grid.around_peak(
+            lambda a: lax.stop_gradient(height(a)), self.length / neighbours
+        )
 
     def _integrate(self, marginals: Marginals, grid: Grid) -> tuple[Array, Array]:
         """The log marginal likelihood of no change and of each split, summed a node at a time."""
@@ -95,7 +106,7 @@ class Evidence:
 
         lowest = jnp.full_like(self.rows.log_prior, jnp.finfo(grid.size.dtype).min)
         null, top, total = loops.repeat(
-            grid.count, add, (lowest[0], lowest, jnp.zeros_like(lowest))
+            self.nodes or grid.count, add, (lowest[0], lowest, jnp.zeros_like(lowest))
         )
         return null, top + jnp.log(total)
 
@@ -123,7 +134,7 @@ def make_evidence(rows: Any, model: Model, prior: Prior, shape: tuple[int, ...])
     """The evidence for series of this `shape` before padding. `rows` may be filled in later."""
     check_exact(model)
     grid = whole_grid(math.prod(shape), model, prior)
-    numbers = np.float64(prior.effect_size), np.float64(shape[0]), grid
+    numbers = np.float64(1) * prior.effect_size, np.float64(shape[0]), grid
     return Evidence(rows, *numbers, bool(grid.size > MOST_NODES), changes_variance(model))
 
 

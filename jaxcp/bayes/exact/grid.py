@@ -22,9 +22,10 @@ from jaxcp.kernels.numerics.pytree import pytree
 
 # In posterior standard deviations. The midpoint rule then errs by 2 exp(-2π² / 1.5²) = 0.03%.
 SPACING = 1.5
-_LEAST_NODES = 32
-# Past this many nodes, finding the peak of φ's posterior is cheaper than visiting them all.
-MOST_NODES, _WINDOW = 100, 20
+_LEAST_NODES = 32  # so that a short series, whose posterior is far from normal, is resolved too
+# Past this many nodes, finding the peak of φ's posterior is cheaper than visiting them all. The
+# window about it then reaches 15 standard deviations to either side.
+MOST_NODES, WINDOW = 100, 20
 
 
 def grid_size(n: int) -> int:
@@ -82,11 +83,11 @@ class Grid:
         centre, _ = loops.repeat(
             jnp.ceil(jnp.log2(size / 8) / 2 - 1e-9), narrow, ((size - 1) / 2, size / 2)
         )
-        stride = jnp.minimum(jnp.floor(jnp.sqrt(sparsity)), size // _WINDOW)
+        stride = jnp.minimum(jnp.floor(jnp.sqrt(sparsity)), size // WINDOW)
         first = jnp.clip(
-            jnp.round(centre) - stride * _WINDOW / 2, 0, size - 1 - stride * (_WINDOW - 1)
+            jnp.round(centre) - stride * WINDOW / 2, 0, size - 1 - stride * (WINDOW - 1)
         )
-        return Grid(size, jnp.full_like(size, _WINDOW), first, stride, self.prior)
+        return Grid(size, jnp.full_like(size, WINDOW), first, stride, self.prior)
 
 
 def whole_grid(n: int, model: Model, prior: Prior) -> Grid:

@@ -4,6 +4,8 @@ Calm and stormy spells make extreme short regimes more likely than independent i
 a null that left them out would reject too often.
 """
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -24,9 +26,10 @@ _GRID = np.array(
         if alpha + beta <= 0.951
     ]
 )
-# The drop in deviance that a fit must earn rises with n from this to the BIC's 2 ln n. In a short
-# series, clustering too weak to be sure of already distorts a test.
-_LEAST_PRICE, _OBSERVATIONS_PER_UNIT = 1.5, 64
+# The penalty on a fit's deviance rises with n, from the least to the BIC's 2 ln n: in a short
+# series, clustering too weak to be sure of already distorts a test. A higher one lets false alarms
+# through under GARCH errors, and a lower one costs power without them; see benchmarks/tuning.py.
+_LEAST_PENALTY, _OBSERVATIONS_PER_UNIT = 1.5, 64
 
 
 @pytree
@@ -72,7 +75,7 @@ class Garch:
 def fit_garch(
     u: Float[Array, "n *d"], weight: Float[Array, " n"], time: Timeline
 ) -> tuple[Garch, Array]:
-    """The best fit on the grid by Gaussian likelihood, if it earns its price, and its h."""
+    """The best fit on the grid by Gaussian likelihood, if its gain exceeds the penalty, and its h."""
     alpha, beta = jnp.asarray(_GRID.T, u.dtype)
     grid = Garch(*(a.reshape((1,) * (u.ndim - 1) + (-1,)) for a in (alpha, beta)))
 
@@ -85,14 +88,15 @@ def fit_garch(
     ones = jnp.ones((*u.shape[1:], len(alpha)), u.dtype)
     deviance = loops.repeat(time.length, step, (ones, 0 * ones))[1]
     count = weight.sum()
-    price = jnp.clip(count / _OBSERVATIONS_PER_UNIT, _LEAST_PRICE, 2 * jnp.log(count))
-    best = (deviance + jnp.where(grid.alpha > 0, price, 0)).argmin(axis=-1, keepdims=True)
+    penalty = jnp.clip(count / _OBSERVATIONS_PER_UNIT, _LEAST_PENALTY, 2 * jnp.log(count))
+    best = (deviance + jnp.where(grid.alpha > 0, penalty, 0)).argmin(axis=-1, keepdims=True)
     garch = Garch(alpha[best], beta[best])
     return garch, garch.variances(u[..., None], weight, time)[..., 0]
 
 
+@partial(jnp.vectorize, signature="(n),(n)->(n)")
 def without_variance_step(u: Float[Array, " n"], weight: Float[Array, " n"]) -> Array:
-    """u with unit variance on each side of the most likely change in variance."""
+    """u with unit variance on each side of its likeliest change in the middle half."""
     size, squares = jnp.cumsum(weight), jnp.cumsum(u**2)
     sides = (size, size[-1] - size)
     first, second = (

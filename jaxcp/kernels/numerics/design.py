@@ -2,12 +2,25 @@
 
 from typing import Any
 
+import jax
+
 from jaxcp.kernels.numerics.loops import Timeline, widen
 from jaxcp.kernels.numerics.pytree import pytree, static
 
 # Work that depends on the design alone is written once for both array libraries. One call runs it
 # in NumPy, with nothing to compile; power studies and screens trace it, for a design per series.
 AnyArray = Any
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether `tree` holds arrays of a `jit`, `vmap` or `grad`, whose values Python cannot read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def rows_of(observed: AnyArray, count: int) -> AnyArray:
+    """`count` rows in order: the `observed` ones, and gaps if those are too few."""
+    xp = observed.__array_namespace__()
+    return xp.sort(xp.argsort(~observed, stable=True)[:count])
 
 
 @pytree
@@ -73,6 +86,17 @@ class Design:
     def coupled(self) -> bool:
         """Whether regimes share terms or join, so that none can be fitted alone."""
         return self.continuous or len(self.changing) < len(self.terms)
+
+    @property
+    def changes_slowly(self) -> bool:
+        """Whether only the level or trend changes, for which the long-run variance matters."""
+        return bool(self.changing) and self.changing == self.changing_of("level", "trend")
+
+    @property
+    def slow_columns(self) -> AnyArray:
+        """How many regressors vary slowly, and so absorb persistence. Blanks do not count."""
+        slow = self.columns[:, list(self.columns_of("level", "trend", "known"))]
+        return (slow != 0).any(axis=0).sum(dtype=slow.dtype)
 
     def columns_of(self, *terms: str) -> tuple[int, ...]:
         """The columns that belong to any of `terms`."""

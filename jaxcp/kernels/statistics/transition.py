@@ -8,6 +8,7 @@ section 5.2.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -16,9 +17,13 @@ from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray, Design
 from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.kernels.numerics.sweep import Sides, Sweep, make_sides
+from jaxcp.kernels.statistics.corrected import CorrectedScan
 from jaxcp.kernels.statistics.scan import SweepScan
 
 METRICS = ("d1", "d2", "d3", "d4")
+# States that follow a cycle have no long-run variance, which would leave no replicate any distance.
+# This floor on its ratio to the variance is a guard: persistent states lie far above it.
+_LEAST_RATIO = 0.5
 
 
 def to_cells(codes: AnyArray, states: int) -> AnyArray:
@@ -95,6 +100,37 @@ class TransitionScan(SweepScan):
             return arrivals(t) - loops.row_of(self.sides.weight, t) * share
 
         return time.map(residual)
+
+
+@pytree
+class RescaledDistance(CorrectedScan):
+    """Each replicate's distance, brought from its own persistence to that of the data.
+
+    This studentises the comparison and leaves the statistic as it is. A null of not quite the right
+    memory then does little harm. `memory` fits an AR, and `inflation` is the data's.
+    """
+
+    scan: TransitionScan
+    memory: Any = None
+    inflation: Any = None
+
+    def for_replicates(self, residuals: Array) -> "RescaledDistance":
+        return replace(self, inflation=self._peak(residuals[:, None])[1])
+
+    def values(self, y: Array) -> Float[Array, "1 lanes"]:
+        distance, inflation = self._peak(y)
+        return (distance * self.inflation / inflation)[None]
+
+    def _peak(self, cells: Array) -> tuple[Array, Array]:
+        curve, time = self.scan.curve(cells), self.scan.sides.time
+        distance = time.plus(-1).peak(lambda t: loops.row_of(curve, t))[0]
+        # Distances often tie, and rounding must not choose among them.
+        near = distance * (1 - jnp.finfo(curve.dtype).eps ** (2 / 3))
+        split = 1 + time.plus(-1).peak(lambda t: jnp.minimum(loops.row_of(curve, t), near))[1]
+        e = self.scan.remove_change(cells, split)
+        squares = time.sum_of_squares(e) + jnp.finfo(e.dtype).eps
+        ratio = jnp.sum(self.memory.fit(e).long_run_ratio() * squares, axis=0) / squares.sum(axis=0)
+        return distance, jnp.maximum(ratio, _LEAST_RATIO) ** self.scan.power
 
 
 def make_transition_scan(

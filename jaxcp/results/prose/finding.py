@@ -16,6 +16,7 @@ from jaxcp.results.prose.wording import listed, subject
 
 _MOST_TERMS = 3
 _HEADINGS = {"location": "after", "first": "from", "last": "to", "pvalue": "p-value"}
+BY_THE_SCAN = ", in whatever the scan measures."
 INFLATED = (
     "The change is weak beside the noise. Such a change is found when chance enlarges it, so its "
     "size tends to be overestimated."
@@ -23,11 +24,13 @@ INFLATED = (
 
 
 def describe(
-    prepared: PreparedSeries, location: Any, interval: tuple[Any, Any] | None, effects: pd.DataFrame
+    prepared: PreparedSeries, location: Any, interval: tuple[Any, Any] | None, effects: Any
 ) -> str:
-    """One change with these `effects`; with no `interval`, its place was chosen in advance."""
+    """One change with these `effects`, if known; with no `interval`, it was chosen in advance."""
     label, name = show_on(prepared.sample.axis), subject(prepared)
     span = "" if interval is None else " to ".join(dict.fromkeys(map(label, interval)))
+    if effects is None:
+        return f"{name} changed after {label(location)} (95% interval {span}){BY_THE_SCAN}"
     if effects["term"].tolist() == ["level"]:
         size = _phrase(prepared, effects.iloc[0], "95% interval ")
         return f"{name} {size} after {label(location)} ({span or 'chosen in advance'})."
@@ -61,6 +64,13 @@ def describe_all(
         table.insert(3 + place, heading, [with_interval(one.iloc[j]) for one in own])
     table.index += 1
     return [f"{subject(prepared)} changed {len(changes)} times. All intervals are 95%.", table]
+
+
+def describe_places(prepared: PreparedSeries, changes: pd.DataFrame) -> list[Section]:
+    """Likewise, for changes of no known kind."""
+    times = "once" if len(changes) == 1 else f"{len(changes)} times"
+    table = changes.drop(columns="split").rename(columns=_HEADINGS).set_axis(changes.index + 1)
+    return [f"{subject(prepared)} changed {times}{BY_THE_SCAN} All intervals are 95%.", table]
 
 
 def clarity(effects: pd.DataFrame) -> np.ndarray:

@@ -21,8 +21,9 @@ from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.kernels.numerics.regression import Regression
 from jaxcp.kernels.statistics.scan import Scan
 from jaxcp.kernels.statistics.transition import indicator
-from jaxcp.resampling.chains import Chain
-from jaxcp.resampling.nulls import Innovations, Null
+from jaxcp.nulls.base import Null
+from jaxcp.nulls.chains import Chain
+from jaxcp.nulls.innovations import Innovations
 from jaxcp.resampling.streams import Streams
 
 
@@ -36,7 +37,7 @@ class FitSums(NamedTuple):
     squares : (2, d) array
         Their sums of squares before and after it.
     whole, later : (p, d) and (r, d) arrays
-        The sums of the series times `Relocation.basis`, and times its `summed` after the split.
+        The sums of the series times the bootstrap's `basis`, and its `summed` after the split.
     """
 
     split: Any
@@ -55,13 +56,8 @@ class FitSums(NamedTuple):
         split, *rest = (b.reshape(len(b), *a.shape[:-1]) for a, b in zip(self, parts, strict=True))
         return FitSums(split.round().astype(int), *rest)
 
-    def scaled(self, factor: float) -> "FitSums":
-        """Those of the series times `factor`."""
-        linear = (factor * a for a in (self.whole, self.later))
-        return FitSums(self.split, self.ratio, factor**2 * self.squares, *linear)
 
-
-class Relocated(NamedTuple):
+class Profile(NamedTuple):
     """Each split's shortfall (inf if not admissible), and the sums of the replicates' mean."""
 
     shortfalls: Any
@@ -81,7 +77,7 @@ class Changed(Null):
 
 
 @pytree
-class Relocation:
+class LocationBootstrap:
     """The experiment behind those intervals.
 
     Attributes
@@ -110,25 +106,25 @@ class Relocation:
     own_spread: bool = static(default=False)
     split: AnyArray = None
 
-    def start(self) -> tuple[Relocated, "Relocation"]:
+    def start(self) -> tuple[Profile, "LocationBootstrap"]:
         """What the data show, and a source of series like their fit."""
         e = self.residuals[..., None]
         curve, best, split, around, ratio = self._examine(e)
         observed = self._shortfall(curve, best, ratio)[:, 0]
         if isinstance(self.noise, Chain):
             split = self.scan.peak(e).split  # which breaks ties as the test does
-            noise: Null = replace(self.noise, split=split[0])
-            later, sides = replace(self.noise, split=split[0]).sides()
+            noise: Any = replace(self.noise, split=split[0])
+            later, sides = noise.sides()
             shares = sides.sum(axis=1) / jnp.maximum(sides.sum(axis=(1, 2)), 1)[:, None]
             mean = shares[later.astype(jnp.int32)][..., None]
         else:
             assert isinstance(self.noise, Innovations)
             spread = self._spread(around, split) if self.own_spread else jnp.ones_like(around)
-            mean = (e - around) * self._caution(e, around, ratio.ravel()[0] if self.scaled else 1)
-            fitted = replace(self.noise, values=(around / spread)[..., 0]).fitted()
+            mean = (e - around) * self._shrinkage(e, around, ratio.ravel()[0] if self.scaled else 1)
+            fitted = replace(self.noise, values=(around / spread)[..., 0]).estimate(None)
             noise = Changed(mean, spread, fitted)
         truth = self._sums(mean, around, split, ratio)
-        return Relocated(observed, truth), replace(self, noise=noise, split=split[0])
+        return Profile(observed, truth), replace(self, noise=noise, split=split[0])
 
     def replicate(self, streams: Streams) -> Float[Array, "values lanes"]:
         """The shortfall of the true split, and then the `FitSums` at the best one."""
@@ -171,7 +167,7 @@ class Relocation:
         shortfall = shortfall / ratio[None] if self.scaled else shortfall
         return jnp.where(values > -jnp.inf, shortfall, jnp.inf)
 
-    def _caution(self, e: Array, around: Array, ratio: Any) -> Array:
+    def _shrinkage(self, e: Array, around: Array, ratio: Any) -> Array:
         """The fitted change less one standard error, as a share of it.
 
         The search inflates a weak change, and a weak change needs the wider set.
@@ -181,11 +177,13 @@ class Relocation:
         signal = jnp.sum((e - around) ** 2) + jnp.finfo(e.dtype).tiny
         return jnp.maximum(1 - jnp.sqrt(ratio * noise / signal), 0)
 
-    def _spread(self, around: Float[Array, "n 1"], split: Array) -> Float[Array, "n 1"]:
+    def _spread(self, around: Float[Array, "n *d 1"], split: Array) -> Float[Array, "n *d 1"]:
         assert self.regression is not None
-        early = (jnp.arange(len(around)) < split[0])[:, None]
-        observed = self.regression.weight[:, None] > 0
-        first, second = (jnp.mean(around**2, where=observed & side) for side in (early, ~early))
+        early = loops.widen(jnp.arange(len(around)) < split[0], around.ndim - 1)
+        seen = loops.widen(self.regression.weight > 0, around.ndim - 1)
+        first, second = (
+            jnp.mean(around**2, 0, keepdims=True, where=seen & a) for a in (early, ~early)
+        )
         floor = jnp.finfo(around.dtype).eps * (first + second + jnp.finfo(around.dtype).eps)
         return jnp.sqrt(jnp.where(early, first, second) + floor)
 

@@ -1,98 +1,82 @@
-"""Null models: from the observed series to replicates with no change. They know no scan."""
+"""The default null: the residual bootstrap, with a model of the errors' dependence and spread."""
 
 from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxcp.kernels.errors.arma import Errors, Process
-from jaxcp.kernels.errors.autoregression import BURN_IN
+from jaxcp.kernels.errors.arma import Errors, Process, make_errors
+from jaxcp.kernels.errors.autoregression import BURN_IN, ArErrors
+from jaxcp.kernels.errors.drift import local_scale
 from jaxcp.kernels.errors.garch import Garch, fit_garch, without_variance_step
-from jaxcp.kernels.errors.hall_van_keilegom import HvkErrors
+from jaxcp.kernels.errors.hall_van_keilegom import HvkErrors, make_hvk_errors
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.resampling.pool import Pool
+from jaxcp.kernels.numerics.regression import NoChangeFit
+from jaxcp.nulls.base import Null, normal_like, signed
+from jaxcp.resampling.pool import Pool, make_pool
 from jaxcp.resampling.streams import Streams
 
-# In mean absolute innovations; for normal ones, 2.4 standard deviations.
+# An innovation past this many mean absolute innovations (2.4 standard deviations of normal ones) is
+# a spike or a step. A larger limit copies a step into the replicates, and a smaller one evens out
+# noise that really drifts; see benchmarks/tuning.py.
 _ORDINARY = 3.0
 
 
-class Null:
-    """Draws replicate series, time first and lanes last. Values at gaps are arbitrary."""
+@pytree
+class ResidualBootstrap(Null):
+    """The residuals' innovations under the model's `errors`, resampled within each season.
 
-    def fitted(self) -> "Null":
-        """This null with whatever it estimates from the data, computed once."""
-        return self
+    Attributes
+    ----------
+    lenient : bool
+        Keep the lags of an AR that a short series cannot rule out.
+    smooth : bool
+        Draw from a Gaussian kernel estimate of the innovations' density.
+    volatility : {"constant", "garch", "garch_besides_step"}
+        With dependent errors, whether the innovations get any clustering of volatility that they
+        show. The last does not count one change of variance as such.
+    drifting : bool
+        Whether noise that grows or shrinks over the record does so in the replicates too.
+    """
 
-    def draw(self, streams: Streams) -> Array:
-        """One replicate per stream."""
-        raise NotImplementedError
+    errors: Any = static()
+    lenient: bool = static(default=False)
+    smooth: bool = static(default=False)
+    volatility: str = static(default="garch")
+    drifting: bool = static(default=False)
+
+    def fit(self, series: NoChangeFit) -> "Innovations":
+        design, e = series.design, series.residuals
+        errors = make_errors(design, self.errors)
+        errors = replace(errors, lenient=self.lenient) if isinstance(errors, ArErrors) else errors
+        rows = e, make_pool(design), series.regression.weight, errors, design.slow_columns
+        scale = local_scale(e, design) if self.drifting else None
+        return Innovations(*rows, self.smooth, self.volatility, scale)
 
 
 @pytree
-class Resample(Null):
-    """Rows of `values` drawn with replacement."""
+class Sieve(ResidualBootstrap):
+    """As Lyubchich et al. (2020) fit it: a Hall-Van Keilegom AR, and no seasons."""
 
-    values: AnyArray
-    pool: Pool
-
-    def draw(self, streams: Streams) -> Array:
-        return self.pool.resample(self.values, streams)
-
-
-@pytree
-class Permute(Null):
-    """Rows of `values` in random order."""
-
-    values: AnyArray
-    pool: Pool
-
-    def draw(self, streams: Streams) -> Array:
-        return self.pool.permute(self.values, streams)
-
-
-@pytree
-class Wild(Null):
-    """Each row of `values` in place, with a random sign."""
-
-    values: AnyArray
-    time: Timeline
-
-    def draw(self, streams: Streams) -> Array:
-        return self.time.map(lambda t: _signed(loops.row_of(self.values, t), streams, t))
-
-
-@pytree
-class Gaussian(Null):
-    """Independent standard normal values, shaped like `values`."""
-
-    values: AnyArray
-    time: Timeline
-
-    def draw(self, streams: Streams) -> Array:
-        return normal_like(self.values, self.time, streams)
+    def fit(self, series: NoChangeFit) -> "Innovations":
+        errors = None if self.errors == "iid" else make_hvk_errors(series.design)
+        pool, weight = make_pool(series.design, by_season=False), series.regression.weight
+        return Innovations(series.residuals, pool, weight, errors, None, self.smooth, "constant")
 
 
 @pytree
 class Innovations(Null):
-    """Resampled innovations, passed through the errors' model if there is one.
-
-    Before `fitted`, `values` are residuals; after it, their centred innovations.
+    """A fitted `ResidualBootstrap`. `estimate` turns the residual `values` into their innovations.
 
     Attributes
     ----------
     slow_columns : int
         How many slowly varying regressors made the residuals look less persistent.
-    smooth : bool
-        Draw from a Gaussian kernel estimate of the innovations' density.
-    volatility : {"constant", "garch", "garch_besides_step"}
-        With `errors`, whether the innovations get any clustering of volatility that they show.
-        The last does not count one change of variance as such.
     scale : array or None
         The `local_scale` of the noise. Unless it is all 1, the errors' model is fitted net of it,
         and each innovation keeps its row and draws only a sign.
@@ -113,7 +97,7 @@ class Innovations(Null):
     in_place: Array | None = None
     limit: Any = None
 
-    def fitted(self) -> "Innovations":
+    def estimate(self, split: Array | None) -> "Innovations":
         fitted, z = self, self.values
         if self.scale is not None:
             z = self._centred(z / self.scale)
@@ -138,7 +122,7 @@ class Innovations(Null):
         def keep_place(t: Array, z: Array) -> Array:
             own, observed = loops.row_of((self.in_place, self.weight), t)
             drawn = loops.row_of(z, t + burn)
-            kept = _signed(own, streams.fork(1), t) - jnp.clip(drawn, -self.limit, self.limit)
+            kept = signed(own, streams.fork(1), t) - jnp.clip(drawn, -self.limit, self.limit)
             return loops.with_row(z, t + burn, drawn + observed * kept)
 
         def rescale(t: Array, e: Array) -> Array:
@@ -163,9 +147,8 @@ class Innovations(Null):
         garch, h = fit_garch(u, self.weight, self.pool.time)
         if self.volatility == "garch_besides_step":
             # Whether there is clustering is judged without the step; how much, under no change.
-            besides, h = fit_garch(
-                without_variance_step(u, self.weight), self.weight, self.pool.time
-            )
+            steady = without_variance_step(u.T, loops.widen(self.weight, u.ndim - 1).T).T
+            besides, h = fit_garch(steady, self.weight, self.pool.time)
             garch = jax.tree.map(lambda a: jnp.where(besides.alpha > 0, a, 0), garch)
         values = self._centred(z / jnp.sqrt(h))
         return replace(self, values=values, garch=garch, spread=spread[..., None])
@@ -177,15 +160,3 @@ class Innovations(Null):
         width = 0.9 * count**-0.2
         noise = width * spread * normal_like(self.values, time, streams)
         return (z + noise) / jnp.sqrt(1 + width**2)
-
-
-def _signed(value: Float[Array, "*d"], streams: Streams, t: Array) -> Float[Array, "*d lanes"]:
-    """Row t, with a random sign in each lane."""
-    positive = jnp.expand_dims(streams.bits(t) >> 31 == 1, range(value.ndim))
-    return jnp.where(positive, value[..., None], -value[..., None])
-
-
-def normal_like(values: Array, time: Timeline, streams: Streams) -> Float[Array, "n *d lanes"]:
-    """Standard normal rows shaped like those of `values`."""
-    cell = jnp.arange(values[0].size, dtype=jnp.int32).reshape(values.shape[1:])
-    return time.map(lambda t: streams.normal(t * cell.size + cell, values.dtype))

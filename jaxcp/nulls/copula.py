@@ -7,25 +7,30 @@ the observed value of the same rank.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
-from jaxcp.kernels.errors.autoregression import BURN_IN, ArErrors, Autoregression
+from jaxcp.kernels.errors.arma import ArmaErrors, make_errors
+from jaxcp.kernels.errors.autoregression import BURN_IN, Autoregression
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.regression import Regression
+from jaxcp.kernels.numerics.regression import NoChangeFit
 from jaxcp.kernels.numerics.rounding import LEAST_PILE, piled_share
 from jaxcp.kernels.numerics.running import lagged
 from jaxcp.kernels.numerics.scores import normal_scores, skewness
-from jaxcp.resampling.nulls import Innovations, Null, normal_like
+from jaxcp.nulls.base import Null, normal_like
+from jaxcp.nulls.innovations import Innovations
 from jaxcp.resampling.pool import take
 from jaxcp.resampling.streams import Streams
 
-# In standard errors: of the skewness, and of the link between the level and the noise.
+# In standard errors: a skewness that is surely not chance, and a link between the level and the
+# noise. The lower the second, the more skewed series with linear errors get this null, whose
+# replicates they do not resemble; see benchmarks/tuning.py.
 _SKEWED, _LINKED = 3.0, 1.5
 
 
@@ -35,26 +40,33 @@ class Copula(Null):
 
     It is `always` chosen for ranks, which are such a view of any errors.
 
-    Once fitted, y is sorted, and a row's score is `mean` plus `spread` times a standard normal
+    Once estimated, y is sorted, and a row's score is `mean` plus `spread` times a standard normal
     process. `root` is the design's.
     """
 
-    usual: Innovations
-    y: AnyArray
-    root: AnyArray
-    regression: Regression
-    errors: ArErrors | None
+    usual: Any
     always: bool = static(default=False)
-    chosen: Array | None = None
+    y: AnyArray = None
+    root: AnyArray = None
+    regression: Any = None
+    errors: Any = None
+    chosen: Any = None
     mean: Array | None = None
     spread: Array | None = None
     process: Autoregression | None = None
 
-    def fitted(self) -> "Copula":
-        usual, pool, observed = self.usual.fitted(), self.usual.pool, self.usual.weight > 0
+    def fit(self, series: NoChangeFit) -> Null:
+        usual, design = self.usual.fit(series), series.design
+        if series.y.ndim > 1:  # whose rows stay whole
+            return usual
+        errors = make_errors(design, "ar") if isinstance(usual.errors, ArmaErrors) else usual.errors
+        return Copula(usual, self.always, series.y, design.root, series.regression, errors)
+
+    def estimate(self, split: Array | None) -> "Copula":
+        usual, pool, observed = self.usual.estimate(split), self.usual.pool, self.usual.weight > 0
         ordered = jnp.sort(jnp.where(observed, self.y, jnp.inf))
         scores = jnp.where(observed, normal_scores(ordered, self.y, pool.count), 0)
-        # Ties hide the rest of the scores' variance, and weaken all that is fitted to them.
+        # Ties hide the rest of the scores' variance, and attenuate all that is fitted to them.
         seen = jnp.sum(scores**2) / pool.count
         e, root = self.regression.residuals(scores * self.root), jnp.where(observed, self.root, 1)
         mean = (scores - e / root) / seen
@@ -64,7 +76,7 @@ class Copula(Null):
         chosen, process = piled_share(self.y, observed) >= LEAST_PILE, None
         if self.errors is not None:
             kappa = self.errors.fit(e[:, None], self.usual.slow_columns).kappa
-            process = Autoregression(kappa.at[0].set(_unweakened(kappa[0], seen)))
+            process = Autoregression(kappa.at[0].set(_disattenuated(kappa[0], seen)))
             spread *= jnp.sqrt(jnp.prod(1 - process.kappa**2))
             chosen |= self._is_distorted(usual, e)
         fit = {"chosen": chosen, "mean": mean, "spread": spread, "process": process}
@@ -84,6 +96,9 @@ class Copula(Null):
             return self._draw_ranks(streams)
         return lax.cond(self.chosen, self._draw_ranks, self.usual.draw, streams)
 
+    def _with_mean(self, streams: Streams, series: NoChangeFit) -> Array:
+        return self.draw(streams) + jnp.where(self.chosen | self.always, 0, series.mean)[:, None]
+
     def _draw_ranks(self, streams: Streams) -> Float[Array, "n lanes"]:
         time, count = self.usual.pool.time, self.usual.pool.count
         z = normal_like(self.y, time.plus(0 if self.process is None else BURN_IN), streams)
@@ -97,7 +112,7 @@ class Copula(Null):
         return time.map(value)
 
 
-def _unweakened(correlation: Array, seen: Array) -> Array:
+def _disattenuated(correlation: Array, seen: Array) -> Array:
     """The ρ for which scores with ties have this correlation: about seen ρ + (1 - seen) ρ²."""
     root = jnp.sqrt(jnp.maximum(seen**2 + 4 * (1 - seen) * correlation, seen**2))
     return 2 * correlation.clip(-0.95 * seen) / (seen + root)

@@ -6,8 +6,10 @@ from jaxtyping import Array, Float
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.sweep import Sides, Sweep, sum_of_sweeps
+from jaxcp.kernels.numerics.regression import NoChangeFit
+from jaxcp.kernels.numerics.sweep import Sweep, make_sides, sum_of_sweeps
 from jaxcp.kernels.statistics.fmax import FScan
+from jaxcp.kernels.statistics.robbins import changing_parts, make_trend_scan
 from jaxcp.resampling.streams import Streams
 
 
@@ -18,10 +20,16 @@ class LimitProcess:
     `bridges` holds the dimension of each seasonal or covariate part, and `root` is the design's.
     """
 
-    sides: Sides
-    root: AnyArray
-    trend: FScan | None
-    bridges: tuple[int, ...] = static()
+    sides: AnyArray = None
+    root: AnyArray = None
+    trend: FScan | None = None
+    bridges: tuple[int, ...] = static(default=())
+
+    def fit(self, series: NoChangeFit) -> "LimitProcess":
+        """The process for a series of this design."""
+        design, parts = series.design, changing_parts(series.design)
+        trend = make_trend_scan(design) if parts.pop("trend", None) else None
+        return LimitProcess(make_sides(design), design.root, trend, tuple(map(len, parts.values())))
 
     def replicate(self, streams: Streams) -> Float[Array, "values lanes"]:
         """The supremum of the whole, then of each part."""

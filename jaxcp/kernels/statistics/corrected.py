@@ -1,6 +1,6 @@
 """From a series to a test statistic: regression, search, and the allowance for dependence."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -39,8 +39,8 @@ class Observed(NamedTuple):
 
 
 @pytree
-class Statistic:
-    """A scan of the no-change residuals, with one of five treatments of dependence.
+class CorrectedScan:
+    """A scan of the no-change residuals, with one of five allowances for dependence.
 
     - "none": the textbook statistic.
     - "scale": fit `errors` around the best split, and divide by the long-run variance ratio.
@@ -55,9 +55,13 @@ class Statistic:
     scan: Scan
     regression: Regression | None
     errors: Errors | None = None
-    treatment: str = static(default="none")
+    allowance: str = static(default="none")
     # The paper's own location is the peak of the whitened curve.
     locate_whitened: bool = static(default=False)
+
+    def for_replicates(self, residuals: Array) -> Any:
+        """What gives the `values` of replicates, once the data are known. Usually just this."""
+        return self
 
     def residuals(self, y: Array) -> Array:
         """The no-change residuals."""
@@ -67,7 +71,7 @@ class Statistic:
         """The statistic and its parts, for each lane of replicates."""
         e = self.residuals(y)
         value, split = self.scan.peak(e)
-        e, divisor, process = self._treat(e, split)
+        e, divisor, process = self._correct(e, split)
         parts = self.scan.parts(e, split)
         if (process is None and not len(parts)) or self._whitens:
             value = self.scan.largest(e)
@@ -78,7 +82,7 @@ class Statistic:
         e = residuals[..., None]
         curve = self.scan.curve(e)
         split = self.scan.locate(e, curve)
-        e, divisor, process = self._treat(e, split, may_be_exact=True)
+        e, divisor, process = self._correct(e, split, may_be_exact=True)
         if self._whitens:
             curve = self.scan.curve(e)
             split = self.scan.locate(e, curve) if self.locate_whitened else split
@@ -94,27 +98,27 @@ class Statistic:
 
     @property
     def _whitens(self) -> bool:
-        return self.errors is not None and self.treatment in ("whiten", "whiten_null")
+        return self.errors is not None and self.allowance in ("whiten", "whiten_null")
 
-    def _treat(
+    def _correct(
         self, e: Array, split: Array, may_be_exact: bool = False
     ) -> tuple[Array, Array, Process | None]:
         one = jnp.ones((), e.dtype)
-        if self.errors is None or self.treatment == "none":
+        if self.errors is None or self.allowance == "none":
             return e, one, None
-        around = e if self.treatment == "whiten_null" else self.scan.noise(e, split)
+        around = e if self.allowance == "whiten_null" else self.scan.noise(e, split)
         if may_be_exact:
             # A noise-free change leaves rounding error, which is so smooth that whitening by
             # its AR fit would difference the change away.
             squares = self.errors.neighbours.time.sum_of_squares
             noisy = squares(around) > jnp.finfo(e.dtype).eps * squares(e)
             around = jnp.where(noisy[None], around, 0)
-        if self.treatment == "likelihood":
+        if self.allowance == "likelihood":
             process, ratio = effective_ratio(self.errors, e, around, split)
             return e, self.scan.inflation(ratio, e, around), process
         process = self.errors.fit(around)
-        if self.treatment == "scale":
+        if self.allowance == "scale":
             return e, self.scan.inflation(process.long_run_ratio(), e, around), process
-        if self.treatment == "whiten_null":
+        if self.allowance == "whiten_null":
             return as_arma(process).whiten(e, self.errors.neighbours), one, process
         return self.residuals(process.whiten(e, self.errors.neighbours)), one, process

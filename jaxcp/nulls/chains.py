@@ -1,4 +1,7 @@
-"""Nulls for a series of states. Each draws cells, as the transition kernel defines them."""
+"""Nulls for a series of states. Each draws cells, as the transition kernel defines them.
+
+For such a series, `y` holds the states' codes, and the `residuals` are its cells.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -6,22 +9,21 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcp.kernels.errors.autoregression import BURN_IN, ArErrors
+from jaxcp.kernels.errors.autoregression import BURN_IN
 from jaxcp.kernels.errors.memory import LAGS, fit_memory
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics.regression import NoChangeFit
 from jaxcp.kernels.spi import DROUGHT_THRESHOLDS, drought_codes
-from jaxcp.kernels.statistics.statistic import Observed
-from jaxcp.kernels.statistics.transition import TransitionScan, indicator, to_cells
-from jaxcp.resampling.experiment import Bootstrap, Experiment, Replicator
-from jaxcp.resampling.nulls import Null
-from jaxcp.resampling.pool import Pool, take
+from jaxcp.kernels.statistics.transition import indicator, to_cells
+from jaxcp.nulls.base import Null
+from jaxcp.resampling.pool import make_pool, take
 from jaxcp.resampling.streams import Streams
 
 DROUGHT_STATES = len(DROUGHT_THRESHOLDS) + 1
-_LEAST_RATIO = 0.5
+# What chance adds to a chi-squared, for each cell, when the split was searched for. More gives
+# wider confidence sets; see benchmarks/tuning.py.
 _CHANCE = 1.5
 
 
@@ -29,8 +31,11 @@ _CHANCE = 1.5
 class Multinomial(Null):
     """Moves drawn independently of one another, which no real chain's are."""
 
-    cells: AnyArray
-    pool: Pool
+    cells: AnyArray = None
+    pool: Any = None
+
+    def fit(self, series: NoChangeFit) -> Null:
+        return Multinomial(series.residuals, make_pool(series.design))
 
     def draw(self, streams: Streams) -> Array:
         return jnp.where(self.cells[:, None] < 0, -1, self.pool.resample(self.cells, streams))
@@ -38,12 +43,15 @@ class Multinomial(Null):
 
 @pytree
 class Chain(Null):
-    """The first-order chain fitted to `cells`; with `split`, a cautious one for each side of it."""
+    """The first-order chain fitted to `cells`; with `split`, a shrunken one for each side."""
 
-    cells: AnyArray
-    time: Timeline
     states: int = static()
-    split: AnyArray | None = None
+    cells: AnyArray = None
+    time: Any = None
+    split: AnyArray = None
+
+    def fit(self, series: NoChangeFit) -> "Chain":
+        return Chain(self.states, series.residuals, series.design.time)
 
     def sides(self) -> tuple[Array, Float[Array, "2 s s"]]:
         """Which rows follow the split, and the moves that each side's chain is fitted to."""
@@ -52,7 +60,7 @@ class Chain(Null):
         sides = jnp.stack(
             [jnp.where(side[None, None], moves, 0).sum(2) for side in (~later, later)]
         )
-        return later, sides if self.split is None else _nearer(sides)
+        return later, sides if self.split is None else _shrunken(sides)
 
     def draw(self, streams: Streams) -> Array:
         (later, sides), dtype = self.sides(), self.cells.dtype
@@ -75,15 +83,18 @@ class Chain(Null):
 class LongChain(Null):
     """The mixture transition model fitted to `codes`, which have -1 at gaps."""
 
-    codes: AnyArray
-    time: Timeline
-    split: Array
     states: int = static()
+    codes: AnyArray = None
+    time: Any = None
     mixture: Array | None = None
     counts: Array | None = None
 
-    def fitted(self) -> "LongChain":
-        mixture, counts = fit_memory(self.codes, self.states, self.split)
+    def fit(self, series: NoChangeFit) -> Null:
+        codes = series.y.__array_namespace__().nan_to_num(series.y, nan=-1)
+        return LongChain(self.states, codes, series.design.time)
+
+    def estimate(self, split: Any) -> Null:
+        mixture, counts = fit_memory(self.codes, self.states, split)
         return replace(self, mixture=mixture, counts=counts)
 
     def draw(self, streams: Streams) -> Array:
@@ -115,11 +126,17 @@ class Years(Null):
     Only the `known` rows have a state.
     """
 
-    rain: AnyArray
-    months: Pool
-    known: AnyArray
-    time: Timeline
     scale: int = static()
+    rain: AnyArray = None
+    months: Any = None
+    known: AnyArray = None
+    time: Any = None
+
+    def fit(self, series: NoChangeFit) -> Null:
+        xp, rain = series.y.__array_namespace__(), whole_years(series.values)
+        month = replace(series.design, observed=~xp.isnan(rain), pool=xp.arange(len(rain)) % 12)
+        rows = rain.reshape(-1, 12), make_pool(month), ~xp.isnan(series.y), series.design.time
+        return Years(self.scale, *rows)
 
     def draw(self, streams: Streams) -> Array:
         flat, years = self.rain.ravel(), ((self.time.length + 11) // 12).astype(self.rain.dtype)
@@ -129,85 +146,18 @@ class Years(Null):
 
         drawn = loops.whole(len(self.rain)).map(year).reshape(len(flat), -1)
         drawn = jnp.where(jnp.isnan(drawn), self.months.resample(flat, streams), drawn)
-        return self.cells_of(jnp.where(jnp.isnan(flat)[:, None], jnp.nan, drawn))
-
-    def cells_of(self, rain: Float[Array, "months lanes"]) -> Float[Array, "rows lanes"]:
-        """The moves between the drought states of whole years of rainfall."""
-        codes = drought_codes(rain, self.scale)[: self.time.size]
-        return to_cells(jnp.where(self.known[:, None], codes, jnp.nan), DROUGHT_STATES)
+        codes = drought_codes(jnp.where(jnp.isnan(flat)[:, None], jnp.nan, drawn), self.scale)
+        codes = jnp.where(self.known[:, None], codes[: self.time.size], jnp.nan)
+        return to_cells(codes, DROUGHT_STATES)
 
 
-@pytree
-class Rescaled:
-    """Each replicate's distance, brought from its own persistence to that of the data.
-
-    This studentises the comparison and leaves the statistic as it is. A chain of not quite the
-    right memory then does little harm.
-    """
-
-    scan: Any
-    null: Null
-    errors: ArErrors
-    inflation: Any = None
-
-    def matching(self, cells: Float[Array, " n"]) -> "Rescaled":
-        """For data with these cells."""
-        return replace(self, inflation=self._peak(cells[:, None])[1])
-
-    def replicate(self, streams: Streams) -> Float[Array, "1 lanes"]:
-        """The distance for one replicate per stream."""
-        distance, inflation = self._peak(self.null.draw(streams))
-        return (distance * self.inflation / inflation)[None]
-
-    def _peak(self, cells: Array) -> tuple[Array, Array]:
-        curve, time = self.scan.curve(cells), self.errors.neighbours.time.plus(-1)
-        distance = time.peak(lambda t: loops.row_of(curve, t))[0]
-        # Distances often tie, and rounding must not choose among them.
-        near = distance * (1 - jnp.finfo(curve.dtype).eps ** (2 / 3))
-        split = 1 + time.peak(lambda t: jnp.minimum(loops.row_of(curve, t), near))[1]
-        e = self.scan.remove_change(cells, split)
-        squares = self.errors.neighbours.time.sum_of_squares(e) + jnp.finfo(e.dtype).eps
-        ratio = jnp.sum(self.errors.fit(e).long_run_ratio() * squares, axis=0) / squares.sum(axis=0)
-        # States that follow a cycle have no long-run variance, which would leave no replicate any.
-        return distance, jnp.maximum(ratio, _LEAST_RATIO) ** self.scan.power
+def whole_years(rain: AnyArray) -> AnyArray:
+    """Monthly rainfall, with gaps added to fill its last year."""
+    xp = rain.__array_namespace__()
+    return xp.concatenate([rain, xp.full(-len(rain) % 12, xp.nan, rain.dtype)])
 
 
-@pytree
-class ChainExperiment(Experiment):
-    """`residuals` are state codes with NaN at gaps, or with `years` the rainfall behind them."""
-
-    moves: Pool
-    years: Years | None
-    errors: Any
-    null: str = static()
-
-    def observe(self) -> Observed:
-        return self.statistic.observe(self._cells())
-
-    def replicator(self) -> Replicator:
-        if self.null == "multinomial":
-            return Bootstrap(self.statistic, Multinomial(self._cells(), self.moves))
-        if self.null == "bootstrap" and self.years is not None:
-            return Bootstrap(self.statistic, self.years)
-        time, states = self.moves.time, self._states()
-        if self.null == "markov":
-            return Bootstrap(self.statistic, Chain(self._cells(), time, states))
-        chain = LongChain(
-            jnp.nan_to_num(self.residuals, nan=-1), time, self.observe().split, states
-        ).fitted()
-        return Rescaled(self.statistic.scan, chain, self.errors).matching(self._cells())
-
-    def _states(self) -> int:
-        assert isinstance(self.statistic.scan, TransitionScan)
-        return self.statistic.scan.states
-
-    def _cells(self) -> Array:
-        if self.years is None:
-            return to_cells(self.residuals, self._states())
-        return self.years.cells_of(self.residuals[:, None])[:, 0]
-
-
-def _nearer(counts: Float[Array, "2 s s"]) -> Float[Array, "2 s s"]:
+def _shrunken(counts: Float[Array, "2 s s"]) -> Float[Array, "2 s s"]:
     """Two tables of counts, brought together by what chance adds to their difference.
 
     That is one for each cell of its chi-squared, and more since the split was searched for.

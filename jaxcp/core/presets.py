@@ -1,0 +1,110 @@
+"""What a null's name stands for. No other code looks at those names."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from jaxcp.core.statistic import Statistic
+from jaxcp.kernels.numerics.design import Design
+from jaxcp.nulls.base import Null
+from jaxcp.nulls.copula import Copula
+from jaxcp.nulls.independent import Cases, Gaussian, Permutation, Wild
+from jaxcp.nulls.innovations import ResidualBootstrap
+from jaxcp.nulls.values import user_null
+from jaxcp.results import cautions
+from jaxcp.results.cautions import Check
+
+STEADY = cautions.assumes_steady_noise, cautions.assumes_noise_free_of_covariates
+INDEPENDENT = cautions.assumes_independence, *STEADY
+_DRIFTING = cautions.keeps_uneven_noise, cautions.assumes_noise_free_of_covariates
+
+
+@dataclass(frozen=True)
+class Preset:
+    """A null, the form of the statistic that it goes with, and what to check of the result.
+
+    Attributes
+    ----------
+    null : Null, Formula or function
+        A function gives one from the statistic, the design and the shape of the observations.
+    options : dict
+        Fields of the statistic to set.
+    takes_orders : bool
+        Whether it can honour ARMA errors of given orders.
+    """
+
+    null: Any
+    checks: tuple[Check, ...] = ()
+    options: Mapping[str, Any] = field(default_factory=dict)
+    takes_orders: bool = True
+
+
+def textbook(null: Any, *checks: Check) -> Preset:
+    """A null that takes the errors as independent, for the statistic as it was published."""
+    return Preset(null, (*checks, *INDEPENDENT), {"textbook": True}, takes_orders=False)
+
+
+def fixed_split(formula: Any) -> dict[str, Preset]:
+    """The distribution of one split, without and with Bonferroni's correction."""
+    return {
+        "naive": textbook(formula(bonferroni=False), cautions.ignores_search),
+        "bonferroni": textbook(formula(bonferroni=True), cautions.overcorrects),
+    }
+
+
+def bootstrap(statistic: Statistic, design: Design, _: Any = None, smooth: bool = False) -> Null:
+    """The default null, which keeps those features of the data that the statistic must ignore."""
+    usual = ResidualBootstrap(
+        statistic.errors,
+        lenient=statistic.allowance(design) == "likelihood",
+        smooth=smooth,
+        volatility="garch_besides_step" if statistic.tests_spread else "garch",
+        drifting=not (statistic.plain or statistic.sees_spread),
+    )
+    ranks = statistic.ranks and statistic.errors != "iid" and not smooth
+    return (
+        Copula(usual, ranks) if (ranks or statistic.sees_spread) and not statistic.plain else usual
+    )
+
+
+# Those of every test on a regression. A test's own file may add to them.
+NULLS = {
+    "bootstrap": Preset(bootstrap, (*_DRIFTING, cautions.assumes_the_models_errors)),
+    "smooth": Preset(
+        partial(bootstrap, smooth=True), (*_DRIFTING, cautions.assumes_the_models_errors)
+    ),
+    "innovations": Preset(
+        bootstrap, (*STEADY, cautions.assumes_the_models_errors), {"plain": True}
+    ),
+    "gaussian": textbook(Gaussian()),
+    "permutation": textbook(Permutation()),
+    "cases": textbook(Cases()),
+    "wild": Preset(
+        Wild(),
+        (cautions.assumes_independence, cautions.keeps_uneven_noise),
+        {"textbook": True},
+        False,
+    ),
+}
+
+
+def choose_null(null: Any, named: Mapping[str, Preset], steady: Any = STEADY) -> tuple[str, Preset]:
+    """The name and preset for the argument `null`. One of `jaxcp.nulls` has the checks `steady`."""
+    if isinstance(null, str) and null in named:
+        return null, named[null]
+    if isinstance(null, type):
+        raise TypeError(f"null is the class {null.__name__}; make one, as in {null.__name__}()")
+    if isinstance(null, Null):
+        return repr(null), Preset(null, steady)
+    if callable(null) or hasattr(null, "fit"):
+        own = getattr(null, "func", null)
+        return getattr(own, "__name__", type(own).__name__), Preset(partial(_of_user, null))
+    raise ValueError(
+        f"null={null!r} is not available; choose from {', '.join(map(repr, named))}, or give one "
+        "of jaxcp.nulls, a function null(key, y), or an object with fit and draw"
+    )
+
+
+def _of_user(null: Any, statistic: Statistic, design: Design, observations: Any) -> Null:
+    return user_null(null, observations)
