@@ -18,6 +18,7 @@ from studies import (
     lund_reeves,
     lyubchich,
     own_models,
+    own_scans,
     price,
     robbins,
     segmentation,
@@ -41,6 +42,7 @@ STUDIES = {
     "counts": ("calibration.md", segmentation.run_posterior),
     "sizes": ("calibration.md", sizes.run),
     "own-models": ("calibration.md", own_models.run),
+    "own-scans": ("calibration.md", own_scans.run),
     "shapes": ("calibration.md", shapes.run),
 }
 

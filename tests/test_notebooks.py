@@ -1,4 +1,4 @@
-"""The notebooks: what they store, and with JAXCP_NOTEBOOKS=1, that they run."""
+"""The notebooks: what they store, and that they run."""
 
 import json
 import os
@@ -38,11 +38,10 @@ def test_stored_outputs_are_from_one_clean_run(path):
         assert not re.search(r"(?<!\w)/\w+/|[A-Z]:\\", text)
 
 
-@pytest.mark.skipif(os.environ.get("JAXCP_NOTEBOOKS") != "1", reason="set JAXCP_NOTEBOOKS=1")
+@pytest.mark.slow
 @each_notebook
 def test_it_runs_and_shows_each_figure_once(path, monkeypatch, tmp_path):
-    import nbformat
-    from nbclient import NotebookClient
+    nbformat, nbclient = map(pytest.importorskip, ("nbformat", "nbclient"))
 
     # The kernel is this interpreter with this checkout, and its own inline backend.
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
@@ -50,5 +49,5 @@ def test_it_runs_and_shows_each_figure_once(path, monkeypatch, tmp_path):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)
     stored = figures(notebook)
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     assert figures(notebook) == stored

@@ -11,6 +11,8 @@ from pathlib import Path
 import pytest
 
 import jaxcp
+from jaxcp.bayes.request import FAMILIES
+from jaxcp.core.presets import NULLS
 from jaxcp.results.candidates import Candidates
 from jaxcp.results.diagnostics import Diagnostics
 
@@ -21,7 +23,7 @@ SOURCES = {path.relative_to(PACKAGE): path.read_text("utf-8") for path in PACKAG
 def public_callables():
     things = {
         name: getattr(module, name)
-        for module in (jaxcp, jaxcp.bayes, jaxcp.kernels, jaxcp.datasets)
+        for module in (jaxcp, jaxcp.bayes, jaxcp.core, jaxcp.kernels, jaxcp.datasets)
         for name in module.__all__
     } | {"Candidates": Candidates, "Diagnostics": Diagnostics}
     for name, thing in things.items():
@@ -66,3 +68,17 @@ def test_help_describes_every_argument(function):
     entries = re.findall(r"^\**([\w, ]+) : .*\n    \S+ \S+ \S+", text, re.M)
     described = {name for entry in entries for name in entry.split(", ")}
     assert set(inspect.signature(function).parameters) - {"self"} <= described
+
+
+def test_no_code_branches_on_the_name_of_a_null_or_a_family():
+    names = {*NULLS, *FAMILIES, "naive", "bonferroni", "asymptotic", "sieve", "smooth_sieve"}
+    names |= {"multinomial"}
+    tests = (ast.Compare, ast.MatchValue)
+    found = [
+        f"{path}:{node.lineno}"
+        for path, text in SOURCES.items()
+        for node in ast.walk(ast.parse(text))
+        if isinstance(node, tests)
+        and any(isinstance(a, ast.Constant) and a.value in names for a in ast.walk(node))
+    ]
+    assert found == []

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -13,14 +13,13 @@ import numpy as np
 
 import jaxcp
 from jaxcp.analysis.many.shared import run_each
+from jaxcp.core.experiment import Test
 from jaxcp.data.prepared import make_design
 from jaxcp.data.sample import read_sample
 from jaxcp.detectors.transition import Transition
-from jaxcp.kernels.statistics.corrected import Statistic
+from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.nulls.chains import Multinomial
 from jaxcp.resampling.engine import make_engine
-from jaxcp.core.experiment import Experiment
-from jaxcp.resampling.pool import make_pool
 from jaxcp.resampling.streams import streams_from
 from studies.cells import Setting, beside, binomial_se, rates, table
 from studies.duggins_variants import VARIANTS
@@ -104,31 +103,26 @@ def thresholds(setting: Setting) -> str:
     return table(cells)
 
 
-@dataclass(frozen=True, kw_only=True)
+@pytree
 class IndependentMoves(Transition):
     """The paper's simulated data are independent moves, which no series of states can be."""
 
-    def experiment(self, design: Any, y: Any) -> Experiment:
-        scan = self.transition_scan(design)
-        moves = make_pool(replace(design, observed=y >= 0))
-        return Experiment(y, Statistic(scan, None), Multinomial(y, moves))
+    def read(self, design: Any, values: Any) -> Any:
+        return replace(self.of_codes(design, 0 * values), residuals=jnp.nan_to_num(values, nan=-1))
 
 
 def move_pvalues(
     metric: str, before: np.ndarray, after: np.ndarray, tau: int, runs: int
 ) -> np.ndarray:
-    model = jaxcp.Model(min_size=361)
-    recipe = IndependentMoves(
-        null="multinomial", errors="iid", metric=metric, scale=None, conditional=False
-    )
-    _, design = make_design(read_sample(np.zeros(MOVES + 1), model), model, recipe.min_size)
+    model, moves = jaxcp.Model(min_size=361), IndependentMoves("iid", textbook=True, metric=metric)
+    _, design = make_design(read_sample(np.zeros(MOVES + 1), model), model, moves.min_size)
     rng, engine = np.random.default_rng(tau), make_engine(199, 0, None, False, "float32")
     sides = [
         rng.choice(16, (runs, k), p=p.ravel()) for k, p in ((tau, before), (MOVES - tau, after))
     ]
     cells = np.concatenate([np.full((runs, 1), -1.0), *sides], axis=1)
-    streams = streams_from(engine.seed).fork(np.arange(runs))
-    return run_each([(recipe, design)] * runs, engine, cells, streams)[:, 1]
+    seeds = streams_from(engine.seed).fork(np.arange(runs)).seeds
+    return run_each([(Test(moves, Multinomial()), design)] * runs, engine, cells, seeds)[:, 1]
 
 
 def spi_table() -> np.ndarray:

@@ -157,7 +157,7 @@ def test_bad_studies():
     with pytest.raises(TypeError, match="Scenario"):
         power("fmax", {"n": 100})
     with pytest.raises(TypeError, match="partial"):
-        power(np.mean, Scenario())
+        power(jaxcp.segment, Scenario())
     with pytest.raises(ValueError, match="seed"):
         power(partial(jaxcp.fmax_test, seed=1), Scenario())
     with pytest.raises(ValueError, match="size"):
@@ -176,3 +176,48 @@ def test_bad_studies():
 def test_an_option_that_can_have_no_effect_warns(scenario, options, cause):
     with pytest.warns(jaxcp.CalibrationWarning, match=cause):
         jaxcp.power("fmax", scenario, n_runs=2, n_resamples=99, **options)
+
+
+def test_a_rival_sees_the_series_that_simulate_gives_and_our_tests_see():
+    scenario, seen = Scenario(40, IID, mean=1, gaps=0.1), []
+
+    def rival(y):
+        seen.append(y)
+        return jaxcp.fmax_test(y, IID, n_resamples=19)
+
+    def blind(y):
+        return 0.0 if y[~np.isnan(y)][0] > 0 else 1.0
+
+    options = {"n_runs": 5, "n_resamples": 19, "seed": 4}
+    runs = power(["fmax", rival, "posterior"], scenario, per_run=True, **options).set_index("test")
+    series = scenario.simulate(5, seed=4)
+    np.testing.assert_array_equal(series.T, seen)
+    for column in ("statistic", "split"):
+        np.testing.assert_allclose(runs[column]["fmax"], runs[column]["rival"])
+    factors = [jaxcp.posterior(series[run], IID).log_bayes_factor for run in series]
+    np.testing.assert_allclose(runs.log_bayes_factor["posterior"], factors)
+    assert runs.log_bayes_factor["fmax"].isna().all() and runs.statistic["posterior"].isna().all()
+    row = power({"blind": blind}, scenario, **options).iloc[0]
+    assert row.rejection_rate == np.mean(series.bfill().iloc[0] > 0) and np.isnan(row.located)
+
+
+@pytest.mark.parametrize("answer", [True, 1.5, np.nan, [20], None])
+def test_a_rival_must_give_a_p_value(answer):
+    with pytest.raises(ValueError, match="rival 'theirs' must return a p-value"):
+        power({"theirs": lambda y: answer}, Scenario(40, IID), n_runs=2)
+
+
+def test_simulate_gives_responses_and_covariates_by_run():
+    scenario = Scenario(40, n_responses=3, n_covariates=2, covariate=100, at=1)
+    series, covariates = scenario.simulate(4, covariates=True)
+    assert series[3].shape == (40, 3) and covariates[3].shape == (40, 2)
+    np.testing.assert_allclose(series[3][1][1:] / 100, covariates[3].sum(axis=1)[1:], atol=0.05)
+
+
+@pytest.mark.parametrize(("given", "located"), [({}, np.nan), ({"at": 0.5}, 0), ({"at": 10}, 1)])
+def test_a_generators_location_is_scored_only_if_it_was_given(given, located):
+    def early(key, n, height):
+        return jax.random.normal(key, (n,)) + height * (jnp.arange(n) >= 10)
+
+    study = Scenario(40, IID, generator=early, **given).grid(height=[9.0])
+    np.testing.assert_equal(power("fmax", study, n_runs=5, n_resamples=19).located[0], located)

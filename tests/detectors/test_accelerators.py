@@ -50,24 +50,26 @@ def assert_lowers(function, *args):
     assert "callback" not in exported.mlir_module()
 
 
-def assert_block_lowers(experiment, words):
+def assert_block_lowers(experiment, seed):
     replicator = jax.eval_shape(lambda e: e.start()[1], experiment)
-    assert_lowers(partial(engine.run_block, lanes=LANES), replicator, words, *np.int32([0, 1]))
+    assert_lowers(
+        partial(engine.run_block, lanes=LANES, room=2), replicator, seed, *np.int32([0, 1])
+    )
 
 
 @pytest.mark.parametrize("name", TESTS)
 def test_the_parallel_form_gives_the_same_answers(name, monkeypatch):
     expected = call(name, series(name))
-    experiment, words = experiment_of(lambda: call(name, series(name)))
+    experiment, seed = experiment_of(lambda: call(name, series(name)))
     chosen = []
     monkeypatch.setattr(loops, "by_platform", lambda _, parallel: chosen.append(1) or parallel())
 
-    def run(experiment, words):
-        chunk = engine.run_chunk(experiment.replicator(), streams_from(words), 0, LANES)
-        return experiment.observe().curve, chunk[:, 0]
+    def run(experiment, seed):
+        observed, replicator = experiment.start()
+        return observed.curve, engine.run_chunk(replicator, streams_from(seed), 0, LANES)[:, 0]
 
     with jax.enable_x64(True):
-        curve, replicates = jax.device_get(quick_jit(run)(experiment, words))
+        curve, replicates = jax.device_get(quick_jit(run)(experiment, seed))
     assert chosen
     np.testing.assert_allclose(curve[np.isfinite(curve)], expected.scan, rtol=1e-8)
     np.testing.assert_allclose(
@@ -90,7 +92,9 @@ def test_the_rainfall_null_lowers():
 def test_the_blocks_for_many_series_lower(block, monkeypatch):
     if block == "_weigh_block":
         monkeypatch.setattr(
-            shared, "_test_block", lambda span, stack, *rest, **kind: np.ones((len(stack.y), 3))
+            shared,
+            "_test_block",
+            lambda test, span, stack, *rest, **kind: np.ones((len(stack.y), 3)),
         )
     args = arguments_of(shared, block, lambda: jaxcp.screen(noise(40, 2), n_resamples=19))
     with jax.enable_x64(True):

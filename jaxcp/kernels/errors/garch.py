@@ -75,7 +75,7 @@ class Garch:
 def fit_garch(
     u: Float[Array, "n *d"], weight: Float[Array, " n"], time: Timeline
 ) -> tuple[Garch, Array]:
-    """The best fit on the grid by Gaussian likelihood, if its gain exceeds the penalty, and its h."""
+    """The best fit on the grid by penalised Gaussian likelihood, and its h."""
     alpha, beta = jnp.asarray(_GRID.T, u.dtype)
     grid = Garch(*(a.reshape((1,) * (u.ndim - 1) + (-1,)) for a in (alpha, beta)))
 
