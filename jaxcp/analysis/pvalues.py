@@ -1,6 +1,7 @@
 """The p-values that `compare` and `explain` add, from statistics of their own."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -98,9 +99,8 @@ def shape_pvalue(request: Request, found: dict[str, Weighed], name: str, engine:
     prepared = shaped(request.prepared, shape if shape.changes else SHAPES[shape.rival])
     design, errors = prepared.design, prepared.model.errors
     # To a scan for one more step, two would pass for persistence.
-    statistic: Statistic = (ModifiedCusum if shape.changes > 1 and not shape.joined else Fmax)(
-        errors
-    )
+    steps = shape.changes > 1 and not shape.joined
+    statistic: Statistic = ModifiedCusum(errors) if steps else Fmax(errors)
     if not shape.changes:
         column = np.zeros(len(prepared.y))
         column[design.observed] = powers(prepared, shape.degree)[:, -1]
@@ -108,10 +108,8 @@ def shape_pvalue(request: Request, found: dict[str, Weighed], name: str, engine:
     if shape.changes > 1:
         (split,) = (found.get(shape.rival) or weigh(request, SHAPES[shape.rival])).splits
         position, later = prepared.sample.axis.position, np.arange(len(prepared.y)) >= split
-        first, second = (
-            admissible_splits(design.observed & a, position, design.min_size)
-            for a in (later, ~later)
-        )
+        room = partial(admissible_splits, position=position, min_size=design.min_size)
+        first, second = room(design.observed & later), room(design.observed & ~later)
         columns, terms = columns_with(design, [split]), (*design.terms, "known")
         design = replace(design, columns=columns, terms=terms, admissible=first | second)
         if not design.admissible.any():

@@ -138,9 +138,8 @@ def pack_rows(design: Design, split_weights: AnyArray, most_seasons: int = 12) -
     select = unit[:, list(design.changing)]
     joined = np.array([[design.terms[j] == "trend" for j in design.changing]], dtype=bool)
     if design.continuous:
-        select = select - unit[:, :1] * xp.where(
-            joined, ((root @ columns) @ select)[None] / count, 0
-        )
+        means = ((root @ columns) @ select)[None] / count
+        select = select - unit[:, :1] * xp.where(joined, means, 0)
     changing = product(columns, select)
     to_basis, mix = (orthonormalise(a)[1] * xp.sqrt(count) for a in (columns, changing))
     anchor, to_shared = None, to_basis
@@ -152,26 +151,15 @@ def pack_rows(design: Design, split_weights: AnyArray, most_seasons: int = 12) -
     weights = lagged(xp.pad(split_weights.astype(dtype), (0, 1))[order])
     possible = present & (weights > 0)
     log_prior = xp.where(possible, xp.log(xp.where(possible, weights, 1)), -xp.inf)
-    return PackedRows(
-        order,
-        present,
-        gap,
-        root,
-        columns,
-        to_basis,
-        product(select, mix),
-        to_shared,
-        anchor,
-        log_prior,
-    )
+    mixtures = to_basis, product(select, mix), to_shared
+    return PackedRows(order, present, gap, root, columns, *mixtures, anchor, log_prior)
 
 
 def pack_series(rows: PackedRows, y: AnyArray, variance: bool) -> PackedSeries:
     """Pack and fit the grid values `y`. Rounding counts only where the `variance` changes."""
     xp, basis = y.__array_namespace__(), rows.basis
-    plain = xp.where(
-        rows.present[:, None], y.astype(basis.dtype).reshape(len(y), -1)[rows.order], 0
-    )
+    plain = y.astype(basis.dtype).reshape(len(y), -1)[rows.order]
+    plain = xp.where(rows.present[:, None], plain, 0)
     y = plain * rows.root[:, None]
     weights = product(basis.T, y) / rows.count
     e = y - product(basis, weights)

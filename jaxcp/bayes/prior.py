@@ -142,10 +142,8 @@ def split_weights(design: Design, axis: Axis, prior: Prior) -> AnyArray:
     A split stands for every label from its last observation up to its next, and for all of a tie.
     It takes the largest of the weights that those were given.
     """
-    xp, weights = (
-        design.observed.__array_namespace__(),
-        design.admissible.astype(design.columns.dtype),
-    )
+    xp = design.observed.__array_namespace__()
+    weights = design.admissible.astype(design.columns.dtype)
     if prior.location_weights is not None:
         last_of_tie = np.searchsorted(axis.position, axis.position, side="right") - 1
         latest = xp.maximum.accumulate(xp.where(design.observed, np.arange(len(axis)), -1))
@@ -180,9 +178,7 @@ def log_count_weights(prior: Prior, totals: np.ndarray) -> np.ndarray:
             f"the prior's n_changes has {len(weights)} weights, but max_changes={most}"
         )
     with np.errstate(divide="ignore"):
-        logs = (
-            -np.log(np.arange(most) + 1.0).cumsum() if weights is None else np.log(weights[:most])
-        )
+        logs = np.log(weights[:most]) if weights else -np.log(np.arange(most) + 1.0).cumsum()
     logs[totals == -np.inf] = -np.inf
     if logs.max() == -np.inf:
         raise ValueError(f"the prior's n_changes is zero for each count that fits, up to {most}")

@@ -20,14 +20,14 @@ _OF_TESTS = (
     *("null", "at", "max_changes", "candidates", "statistic", "bandwidth", "dependence"),
     *("n_components", "metric", "conditional", "scale"),
 )
+_UNTESTED = "as no test is run"
 _SEARCHES = ("exhaustive", "phase", "cart", "ace")
 
 
 def compare(y: Any, model: Model | None, options: Options) -> Any:
     """``jaxcp compare``."""
-    own = given(
-        options, *_EFFORT, "method", "family", "scale", "n_components", "exposure", *_SAMPLER
-    )
+    of_posterior = "method", "family", "scale", "n_components", "exposure", *_SAMPLER
+    own = given(options, *_EFFORT, *of_posterior)
     if "scale" in options and options.get("family") != "markov":
         raise UsageError("--scale needs --family markov")
     rest = {name: value for name, value in options.items() if name not in own}
@@ -53,22 +53,19 @@ def segment(y: Any, model: Model | None, options: Options) -> Any:
     if "n_changes" in options:
         refuse(options, ("alpha",), "has no effect with --n-changes")
     if "min_share" in options:
-        refuse(
-            options, ("alpha", "n_resamples"), "has no effect with --min-share, as no test is run"
-        )
+        refuse(options, ("alpha", "n_resamples"), f"has no effect with --min-share, {_UNTESTED}")
     if given(rest, "test", *_OF_TESTS):
         own["test"] = _one_test(y, model, rest)
     result = jaxcp.segment(y, model, **own)
     if "n_changes" in options and result.method == "optimal":
-        refuse(options, ("n_resamples",), "has no effect with --n-changes, as no test is run")
+        refuse(options, ("n_resamples",), f"has no effect with --n-changes, {_UNTESTED}")
     return result
 
 
 def explain(y: Any, model: Model | None, options: Options) -> Any:
     """``jaxcp explain``."""
-    return jaxcp.explain(
-        y, model, **given(options, *_EFFORT, "shapes", "n_draws"), **_prior(options)
-    )
+    own = given(options, *_EFFORT, "shapes", "n_draws")
+    return jaxcp.explain(y, model, **own, **_prior(options))
 
 
 def screen(y: Any, model: Model | None, options: Options) -> Any:

@@ -61,9 +61,8 @@ def _by_year(y: Any, extras: Extras, options: Options) -> tuple[Any, Extras]:
         raise UsageError("--exposure goes only with --annual total")
     settings = {"start": options.get("water_year", 1), **given(options, "coverage")}
     kinds = {name: "mean" if name == "covariates" else options["annual"] for name in extras}
-    return annual(y, options["annual"], **settings), {
-        name: annual(columns, kinds[name], **settings) for name, columns in extras.items()
-    }
+    y = annual(y, options["annual"], **settings)
+    return y, {name: annual(columns, kinds[name], **settings) for name, columns in extras.items()}
 
 
 def _logarithm(values: Any) -> Any:

@@ -58,9 +58,8 @@ class Layout:
         """The design and the values of a `y` that JAX may be tracing; inf if they are unfit."""
         sample, y = self.rows.sample, self._shaped(jnp.asarray(y) * 1.0)
         axis, rest = sample.axis, y.ndim - 1
-        values = (
-            jnp.full((len(axis), *y.shape[1:]), jnp.nan, y.dtype).at[axis.rows].set(y[axis.order])
-        )
+        values = jnp.full((len(axis), *y.shape[1:]), jnp.nan, y.dtype)
+        values = values.at[axis.rows].set(y[axis.order])
         observed = ~jnp.isnan(jnp.column_stack([values, sample.covariates])).any(axis=1)
         design = jax.tree.map(jnp.asarray, self.complete)
         design = jax.tree.map(lambda a: a.astype(y.dtype) if a.dtype.kind == "f" else a, design)
@@ -120,11 +119,9 @@ def with_fixed_length(design: Design) -> Design:
     return replace(design, length=np.int32(len(design.observed)))
 
 
-def or_nan(design: Design, values: jax.Array, result: Any) -> Any:
-    """`result`, or NaN (0 for a split) if a check would refuse the series; a trace cannot raise."""
+def or_nan(design: Design, values: jax.Array, found: Any) -> Any:
+    """`found`, or NaN (0 for a split) if a check would refuse the series; a trace cannot raise."""
     series = fit_no_change(design, values)
     usable = design.admissible.any() & series.regression.basis.any(axis=0).all()
     usable &= jnp.all(series.scale > 0)
-    return jax.tree.map(
-        lambda a: jnp.where(usable, a, jnp.nan if a.dtype.kind == "f" else 0), result
-    )
+    return jax.tree.map(lambda a: jnp.where(usable, a, np.nan if a.dtype.kind == "f" else 0), found)

@@ -7,6 +7,7 @@ which the size at its own best split follows.
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -129,9 +130,8 @@ class LocationBootstrap:
     def replicate(self, streams: Streams) -> Float[Array, "values lanes"]:
         """The shortfall of the true split, and then the `FitSums` at the best one."""
         y = self.noise.draw(streams)
-        curve, best, split, around, ratio = self._examine(
-            y if self.regression is None else self.regression.residuals(y)
-        )
+        e = y if self.regression is None else self.regression.residuals(y)
+        curve, best, split, around, ratio = self._examine(e)
         shortfall = self._shortfall(loops.row_of(curve, self.split - 1)[None], best, ratio)
         if isinstance(self.noise, Chain):
             y = indicator(y, self.noise.states).sum(axis=0).swapaxes(0, 1)
@@ -142,9 +142,7 @@ class LocationBootstrap:
         curve = self.scan.curve(e)
         best, row = self.time.plus(-1).peak(lambda t: loops.row_of(curve, t))
         around = self.scan.remove_change(e, row + 1)
-        ratio = (
-            self.errors.fit(around).long_run_ratio() if self.errors else jnp.ones_like(around[0])
-        )
+        ratio = self.errors.fit(around).long_run_ratio() if self.errors else 0 * around[0] + 1
         return curve, best, row + 1, around, ratio
 
     def _sums(self, y: Array, around: Array, split: Array, ratio: Array) -> FitSums:
@@ -154,11 +152,9 @@ class LocationBootstrap:
         def terms(t: Array) -> tuple[Array, ...]:
             value, e, basis, summed = loops.row_of((y, around, self.basis, self.summed), t)
             later = (t >= split).astype(y.dtype)[None]
-            return (
-                jnp.stack([e**2 * (1 - later), e**2 * later]),
-                basis[:, None, None] * value[None],
-                summed[:, None, None] * (value * later)[None],
-            )
+            squares = jnp.stack([e**2 * (1 - later), e**2 * later])
+            whole = basis[:, None, None] * value[None]
+            return squares, whole, summed[:, None, None] * (value * later)[None]
 
         return FitSums(split, ratio.reshape(1, *y.shape[1:]), *self.time.sum(terms))
 
@@ -181,9 +177,8 @@ class LocationBootstrap:
         assert self.regression is not None
         early = loops.widen(jnp.arange(len(around)) < split[0], around.ndim - 1)
         seen = loops.widen(self.regression.weight > 0, around.ndim - 1)
-        first, second = (
-            jnp.mean(around**2, 0, keepdims=True, where=seen & a) for a in (early, ~early)
-        )
+        mean_square = partial(jnp.mean, around**2, axis=0, keepdims=True)
+        first, second = mean_square(where=seen & early), mean_square(where=seen & ~early)
         floor = jnp.finfo(around.dtype).eps * (first + second + jnp.finfo(around.dtype).eps)
         return jnp.sqrt(jnp.where(early, first, second) + floor)
 

@@ -1,7 +1,7 @@
 """What a null's name stands for. No other code looks at those names."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -13,11 +13,10 @@ from jaxcp.nulls.independent import Cases, Gaussian, Permutation, Wild
 from jaxcp.nulls.innovations import ResidualBootstrap
 from jaxcp.nulls.values import user_null
 from jaxcp.results import cautions
-from jaxcp.results.cautions import Check
 
 STEADY = cautions.assumes_steady_noise, cautions.assumes_noise_free_of_covariates
-INDEPENDENT = cautions.assumes_independence, *STEADY
 _DRIFTING = cautions.keeps_uneven_noise, cautions.assumes_noise_free_of_covariates
+_MODELLED, _INDEPENDENT = cautions.assumes_the_models_errors, cautions.assumes_independence
 
 
 @dataclass(frozen=True)
@@ -35,14 +34,14 @@ class Preset:
     """
 
     null: Any
-    checks: tuple[Check, ...] = ()
+    checks: tuple[cautions.Check, ...] = ()
     options: Mapping[str, Any] = field(default_factory=dict)
     takes_orders: bool = True
 
 
-def textbook(null: Any, *checks: Check) -> Preset:
+def textbook(null: Any, *checks: cautions.Check) -> Preset:
     """A null that takes the errors as independent, for the statistic as it was published."""
-    return Preset(null, (*checks, *INDEPENDENT), {"textbook": True}, takes_orders=False)
+    return Preset(null, (*checks, _INDEPENDENT, *STEADY), {"textbook": True}, takes_orders=False)
 
 
 def fixed_split(formula: Any) -> dict[str, Preset]:
@@ -63,29 +62,19 @@ def bootstrap(statistic: Statistic, design: Design, _: Any = None, smooth: bool 
         drifting=not (statistic.plain or statistic.sees_spread),
     )
     ranks = statistic.ranks and statistic.errors != "iid" and not smooth
-    return (
-        Copula(usual, ranks) if (ranks or statistic.sees_spread) and not statistic.plain else usual
-    )
+    distorted = (ranks or statistic.sees_spread) and not statistic.plain
+    return Copula(usual, ranks) if distorted else usual
 
 
 # Those of every test on a regression. A test's own file may add to them.
 NULLS = {
-    "bootstrap": Preset(bootstrap, (*_DRIFTING, cautions.assumes_the_models_errors)),
-    "smooth": Preset(
-        partial(bootstrap, smooth=True), (*_DRIFTING, cautions.assumes_the_models_errors)
-    ),
-    "innovations": Preset(
-        bootstrap, (*STEADY, cautions.assumes_the_models_errors), {"plain": True}
-    ),
+    "bootstrap": Preset(bootstrap, (*_DRIFTING, _MODELLED)),
+    "smooth": Preset(partial(bootstrap, smooth=True), (*_DRIFTING, _MODELLED)),
+    "innovations": Preset(bootstrap, (*STEADY, _MODELLED), {"plain": True}),
     "gaussian": textbook(Gaussian()),
     "permutation": textbook(Permutation()),
     "cases": textbook(Cases()),
-    "wild": Preset(
-        Wild(),
-        (cautions.assumes_independence, cautions.keeps_uneven_noise),
-        {"textbook": True},
-        False,
-    ),
+    "wild": replace(textbook(Wild()), checks=(_INDEPENDENT, cautions.keeps_uneven_noise)),
 }
 
 

@@ -46,9 +46,8 @@ def fit_sums(design: Design, sums: FitSums) -> SplitFits:
     """The fits at the splits of `sums`."""
     split, summed, q = sums.split, summed_columns(design), len(design.changing)
     weighted = design.weighted(design.columns)
-    basis, to_basis = (
-        a.astype(float) for a in orthonormalise(precise(weighted), float(np.finfo(float).eps))
-    )
+    exact = orthonormalise(precise(weighted), float(np.finfo(float).eps))
+    basis, to_basis = (a.astype(float) for a in exact)
     # Z is the summed columns times `join`, which takes off their values at a knot.
     join = np.tile(np.eye(len(summed), q), (len(split), 1, 1))
     if design.continuous:

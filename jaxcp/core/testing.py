@@ -81,11 +81,8 @@ def test(
     (60, (8, 999))
     """
     layout, engine = as_layout(design), make_engine(n_resamples, seed, None, False, "float64")
-    call = (
-        read_call("statistic", statistic)
-        if is_ours(statistic)
-        else Call("custom", {"scan": statistic})
-    )
+    own_scan = Call("custom", {"scan": statistic})
+    call = read_call("statistic", statistic) if is_ours(statistic) else own_scan
     recipe, axis = _recipe(layout, call, null), layout.rows.sample.axis
     own, series = _bind(recipe, layout, y)
     engine = replace(engine, dtype=_precision(y))
@@ -117,16 +114,12 @@ def replicate(seed: Any, y: Any, design: Layout, null: Any = "bootstrap") -> Flo
     (20, 100)
     """
     layout, call = as_layout(design), Call("custom", {"scan": _no_scan})
-    recipe = _recipe(
-        layout, call if changes_variance(layout.rows.model) else Call("fmax", {}), null
-    )
+    call = call if changes_variance(layout.rows.model) else Call("fmax", {})
+    recipe, axis = _recipe(layout, call, null), layout.rows.sample.axis
     own, series = _bind(recipe, layout, y)
     if not isinstance(own.null, Null):
         raise ValueError(f"null={recipe.null!r} is a formula, and draws no series")
-    drawn, axis = (
-        _draw(own.null, *with_dtype(series, _precision(y)), make_seed(seed)),
-        layout.rows.sample.axis,
-    )
+    drawn = _draw(own.null, *with_dtype(series, _precision(y)), make_seed(seed))
     return drawn[axis.rows[np.argsort(axis.order)]]
 
 

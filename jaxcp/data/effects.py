@@ -92,11 +92,10 @@ def list_effects(prepared: PreparedSeries, changes: int) -> list[Effect]:
 
     terms = for_each_response(changing_terms(prepared))
     terms += [VARIANCE] * changes_variance(prepared.model)
-    return [Effect(term, number) for number in range(changes) for term in terms] + [
-        Effect(term, None, split)
-        for split, own, _ in known_terms(prepared)
-        for term in for_each_response(own)
-    ]
+    listed = [Effect(term, number) for number in range(changes) for term in terms]
+    for split, own, _ in known_terms(prepared):
+        listed += [Effect(term, None, split) for term in for_each_response(own)]
+    return listed
 
 
 def effect_values(
@@ -130,9 +129,8 @@ def effect_values(
         return (after - before)[:, 1:, 0]
 
     for i, at in enumerate(splits.T):
-        parts.append(
-            difference(at, changing_terms(prepared), coefficients[:, i : i + 2].swapaxes(0, 1))
-        )
+        sides = coefficients[:, i : i + 2].swapaxes(0, 1)
+        parts.append(difference(at, changing_terms(prepared), sides))
         if changes_variance(prepared.model):
             assert variances is not None
             parts.append((variances[:, i + 1] / variances[:, i])[:, None])

@@ -140,14 +140,9 @@ def with_gaps(
     if precision is not None:
         precision = xp.where(observed, precision, 0)
         precision = precision * xp.sqrt(n / (precision @ precision))
-    return replace(
-        design,
-        observed=observed,
-        admissible=admissible_splits(observed, axis.position, least),
-        pool=pool.astype(np.int32),
-        min_size=least.astype(np.int32),
-        precision=precision,
-    )
+    pool, least = pool.astype(np.int32), least.astype(np.int32)
+    design = replace(design, observed=observed, pool=pool, min_size=least, precision=precision)
+    return replace(design, admissible=admissible_splits(observed, axis.position, least))
 
 
 def _whole_cycle(season: Season, axis: Axis, observed: AnyArray) -> AnyArray:

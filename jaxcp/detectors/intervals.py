@@ -29,6 +29,7 @@ from jaxcp.data.regimes import (
 from jaxcp.kernels.numerics.design import Design
 from jaxcp.kernels.numerics.loops import widen
 from jaxcp.kernels.numerics.regression import NoChangeFit, make_regression
+from jaxcp.kernels.numerics.running import lagged
 from jaxcp.resampling.engine import Engine
 from jaxcp.resampling.seeds import make_seed
 from jaxcp.results.effects import Curves, Sizes
@@ -82,11 +83,10 @@ class Intervals:
         errors: list[np.ndarray] = []
         known: list[np.ndarray] = []
         for i in range(max(len(splits), 1) if listed else 0):
-            own, others = np.split(
-                _errors(prepared, self._stretch(prepared, splits, i), splits[i] if splits else 0),
-                [sum(one.number == i for one in listed)],
-                axis=1,
+            error = _errors(
+                prepared, self._stretch(prepared, splits, i), splits[i] if splits else 0
             )
+            own, others = np.split(error, [sum(one.number == i for one in listed)], axis=1)
             errors, known = [*errors, own], known or [others]
         estimates = effects.least_squares_effects(prepared, splits)
         error = np.hstack([*errors, *known]) if listed else np.zeros((1, 0))
@@ -117,30 +117,23 @@ class Intervals:
             apart = self.recipe.statistic.own_spread or bool(prepared.sample.states)
             start, design = _given_others(prepared, splits, i, apart)
             y = self.recipe.statistic.scores(prepared.design, prepared.y) if ranked else prepared.y
-            engine = replace(
-                self.engine, n_resamples=_RESAMPLES, seed=make_seed(self.engine.seed, 1)
+            seed = make_seed(self.engine.seed, purpose=1)
+            engine, axis = (
+                replace(self.engine, n_resamples=_RESAMPLES, seed=seed),
+                prepared.sample.axis,
             )
             rows, padded = slice(start, start + len(design.observed)), pad_design(design)
             values = np.where(widen(design.observed, y.ndim - 1), prepared.values[rows], np.nan)
-            statistic = self.recipe.statistic_for(
-                design, prepared.sample.axis, values, engine.dtype
-            )
-            units = (
-                pad_rows(values, fill=np.nan),
-                np.asarray(prepared.centre),
-                np.asarray(prepared.scale),
-            )
-            series = NoChangeFit(padded, make_regression(padded), *units).of(
-                pad_rows(np.nan_to_num(y[rows]))
-            )
+            statistic = self.recipe.statistic_for(design, axis, values, engine.dtype)
+            units = pad_rows(values, fill=np.nan), prepared.centre, prepared.scale
+            y = pad_rows(np.nan_to_num(y[rows]))
+            series = NoChangeFit(padded, make_regression(padded), *units).of(y)
             with hosts.alone():
                 found, drawn = engine.run(statistic.location_bootstrap(series), series.y.size)
             truth = found.truth.like(np.concatenate([a.ravel() for a in found.truth])[None])
             sums = [truth, found.truth.like(drawn[:, 1:])]
             if prepared.sample.states:  # whose sums are over moves
-                design = replace(
-                    design, observed=design.observed & np.r_[False, design.observed[:-1]]
-                )
+                design = replace(design, observed=design.observed & lagged(design.observed))
             self._done[key] = _Stretch(start, design, found.shortfalls, drawn[:, 0], *sums)
         return self._done[key]
 
@@ -170,12 +163,10 @@ def _given_others(
     )
     others = [k - start for k in splits if start < k < stop and k != splits[i]]
     # Blank columns make the count a power of two, so that a few programs serve.
-    others += [stop - start] * (
-        0 if apart else 2 ** max(len(others) - 1, 1).bit_length() - len(others)
-    )
-    kinds = [
-        design.terms[j] if seasonal_or_covariate(design)[j] else "known" for j in design.changing
-    ]
+    blanks = 0 if apart else 2 ** max(len(others) - 1, 1).bit_length() - len(others)
+    others += [stop - start] * blanks
+    fast = seasonal_or_covariate(design)
+    kinds = [design.terms[j] if fast[j] else "known" for j in design.changing]
     columns, terms = columns_with(part, others), design.terms + tuple(kinds * len(others))
     part = replace(part, columns=columns, terms=terms)
     return start, with_free_knots(part, others)
@@ -198,9 +189,9 @@ def _errors(prepared: PreparedSeries, stretch: _Stretch, split: int) -> np.ndarr
         (make_regression(design).basis.astype(float).T @ weighted)[None],
         (design.weighted(design.columns)[at:, summed_columns(design)].T @ weighted[at:])[None],
     )
-    (drawn, spread), (true, _), (_, own) = (
-        _measure(prepared, design, stretch.start, sums, bool(split))
-        for sums in (stretch.replicates, stretch.truth, observed)
+    measure = partial(_measure, prepared, design, stretch.start, changed=bool(split))
+    (drawn, spread), (true, _), (_, own) = map(
+        measure, (stretch.replicates, stretch.truth, observed)
     )
     return (drawn - true) / spread * own
 
@@ -222,10 +213,8 @@ def _measure(
             picked[:, j, : len(prepared.columns)] = maps[term] * (1 if own is None else own)
         pair = (0 * picked, picked) if own is None else (picked, 0 * picked)
         ratio = np.where(np.array([term in slow for term in terms], bool)[:, None], sums.ratio, 1)
-        error = (
-            np.sqrt((fits.spread(*pair)[..., None] * variance * ratio) @ (mixing / unit) ** 2)
-            * unit
-        )
+        variances = fits.spread(*pair)[..., None] * variance * ratio
+        error = np.sqrt(variances @ (mixing / unit) ** 2) * unit
         return [a.reshape(count, -1) for a in (fits.value(*pair) @ mixing, error)]
 
     parts = [measure(start + sums.split, effects.changing_terms(prepared) * changed, None)]
@@ -234,9 +223,7 @@ def _measure(
         sizes = np.stack([before, design.observed.sum() - before], axis=1)
         logs = np.log(sums.squares.sum(axis=-1) / sizes + _TINY)
         parts.append([np.diff(logs), np.sqrt((2 / sizes).sum(axis=1, keepdims=True))])
-    parts += [
-        measure(np.array([at]), terms, own) for at, terms, own in effects.known_terms(prepared)
-    ]
+    parts += [measure(np.array([at]), a, own) for at, a, own in effects.known_terms(prepared)]
     values, errors = (np.hstack(column) for column in zip(*parts, strict=True))
     return values, errors + _SMALL
 

@@ -7,12 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcp.core.presets import (
-    NULLS,
-    STEADY,
-    Preset,
-    choose_null,
-)
+from jaxcp.core.presets import NULLS, STEADY, Preset, choose_null
 from jaxcp.core.recipe import Recipe
 from jaxcp.core.statistic import Statistic
 from jaxcp.data import checks
@@ -26,10 +21,7 @@ from jaxcp.detectors.run import run_test
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics.design import AnyArray, Design
 from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.regression import (
-    NoChangeFit,
-    make_regression,
-)
+from jaxcp.kernels.numerics.regression import NoChangeFit, make_regression
 from jaxcp.kernels.statistics.corrected import CorrectedScan
 from jaxcp.kernels.statistics.fmax import FScan, make_level_scan
 from jaxcp.kernels.statistics.mcusum import CusumScan, Selector, make_cusum_scan

@@ -18,11 +18,7 @@ from jaxcp.detectors.run import run_test
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics.design import AnyArray, Design
 from jaxcp.kernels.numerics.pytree import pytree
-from jaxcp.kernels.numerics.regression import (
-    NoChangeFit,
-    make_regression,
-    residuals_once,
-)
+from jaxcp.kernels.numerics.regression import NoChangeFit, make_regression, residuals_once
 from jaxcp.kernels.numerics.scores import midranks
 from jaxcp.kernels.statistics.partial_sums import PartialSumScan
 from jaxcp.resampling.engine import make_engine

@@ -25,11 +25,7 @@ from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.kernels.numerics.regression import NoChangeFit
 from jaxcp.kernels.statistics.corrected import CorrectedScan
 from jaxcp.kernels.statistics.fmax import FScan, make_fscan
-from jaxcp.kernels.statistics.robbins import (
-    RobbinsScan,
-    changing_parts,
-    make_robbins_scan,
-)
+from jaxcp.kernels.statistics.robbins import RobbinsScan, changing_parts, make_robbins_scan
 from jaxcp.nulls.limit import LimitProcess
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.cautions import Finding, assumes_independence
@@ -190,6 +186,5 @@ def configure(
                 f"statistic='bartlett' with null={name!r} fits no ARMA, so it does not use "
                 f"errors={model.errors}; use statistic='arma'"
             )
-    return _RobbinsRecipe(
-        Robbins(model.errors, form=form, bandwidth=bandwidth), name, preset, model
-    )
+    own = Robbins(model.errors, form=form, bandwidth=bandwidth)
+    return _RobbinsRecipe(own, name, preset, model)

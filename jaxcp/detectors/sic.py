@@ -89,9 +89,8 @@ class Sic(Statistic):
         design, y = series.design, series.y
         hidden = piled_share(y, design.observed) ** 2 * float(not self.plain)
         floor = rounding_variance(y, series.residuals, design.observed, added=False)
-        return SicScan(
-            *two_samples(design, series.regression), hidden, floor, bool(design.changing)
-        )
+        sides = two_samples(design, series.regression)
+        return SicScan(*sides, hidden, floor, bool(design.changing))
 
     def min_size(self, n: Any, q: int) -> int:
         return 5

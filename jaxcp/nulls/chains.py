@@ -57,9 +57,7 @@ class Chain(Null):
         """Which rows follow the split, and the moves that each side's chain is fitted to."""
         n, moves = len(self.cells), indicator(self.cells, self.states)
         later = jnp.arange(n) >= (n if self.split is None else self.split)
-        sides = jnp.stack(
-            [jnp.where(side[None, None], moves, 0).sum(2) for side in (~later, later)]
-        )
+        sides = jnp.stack([jnp.where(a[None, None], moves, 0).sum(2) for a in (~later, later)])
         return later, sides if self.split is None else _shrunken(sides)
 
     def draw(self, streams: Streams) -> Array:
@@ -73,9 +71,8 @@ class Chain(Null):
             side = loops.row_of(later, t).astype(jnp.int32)
             return (_move(loops.row_of(limits, side)[state], streams.uniform(t + 1, dtype)),) * 2
 
-        path = self.time.scan(
-            step, _move(_cumulative_shares(arrivals[:1]), streams.uniform(jnp.int32(0), dtype))
-        )
+        first = _move(_cumulative_shares(arrivals[:1]), streams.uniform(jnp.int32(0), dtype))
+        path = self.time.scan(step, first)
         return jnp.where(self.cells[:, None] < 0, -1, to_cells(path.astype(dtype), self.states))
 
 
@@ -113,9 +110,8 @@ class LongChain(Null):
 
         first = _move(_cumulative_shares(arrivals), streams.uniform(jnp.int32(0), dtype))
         path = self.time.plus(BURN_IN).scan(step, jnp.stack([first] * LAGS))[BURN_IN:]
-        return to_cells(
-            jnp.where(self.codes[:, None] < 0, jnp.nan, path.astype(dtype)), self.states
-        )
+        codes = jnp.where(self.codes[:, None] < 0, jnp.nan, path.astype(dtype))
+        return to_cells(codes, self.states)
 
 
 @pytree

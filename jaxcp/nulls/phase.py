@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import lax
+from jax.numpy import fft
 from jaxtyping import Array, Complex
 
 from jaxcp.kernels.numerics.design import AnyArray
@@ -69,11 +70,7 @@ class _Surrogates(Null):
         k, count = jnp.arange(len(a), dtype=jnp.int32), self.observed.sum(dtype=jnp.int32)
         odd = jnp.maximum(2 * k - 1, 0)  # their running sum is k², which would overflow
         squares = lax.associative_scan(lambda i, j: (i + j) % (2 * count), odd).astype(a.real.dtype)
-        chirp = jnp.where(
-            k < count, jnp.exp(-1j * math.pi * squares / count.astype(a.real.dtype)), 0
-        )
-        kernel = jnp.fft.fft(jnp.concatenate([chirp, 0 * chirp[:1], chirp[:0:-1]]).conj())
+        chirp = jnp.exp(-1j * math.pi * squares / count.astype(squares.dtype)) * (k < count)
+        kernel = fft.fft(jnp.concatenate([chirp, 0 * chirp[:1], chirp[:0:-1]]).conj())
         chirp, kernel = widen(chirp, a.ndim - 1), widen(kernel, a.ndim - 1)
-        return (
-            chirp * jnp.fft.ifft(jnp.fft.fft(a * chirp, 2 * len(a), 0) * kernel, axis=0)[: len(a)]
-        )
+        return chirp * fft.ifft(fft.fft(a * chirp, 2 * len(a), axis=0) * kernel, axis=0)[: len(a)]

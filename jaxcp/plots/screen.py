@@ -63,15 +63,8 @@ def plot_screen(
     if (tested["split"].dropna() >= len(labels)).any():
         raise ValueError(f"labels has {len(labels)} entries, too few for the splits in table")
     rows = ruler.axis.rows[table["split"].fillna(1).to_numpy(int) - 1]
-    cells = pd.DataFrame(
-        {
-            "at": np.where(table["split"].isna(), np.nan, ruler.x[rows]),
-            "found": table["qvalue"] <= fdr,
-            "pvalue": table["pvalue"],
-            "size": table.get("size", np.nan),
-        },
-        table.index,
-    )
+    cells = table.reindex(columns=["pvalue", "size"]).assign(found=table["qvalue"] <= fdr)
+    cells["at"] = np.where(table["split"].isna(), np.nan, ruler.x[rows])
     size, key = with_units("size", units), f"q ≤ {fdr:g}: {cells['found'].sum():,} series"
     if (grid := _grid_of(table)) is None:
         shown = cells.dropna(subset="at")
@@ -111,8 +104,7 @@ def _draw_rows(
     name_rows(ax, [", ".join(map(str, a)) if isinstance(a, tuple) else a for a in cells.index], 40)
     ax.grid(axis="y", color=PALE, lw=0.4)
     figures = [
-        f"{one.size:+.3g}, p = {one.pvalue:.2g}".removeprefix("+nan, ")
-        for one in cells.itertuples()
+        f"{a.size:+.3g}, p = {a.pvalue:.2g}".removeprefix("+nan, ") for a in cells.itertuples()
     ]
     right = ax.secondary_yaxis("right")
     right.set_yticks(rows, figures, fontsize="small")

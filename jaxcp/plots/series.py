@@ -86,9 +86,8 @@ def series_panel(
 def plain_name(prepared: PreparedSeries) -> str:
     """The name of the series as it is drawn: less its season and covariates, which hide a step."""
     model = prepared.model
-    removed = ["season"] * (model.period is not None) + ["covariates"] * (
-        model.covariates is not None
-    )
+    terms = {"season": model.period, "covariates": model.covariates}
+    removed = [name for name, given in terms.items() if given is not None]
     return prepared.sample.names[0] + f", less {' and '.join(removed)}" * bool(removed)
 
 
@@ -112,9 +111,8 @@ def shade_intervals(changes: pd.DataFrame, colour: str, ruler: Ruler, ax: Axes) 
     for i, change in enumerate(changes.itertuples()):
         # Names may repeat, so take the row with each label that is nearest to the change.
         rows = (np.flatnonzero(labels == label) for label in (change.first, change.last))
-        low, high = (
-            ruler.x[ruler.axis.rows[a[np.abs(a - change.split + 1).argmin()]]] for a in rows
-        )
+        nearest = [a[np.abs(a - change.split + 1).argmin()] for a in rows]
+        low, high = ruler.x[ruler.axis.rows[nearest]]
         ax.axvspan(low, high, color=colour, alpha=0.2, lw=0, label=None if i else "95% interval")
 
 

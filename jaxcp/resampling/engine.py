@@ -52,18 +52,13 @@ class InlineEngine(NamedTuple):
         observed, replicator = with_dtype(experiment, self.dtype).start()
         if replicator is None:
             return observed, jnp.empty((0, 1))
-        span = (
-            lax.stop_gradient(replicator),
-            self.seed,
-            self.first,
-            -(-self.n_resamples // self.lanes),
+        replicator, chunks = lax.stop_gradient(replicator), -(-self.n_resamples // self.lanes)
+        rows = run_block(
+            replicator, self.seed, self.first, chunks, lanes=self.lanes, room=self.room
         )
-        rows = run_block(*span, lanes=self.lanes, room=self.room).reshape(
-            self.room * self.lanes, -1
-        )
-        return observed, jnp.where(
-            jnp.arange(len(rows))[:, None] < self.n_resamples, rows, -jnp.inf
-        )
+        rows = rows.reshape(self.room * self.lanes, -1)
+        wanted = jnp.arange(len(rows)) < self.n_resamples
+        return observed, jnp.where(wanted[:, None], rows, -jnp.inf)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.loops import Timeline
+from jaxcp.kernels.numerics.loops import Timeline, row_of
 from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.kernels.numerics.running import sums_before
 from jaxcp.resampling.streams import Streams
@@ -46,7 +46,7 @@ class Pool:
         ordered, time = values[self.order], self.time.plus(extra)
 
         def index(t: Array) -> Array:
-            start, size = loops.row_of((self.start, self.size), jnp.maximum(t + 1 - extra, 0))
+            start, size = row_of((self.start, self.size), jnp.maximum(t + 1 - extra, 0))
             return start + streams.below(t, size)
 
         return time.map(lambda t: take(ordered, index(t)))
@@ -63,15 +63,14 @@ class Pool:
         n, lanes = len(values), jnp.arange(len(streams.first))
 
         def step(i: Array, shuffled: Array) -> Array:
-            first = loops.row_of(self.first, i)
+            first = row_of(self.first, i)
             partner = first + streams.below(i, (i - first + 1).astype(self.count.dtype))
             shuffled = loops.with_row(shuffled, i, shuffled[partner, lanes])
 
             def place(lane: Array, rows: Array) -> Array:
-                where = loops.row_of(partner, lane), lane
-                return lax.dynamic_update_slice(
-                    rows, i[None, None], where, allow_negative_indices=False
-                )
+                where = row_of(partner, lane), lane
+                row = i[None, None]
+                return lax.dynamic_update_slice(rows, row, where, allow_negative_indices=False)
 
             return loops.by_platform(
                 lambda: loops.repeat(len(lanes), place, shuffled),
@@ -80,16 +79,13 @@ class Pool:
 
         shuffled = loops.repeat(self.count, step, jnp.zeros((n, len(lanes)), jnp.int32))
         ordered, slots = values[self.order], jnp.argsort(self.order)
-        return self.time.map(
-            lambda t: take(ordered, loops.row_of(shuffled, loops.row_of(slots, t)))
-        )
+        return self.time.map(lambda t: take(ordered, row_of(shuffled, row_of(slots, t))))
 
 
 def take(values: Float[Array, "n *d"], index: Array) -> Float[Array, "*d lanes"]:
     """The row of `values` at each lane's `index`, with the lanes last."""
-    return jnp.moveaxis(
-        values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False), 0, -1
-    )
+    rows = values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.moveaxis(rows, 0, -1)
 
 
 def make_pool(design: Design, by_season: bool = True) -> Pool:
@@ -103,7 +99,6 @@ def make_pool(design: Design, by_season: bool = True) -> Pool:
     usable = xp.pad(stop - start >= _LEAST_IN_SEASON, (1, 0))
     starts = xp.where(usable, xp.pad(start, (1, 0)), 0)
     sizes = xp.where(usable, xp.pad(stop - start, (1, 0)), count)
-    indices = (a.astype(xp.int32) for a in (order, start[order], starts))
-    return Pool(
-        *indices, *(a.astype(design.columns.dtype) for a in (sizes, count)), time=design.time
-    )  # type: ignore[misc]
+    order, first, starts = (a.astype(xp.int32) for a in (order, start[order], starts))
+    sizes, count = (a.astype(design.columns.dtype) for a in (sizes, count))
+    return Pool(order, first, starts, sizes, count, design.time)

@@ -66,9 +66,8 @@ class FixedSplitF(Formula):
 
     def tail(self, statistic: Any) -> Any:
         share = self.denominator / (self.denominator + self.numerator * statistic)
-        return self.tests * libraries(share)[1].betainc(
-            self.denominator / 2, self.numerator / 2, share
-        )
+        beta = libraries(share)[1].betainc
+        return self.tests * beta(self.denominator / 2, self.numerator / 2, share)
 
     def critical(self, alpha: float) -> Any:
         return libraries()[1].fdtri(self.numerator, self.denominator, 1 - alpha / self.tests)

@@ -49,9 +49,8 @@ def _seed_sequence(entropy: jax.Array, purpose: int) -> jax.Array:
     given = [*jnp.pad(entropy, (0, 4 - len(entropy)))]
     pool = [*(hashed(value, next(calls)) for value in given), jnp.uint32(purpose)]
     for i, j in (*permutations(range(4), 2), *product([4], range(4))):
-        mixed = pool[j] * np.uint32(0xCA01F9DD) - hashed(pool[i], next(calls)) * np.uint32(
-            0x4973F715
-        )
+        other = hashed(pool[i], next(calls))
+        mixed = pool[j] * np.uint32(0xCA01F9DD) - other * np.uint32(0x4973F715)
         pool[j] = mixed ^ mixed >> 16
     return jnp.stack([hashed(pool[i], i, 0x8B51F9DD, 0x58F38DED) for i in (0, 1)])
 

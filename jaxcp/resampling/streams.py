@@ -44,9 +44,8 @@ class Streams:
     def fork(self, index: Any) -> "Streams":
         """The streams numbered `index` (an int, or an array of them) under these."""
         index = index.astype(np.uint32) if hasattr(index, "astype") else np.uint32(index)
-        return Streams(
-            _hash(self.first, self.second, index), _hash(self.second, ~self.first, index)
-        )
+        first, second = self.first, self.second
+        return Streams(_hash(first, second, index), _hash(second, ~first, index))
 
     def bits(self, counter: Array, skip: int = 0) -> UInt32[Array, "... lanes"]:
         """The 32 random bits of each stream at each `counter`, counted from `skip`."""

@@ -27,9 +27,7 @@ class Sizes:
 
     def table(self, axis: Axis, splits: tuple[int, ...], level: float) -> pd.DataFrame:
         """The table of `effects`, for changes at these grid splits."""
-        places = [
-            one.known_at if one.number is None else splits[one.number] for one in self.effects
-        ]
+        places = [a.known_at if a.number is None else splits[a.number] for a in self.effects]
         lower, upper = np.quantile(self.draws, _tails(level), axis=0)
         columns = {
             "location": axis.labels_before(places),

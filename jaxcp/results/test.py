@@ -127,10 +127,8 @@ class TestResult(FittedResult):
         if checks.flag("whitened", whitened):
             if "ar" not in self.details:
                 raise ValueError("whitened=True needs a test that fitted AR or ARMA errors")
-            phi, theta = (
-                np.trim_zeros(a[:, column] if a.ndim == 2 else a, "b")
-                for a in (self.details["ar"], self.details["ma"])
-            )
+            fitted = (self.details[name] for name in ("ar", "ma"))
+            phi, theta = (np.trim_zeros(a[:, column] if a.ndim == 2 else a, "b") for a in fitted)
             e, orders = innovations_of(e, phi, theta), len(phi) + len(theta)
         labelled = pd.Series(e[sample.axis.rows], index=sample.axis.labels, name=name)
         return diagnose(e, labelled, lags, orders)

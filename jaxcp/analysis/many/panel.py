@@ -32,9 +32,8 @@ def read_panel(panel: Any, dim: str | None) -> SeriesTable:
         )
     if isinstance(panel, pd.DataFrame):
         return SeriesTable(values, panel.index, pd.DataFrame(index=panel.columns))
-    return SeriesTable(
-        values, None, pd.DataFrame(index=pd.RangeIndex(values.shape[1], name="series"))
-    )
+    series = pd.RangeIndex(values.shape[1], name="series")
+    return SeriesTable(values, None, pd.DataFrame(index=series))
 
 
 def _read_data_array(panel: Any, dim: str | None) -> SeriesTable:
@@ -47,6 +46,5 @@ def _read_data_array(panel: Any, dim: str | None) -> SeriesTable:
     ordered = panel.transpose(dim, ...)
     series = ordered.isel({dim: 0}, drop=True).rename("_").to_dataframe().drop(columns="_")
     values = as_floats("panel", ordered.values, allow_infinite=True).reshape(len(ordered), -1)
-    return SeriesTable(
-        values, ordered.get_index(dim), series.drop(columns=series.index.names, errors="ignore")
-    )
+    series = series.drop(columns=series.index.names, errors="ignore")
+    return SeriesTable(values, ordered.get_index(dim), series)

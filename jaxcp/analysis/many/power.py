@@ -194,9 +194,8 @@ def _answer(name: str, result: Any) -> np.ndarray:
     pvalue = checks.scalar(getattr(result, "pvalue", result))
     if isinstance(pvalue, bool) or not isinstance(pvalue, Real) or not 0 <= float(pvalue) <= 1:
         raise ValueError(f"the rival {name!r} must return a p-value from 0 to 1, got {result!r}")
-    return np.array(
-        [getattr(result, "statistic", None), pvalue, getattr(result, "split", None)], float
-    )
+    statistic, split = (getattr(result, name, None) for name in ("statistic", "split"))
+    return np.array([statistic, pvalue, split], float)
 
 
 def _rule(
@@ -234,9 +233,7 @@ def _rule(
         own, observed = recipe.for_many(y)
         each = designs(observed, drawn, own.statistic.min_size)
         narrowed = {design: own.narrow(design, axis) for design in set(each)}
-        tests = [
-            (own.test(a, axis, b, engine.dtype), narrowed[a]) for a, b in zip(each, y, strict=True)
-        ]
+        tests = [(own.test(a, axis, y[i], engine.dtype), narrowed[a]) for i, a in enumerate(each)]
         if alpha * (engine.n_resamples + 1) < 1 and not isinstance(own.preset.null, Formula):
             warn(f"no p-value from n_resamples={engine.n_resamples} can reach alpha={alpha}")
         found = run_each(tests, engine, y, seeds)[:, :3]

@@ -180,9 +180,7 @@ class Scenario:
             A column for each run. With several responses or covariates, ``table[run]`` has those.
         """
         drawn = simulator(self, seed)(range(checks.whole_number("n_runs", n_runs, 1)))
-        tables = [
-            pd.DataFrame(a.swapaxes(0, 1).reshape(self.n, -1), columns=_runs(a)) for a in drawn
-        ]
+        tables = [pd.DataFrame(np.column_stack([*a]), columns=_runs(a)) for a in drawn]
         return tuple(tables) if checks.flag("covariates", covariates) else tables[0]
 
     def __repr__(self) -> str:
@@ -191,15 +189,9 @@ class Scenario:
 
     def _given(self) -> dict[str, Any]:
         """The fields that are not at their defaults."""
-        values: dict[str, tuple[Any, Any]] = {
-            f.name: (getattr(self, f.name), f.default) for f in fields(self)
-        }
-        del values["parameters"]
-        return {
-            name: value
-            for name, (value, default) in values.items()
-            if np.ndim(value) != np.ndim(default) or not np.array_equal(value, default)
-        } | ({"parameters": self.parameters} if self.parameters else {})
+        defaults: dict[str, Any] = {f.name: f.default for f in fields(self)} | {"parameters": {}}
+        given = {name: getattr(self, name) for name in defaults}
+        return {name: a for name, a in given.items() if not np.array_equal(a, defaults[name])}
 
     def _allow_only(self, source: str, allowed: tuple[str, ...]) -> None:
         for name in self._given():

@@ -16,10 +16,7 @@ from jaxcp.core.registry import read_call
 from jaxcp.data import checks
 from jaxcp.data.axis import Axis, make_axis
 from jaxcp.data.model import Model, as_model
-from jaxcp.data.prepared import (
-    check_season,
-    make_design,
-)
+from jaxcp.data.prepared import check_season, make_design
 from jaxcp.data.sample import Sample, read_covariates, read_weights
 from jaxcp.glossary import documented
 from jaxcp.resampling.engine import make_engine
@@ -151,12 +148,11 @@ def _run(screening: Screening, y: np.ndarray, rows: np.ndarray, check: bool = Tr
         return found.view(float).reshape(len(block), -1)
 
     engine = screening.engine
-    blocks = devices.split_evenly(
-        len(rows), block_size(padded_length(y.shape[1]), engine.n_resamples)
+    size = block_size(padded_length(y.shape[1]), engine.n_resamples)
+    found = devices.run_blocks(
+        work, devices.split_evenly(len(rows), size), engine.progress, "series"
     )
-    return np.ascontiguousarray(devices.run_blocks(work, blocks, engine.progress, "series")).view(
-        FOUND
-    )[:, 0]
+    return np.ascontiguousarray(found).view(FOUND)[:, 0]
 
 
 def _qvalues(pvalues: np.ndarray) -> np.ndarray:
@@ -169,9 +165,8 @@ def _qvalues(pvalues: np.ndarray) -> np.ndarray:
 
 def _held_back(pvalues: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The series whose q-value might pass, but for the floor that replicates set to a p-value."""
-    return np.flatnonzero(
-        (counts > 0) & (pvalues * (counts + 1) < 1.5) & (_qvalues(pvalues) > ALPHA)
-    )
+    at_floor = (counts > 0) & (pvalues * (counts + 1) < 1.5)
+    return np.flatnonzero(at_floor & (_qvalues(pvalues) > ALPHA))
 
 
 def _warn_of_doubts(found: np.ndarray, axis: Axis, names: pd.Index) -> None:
@@ -196,9 +191,7 @@ def _tabulate(
 ) -> pd.DataFrame:
     rows = np.flatnonzero(found["split"] > 0)
     splits, pvalues = found["split"][rows].astype(int), found["pvalue"]
-    table = pd.DataFrame(
-        {"statistic": found["statistic"], "pvalue": pvalues, "qvalue": _qvalues(pvalues)}
-    )
+    table = pd.DataFrame(found[["statistic", "pvalue"]]).assign(qvalue=_qvalues(pvalues))
     # Nullable types keep whole-number labels whole beside the series that have none.
     table["split"] = pd.Series(axis.caller_splits(splits), index=rows, dtype="Int64")
     labels = axis.labels_before(splits)

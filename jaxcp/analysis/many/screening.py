@@ -26,10 +26,8 @@ STATUSES = (
     *("collinear", "perfect fit", "no admissible split"),
 )
 # What is found for each series. It is all numbers, which can travel between hosts.
-FOUND = np.dtype(
-    [(name, float) for name in ("status", "statistic", "pvalue", "split", "size")]
-    + [(name, float) for name in ("log_factor", "prob_change", "likeliest", "outlier", "doubted")]
-)
+_FIGURES = "status statistic pvalue split size log_factor prob_change likeliest outlier doubted"
+FOUND = np.dtype([(name, float) for name in _FIGURES.split()])
 
 
 class _Ready(NamedTuple):
@@ -70,9 +68,8 @@ class Screening:
         columns = {"statistic": statistic, "pvalue": pvalue, "split": splits[0]}
         if self.prior is not None:
             designs = [one.posterior for one in ready.values()]
-            weighed = weigh_each(
-                designs, self.sample.axis, self.recipe.model, self.prior, y[rows]
-            ).T
+            axis, model = self.sample.axis, self.recipe.model
+            weighed = weigh_each(designs, axis, model, self.prior, y[rows]).T
             columns |= dict(zip(("log_factor", "prob_change", "likeliest"), weighed, strict=True))
         for name, values in columns.items():
             found[name][rows] = values
@@ -80,9 +77,7 @@ class Screening:
             each = zip(ready.values(), np.transpose(splits).astype(int), strict=True)
             found["size"][rows] = [self._size(one.prepared, own[own > 0]) for one, own in each]
             found["doubted"][rows] = [self._is_doubted(ready[i].prepared, found[i]) for i in rows]
-            self._check(
-                y, found, {i: one.outliers for i, one in ready.items() if len(one.outliers)}
-            )
+            self._check(y, found, {i: a.outliers for i, a in ready.items() if len(a.outliers)})
         return found
 
     def _prepare(self, y: np.ndarray) -> list[_Ready | str]:
@@ -102,10 +97,8 @@ class Screening:
         infinite, constant = np.isinf(y).any(axis=1), np.nanmax(y, axis=1) == np.nanmin(y, axis=1)
         standard, _, scale = standardise(design, basis, np.where(infinite, 0, y.T))
         faults = {"infinite values": infinite, "constant": constant, "perfect fit": scale == 0}
-        status, weighted = (
-            np.select(list(faults.values()), list(faults), ""),
-            design.weighted(standard),
-        )
+        status = np.select(list(faults.values()), list(faults), "")
+        weighted = design.weighted(standard)
         distances = influence.outlier_distances((weighted - basis @ (basis.T @ weighted))[seen]).T
 
         def ready(i: int) -> _Ready:
@@ -119,9 +112,8 @@ class Screening:
         if not (len(splits) and self.recipe.sized):
             return np.nan
         ordered = sorted(splits)
-        return first_effect(
-            self.recipe.as_fitted(prepared, ordered), ordered, ordered.index(splits[0])
-        )
+        fitted = self.recipe.as_fitted(prepared, ordered)
+        return first_effect(fitted, ordered, ordered.index(splits[0]))
 
     def _is_doubted(self, one: PreparedSeries, found: np.void) -> bool:
         """Whether a change was found on an assumption that the residuals belie."""

@@ -69,9 +69,8 @@ def weigh_each(
         raise ValueError("the posterior for many series at once takes one response")
     if np.any(np.nanmax(y, axis=1) == np.nanmin(y, axis=1)):
         raise ValueError("one of the series is constant, so it has no posterior")
-    weigh = partial(
-        _weigh_block, make_evidence(None, model, prior, y.shape[1:]), np.float64(prior.odds)
-    )
+    evidence = make_evidence(None, model, prior, y.shape[1:])
+    weigh = partial(_weigh_block, evidence, np.float64(prior.odds))
     found, y = np.empty((len(y), 3)), pad_rows(y, fill=np.nan, axis=1)
     for members in alike([design.terms for design in designs]):
         own, size = [designs[i] for i in members], y.shape[1]
@@ -118,9 +117,7 @@ def _test_stack(test: Test, engine: Engine, stack: _Stack) -> np.ndarray:
     spans = [range(count)[start : start + step] for start in range(0, count, step)]
     found = [_for_each(block(lanes, span), stack, cells * len(span)) for span in spans]
     if len(spans) > 1:
-        exceeding = sum(
-            np.rint(a[:, 1] * (len(b) + 1)) - 1 for a, b in zip(found, spans, strict=True)
-        )
+        exceeding = sum(np.rint(found[i][:, 1] * (len(a) + 1)) - 1 for i, a in enumerate(spans))
         found[0][:, 1] = (1 + exceeding) / (1 + count)
     return found[0]
 
@@ -161,9 +158,8 @@ def _test_block(
 
     def run(one: _Stack) -> Array:
         room = max(_MOST_REPLICATES // lanes, 1)
-        outcome = test.run(
-            one.design, one.y, InlineEngine(span[1], one.extra, span[0], lanes, room, dtype)
-        )
+        engine = InlineEngine(span[1], one.extra, span[0], lanes, room, dtype)
+        outcome = test.run(one.design, one.y, engine)
         found = outcome.observed.values[0], outcome.pvalues[0], outcome.observed.split
         return jnp.concatenate([a.astype(float).ravel() for a in found])
 

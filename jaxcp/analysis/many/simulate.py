@@ -73,11 +73,7 @@ class _RegressionSource:
             return (*shifted, variance), e
 
         width = shocks.shape[1]
-        start = (
-            jnp.zeros((len(self.ar), width)),
-            jnp.zeros((len(self.ma), width)),
-            jnp.ones(width),
-        )
+        start: Any = *(jnp.zeros((len(a), width)) for a in (self.ar, self.ma)), jnp.ones(width)
         return lax.scan(step, start, shocks)[1]
 
 
@@ -163,10 +159,8 @@ def simulator(scenario: "Scenario", seed: Any) -> Callable[[range], list[np.ndar
 
     def draw(runs: range) -> list[np.ndarray]:
         firsts = range(runs.start, runs.stop, size)
-        blocks = (
-            draw_runs(source, seed, i + np.arange(size, dtype=np.uint32), n, missing)
-            for i in firsts
-        )
+        numbers = (first + np.arange(size, dtype=np.uint32) for first in firsts)
+        blocks = (draw_runs(source, seed, block, n, missing) for block in numbers)
         y, covariates = (np.concatenate(a)[: len(runs), :n] for a in zip(*blocks, strict=True))
         if np.isinf(y).any() or not np.isfinite(covariates).all():
             raise ValueError("the scenario gave infinite values, or covariates with gaps")

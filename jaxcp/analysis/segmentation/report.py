@@ -35,9 +35,8 @@ def of_choice(
     strongest = next(iter(splits), None)
     if len(splits) > 1:
         without = (splits[:i] + splits[i + 1 :] for i in range(len(splits)))
-        strongest = splits[
-            np.argmax([e @ e for e in residuals_of(series.design, series.y, without)])
-        ]
+        squares = [e @ e for e in residuals_of(series.design, series.y, without)]
+        strongest = splits[np.argmax(squares)]
     return Segmentation(
         **place(sample.axis, splits, strongest),
         method="optimal",
@@ -57,9 +56,8 @@ def _as_gaps(prepared: PreparedSeries) -> PreparedSeries:
     """Rows that have no weight as gaps, so that they are no part of the noise either."""
     design = prepared.design
     seen = design.root > 0
-    return replace(
-        prepared, design=replace(design, observed=seen, admissible=design.admissible & seen[:-1])
-    )
+    design = replace(design, observed=seen, admissible=design.admissible & seen[:-1])
+    return replace(prepared, design=design)
 
 
 def of_bisection(whole: TestResult, windows: Windows, pvalues: dict[int, float]) -> Segmentation:
@@ -92,13 +90,10 @@ def _changes(
     if splits:
         (e,) = residuals_of(design, series.y, [splits])
         # Each change, and the search for it, hides about as much persistence as its columns.
-        slow = len(design.columns_of("level", "trend", "known")) + 2 * len(splits) * len(
-            design.changing_of("level", "trend")
-        )
+        slow = design.slow_columns + 2 * len(splits) * len(design.changing_of("level", "trend"))
         ratio = deviances(series, prepared.model.errors, iter([e]), slow)[1, 0]
-        freedom = (
-            prepared.sample.count - len(design.terms) - len(splits) * (len(design.changing) + 1)
-        )
+        freedom = prepared.sample.count - len(design.terms)
+        freedom -= len(splits) * (len(design.changing) + 1)
         ends = bounds(design, series.y, splits, max(ratio, 1) * (e @ e) / max(freedom, 1))
     if splits and windows is not None:
         pvalues = [np.nan if a is None else a.pvalue for a in between_neighbours(windows(), splits)]

@@ -110,9 +110,8 @@ def segment(
     prepared = prepare_series(read_sample(y, model, x), model)
     if n_changes is None and min_share is None:
         choice = by_criterion(prepared, alpha, max_changes)
-        return of_choice(
-            prepared, choice, engine, partial(_windows, prepared, choice.series.outliers, options)
-        )
+        windows = partial(_windows, prepared, choice.series.outliers, options)
+        return of_choice(prepared, choice, engine, windows)
 
     def describe(prepared: PreparedSeries) -> Choice:
         if min_share is not None:
@@ -136,10 +135,8 @@ def _windows(prepared: PreparedSeries, outliers: np.ndarray, options: dict[str, 
     values = sample.values.copy()
     values[outliers] = np.nan
     y = values[sample.axis.rows][np.argsort(sample.axis.order)]
-    return replace(
-        make_windows(fmax_test, y, sample.axis, _in_counts(prepared.model, prepared), **options),
-        cut=True,
-    )
+    model = _in_counts(prepared.model, prepared)
+    return replace(make_windows(fmax_test, y, sample.axis, model, **options), cut=True)
 
 
 def _beyond_least_squares(y: Any, model: Model, test: Any) -> str | None:

@@ -58,16 +58,12 @@ class Windows:
         kept = ~outside if self.cut and len(outside) > _LONG else np.ones(len(outside), bool)
         data = self.data[kept].copy()
         data.iloc[outside[kept]] = np.nan
-        known = [
-            label
-            for label in self.model.known_changes
-            if start < self.axis.split_after("known_changes", label) < stop
-        ]
+        split = partial(self.axis.split_after, "known_changes")
+        known = [label for label in self.model.known_changes if start < split(label) < stop]
         model = _without_constant_covariates(replace(self.model, known_changes=known), ~outside)
         rowwise = {name: getattr(model, name) for name in ("covariates", "weights")}
-        return self.test(
-            data, replace(model, **{k: v[kept] for k, v in rowwise.items() if v is not None})
-        )
+        rowwise = {name: rows[kept] for name, rows in rowwise.items() if rows is not None}
+        return self.test(data, replace(model, **rowwise))
 
 
 def _without_constant_covariates(model: Model, inside: np.ndarray) -> Model:

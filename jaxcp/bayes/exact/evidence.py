@@ -74,9 +74,8 @@ class Evidence:
             return _stored(lambda: change.log_marginals(e), phi)
 
         def of_the_variance(phi: Array) -> tuple[Array, Array]:
-            return _stored(
-                lambda: make_variance_change(data, phi, effect_size), phi
-            ).log_marginals()
+            change = _stored(lambda: make_variance_change(data, phi, effect_size), phi)
+            return change.log_marginals()
 
         return of_the_variance if self.variance else of_the_mean
 
@@ -90,9 +89,8 @@ class Evidence:
             return jnp.max(self._with_prior(table.max(axis=0))) if change else null
 
         neighbours = jnp.maximum((self.rows.gap == 1).sum(dtype=self.length.dtype), 1)
-        return self.grid.around_peak(
-            lambda a: lax.stop_gradient(height(a)), self.length / neighbours
-        )
+        sparsity = self.length / neighbours
+        return self.grid.around_peak(lambda phi: lax.stop_gradient(height(phi)), sparsity)
 
     def _integrate(self, marginals: Marginals, grid: Grid) -> tuple[Array, Array]:
         """The log marginal likelihood of no change and of each split, summed a node at a time."""
@@ -105,9 +103,8 @@ class Evidence:
             return jnp.logaddexp(null, unchanged), higher, total
 
         lowest = jnp.full_like(self.rows.log_prior, jnp.finfo(grid.size.dtype).min)
-        null, top, total = loops.repeat(
-            self.nodes or grid.count, add, (lowest[0], lowest, jnp.zeros_like(lowest))
-        )
+        start = lowest[0], lowest, jnp.zeros_like(lowest)
+        null, top, total = loops.repeat(self.nodes or grid.count, add, start)
         return null, top + jnp.log(total)
 
     def _with_prior(self, values: Array) -> Array:

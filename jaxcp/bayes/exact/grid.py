@@ -80,13 +80,11 @@ class Grid:
             heights = lax.map(height, phi) + (0 if self.prior is None else weight)
             return trial[jnp.argmax(heights)], reach / 4
 
-        centre, _ = loops.repeat(
-            jnp.ceil(jnp.log2(size / 8) / 2 - 1e-9), narrow, ((size - 1) / 2, size / 2)
-        )
+        rounds = jnp.ceil(jnp.log2(size / 8) / 2 - 1e-9)
+        centre, _ = loops.repeat(rounds, narrow, ((size - 1) / 2, size / 2))
         stride = jnp.minimum(jnp.floor(jnp.sqrt(sparsity)), size // WINDOW)
-        first = jnp.clip(
-            jnp.round(centre) - stride * WINDOW / 2, 0, size - 1 - stride * (WINDOW - 1)
-        )
+        last = size - 1 - stride * (WINDOW - 1)
+        first = jnp.clip(jnp.round(centre) - stride * WINDOW / 2, 0, last)
         return Grid(size, jnp.full_like(size, WINDOW), first, stride, self.prior)
 
 

@@ -17,15 +17,8 @@ from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.numerics.pytree import pytree
 
 # (alpha, beta), with constant volatility first.
-_GRID = np.array(
-    [(0.0, 0.0)]
-    + [
-        (alpha, beta)
-        for alpha in (0.05, 0.1, 0.17, 0.25, 0.35, 0.5)
-        for beta in (0.0, 0.3, 0.5, 0.65, 0.8, 0.9)
-        if alpha + beta <= 0.951
-    ]
-)
+_ALPHAS, _BETAS = (0.05, 0.1, 0.17, 0.25, 0.35, 0.5), (0.0, 0.3, 0.5, 0.65, 0.8, 0.9)
+_GRID = np.array([(0, 0), *((a, b) for a in _ALPHAS for b in _BETAS if a + b <= 0.951)])
 # The penalty on a fit's deviance rises with n, from the least to the BIC's 2 ln n: in a short
 # series, clustering too weak to be sure of already distorts a test. A higher one lets false alarms
 # through under GARCH errors, and a lower one costs power without them; see benchmarks/tuning.py.
@@ -48,9 +41,8 @@ class Garch:
             value, observed = loops.row_of((u, weight), t)
             return self._next(h, jnp.where(observed > 0, value**2, h)), h
 
-        return time.scan(
-            step, jnp.ones(jnp.broadcast_shapes(self.alpha.shape, u.shape[1:]), u.dtype), 1
-        )
+        shape = jnp.broadcast_shapes(self.alpha.shape, u.shape[1:])
+        return time.scan(step, jnp.ones(shape, u.dtype), 1)
 
     def cluster(
         self, z: Float[Array, "n *lanes"], spread: Float[Array, "n *#lanes"], time: Timeline
@@ -63,9 +55,7 @@ class Garch:
             # Reading the old row here would make XLA copy all of u at every step.
             return self._next(h, (loops.row_of(u, t) * (1 / loops.row_of(spread, t))) ** 2), u
 
-        rows = jnp.where(
-            jnp.any(self.alpha > 0), time.length, 0
-        )  # constant volatility changes none
+        rows = jnp.where(jnp.any(self.alpha > 0), time.length, 0)  # constant volatility needs none
         return loops.repeat(rows, step, (jnp.ones_like(z[0]), z))[1]
 
     def _next(self, h: Array, square: Array) -> Array:
@@ -99,10 +89,8 @@ def without_variance_step(u: Float[Array, " n"], weight: Float[Array, " n"]) -> 
     """u with unit variance on each side of its likeliest change in the middle half."""
     size, squares = jnp.cumsum(weight), jnp.cumsum(u**2)
     sides = (size, size[-1] - size)
-    first, second = (
-        jnp.maximum(total / jnp.maximum(count, 1), 1e-6)
-        for total, count in zip((squares, squares[-1] - squares), sides, strict=True)
-    )
+    first = jnp.maximum(squares / jnp.maximum(sides[0], 1), 1e-6)
+    second = jnp.maximum((squares[-1] - squares) / jnp.maximum(sides[1], 1), 1e-6)
     deviance = sides[0] * jnp.log(first) + sides[1] * jnp.log(second)
     row = jnp.where(jnp.minimum(*sides) >= size[-1] / 4, deviance, jnp.inf).argmin()
     return u * lax.rsqrt(jnp.where(jnp.arange(len(u)) <= row, first[row], second[row]))

@@ -69,9 +69,8 @@ class Design:
     @property
     def root(self) -> AnyArray:
         """`precision`, or without weights 1 at each observation."""
-        return (
-            self.observed.astype(self.columns.dtype) if self.precision is None else self.precision
-        )
+        unweighted = self.precision is None
+        return self.observed.astype(self.columns.dtype) if unweighted else self.precision
 
     def weighted(self, a: AnyArray) -> AnyArray:
         """Rows of `a` times `root`, which gives them all the same noise, and zeros at gaps."""

@@ -6,6 +6,7 @@ through time with one row of lanes in cache; an accelerator wants whole-array op
 
 from collections.abc import Callable
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -67,9 +68,8 @@ class Timeline:
 
     def map(self, row: Callable[[Array], Array], fill: float = 0) -> Array:
         """``row(t)`` for each t, stacked. It should be `fill` at gaps, as it is in padding."""
-        return by_platform(
-            lambda: self.scan(lambda _, t: (None, row(t)), None, fill), lambda: self.all_rows(row)
-        )
+        sequential = partial(self.scan, lambda _, t: (None, row(t)), None, fill)
+        return by_platform(sequential, lambda: self.all_rows(row))
 
     def sum(self, term: Callable[[Array], T]) -> T:
         """The sum of ``term(t)``, an array or a tuple of them that is zero at gaps."""
@@ -119,9 +119,8 @@ def with_row(a: Array, t: Any, row: Array) -> Array:
 
 def row_of(tree: Any, t: Any) -> Any:
     """Row `t` of every array in `tree`."""
-    return jax.tree.map(
-        lambda a: lax.dynamic_index_in_dim(a, t, keepdims=False, allow_negative_indices=False), tree
-    )
+    row = partial(lax.dynamic_index_in_dim, index=t, keepdims=False, allow_negative_indices=False)
+    return jax.tree.map(row, tree)
 
 
 def zeros_for(function: Callable[..., T], *args: Any) -> T:

@@ -27,9 +27,8 @@ def rounding_variance(y: AnyArray, e: AnyArray, observed: AnyArray, *, added: bo
     if added:
         # A noise-free step has the step for its resolution, but hardly moves from row to row.
         moves = xp.where(observed[1:] & observed[:-1], xp.diff(e), 0)
-        return xp.minimum(
-            resolution**2 / 12, moves @ moves / (8 * (observed.sum(dtype=e.dtype) - 1))
-        )
+        most = moves @ moves / (8 * (observed.sum(dtype=e.dtype) - 1))
+        return xp.minimum(resolution**2 / 12, most)
     # A steep trend keeps values far apart however fine their resolution. So where no value
     # repeats, d is no more than the distances between those distances, or residuals, suggest.
     finer = xp.maximum(least(xp.diff(xp.sort(steps)), resolution), least(steps_of(e), resolution))

@@ -153,15 +153,12 @@ class Sweep(NamedTuple):
 
         def step(i: Array, carried: Any) -> Any:
             t = jnp.where(i < half, i, length - 1 - i + half)
-            sums = jax.tree.map(
-                lambda s, term: jnp.where(i == half, 0, s) + term, carried[0], terms(t)
-            )
+            sums = jax.tree.map(lambda a, b: jnp.where(i == half, 0, a) + b, carried[0], terms(t))
             return sums, keep(carried[1], value(sums, t), t)
 
         sums = loops.zeros_for(terms, jnp.int32(0))
-        return loops.repeat(
-            length - 1, step, (sums, start(loops.zeros_for(value, sums, jnp.int32(0))))
-        )[1]
+        state = start(loops.zeros_for(value, sums, jnp.int32(0)))
+        return loops.repeat(length - 1, step, (sums, state))[1]
 
     def _admissible_value(self, sums: Any, t: Array) -> Array:
         return jnp.where(loops.row_of(self.sides.open, t), self.value(sums, t), -jnp.inf)

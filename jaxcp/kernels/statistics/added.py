@@ -3,9 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.loops import Timeline
+from jaxcp.kernels.numerics.loops import Timeline, row_of
 from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.kernels.statistics.scan import Scan
 
@@ -23,9 +22,7 @@ class AddedColumn(Scan):
 
     def remove_change(self, e: Array, split: Array) -> Array:
         coefficient = self._coefficient(e)
-        return self.time.map(
-            lambda t: loops.row_of(e, t) - loops.row_of(self.column, t) * coefficient
-        )
+        return self.time.map(lambda t: row_of(e, t) - row_of(self.column, t) * coefficient)
 
     def _coefficient(self, e: Array) -> Array:
-        return self.time.sum(lambda t: loops.row_of(self.column, t) * loops.row_of(e, t))
+        return self.time.sum(lambda t: row_of(self.column, t) * row_of(e, t))

@@ -89,12 +89,9 @@ class CorrectedScan:
         curve = curve[:, 0] / jnp.ravel(divisor)[0]
         values = jnp.concatenate([highest(curve)[None], self.scan.parts(e, split)[:, 0]])
         values = jnp.where(values == -jnp.inf, 0, values)  # no candidate shows as little as can be
-        arma = (
-            None if process is None else (process.coefficients()[..., 0], process.theta()[..., 0])
-        )
-        return Observed(
-            values, curve, self.scan.part_curves(e)[..., 0], split[..., 0], e[..., 0], arma
-        )
+        arma: Any = process and (process.coefficients()[..., 0], process.theta()[..., 0])
+        parts = self.scan.part_curves(e)[..., 0]
+        return Observed(values, curve, parts, split[..., 0], e[..., 0], arma)
 
     @property
     def _whitens(self) -> bool:

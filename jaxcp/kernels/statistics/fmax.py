@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray, Design
 from jaxcp.kernels.numerics.linalg import pseudo_inverse_root
+from jaxcp.kernels.numerics.loops import row_of
 from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.kernels.numerics.regression import Regression, precise
 from jaxcp.kernels.numerics.sweep import Peak, Sides, Sweep, make_sides, side_sums
@@ -58,11 +59,9 @@ class FScan(Scan):
         columns = loops.widen(self.columns, e.ndim - 1)
 
         def value(sums: Array, t: Array) -> Array:
-            return squared_length(loops.row_of(self.whitener, t), sums)
+            return squared_length(row_of(self.whitener, t), sums)
 
-        return Sweep(
-            self.sides, lambda t: loops.row_of(columns, t) * loops.row_of(e, t)[None], value
-        )
+        return Sweep(self.sides, lambda t: row_of(columns, t) * row_of(e, t)[None], value)
 
     def curve(self, e: Array) -> Array:
         return self._ratio(self.drop(e).curve(), self.sides.time.sum_of_squares(e)[None])
@@ -88,23 +87,22 @@ class FScan(Scan):
         split = jnp.broadcast_to(split, e.shape[1:])
 
         def term(t: Array) -> Array:
-            inside = jnp.where(self.sides.is_summed(t, split), loops.row_of(e, t), 0)
-            return loops.row_of(columns, t) * inside[None]
+            inside = jnp.where(self.sides.is_summed(t, split), row_of(e, t), 0)
+            return row_of(columns, t) * inside[None]
 
         sums = self.sides.time.sum(term)
         row = self.sides.row_of_split(split)
-        whitener, cross = (
-            jnp.moveaxis(a[row], (-2, -1), (0, 1)) for a in (self.whitener, self.cross)
-        )
+        whitener = jnp.moveaxis(self.whitener[row], (-2, -1), (0, 1))
+        cross = jnp.moveaxis(self.cross[row], (-2, -1), (0, 1))
         scores = jnp.sum(whitener * sums[None], axis=1)
         change = jnp.sum(whitener * scores[:, None], axis=0)
         absorbed = jnp.sum(cross * change[:, None], axis=0)
 
         def residual(t: Array) -> Array:
-            shift = loops.weighted_sum(loops.row_of(self.columns, t), change)
-            refit = loops.weighted_sum(loops.row_of(self.regression.basis, t), absorbed)
+            shift = loops.weighted_sum(row_of(self.columns, t), change)
+            refit = loops.weighted_sum(row_of(self.regression.basis, t), absorbed)
             inside = self.sides.is_summed(t, split)
-            return loops.row_of(e, t) - jnp.where(inside, shift, 0) + refit
+            return row_of(e, t) - jnp.where(inside, shift, 0) + refit
 
         return self.sides.time.map(residual)
 
@@ -116,7 +114,7 @@ def squared_length(matrix: Float[Array, "q r"], sums: Float[Array, "r *lanes"]) 
         return loops.weighted_sum(scores, scores)
 
     def add(i: Array, total: Array) -> Array:
-        return total + loops.weighted_sum(loops.row_of(matrix, i), sums) ** 2
+        return total + loops.weighted_sum(row_of(matrix, i), sums) ** 2
 
     return loops.by_platform(
         lambda: loops.repeat(len(matrix), add, jnp.zeros_like(sums[0])),
@@ -135,10 +133,8 @@ def make_fscan(design: Design, regression: Regression) -> FScan:
     gram, cross = (side_sums(real[:, None] * a[None], sides.half) for a in (real, basis))
     covariance = gram - xp.einsum("ipn,jpn->ijn", cross, cross)
     if design.continuous:
-        gram, covariance = (
-            xp.einsum("arn,brn->abn", xp.einsum("asn,srn->arn", mixing, a), mixing)
-            for a in (gram, covariance)
-        )
+        halves = (xp.einsum("asn,srn->arn", mixing, a) for a in (gram, covariance))
+        gram, covariance = (xp.einsum("arn,brn->abn", half, mixing) for half in halves)
     tolerance = min(1e4 * xp.finfo(columns.dtype).eps, _LARGEST_NEGLIGIBLE_PIVOT)
     floors = [tolerance * gram[j, j] for j in range(len(gram))]
     whitener = pseudo_inverse_root(covariance, floors, mixing)

@@ -223,10 +223,8 @@ class CusumScan(Scan):
             level, updated = jnp.abs(s) * first, []
             closed = jnp.where(ok, 0, -jnp.inf).astype(e.dtype)
             for rise, fall in maxima:
-                rise, fall = (
-                    jnp.maximum(rise, level - s + closed),
-                    jnp.maximum(fall, level + s + closed),
-                )
+                rise = jnp.maximum(rise, level - s + closed)
+                fall = jnp.maximum(fall, level + s + closed)
                 level = jnp.maximum(rise + s, fall - s)
                 updated.append((rise, fall))
             return s, updated, jnp.maximum(best, level + jnp.abs(s) * last + closed)
@@ -250,6 +248,5 @@ def make_cusum_scan(
     size, mass = xp.cumsum(regression.weight), xp.cumsum(design.root**2)
     is_open = xp.concatenate([design.admissible, xp.zeros(1, bool)])
     least = xp.asarray(design.min_size, dtype=size.dtype)
-    return CusumScan(
-        regression, size, design.root, mass, is_open, least, selector, max_changes, normalised
-    )
+    rows = size, design.root, mass, is_open
+    return CusumScan(regression, *rows, least, selector, max_changes, normalised)

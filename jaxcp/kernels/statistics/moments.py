@@ -54,12 +54,9 @@ def make_step(design: Design, level: FScan) -> Step:
     inside = side_sums(design.root**2, half) - 2 * (cross**2).sum(axis=1)
     inside += (gram * cross[:, :, None] * cross[:, None]).sum(axis=(1, 2))
     own = 1 - cross[:, :1] / xp.sqrt(level.sides.count)
-    return Step(
-        xp.concatenate([level.columns, basis[:, 1:]], axis=1),
-        xp.concatenate([own, -cross[:, 1:]], axis=1),
-        level.whitener[:, 0, 0] ** 2,
-        inside,
-    )
+    columns = xp.concatenate([level.columns, basis[:, 1:]], axis=1)
+    mixing = xp.concatenate([own, -cross[:, 1:]], axis=1)
+    return Step(columns, mixing, level.whitener[:, 0, 0] ** 2, inside)
 
 
 class Moments(NamedTuple):
@@ -111,11 +108,9 @@ class TwoSampleScan(SweepScan):
             explained = shift * (2 * loops.weighted_sum(step.mixing, totals) - shift * step.inside)
             scatters = near - explained, far + explained - shift * totals[0]
             leverage = step.inside * step.inverse**2
-            return compare(
-                shift,
-                Moments(size, near, jnp.maximum(scatters[0], 0), leverage),
-                Moments(other, far, jnp.maximum(scatters[1], 0), step.inverse - leverage),
-            )
+            summed = Moments(size, near, jnp.maximum(scatters[0], 0), leverage)
+            rest = Moments(other, far, jnp.maximum(scatters[1], 0), step.inverse - leverage)
+            return compare(shift, summed, rest)
 
         return Sweep(sides, terms, value)
 

@@ -89,6 +89,5 @@ def _scatter(e: Float[Array, "n d lanes"], time: Timeline) -> Float[Array, "d d 
 
 def _whiten(scatter: Array, right: Array | None = None) -> Array:
     tolerance = 1e3 * jnp.finfo(scatter.dtype).eps
-    return pseudo_inverse_root(
-        scatter, [tolerance * scatter[j, j] for j in range(len(scatter))], right
-    )
+    floors = [tolerance * scatter[j, j] for j in range(len(scatter))]
+    return pseudo_inverse_root(scatter, floors, right)

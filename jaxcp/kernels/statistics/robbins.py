@@ -180,9 +180,8 @@ def make_robbins_scan(
         most, lags = (((n / block) ** (1 / 3) + 1e-9) // 1 for n in lengths)
         if bandwidth is not None:
             most = lags = round(bandwidth / block ** (1 / 3))
-        lag = xp.arange(
-            1, min(int(most), design.time.size // block - 1) + 1, dtype=design.columns.dtype
-        )
+        most = min(int(most), design.time.size // block - 1)
+        lag = xp.arange(1, most + 1, dtype=design.columns.dtype)
         return xp.maximum(1 - lag / xp.asarray(lags + 1, lag.dtype), 0)
 
     detrended = _detrend_covariates(design)
@@ -212,9 +211,8 @@ def _forward_trend(design: Design, regression: Regression) -> ForwardTrend:
     regular = (design.observed | padding).all() & (even | padding[1:]).all()
     regular &= design.precision is None
     from_end = xp.stack([(x - x[design.length - 1]) ** j for j in changing], axis=1)
-    return ForwardTrend(
-        make_fscan(replace(design, changing=changing), regression), from_end, regular
-    )
+    scan = make_fscan(replace(design, changing=changing), regression)
+    return ForwardTrend(scan, from_end, regular)
 
 
 def _detrend_covariates(design: Design) -> Design:

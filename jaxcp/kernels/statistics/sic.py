@@ -40,8 +40,7 @@ class SicScan(TwoSampleScan):
 
         def compare(_: Array, *sides: Moments) -> Array:
             left, right = (
-                cost(side.size, side.scatter if self.mean_changes else side.squares)
-                for side in sides
+                cost(a.size, a.scatter if self.mean_changes else a.squares) for a in sides
             )
             return whole - left - right
 

@@ -91,9 +91,7 @@ class TransitionScan(SweepScan):
             early = jnp.where((t < split)[None], arrivals(t), 0)
             return early, arrivals(t) - early
 
-        first, second = (
-            a / jnp.maximum(a.sum(axis=0, keepdims=True), 1) for a in time.sum(by_side)
-        )
+        first, second = (a / jnp.maximum(a.sum(0, keepdims=True), 1) for a in time.sum(by_side))
 
         def residual(t: Array) -> Array:
             share = jnp.where((t < split)[None], first, second)

@@ -30,10 +30,8 @@ class WelchScan(TwoSampleScan):
         def compare(shift: Array, left: Moments, right: Moments) -> Array:
             shares = [1 / jnp.maximum(side.size - 1, 1) for side in (left, right)]
             # The floor gives two constant regimes a large t in place of an infinite one.
-            a, b = (
-                jnp.maximum(side.scatter * share, floor) * side.leverage
-                for side, share in zip((left, right), shares, strict=True)
-            )
+            a = jnp.maximum(left.scatter * shares[0], floor) * left.leverage
+            b = jnp.maximum(right.scatter * shares[1], floor) * right.leverage
             spread, inverse = a * a * shares[0] + b * b * shares[1], 1 / (a + b)
             squared_t = shift**2 * inverse
             return squared_normal_score(squared_t, spread * inverse**2)

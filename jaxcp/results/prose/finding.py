@@ -109,9 +109,8 @@ def _phrase(prepared: PreparedSeries, effect: pd.Series, lead: str = "") -> str:
     if effect.term == VARIANCE:
         return f"was multiplied by {with_interval(effect)}"
     sign = -1 if effect.estimate < 0 else 1
-    size, lower, upper = _rounded(
-        sign * effect.estimate, *sorted([sign * effect.lower, sign * effect.upper])
-    )
+    ends = sorted([sign * effect.lower, sign * effect.upper])
+    size, lower, upper = _rounded(sign * effect.estimate, *ends)
     unit = f" {_per_x(prepared.sample.axis)}" if effect.term.endswith("slope") else ""
     return f"{'fell' if sign < 0 else 'rose'} by {size}{unit} ({lead}{lower} to {upper})"
 
@@ -127,9 +126,8 @@ def _rounded(estimate: float, lower: float, upper: float) -> list[str]:
 
 def _noun(prepared: PreparedSeries, term: str) -> str:
     covariates = () if prepared.model.covariates is None else prepared.model.covariates
-    covariate = term.endswith(" (covariate)") or (
-        term in covariates and term not in slow_terms(prepared)
-    )
+    covariate = term in covariates and term not in slow_terms(prepared)
+    covariate |= term.endswith(" (covariate)")
     named = prepared.sample.mixing is not None or term.startswith(("season ", "cos ", "sin "))
     return f"the effect of {term}" if covariate else term if named else f"the {term}"
 
