@@ -9,21 +9,34 @@ import platform
 import re
 import sys
 import tempfile
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
+from importlib.resources import files
+from importlib.resources.abc import Traversable
 from pathlib import Path
 
 _MOST_BYTES = 256 * 2**20
-_PACKAGE = Path(__file__).parents[1]
+
+
+def _sources(folder: Traversable) -> Iterator[bytes]:
+    """The code in a package, which may be in a zip archive, or shipped as bytecode alone."""
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+        if entry.name.endswith((".py", ".pyc")):
+            yield entry.read_bytes()
+        elif entry.is_dir() and entry.name != "__pycache__":
+            yield from _sources(entry)
+
+
 # Read now, in case the files are edited while this process runs the code that it imported.
-_CODE = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py"))))
+_CODE = hashlib.sha256(b"".join(_sources(files("jaxcp"))))
 
 
 def cache_directory() -> Path | None:
     """A private folder in `JAXCP_CACHE_DIR` or the user's cache; None if "off" or not to be had."""
     chosen = os.environ.get("JAXCP_CACHE_DIR")
-    if chosen == "off":
+    if chosen == "off" or _CODE.digest() == hashlib.sha256().digest():  # no code to be read
         return None
     try:
         parent = Path(chosen).expanduser() if chosen else _user_cache() / "jaxcp"
@@ -86,17 +99,8 @@ def _maker() -> str:
         chip = str(re.findall(r"(?m)^(?:model|flags|Features|CPU part|cpu\t).*", first))
     libraries = [version(name) for name in ("jax", "jaxlib", "numpy", "numpyro")]
     host = platform.node() if sys.platform == "darwin" else ""  # which hardly names its chip
-    return str(
-        (
-            _CODE.hexdigest(),
-            sys.version,
-            libraries,
-            platform.machine(),
-            chip,
-            host,
-            os.environ.get("XLA_FLAGS"),
-        )
-    )
+    software = _CODE.hexdigest(), sys.version, libraries, os.environ.get("XLA_FLAGS")
+    return str((software, platform.machine(), chip, host))
 
 
 def _is_private(status: os.stat_result) -> bool:

@@ -10,14 +10,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from jaxcp.kernels.numerics import loops
-from jaxcp.runtime.fusing import fused
-from jaxcp.runtime.threads import in_threads
+from jaxcp.runtime import lapack
+from jaxcp.runtime.threads import in_threads, stop_if_abandoned
+from jaxcp.warnings import MUTED, warn
 
 # Fusing asks more of XLA than it promises, so it is kept to the versions that it was tried on.
 _FUSES = jax.__version_info__ < (0, 13)
+_unsaid = [
+    f"jaxcp's faster loops for a CPU have not been tried on JAX {jax.__version__} and are off, so "
+    "it may run several times slower; upgrade jaxcp, or install 'jax<0.13'"
+]
 # For a CPU. One that this version of XLA does not know is dropped.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # these library calls cannot be inside a routine
@@ -29,18 +33,28 @@ _CPU_OPTIONS: dict[str, Any] = {
 def build(function: Callable[..., Any], arguments: list[Any], platform: str, effort: int) -> Any:
     """Compile `function` for the default device. `effort` is a CPU's level of optimisation."""
 
-    def attempt(fusing: bool) -> Any:
+    def attempt(function: Callable[..., Any]) -> Any:
         loops.PLATFORM.set(platform)
         with jax.disable_jit(False):  # which would unroll every loop
-            lowered = jax.jit(partial(fused, function) if fusing else function).lower(*arguments)
+            lowered = lapack.lower(jax.jit(function).trace(*arguments), platform)
         # XLA cannot be interrupted, but waiting for it can.
         (compiled,) = in_threads([partial(_compile, lowered, platform, effort)], 1)
         return compiled
 
     if platform == "cpu" and _FUSES:
-        with suppress(jax.errors.JaxRuntimeError):  # any error but its own comes again without it
-            return copy_context().run(attempt, True)
-    return copy_context().run(attempt, False)
+        with suppress(Exception):  # any error but fusing's own comes again without it
+            from jaxcp.runtime.fusing import fused
+
+            return copy_context().run(attempt, partial(fused, function))
+        stop_if_abandoned()
+    return copy_context().run(attempt, function)
+
+
+def warn_if_unfused(platform: str) -> None:
+    """Say once in a process that this JAX is too new for fused loops."""
+    if platform == "cpu" and not _FUSES and not MUTED.get():
+        with suppress(IndexError):  # of several threads, only one gets the message
+            warn(_unsaid.pop(), RuntimeWarning)
 
 
 def _compile(lowered: Any, platform: str, effort: int) -> Any:
@@ -60,6 +74,8 @@ def _compile(lowered: Any, platform: str, effort: int) -> Any:
 def to_bytes(compiled: Any) -> bytes | None:
     """None where the backend cannot do it."""
     try:
+        from jax.experimental.serialize_executable import serialize
+
         return pickle.dumps(serialize(compiled))
     except Exception:  # each backend refuses in its own way
         return None
@@ -71,6 +87,8 @@ def from_bytes(content: bytes, device: Any) -> Any:
         _load_lapack()
     where: dict[str, Any] = {"backend": device.client, "execution_devices": [device]}
     try:
+        from jax.experimental.serialize_executable import deserialize_and_load
+
         return deserialize_and_load(*pickle.loads(content), **where)
     except Exception:  # unpickling can raise anything
         return None

@@ -1,9 +1,13 @@
 """Spread independent blocks of work over cores, devices and hosts."""
 
+import math
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from contextlib import suppress
+from functools import cache, partial
 from itertools import pairwise
+from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
 
@@ -11,7 +15,7 @@ import jax
 import numpy as np
 
 from jaxcp.runtime import hosts, notices
-from jaxcp.runtime.threads import in_threads
+from jaxcp.runtime.threads import in_threads, refuse_if_forked
 
 _MOST_THREADS, _MOST_TASKS = 16, 3
 # Hosts compare notes after this many blocks for each worker.
@@ -20,6 +24,7 @@ _CPU_BYTES_PER_WORKER = 2**30
 
 
 def _chosen_devices() -> list[Any]:
+    refuse_if_forked()
     preferred = jax.default_device.value
     if isinstance(preferred, str | None):
         return jax.local_devices(backend=preferred)
@@ -38,9 +43,8 @@ def platform() -> str:
 
 def memory_budget() -> int:
     """The bytes that one program may use for its work: half of an accelerator's memory."""
-    return (current_device().memory_stats() or {}).get(
-        "bytes_limit", 2 * _CPU_BYTES_PER_WORKER
-    ) // 2
+    memory = current_device().memory_stats() or {}
+    return memory.get("bytes_limit", 2 * _CPU_BYTES_PER_WORKER) // 2
 
 
 def worker_devices() -> list[Any]:
@@ -49,7 +53,28 @@ def worker_devices() -> list[Any]:
     if len(devices) > 1 or devices[0].platform != "cpu":
         return devices
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return devices * min(cores or 1, _MOST_THREADS)
+    return devices * min(cores or 1, _MOST_THREADS, *_cpu_quotas(Path("/")))
+
+
+@cache
+def _cpu_quotas(root: Path) -> list[int]:
+    """The cores' worth of time that Linux allows this process's control group, and those above."""
+    groups, quotas = [], []
+    with suppress(OSError):
+        groups = re.findall(r"(?m)^\d+:(.*?):/(.*)", (root / "proc/self/cgroup").read_text())
+    for controllers, group in groups:
+        if not controllers:  # version 2
+            mount, names = root / "sys/fs/cgroup", ["cpu.max"]
+        elif "cpu" in controllers.split(","):
+            mount, names = root / "sys/fs/cgroup/cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+        else:
+            continue
+        # A container may see its own group at the top, under whatever name it has on the host.
+        for folder in (Path(group), *Path(group).parents):
+            with suppress(OSError, ValueError):  # no quota is "max", or -1
+                quota, period = " ".join((mount / folder / n).read_text() for n in names).split()
+                quotas.append(math.ceil(int(quota) / int(period)))
+    return [quota for quota in quotas if quota > 0]
 
 
 def worker_count() -> int:

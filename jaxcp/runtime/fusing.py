@@ -59,7 +59,7 @@ def _as_one_routine(run: Callable[..., list[Any]], inputs: list[Any]) -> list[An
             given.get(i, a if np.size(a) else np.zeros(a.shape, a.dtype))
             for i, a in enumerate(inputs)
         ]
-        return run(*every), sum(a[(0,) * a.ndim].astype(np.float32) for a in given.values())
+        return run(*every), sum(map(_first_number, given.values()))
 
     given = {i: a for i, a in enumerate(inputs) if isinstance(a, jax.core.Tracer) and a.size}
     if not given:
@@ -67,6 +67,12 @@ def _as_one_routine(run: Callable[..., list[Any]], inputs: list[Any]) -> list[An
     found, checksum = jax.jit(routine)(lax.optimization_barrier(given))
     checksum = set_xla_metadata(checksum, xla_cpu_small_call="true", inlineable="false")
     return [lax.optimization_barrier((a, checksum))[0] for a in found]
+
+
+def _first_number(a: Any) -> Any:
+    if jax.dtypes.issubdtype(a.dtype, jax.dtypes.prng_key):
+        a = jax.random.key_data(a)
+    return a[(0,) * a.ndim].real.astype(np.float32)
 
 
 def _rewritten(part: Any) -> Any:

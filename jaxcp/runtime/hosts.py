@@ -11,6 +11,8 @@ from contextvars import ContextVar
 import jax
 import numpy as np
 
+from jaxcp.runtime.threads import refuse_if_forked
+
 _MESSAGE_BYTES = 512
 _INSIDE_A_CALL = ContextVar("inside_a_call", default=False)
 _ALONE = ContextVar("alone", default=False)
@@ -34,6 +36,7 @@ def alone() -> Iterator[None]:
 @contextmanager
 def in_step(exchange: bool = False) -> Iterator[None]:
     """Around a call that all hosts make. Only the outermost, or an `exchange`, waits for them."""
+    refuse_if_forked()
     waits, token = exchange or not _INSIDE_A_CALL.get(), _INSIDE_A_CALL.set(True)
     try:
         yield

@@ -120,6 +120,7 @@ def _make(
     function: Any, leaves: list[Any], effort: int, description: str | None, afresh: bool
 ) -> _Program:
     """From the disk, if it has a `description` and is there; else compiled, and put there."""
+    compiler.warn_if_unfused(devices.platform())
     content = cache.load(description) if description and not afresh else None
     compiled = loaded = content and compiler.from_bytes(content, devices.current_device())
     if not loaded:

@@ -1,5 +1,6 @@
 """Run tasks in other threads as if in the caller's, and end them when the caller is interrupted."""
 
+import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -24,6 +25,16 @@ SETTINGS = (
 _SECONDS_PER_SLICE, _SECONDS_PER_CHECK = 0.25, 0.1
 # An event for each caller up the chain, set once it no longer waits for this thread.
 _ABANDONED: ContextVar[tuple[threading.Event, ...]] = ContextVar("abandoned", default=())
+_started: dict[str, int] = {}  # which a forked child inherits
+
+
+def refuse_if_forked() -> None:
+    """A fork copies JAX's queues without the threads that serve them, so work would never end."""
+    if _started.setdefault("process", os.getpid()) != os.getpid():
+        raise RuntimeError(
+            "this process was forked after jaxcp had run, and JAX would hang in it; start workers "
+            "with multiprocessing.get_context('spawn'), or use screen or power for many series"
+        )
 
 
 def stop_if_abandoned() -> None:
