@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jaxlib.version import __version_info__
 
@@ -47,6 +48,16 @@ def lower(traced: Any, platform: str) -> Any:
 
 
 def _in_batches(routine: Any, batch: tuple[int, ...], most: int, *arrays: Any) -> Any:
-    flat = [a.reshape(math.prod(batch), *a.shape[len(batch) :]) for a in arrays]
-    found = lax.map(lambda own: routine(*own), flat, batch_size=most)
-    return jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), found)
+    count = math.prod(batch)
+    steps = -(-count // most)
+    size = -(-count // steps)
+
+    def split(a: Any) -> Any:
+        flat = a.reshape(count, *a.shape[len(batch) :])
+        filled = jnp.concatenate([flat, flat[: steps * size - count]])
+        return filled.reshape(steps, size, *flat.shape[1:])
+
+    def join(a: Any) -> Any:
+        return a.reshape(steps * size, *a.shape[2:])[:count].reshape(*batch, *a.shape[2:])
+
+    return jax.tree.map(join, lax.map(lambda own: routine(*own), [*map(split, arrays)]))

@@ -32,7 +32,8 @@ def scan(e):
     lags = jnp.stack([jnp.roll(e, k) for k in (1, 2, 3)], axis=1)
     gram = jnp.cumsum(lags[:, :, None] * lags[:, None], axis=0)
     cross = jnp.cumsum(lags * e[:, None], axis=0)[..., None]
-    return sum((cross * jnp.linalg.solve(gram + k * jnp.eye(3), cross)).sum((1, 2)) for k in (1, 9))
+    fits = [jnp.linalg.solve(gram + ridge * jnp.eye(3), cross) for ridge in (1, 3, 9, 27)]
+    return (cross * sum(fits)).sum(axis=(1, 2))
 
 y = np.random.default_rng(0).normal(size=200)
 print(len(jaxcp.custom_test(y, jaxcp.Model(errors="iid"), scan=scan).null_distribution))
