@@ -11,7 +11,6 @@ from jaxcp.data.numbers import as_floats, as_pandas
 from jaxcp.warnings import DataNote, warn
 
 _SUMMARIES = {"mean": "mean", "total": "sum", "max": "max", "min": "min"}
-_MOST_NAMED = 6
 
 
 def annual(y: Any, summary: str = "mean", *, start: int = 1, coverage: float = 1.0) -> Any:
@@ -46,9 +45,8 @@ def annual(y: Any, summary: str = "mean", *, start: int = 1, coverage: float = 1
     table = pd.DataFrame(as_floats("y", y), y.index).groupby(level=0).mean()
     axis = make_axis(None, table.index, len(table))
     table, months = table.iloc[axis.order], _months(axis) + (13 - start) % 12
-    years = pd.RangeIndex(
-        months[0] // 12, months[-1] // 12 + 1, name="water year" if start > 1 else "year"
-    )
+    name = "water year" if start > 1 else "year"
+    years = pd.RangeIndex(months[0] // 12, months[-1] // 12 + 1, name=name)
     if axis.step is None:
         held = table.notna().groupby(months).any()
         share = held.groupby(held.index // 12).sum().reindex(years, fill_value=0) / 12
@@ -58,14 +56,12 @@ def annual(y: Any, summary: str = "mean", *, start: int = 1, coverage: float = 1
     found = table.groupby(months // 12).agg(how).reindex(years)
     found = (found / share if how == "sum" else found).where(share >= coverage - 1e-9)
     if found.isna().all(axis=None):
-        raise ValueError(
-            f"no year is complete: the fullest has {share.max(axis=None):.0%} of its values; "
-            "allow that with a lower coverage"
-        )
+        fullest = f"the fullest has {share.max(axis=None):.0%} of its values"
+        raise ValueError(f"no year is complete: {fullest}; allow that with a lower coverage")
     partial = found.isna() & (share > 0)
     if lost := years[partial.any(axis=1)].astype(str).tolist():
         some = "" if y.ndim == 1 else f" in {partial.any().sum()} series"
-        warn(f"incomplete years became gaps{some}: {checks.some_of(lost, _MOST_NAMED)}", DataNote)
+        warn(f"incomplete years became gaps{some}: {checks.some_of(lost, most=6)}", DataNote)
     return found[0].rename(y.name) if y.ndim == 1 else found.set_axis(y.columns, axis=1)
 
 
@@ -75,9 +71,9 @@ def _months(axis: Axis) -> np.ndarray:
         return (12 * axis.dates.year + axis.dates.month - 1).to_numpy()
     years = axis.position[axis.rows]
     if not 1000 < years[0] <= years[-1] < 3000 or not np.any(years % 1):
-        raise ValueError(
-            f"annual values need dates or decimal years, but x is like {axis.labels[0]}"
-        )
+        first = axis.labels[0]
+        raise ValueError(f"annual values need dates or decimal years, but x is like {first}")
+    # Monthly decimal years that are rounded, or counted in days, can fall 0.06 months early.
     return np.floor(12 * years + 0.06 * (np.diff(years).min(initial=1) > 0.07) + 1e-6).astype(int)
 
 

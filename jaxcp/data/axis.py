@@ -10,9 +10,9 @@ import pandas as pd
 from jaxcp.data.numbers import as_floats
 
 DAYS_PER_YEAR = 365.2425
-# Decimal years and month lengths in seconds stray this far from a whole number of steps.
+# Decimal years and month lengths in seconds lie up to this far from a whole number of steps.
 _STEP_TOLERANCE = 0.15
-# Sparser series are taken in row order: they have too few neighbours to estimate an AR from.
+# Rules of thumb. Sparser series are taken in row order: too few rows are adjacent to fit an AR.
 _LEAST_SHARE_OF_NEIGHBOURS = 0.25
 _MOST_GRID_ROWS_PER_ROW = 20
 
@@ -79,24 +79,21 @@ class Axis:
             return self.rows[slice(*self.labels.slice_locs(*ends))]
         except (TypeError, ValueError, KeyError) as error:
             given = last if first is None else (first, last)
-            raise ValueError(
-                f"{name} has {given!r}, but the labels are like {self.labels[0]}"
-            ) from error
+            problem = f"{name} has {given!r}, but the labels are like {self.labels[0]}"
+            raise ValueError(problem) from error
 
     def split_after(self, name: str, label: Any) -> int:
         """The split of the grid that follows `label`, which the argument `name` gave."""
         stop = len(self.rows_between(name, None, label))
         if not 0 < stop < len(self.labels):
-            raise ValueError(
-                f"{name} has {label!r}, which leaves no data on one side: "
-                f"the labels run from {self.labels[0]} to {self.labels[-1]}"
-            )
+            span = f"the labels run from {self.labels[0]} to {self.labels[-1]}"
+            raise ValueError(f"{name} has {label!r}, which leaves no data on one side: {span}")
         return int(self.rows[stop - 1]) + 1
 
     def _comparable(self, label: Any) -> Any:
+        if isinstance(label, str) and pd.api.types.is_numeric_dtype(self.labels):
+            raise TypeError("text among numbers")
         if self.dates is None or isinstance(label, str):
-            if isinstance(label, str) and pd.api.types.is_numeric_dtype(self.labels):
-                raise TypeError("text among numbers")
             return label
         if isinstance(label, int | np.integer | pd.Period):
             return str(label)
@@ -111,12 +108,8 @@ class Axis:
 
 def make_axis(x: Any, index: pd.Index | None, n: int) -> Axis:
     """The axis for `n` rows, from `x`, else the pandas `index`, else 0..n-1."""
-    if x is not None:
-        labels = _read_labels("x", x, n)
-    elif index is not None:
-        labels = _read_labels("the index of y", index, n)
-    else:
-        labels = pd.RangeIndex(n)
+    name, given = ("the index of y", index) if x is None else ("x", x)
+    labels = pd.RangeIndex(n) if given is None else _read_labels(name, given, n)
     position, origin = _positions(labels, given=x is not None)
     order = np.argsort(position, kind="stable")
     labels, position = labels[order], position[order]
@@ -167,12 +160,12 @@ def from_model_calendar(dates: Any) -> pd.Index:
     months = np.array([12 * (date.year - 1970) + date.month - 1 for date in dates])
     if len(set(months)) == len(months):
         return pd.DatetimeIndex(months.astype("M8[M]").astype("M8[s]"))
-    starts = [date.replace(month=1, day=1, hour=0, minute=0, second=0) for date in dates]
-    shares = (
-        (date - start) / (start.replace(year=start.year + 1) - start)
-        for date, start in zip(dates, starts, strict=True)
-    )
-    return pd.Index([date.year + share for date, share in zip(dates, shares, strict=True)])
+
+    def decimal_year(date: Any) -> float:
+        start = date.replace(month=1, day=1, hour=0, minute=0, second=0)
+        return date.year + (date - start) / (start.replace(year=start.year + 1) - start)
+
+    return pd.Index([decimal_year(date) for date in dates])
 
 
 def _as_dates(labels: pd.Index) -> pd.DatetimeIndex | None:
@@ -224,12 +217,9 @@ def _steps(position: np.ndarray, calendar: bool) -> np.ndarray | None:
     shortest = distinct[distinct < 1.5 * distinct.min()]
     unit = shortest.mean()
     multiples = np.round(spacing / unit)
-    regular = (
-        np.abs(spacing / unit - multiples).max() <= _STEP_TOLERANCE
-        and len(shortest) >= _LEAST_SHARE_OF_NEIGHBOURS * len(distinct)
-        and multiples.sum() <= _MOST_GRID_ROWS_PER_ROW * len(position)
-    )
-    if not regular:
+    whole = np.abs(spacing / unit - multiples).max() <= _STEP_TOLERANCE
+    adjacent = len(shortest) >= _LEAST_SHARE_OF_NEIGHBOURS * len(distinct)
+    if not (whole and adjacent and multiples.sum() <= _MOST_GRID_ROWS_PER_ROW * len(position)):
         return None
     first = round(position[0] * 12) // round(unit * 12) if calendar else 0
     return first + np.concatenate([[0.0], np.cumsum(multiples)])

@@ -10,8 +10,7 @@ from jaxcp.data import checks
 from jaxcp.data.checks import UnfitError
 from jaxcp.data.sample import Sample
 
-_SHARE_TO_EXPLAIN = 0.9
-_OBSERVATIONS_PER_COMPONENT = 10
+_SHARE_TO_EXPLAIN, _OBSERVATIONS_PER_COMPONENT = 0.9, 10  # the customary rules of thumb
 
 
 @dataclass(frozen=True)
@@ -43,12 +42,10 @@ def principal_components(sample: Sample, n_components: Any = None) -> Components
     n = len(values)
     if n < 5:
         raise UnfitError("too short", f"y is too short: it has {n} complete rows")
-    constant = values.min(axis=0) == values.max(axis=0)
-    if constant.any():
+    if (constant := values.min(axis=0) == values.max(axis=0)).any():
         listed = ", ".join(repr(sample.names[j]) for j in np.flatnonzero(constant)[:5])
-        raise UnfitError(
-            "constant", f"y has a constant column, which has no correlations; drop {listed}"
-        )
+        problem = f"y has a constant column, which has no correlations; drop {listed}"
+        raise UnfitError("constant", problem)
     centred = values - values.mean(axis=0)
     largest = np.abs(centred).max(axis=0)
     spread = (centred / largest).std(axis=0, ddof=1)
@@ -64,11 +61,9 @@ def principal_components(sample: Sample, n_components: Any = None) -> Components
     scores[sample.observed] = standard @ axes
     loadings = pd.DataFrame(axes, pd.Index(sample.names, name="response"), list(names))
     mixing = loadings.mul(largest * spread, axis=0)
-    return Components(
-        replace(sample, values=scores, names=names, mixing=mixing),
-        loadings,
-        pd.Series(shares[:count], index=list(names), name="explained variance"),
-    )
+    explained = pd.Series(shares[:count], index=list(names), name="explained variance")
+    reduced = replace(sample, values=scores, names=names, mixing=mixing)
+    return Components(reduced, loadings, explained)
 
 
 def default_components(n: int, columns: int) -> int:
@@ -84,8 +79,6 @@ def _how_many(requested: Any, shares: np.ndarray, n: int) -> int:
         return min(most, int(np.searchsorted(np.cumsum(shares), _SHARE_TO_EXPLAIN)) + 1)
     most = min(len(shares), n - 3)
     if checks.whole_number("n_components", requested, 1) > most:
-        raise ValueError(
-            f"n_components={requested} is too many: y has rank {len(shares)} and {n} complete "
-            f"rows, which allow at most {most}"
-        )
+        reason = f"y has rank {len(shares)} and {n} complete rows, which allow at most {most}"
+        raise ValueError(f"n_components={requested} is too many: {reason}")
     return int(requested)

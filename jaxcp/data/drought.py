@@ -16,7 +16,7 @@ from jaxcp.runtime.padding import pad_rows
 from jaxcp.runtime.programs import program
 from jaxcp.warnings import warn
 
-_LEAST_YEARS = 5
+_LEAST_YEARS = 5  # a guard: fewer totals can hardly fit a gamma's two parameters
 
 
 @dataclass(frozen=True)
@@ -111,14 +111,11 @@ def read_rainfall(precipitation: Any, x: Any, scale: Any) -> Rainfall:
     scale = checks.whole_number("scale", scale, 1)
     sample = read_sample(precipitation, Model(), x)
     axis, values = sample.axis, sample.values
-    if np.nanmin(values) < 0:
-        raise ValueError(
-            f"precipitation has a negative value, {np.nanmin(values):g}; mark a gap with NaN"
-        )
+    if (least := np.nanmin(values)) < 0:
+        raise ValueError(f"precipitation has a negative value, {least:g}; mark a gap with NaN")
     regular = axis.step is not None and np.all(np.diff(axis.step) == 1)
-    if not regular or (
-        axis.dates is not None and not np.allclose(np.diff(axis.position), 1 / 12, rtol=0.15)
-    ):
+    monthly = axis.dates is None or np.allclose(np.diff(axis.position), 1 / 12, rtol=0.15)
+    if not (regular and monthly):
         raise ValueError("precipitation must have one row per month; sum it by month first")
     padded = np.pad(values, (0, -len(values) % 12), constant_values=np.nan)
     by_year = padded.reshape(-1, 12) / (np.nanmax(values) or 1.0)
@@ -132,8 +129,10 @@ def spi_on_grid(rainfall: Rainfall, calibration: Any = None, zeros: str = "class
     inside = pad_rows(_calibration_rows(rainfall, calibration), len(totals))
     used = ~np.isnan(totals) & inside
     totals, used = totals.reshape(-1, 12), used.reshape(-1, 12)
-    names = _month_names(rainfall)
-    fitted = _fitted_months(names, rainfall.scale, totals, used)
+    names = np.array([f"month {month} of the cycle" for month in range(1, 13)])
+    if (dates := rainfall.sample.axis.dates) is not None:
+        names = np.roll(calendar.month_name[1:], 1 - dates[0].month)
+    fitted = _fittable(names, rainfall.scale, totals, used)
     index = _standardize(totals, used, centre=zeros == "centre")
     dry = (used & (totals == 0)).sum(axis=0) / used.sum(axis=0)
     # Without a gamma only zeros have a score, and the classic one is infinite if all are zero.
@@ -166,16 +165,7 @@ def _calibration_rows(rainfall: Rainfall, calibration: Any) -> np.ndarray:
     return inside
 
 
-def _month_names(rainfall: Rainfall) -> np.ndarray:
-    """The name of each column of `by_year`."""
-    if (dates := rainfall.sample.axis.dates) is None:
-        return np.array([f"month {month} of the cycle" for month in range(1, 13)])
-    return np.roll(calendar.month_name[1:], 1 - dates[0].month)
-
-
-def _fitted_months(
-    names: np.ndarray, scale: int, totals: np.ndarray, used: np.ndarray
-) -> np.ndarray:
+def _fittable(names: np.ndarray, scale: int, totals: np.ndarray, used: np.ndarray) -> np.ndarray:
     """Which calendar months a gamma distribution can be fitted to."""
     if (counts := used.sum(axis=0)).min() < _LEAST_YEARS:
         month = np.argmax(counts < _LEAST_YEARS)

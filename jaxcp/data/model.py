@@ -102,10 +102,8 @@ class Model:
             if self.period != int(self.period):
                 raise ValueError(f"period={self.period} is not whole, so it needs harmonics")
         elif 2 <= self.period < 2 * self.harmonics:
-            raise ValueError(
-                f"harmonics={self.harmonics} is more than period={self.period} can resolve; "
-                f"use at most {int(self.period // 2)}"
-            )
+            problem = f"harmonics={self.harmonics} is more than period={self.period} can resolve"
+            raise ValueError(f"{problem}; use at most {int(self.period // 2)}")
 
     def _check_changes(self) -> None:
         names = () if self.covariates is None else tuple(self.covariates.columns)
@@ -152,14 +150,10 @@ class Model:
 
 def as_model(model: Any) -> Model:
     """The model argument of a public function, where None is the default model."""
-    if model is None:
-        return Model()
-    if not isinstance(model, Model):
-        raise TypeError(
-            f"model must be a jaxcp.Model or None, got {type(model).__name__}; "
-            "pass times or a gradient as x=..."
-        )
-    return model
+    if not isinstance(model, Model | None):
+        problem = f"model must be a jaxcp.Model or None, got {type(model).__name__}"
+        raise TypeError(f"{problem}; pass times or a gradient as x=...")
+    return model or Model()
 
 
 def changes_variance(model: Model) -> bool:
@@ -209,9 +203,8 @@ def _covariate_table(covariates: Any) -> pd.DataFrame | None:
     values = as_floats("covariates", table)
     if values.ndim > 2 or values.size == 0:
         raise ValueError(f"covariates must have shape (n,) or (n, c), got {values.shape}")
-    values = values.reshape(len(values), -1)
     if not isinstance(table, pd.DataFrame):
-        return pd.DataFrame(values, columns=[f"x{j}" for j in range(values.shape[1])])
+        return pd.DataFrame(values.reshape(len(values), -1)).add_prefix("x")
     names = [str(name) for name in table.columns]
     if len(set(names)) < len(names):
         raise ValueError(f"covariates has repeated column names: {names}")

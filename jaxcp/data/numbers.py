@@ -47,10 +47,8 @@ def _numeric(name: str, raw: np.ndarray) -> np.ndarray:
     # NumPy turns a whole list into text if one entry is; point at one that is no number.
     culprit = next((cell for cell in odd if not _spells_number(cell)), odd[0])
     kind = "text" if isinstance(culprit, str | bytes) else "non-numeric values"
-    raise TypeError(
-        f"{name} must be numeric, but holds {kind} such as {culprit!r}; "
-        "convert it to numbers, with NaN for gaps"
-    )
+    problem = f"{name} must be numeric, but holds {kind} such as {culprit!r}"
+    raise TypeError(f"{problem}; convert it to numbers, with NaN for gaps")
 
 
 def _spells_number(cell: Any) -> bool:

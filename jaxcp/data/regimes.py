@@ -16,7 +16,8 @@ from jaxcp.kernels.numerics.rounding import LEAST_PILE, piled_share
 
 Splits = tuple[int, ...]
 
-# In ninth deciles of the residuals' sizes; for normal ones, about four standard deviations.
+# Huber's limit, in ninth deciles of the absolute residuals: for normal ones, about four standard
+# deviations, which they hardly ever pass. The rounds are a limit on work.
 _OUTLYING, _MOST_ROUNDS = 2.5, 200
 
 
@@ -87,18 +88,17 @@ def fit_regimes(
     fitted = np.where(known, mean * units.scale + units.centre, np.nan)
     residuals = np.where(design.observed[:, None], (y - mean) * units.scale, np.nan)
     to_last = (last - mean) * units.scale
-    to_last[np.isnan(sample.covariates[:, _changing_covariates(prepared)]).any(axis=1)] = np.nan
-    rows = [
-        _describe(prepared, start, stop, beta, design.weighted(y - mean), units.scale)
-        for (start, stop), beta in zip(pairwise([0, *splits, n]), coefficients, strict=True)
-    ]
+    changing = [column.changes for column in prepared.columns if column.term == "covariate"]
+    to_last[np.isnan(sample.covariates[:, changing]).any(axis=1)] = np.nan
+    spans, e = list(pairwise([0, *splits, n])), design.weighted(y - mean)
+    rows = [_describe(prepared, *at, coefficients[i], e, units.scale) for i, at in enumerate(spans)]
     table = pd.DataFrame(rows).rename_axis("regime")
     if counts:
         levels = [name for name in ("level", "level at end") if name in table]
         table[levels] = np.exp(table[levels])
     arrays = fitted, residuals, to_last, (mean - bare) * units.scale
     fitted, residuals, to_last, cycle = (a.reshape(prepared.y.shape) for a in arrays)
-    varying = not any(_constant_within(prepared, *ends) for ends in pairwise([0, *splits, n]))
+    varying = not any(_constant_within(prepared, *ends) for ends in spans)
     return RegimeFit(table, fitted, residuals, to_last, varying, cycle)
 
 
@@ -123,10 +123,6 @@ def _constant_within(prepared: PreparedSeries, start: int, stop: int) -> bool:
     own = design.columns[start:stop][design.observed[start:stop]]
     others = [j for j in design.changing if design.terms[j] != "trend"]
     return len(others) > 1 and np.linalg.matrix_rank(own[:, others]) < len(others)
-
-
-def _changing_covariates(prepared: PreparedSeries) -> list[bool]:
-    return [column.changes for column in prepared.columns if column.term == "covariate"]
 
 
 def columns_with(design: Design, splits: Sequence[int]) -> np.ndarray:
@@ -154,9 +150,9 @@ def residuals_about(design: Design, y: np.ndarray, splits: Sequence[int]) -> np.
 
 
 def with_outliers_drawn_in(design: Design, y: np.ndarray, splits: Sequence[int]) -> np.ndarray:
-    """The values whose least-squares fit is Huber's fit to y. Normal noise is left as it is."""
+    """y winsorised about its fit, so that least squares on it is Huber's fit to y."""
     seen, drawn_in = design.observed, y.copy()
-    if piled_share(y, seen) >= LEAST_PILE:  # all that is above a pile would seem outlying
+    if piled_share(y, seen) >= LEAST_PILE:  # beside values tied at a limit, all seem outlying
         return y
     for _ in range(_MOST_ROUNDS):
         e = (residuals_about(design, drawn_in, splits) + design.weighted(y - drawn_in))[seen]

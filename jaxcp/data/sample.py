@@ -11,7 +11,7 @@ from jaxcp.data.checks import UnfitError
 from jaxcp.data.model import Model
 from jaxcp.data.numbers import as_floats, as_pandas
 
-# Beside the largest weight; running sums could not resolve less.
+# A numerical guard, as a share of the largest weight: running sums could not resolve less.
 _LEAST_WEIGHT = 1e-12
 
 
@@ -73,13 +73,10 @@ def read_sample(y: Any, model: Model, x: Any = None, *, multivariate: bool = Fal
     covariates = read_covariates(model, axis, index)
     values = axis.spread(values)
     present = ~np.isnan(values.reshape(len(axis), -1)).any(axis=1)
+    if np.isnan(values).all():
+        raise UnfitError("empty", "y is all missing (NaN)")
     if not present.any():
-        raise UnfitError(
-            "empty",
-            "y has a missing value in every row; drop its emptiest columns"
-            if not np.isnan(values).all()
-            else "y is all missing (NaN)",
-        )
+        raise UnfitError("empty", "y has a missing value in every row; drop its emptiest columns")
     observed = present & ~np.isnan(covariates).any(axis=1)
     if not observed.any():
         raise UnfitError("empty", "covariates are missing (NaN) in every row where y is present")
@@ -91,9 +88,8 @@ def per_exposure(counts: Sample, exposure: Any, y: Any) -> Sample:
     """The rates of the `counts` that were read from `y`."""
     exposure, axis = as_pandas(exposure), counts.axis
     if (values := as_floats("exposure", exposure)).ndim != 1:
-        raise ValueError(
-            f"exposure must have one value for each row of y, got shape {values.shape}"
-        )
+        shape = values.shape
+        raise ValueError(f"exposure must have one value for each row of y, got shape {shape}")
     own, index = (a.index if isinstance(a, pd.Series) else None for a in (exposure, as_pandas(y)))
     grid = np.where(counts.observed, _on_grid("exposure", pd.Series(values, own), axis, index), 1)
     if (lacking := ~(grid > 0)).any():

@@ -107,9 +107,8 @@ def _is_calendar(axis: Axis, period: float) -> bool:
     unit = _step_length(axis)
     if axis.dates is None and abs(period * unit - 1) * np.ptp(axis.position) < unit / 2:
         return False  # counting steps keeps time with the year, and is safe from rounding
-    return unit * DAYS_PER_YEAR >= 0.99 and not (
-        axis.monthly or (axis.dates is None and unit > 0.08)
-    )
+    in_months = axis.monthly or (axis.dates is None and unit > 0.08)  # a month is 0.083 years
+    return unit * DAYS_PER_YEAR >= 0.99 and not in_months
 
 
 def _calendar(axis: Axis, period: float) -> Season:
@@ -148,6 +147,7 @@ def _other_reading(axis: Axis, period: float, spacing: np.ndarray, usual: float)
         return "which is probably not the one meant; for the calendar year use period='year'"
     if even and in_days and usual > 1.5:
         return f"each {usual:g} long; if x is in days, use period={period / usual:.4g}"
+    # A rule of thumb for a note alone: four steps in five lie within 15% of the usual one.
     nearly_even = not even and np.mean(np.abs(spacing / usual - 1) < 0.15) > 0.8
     if nearly_even and not in_days and abs(usual - 1) > 0.15:
         return f"as x is not quite even; for {period:g} usual steps use period={period * usual:.4g}"
@@ -189,9 +189,8 @@ def _grid_dates(axis: Axis) -> pd.DatetimeIndex:
 
 
 def _is_working_days(axis: Axis) -> bool:
-    dates = axis.dates
-    daily = dates is not None and not axis.monthly and _step_length(axis) * DAYS_PER_YEAR >= 0.99
-    return daily and set(dates.day_of_week) == {0, 1, 2, 3, 4}  # type: ignore[union-attr]
+    weekdays = axis.dates is not None and set(axis.dates.day_of_week) == {0, 1, 2, 3, 4}
+    return weekdays and not axis.monthly and _step_length(axis) * DAYS_PER_YEAR >= 0.99
 
 
 def _duration(years: float) -> str:

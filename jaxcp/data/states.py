@@ -15,7 +15,7 @@ from jaxcp.data.regimes import RegimeFit
 from jaxcp.data.sample import Sample, read_sample
 from jaxcp.kernels.statistics.transition import to_cells
 
-_MOST_STATES = 30
+_MOST_STATES = 30  # a limit on work, which grows as its square
 
 
 def read_states(y: Any, model: Model, x: Any = None, scale: Any = None) -> Sample:
@@ -47,9 +47,8 @@ def read_states(y: Any, model: Model, x: Any = None, scale: Any = None) -> Sampl
 def rainfall_states(rainfall: Rainfall) -> Sample:
     """The drought states of monthly rainfall, in the form of `read_states`."""
     codes = state_codes(spi_on_grid(rainfall))
-    return _varying(
-        replace(rainfall.sample, values=codes, observed=~np.isnan(codes), states=(1, 2, 3, 4))
-    )
+    sample = replace(rainfall.sample, values=codes, observed=~np.isnan(codes), states=(1, 2, 3, 4))
+    return _varying(sample)
 
 
 def count_moves(codes: np.ndarray, size: int, splits: Sequence[int]) -> np.ndarray:

@@ -44,22 +44,11 @@ def make_regressors(
     x = (axis.position - centre) / scale
     level_changes = changes("level", "trend") and not model.continuous
     columns = [Regressor("level", "level", np.ones(len(axis)), level_changes, power=0)]
-    columns += [
-        Regressor(
-            power_name(j),
-            "trend",
-            x**j,
-            moves("trend", power_name(j)),
-            centre,
-            scale**j,
-            power=j,
-        )
-        for j in range(1, model.trend + 1)
-    ]
-    columns += [
-        Regressor(name, "season", values, moves("season", part))
-        for name, part, values in _season(model, axis, observed)
-    ]
+    for j in range(1, model.trend + 1):
+        shifts = moves("trend", name := power_name(j))
+        columns.append(Regressor(name, "trend", x**j, shifts, centre, scale**j, power=j))
+    for name, part, values in _season(model, axis, observed):
+        columns.append(Regressor(name, "season", values, moves("season", part)))
     for j, name in enumerate([] if model.covariates is None else model.covariates.columns):
         shifts = changes("covariates", name)
         # A slope that changes under a fixed level pivots about zero, so zero must stay put.
@@ -71,12 +60,9 @@ def make_regressors(
         split = axis.split_after("known_changes", label)
         after, name = np.arange(len(axis)) >= split, f"known change at {label}"
         knot = axis.position[split - 1]
-        columns += [
-            Regressor(
-                name, "known", after * (x - x[split - 1]) ** j, False, knot, scale**j, split, j
-            )
-            for j in range(int(model.continuous), model.trend + 1)
-        ]
+        for j in range(int(model.continuous), model.trend + 1):
+            values = after * (x - x[split - 1]) ** j
+            columns.append(Regressor(name, "known", values, False, knot, scale**j, split, j))
     return columns
 
 
@@ -101,14 +87,9 @@ def _season(
     number = np.floor(season.phase).astype(int) + 1
     seen = {f"season {s}": s for s in np.unique(number[observed])}
     if len(seen) == 1:
-        raise UnfitError(
-            "collinear", f"period={model.period!r} puts every observation in the same season"
-        )
-    alone = [
-        name
-        for name in model.changes or ()
-        if name.startswith("season ") and changes_part(model, name)
-    ]
+        problem = f"period={model.period!r} puts every observation in the same season"
+        raise UnfitError("collinear", problem)
+    alone = [a for a in model.changes or () if a.startswith("season ") and changes_part(model, a)]
     if unseen := [name for name in alone if name not in seen]:
         raise UnfitError("collinear", f"changes names {unseen[0]!r}, which has no observations")
     if len(alone) == len(seen):

@@ -14,12 +14,8 @@ _PLACEHOLDERS = re.compile(r"none|missing|[-–—.?*]+")
 _PLAIN = re.compile(r"-?\d+(\.\d+)?")
 _INFINITY = re.compile(r"[-+]?inf(inity)?")
 _GROUPED = r"[1-9]\d{{0,2}}(?:[ '’{}]\d{{3}})+"
-_NUMBERS = {
-    mark: re.compile(
-        rf"[-+]?(?:(?:\d+|{_GROUPED.format(other)})(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[-+]?\d+)?"
-    )
-    for mark, other in (".,", ",.")
-}
+_NUMBER = r"[-+]?(?:(?:\d+|{0})(?:[{1}]\d*)?|[{1}]\d+)(?:e[-+]?\d+)?"
+_NUMBERS = {a: re.compile(_NUMBER.format(_GROUPED.format(b), a)) for a, b in (".,", ",.")}
 _TO_ASCII = str.maketrans("−–－＋．，", "---+.,")
 # A flag is a few marks or a letter, but not k or m, which could multiply.
 _QUALIFIED = re.compile(

@@ -1,4 +1,7 @@
-"""Numbers that stand for missing values."""
+"""Numbers that stand for missing values.
+
+The thresholds are rules of thumb. They change no value, since a suspected code is an error.
+"""
 
 import re
 from collections.abc import Iterable
@@ -10,12 +13,7 @@ import pandas as pd
 _DIGITS = [
     *(sign + "9" * count for count in range(1, 11) for sign in ("-", "")[: 1 + (count > 1)]),
     *("-" + digit * count for digit in "78" for count in range(3, 11)),
-    *(
-        sign + "9" * count + "0" * more
-        for sign in "-+"
-        for count in (4, 5, 6)
-        for more in (1, 2, 3)
-    ),
+    *(sign + "9" * count + "0" * k for sign in "-+" for count in (4, 5, 6) for k in (1, 2, 3)),
 ]
 # With a decimal point after any digit; and the ends of the types of integer.
 _CODES = np.unique(
@@ -55,7 +53,7 @@ def find_code(values: np.ndarray) -> float | None:
     for end in (values.min(), values.max()):
         if end and not end % 1 and np.sum(values == end) > 1:
             rest = np.sort(pd.unique(values[values != end]))
-            if len(rest) >= _ENOUGH_VALUES and _is_stray_integer(end, rest):
+            if len(rest) >= _ENOUGH_VALUES and _is_isolated_integer(end, rest):
                 return float(end)
     return None
 
@@ -81,7 +79,7 @@ def _stands_out(value: float, count: int, others: np.ndarray, ends: Any) -> bool
     return bool(count > (1 if value <= -99 else 2) * commonest)
 
 
-def _is_stray_integer(value: float, others: np.ndarray) -> bool:
+def _is_isolated_integer(value: float, others: np.ndarray) -> bool:
     """Whether a repeated extreme is a code of another spelling, such as -1 among amounts."""
     if value < 0 <= others[0]:
         return bool(np.any(others % 1) or _gap(value, others) > 3 * np.median(np.diff(others)))

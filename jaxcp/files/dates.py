@@ -84,18 +84,13 @@ def written_dates(
             refuse(doubtful, "may have the day or the month first; pass --dayfirst or --monthfirst")
             dayfirst = bool(month[telling.argmax()] > 12)
         month, day = np.where((either > 0) & dayfirst, (day, month), (month, day))
-        problem = (
-            f"is not a real date with the {'day' if dayfirst else 'month'} first; correct it, or "
-            "check --dayfirst and --monthfirst"
-        )
+        order = f"with the {'day' if dayfirst else 'month'} first"
+        problem = f"is not a real date {order}; correct it, or check --dayfirst and --monthfirst"
     if (unknown := ((day == 0) | (month == 0)) & (year > 0) & (either == 0)).any():
         notes.append(f"a day or month of 0, as in {cells[unknown.argmax()]!r}, was read as 1")
         month, day = np.maximum(month, unknown), np.maximum(day, unknown)
-    days, clock, offset = (
-        compose(year, month, day, refuse, problem),
-        parts["clock"],
-        parts["offset"],
-    )
+    days = compose(year, month, day, refuse, problem)
+    clock, offset = parts["clock"], parts["offset"]
     refuse((clock > 24 * _HOUR) | (parts["minute"] > 59), "is not a real time of day; correct it")
     # Local time, unless a clock change would tie or skip hours: then UTC.
     if np.ptp(offset) and (np.ptp(clock) or days.min() == days.max()):
@@ -159,8 +154,4 @@ def _numbers(match: re.Match[str], digits: np.ndarray) -> dict[str, np.ndarray |
         offset = (60 * number("zone") + number("zone_minute")) * _MICROSECONDS["minute"]
         sign = -1 if text.get("sign") == "-" else 1
         parts |= {"clock": clock, "minute": number("minute"), "offset": sign * offset}
-    return (
-        parts
-        | dict.fromkeys(["short"] * (len(text["year"]) == 2), 1)
-        | {"swappable": "either" in text}
-    )
+    return parts | {"short": len(text["year"]) == 2, "swappable": "either" in text}

@@ -112,10 +112,8 @@ def _numbered_dates(column: Column, values: np.ndarray, notes: list[str]) -> np.
         return compose(*parts, column.refuse, problem)
     if time_role(column.name) == "date" and _SERIALS[0] < values.max() < _SERIALS[1]:
         dates = _SPREADSHEET_EPOCH + np.round(values * 86400).astype("timedelta64[s]")
-        notes.append(
-            f"column {column.name!r} was read as a spreadsheet's day numbers: "
-            f"{column.text(0)} is {dates[0].astype('datetime64[D]')}"
-        )
+        example = f"{column.text(0)} is {dates[0].astype('datetime64[D]')}"
+        notes.append(f"column {column.name!r} was read as a spreadsheet's day numbers: {example}")
         return dates
     return None
 

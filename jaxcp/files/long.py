@@ -26,10 +26,9 @@ def keep_where(table: Table, where: Mapping[Any, Any]) -> Table:
         matches = [_equal_to(column, value) for value in as_list(wanted)]
         for value, rows in zip(as_list(wanted), matches, strict=True):
             if not rows.any():
-                raise ValueError(
-                    f"--where asks for {value!r} in column {column.name!r}, which has only "
-                    + some_of([repr(cell) for cell in column.distinct[1]], 10)
-                )
+                held = some_of([repr(cell) for cell in column.distinct[1]], 10)
+                asked = f"--where asks for {value!r} in column {column.name!r}"
+                raise ValueError(f"{asked}, which has only {held}")
         kept &= np.any(matches, axis=0)
     if not kept.any():
         raise ValueError("no row has all the values that --where asks for")
@@ -45,9 +44,8 @@ def _equal_to(column: Column, value: Any) -> np.ndarray:
     """By the text in any letter case; failing that, by the number."""
     text = trim(str(value)).casefold()
     rows, number = column.each(lambda cell: cell.casefold() == text), to_number(text, ".")
-    return (
-        rows if rows.any() or number is None else column.each(lambda a: to_number(a, ".") == number)
-    )
+    by_text = rows.any() or number is None
+    return rows if by_text else column.each(lambda cell: to_number(cell, ".") == number)
 
 
 def series_of(by: Sequence[Column], rows: int) -> tuple[np.ndarray, list[str]]:
@@ -111,10 +109,8 @@ def check_pooling(
     if repeats:
         first = index[np.argmax(sizes[groups] > 1)]
         first = first.date() if hasattr(first, "date") and first == first.normalize() else first
-        notes.append(
-            f"rows with the same {index.name}, such as {first}, were kept as replicates; "
-            "is another --x meant?"
-        )
+        which = f"rows with the same {index.name}, such as {first}"
+        notes.append(f"{which}, were kept as replicates; is another --x meant?")
 
 
 def _groups(index: pd.Index, series: np.ndarray) -> np.ndarray:

@@ -55,14 +55,10 @@ def melt(table: Table, years: list[Column], name: str) -> Table | None:
     rows = np.repeat(np.arange(len(year)), 12)
     dates = (100 * (year[:, None] + later) + order).ravel()
     parsed = all(column.parsed for column in months.values())
-    cells = np.stack(
-        [c.cells if parsed else c.each(lambda a: a, object) for c in months.values()], 1
-    )
-    lines = years[0].lines[rows]
+    by_month = [c.cells if parsed else c.each(lambda a: a, object) for c in months.values()]
+    cells, lines = np.stack(by_month, axis=1).ravel(), years[0].lines[rows]
     kept = [c.take(rows) for c in others if c is not years[0]]
-    return replace(
-        table, columns=[Column("date", dates, lines), Column(name, cells.ravel(), lines), *kept]
-    )
+    return replace(table, columns=[Column("date", dates, lines), Column(name, cells, lines), *kept])
 
 
 def _month_of(name: str) -> int | None:

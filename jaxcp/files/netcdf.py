@@ -57,9 +57,8 @@ def _time_dimension(dataset: Any, x: Any) -> str:
 
     found = [dim for dim in dataset.dims if (is_time(dim) if x is None else dim == x)]
     if len(found) != 1:
-        raise ValueError(
-            f"pass --x with the dimension of time, one of {some_of(list(dataset.dims))}"
-        )
+        listed = some_of(list(dataset.dims))
+        raise ValueError(f"pass --x with the dimension of time, one of {listed}")
     return found[0]
 
 
@@ -69,27 +68,24 @@ def _variable(dataset: Any, time: str, y: Any) -> Any:
     names = [a.name for a in timed if a.name not in bounds and not a.name.endswith("_bnds")]
     chosen = names if y is None else as_list(y)
     if len(chosen) != 1 or chosen[0] not in names:
-        raise ValueError(
-            f"pass --y with one variable that has time: {some_of(names) or 'none has'}"
-        )
+        listed = some_of(names) or "none has"
+        raise ValueError(f"pass --y with one variable that has time: {listed}")
     return dataset[chosen[0]]
 
 
 def _selected(values: Any, where: Mapping[Any, Any], notes: list[str]) -> Any:
     for dim, wanted in where.items():
         if dim not in values.dims:
-            raise ValueError(
-                f"--where {dim!r} is not a dimension; choose from {some_of(values.dims)}"
-            )
+            listed = some_of(values.dims)
+            raise ValueError(f"--where {dim!r} is not a dimension; choose from {listed}")
         labels, places = values[dim].values, []
         for value in as_list(wanted):
             if labels.dtype.kind == "f":
                 places.append(int(np.abs(labels - float(value)).argmin()))
                 apart = abs(labels[places[-1]] - float(value))
                 if apart > np.abs(np.diff(labels)).max(initial=1e-4):
-                    raise ValueError(
-                        f"--where {dim}={value} is outside {min(labels):g} to {max(labels):g}"
-                    )
+                    span = f"{min(labels):g} to {max(labels):g}"
+                    raise ValueError(f"--where {dim}={value} is outside {span}")
                 if apart > 1e-4:
                     notes.append(f"the nearest {dim} to {value} is {labels[places[-1]]:g}")
             elif str(value) in (names := labels.astype(str).tolist()):

@@ -39,12 +39,12 @@ class Notation:
     """
 
     na: frozenset[str]
-    stated: frozenset[float]
     decimal: str | None
     non_detects: str | None
-    columns: Sequence[Column]
-    separator: str | None
     notes: list[str]
+    stated: frozenset[float] = frozenset()
+    columns: Sequence[Column] = ()
+    separator: str | None = None
 
     @property
     def trusted(self) -> bool:
@@ -74,10 +74,8 @@ class Notation:
         if not infinite:
             problem = "is infinite; correct it, or pass --na=CELL to make it a gap"
             column.refuse(np.isinf(values), problem)
-        if (
-            not self.trusted
-            and (code := find_code(values[~below] if below.any() else values)) is not None
-        ):
+        measured = values[~below] if below.any() else values
+        if not self.trusted and (code := find_code(measured)) is not None:
             refuse_code(column, values == code)
         for remarks in _remarks_on(column, beside):
             marked = remarks.each(_UNDETECTED.fullmatch)
@@ -124,11 +122,9 @@ class Notation:
             values[lacking] = self.numbers(limits[0].take(lacking))
         problem = "is a non-detect with no limit; write it like <0.5, or pass --non-detects zero"
         column.refuse(below & np.isnan(values) & (share > 0), problem)
-        how = {"half": "half their limit", "zero": "zero", "limit": "their limit"}
-        self.notes.append(
-            f"the non-detects in column {column.name!r} ({below.sum()}) were read as "
-            + how[str(self.non_detects)]
-        )
+        how = {0.5: "half their limit", 0.0: "zero", 1.0: "their limit"}[share]
+        which = f"the non-detects in column {column.name!r} ({below.sum()})"
+        self.notes.append(f"{which} were read as {how}")
         if share and len(np.unique(values[below])) > 1:
             self.notes.append(
                 f"the detection limit of {column.name!r} varies from {values[below].min():g} to "
@@ -169,11 +165,8 @@ class Notation:
 def refuse_code(column: Column, rows: np.ndarray) -> None:
     """Raise for a missing-value code that the caller has not named, if `rows` has any."""
     times = "once" if rows.sum() == 1 else f"{rows.sum()} times"
-    column.refuse(
-        rows,
-        f"occurs {times} and looks like a missing-value code; "
-        "pass --na=CELL if it is, or --na=none if it is data",
-    )
+    remedy = "pass --na=CELL if it is, or --na=none if it is data"
+    column.refuse(rows, f"occurs {times} and looks like a missing-value code; {remedy}")
 
 
 def _holds_limits(column: Column) -> bool:

@@ -12,7 +12,7 @@ from jaxcp.data import checks
 from jaxcp.files.cells import trim
 from jaxcp.files.long import as_list
 from jaxcp.files.netcdf import is_netcdf, read_netcdf
-from jaxcp.files.numbers import SHARES
+from jaxcp.files.numbers import SHARES, Notation
 from jaxcp.files.series import Query, take_series
 from jaxcp.files.sheet.content import content_of, read_table
 from jaxcp.warnings import DataNote, warn
@@ -128,15 +128,12 @@ def load(
         raise ValueError(f"--non-detects must be half, zero or limit, but is {non_detects!r}")
     codes = frozenset(trim(str(code)).casefold() for code in as_list([] if na is None else na))
     if not is_netcdf(data := content_of(path)):
-        table = read_table(data, codes, decimal, non_detects, encoding, sheet, notes)
+        table = read_table(data, Notation(codes, decimal, non_detects, notes), encoding, sheet)
         name = Path(path).stem if isinstance(path, str | os.PathLike) else "value"
         return take_series(table, query, name)
-    unused: dict[str, Any] = {
-        "--non-detects": non_detects,
-        "--decimal": decimal,
-        "--encoding": encoding,
-    }
-    unused |= {"--sheet": sheet, "--dayfirst": query.dayfirst, "--pool": query.pool or None}
+    unused: dict[str, Any] = {"--non-detects": non_detects, "--decimal": decimal}
+    unused |= {"--encoding": encoding, "--sheet": sheet}
+    unused |= {"--dayfirst": query.dayfirst, "--pool": query.pool or None}
     for flag in [*query.extras, *(flag for flag, value in unused.items() if value is not None)]:
         raise ValueError(f"{flag} is for tables, but this file is NetCDF; leave it out")
     found = read_netcdf(data, query.y, query.x, query.where, codes, notes)

@@ -43,9 +43,8 @@ def take_series(table: Table, query: Query, name: str) -> tuple[Any, dict[str, p
     if query.x is not None or time_columns(table.columns):
         table = table.take(_filled(table))
     elif not (filled := _filled(table)).all():  # position is the only clock, so they stay
-        notes.append(
-            f"empty rows were read as gaps, from line {table.columns[0].lines[~filled][0]}"
-        )
+        line = table.columns[0].lines[~filled][0]
+        notes.append(f"empty rows were read as gaps, from line {line}")
     x, ys = table.find(query.x, "--x"), _chosen(table, query.y)
     as_one = query.y is None and (query.default != "each" or query.by is not None)
     if melted := monthly.melt(table, x, name) if as_one else None:
@@ -132,9 +131,8 @@ def _by_default(table: Table, spare: list[Column], default: str) -> list[Column]
         listing = table.listing(table.columns)
         raise ValueError(f"no column of {kind} is left for y; pass --y with one of {listing}")
     if len(chosen) > 1 and default in ("one", "states"):
-        raise ValueError(
-            f"several columns hold {kind}; pass --y with one of {table.listing(chosen)}"
-        )
+        listing = table.listing(chosen)
+        raise ValueError(f"several columns hold {kind}; pass --y with one of {listing}")
     return chosen
 
 
@@ -145,9 +143,7 @@ def _is_label(column: Column, table: Table) -> bool:
     if column.named or column is not table.columns[0] or len(table.columns) == 1:
         return False
     numbers = pd.to_numeric(np.asarray(column.cells[~column.blanks]), errors="coerce")
-    return (
-        bool(len(numbers) and numbers[0] >= 0 and np.all(np.diff(numbers) == 1)) and numbers[0] < 2
-    )
+    return bool(len(numbers) and 0 <= numbers[0] < 2 and np.all(np.diff(numbers) == 1))
 
 
 def _states(column: Column, table: Table) -> np.ndarray | None:

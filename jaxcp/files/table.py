@@ -36,9 +36,8 @@ class Table:
             return [self.columns[int(text) - 1]]
         if "," in text:
             return self.find(text.split(","), flag)
-        raise ValueError(
-            f"{flag} {text!r} is not a column; choose from {self.listing(self.columns)}"
-        )
+        listing = self.listing(self.columns)
+        raise ValueError(f"{flag} {text!r} is not a column; choose from {listing}")
 
     def listing(self, columns: Sequence[Column]) -> str:
         """Columns with their numbers, for a message."""
@@ -50,9 +49,8 @@ class Table:
             forms.append(name_key)
         for form in forms:
             matches = [c for c in self.columns if form(text) and form(c.name) == form(text)]
-            twins = [
-                c for m in matches for c in self.columns if c.name.startswith(f"{m.name} (column ")
-            ]
+            repeats = [f"{match.name} (column " for match in matches]
+            twins = [c for start in repeats for c in self.columns if c.name.startswith(start)]
             if len(matches + twins) > 1:
                 listing = self.listing(list(dict.fromkeys(matches + twins)))
                 raise ValueError(f"{flag} {text!r} fits several columns; give a number: {listing}")

@@ -13,6 +13,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from jaxcp.plots.style import figure_of, literal
+from jaxcp.runtime.threads import having
 
 _OFFSCREEN = ContextVar("offscreen", default=False)
 
@@ -73,11 +74,8 @@ def tiled(canvas: Canvas, title: str | None, panels: Sequence[Panel], columns: i
 
 def offscreen(draw: Callable[[], Figure]) -> Figure:
     """Call `draw` without pyplot: it needs no display, and leaves the backend as it is."""
-    token = _OFFSCREEN.set(True)
-    try:
+    with having(_OFFSCREEN, True):
         return draw()
-    finally:
-        _OFFSCREEN.reset(token)
 
 
 def _new_figure(width: float, height: float) -> Figure:
@@ -118,10 +116,8 @@ def _callers_axes(ax: Any, needed: Sequence[Panel], panels: Sequence[Panel]) -> 
     if not all(isinstance(one, Axes) for one in axes):
         raise TypeError(f"ax must be a matplotlib Axes or a sequence of them, got {ax!r}")
     if len(axes) not in (len(needed), len(panels)):
-        raise ValueError(
-            f"ax has {len(axes)} axes; pass one Axes, or {len(needed)} for the panels "
-            + ", ".join(panel.name for panel in needed)
-        )
+        each = f"{len(needed)} for the panels {', '.join(panel.name for panel in needed)}"
+        raise ValueError(f"ax has {len(axes)} axes; pass one Axes, or {each}")
     return axes
 
 

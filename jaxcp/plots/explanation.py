@@ -37,16 +37,8 @@ def _draw_fits(result: Explanation, leading: dict[str, str], label: str, ax: Axe
             ruler.data(ax, np.where(sample.observed, sample.values - fit.cycle, np.nan))
         name = f"{shape}, P {probability(result.probabilities[shape], 2)}"
         spans = spans_of(prepared, sample.axis.caller_splits(splits).tolist())
-        draw_fit(
-            ax,
-            ruler,
-            prepared,
-            fit.fitted - fit.cycle,
-            spans,
-            color=colour,
-            ls=_DASHES[i],
-            label=name,
-        )
+        style = {"color": colour, "ls": _DASHES[i], "label": name}
+        draw_fit(ax, ruler, prepared, fit.fitted - fit.cycle, spans, **style)
     ax.set_ylabel(label)
     ruler.label(ax)
     legend(ax)

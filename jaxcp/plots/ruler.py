@@ -40,10 +40,8 @@ class Ruler:
         """Give `ax` this axis' limits, ticks and name."""
         margin = 0.015 * np.ptp(self.x)
         ax.set_xlim(self.x[0] - margin, self.x[-1] + margin)
-        labels, ticks = (
-            self.axis.labels,
-            int(np.clip(ax.bbox.width / figure_of(ax).dpi * 1.5, 3, 9)),
-        )
+        labels = self.axis.labels
+        ticks = int(np.clip(ax.bbox.width / figure_of(ax).dpi * 1.5, 3, 9))
         name = "row" if isinstance(labels, pd.RangeIndex) else "x"
         if self._dated:
             name = "date"
@@ -53,9 +51,8 @@ class Ruler:
             ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
         elif self._named:
             name, texts = "", [literal(label, 14) for label in labels]
-            room = max(
-                2, ticks * 7 // max(7, *(len(a) for text in texts for a in text.split("\n")))
-            )
+            widest = max(7, *(len(line) for text in texts for line in text.split("\n")))
+            room = max(2, ticks * 7 // widest)
             rows = range(0, len(texts), -(-len(texts) // room))
             ax.set_xticks(self.x[self.axis.rows[rows]], [texts[row] for row in rows])
         else:
@@ -72,11 +69,10 @@ class Ruler:
         """Draw a value for each grid row; NaN leaves a gap."""
         style.setdefault("color", GREY)
         style["rasterized"] = len(values) > _MOST_VECTOR_POINTS
+        marker = style.pop("marker", "o")
         if self.scattered:
-            size = 3.5 if len(values) < 500 else 1.5
-            ax.plot(self.x, values, style.pop("marker", "o"), ms=size, mew=0, **style)
+            ax.plot(self.x, values, marker, ms=3.5 if len(values) < 500 else 1.5, mew=0, **style)
         else:
-            style.pop("marker", None)
             broken_line(ax, self.x, values, **{"lw": 0.9 if len(values) < 1000 else 0.4} | style)
 
     def mark(self, ax: Axes, splits: Any, label: str | None = None) -> None:

@@ -27,31 +27,17 @@ def plot_segmentation(result: Segmentation, canvas: Canvas, units: str | None) -
 def _overlay(result: Segmentation, ruler: Ruler, ax: Axes) -> None:
     cycle = np.broadcast_to(result._regimes.cycle, result._regimes.fitted.shape)
     if result._curve is not None:
-        broken_line(
-            ax,
-            ruler.x,
-            result._curve - cycle,
-            color=GREEN,
-            lw=1.4,
-            ls="-.",
-            label="a smooth trend fits better",
-        )
-    if len(result._outliers):
-        style: dict[str, Any] = {"color": VERMILION, "mfc": "none", "label": "outlier"}
-        ax.plot(
-            ruler.x[result._outliers],
-            result.outliers.to_numpy() - cycle[result._outliers],
-            "o",
-            **style,
-        )
+        label = "a smooth trend fits better"
+        broken_line(ax, ruler.x, result._curve - cycle, color=GREEN, lw=1.4, ls="-.", label=label)
+    if len(rows := result._outliers):
+        values = result.outliers.to_numpy() - cycle[rows]
+        ax.plot(ruler.x[rows], values, "o", color=VERMILION, mfc="none", label="outlier")
 
 
 def plot_path(result: Segmentation, ax: Any) -> Figure:
     """The figure of `Segmentation.plot_path`."""
-    panels = [
-        Panel("partitions", partial(_draw_partitions, result), 3.2),
-        Panel("criterion", partial(_draw_criterion, result)),
-    ]
+    partitions = Panel("partitions", partial(_draw_partitions, result), 3.2)
+    panels = [partitions, Panel("criterion", partial(_draw_criterion, result))]
     return tiled(Canvas(ax), "The best partition for each number of changes", panels, columns=2)
 
 

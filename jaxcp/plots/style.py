@@ -9,14 +9,8 @@ from matplotlib.axes import Axes
 from jaxcp.results.base import show
 
 # Okabe and Ito's palette, whose colours stay apart under the common colour-vision deficiencies.
-BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = COLOURS = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-)
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+BLUE, VERMILION, GREEN = COLOURS[:3]
 INK, GREY, PALE = "#222222", "#777777", "#BBBBBB"
 _MARKERS = "os^Dv<>"
 _MOST_LINES = 3
@@ -30,9 +24,8 @@ def look(i: int) -> dict[str, Any]:
 def literal(value: Any, most: int = 32) -> str:
     """The user's label or name, whole, in lines of `most` characters and not read as maths."""
     text = " ".join(show(value).split())
-    text = textwrap.fill(
-        text, max(most, len(text) // _MOST_LINES + 8 * (len(text) > most * _MOST_LINES))
-    )
+    width = len(text) // _MOST_LINES + 8 if len(text) > most * _MOST_LINES else most
+    text = textwrap.fill(text, width)
     return text.replace("$", r"\$") if mpl.rcParams["text.parse_math"] else text
 
 
@@ -56,24 +49,12 @@ def legend(ax: Axes, title: str | None = None) -> None:
     formatter = ax.yaxis.get_major_formatter()
     formatter.set_locs(list(ax.get_yticks()))
     gap = 1.4 if formatter.get_offset() else 0.1  # a factor such as 1e9 sits in the same corner
+    style: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": gap}
+    style |= {"alignment": "left", "fontsize": "small", "title_fontsize": "small"}
+    style |= {"frameon": False, "borderpad": 0.1, "labelspacing": 0.25, "columnspacing": 1.2}
+    style |= {"handlelength": 1.6, "handletextpad": 0.5}
     for columns in range(min(len(handles), 6), 0, -1):
-        box = ax.legend(
-            handles=handles,
-            title=title,
-            loc="lower left",
-            bbox_to_anchor=(0, 1),
-            ncols=columns,
-            alignment="left",
-            frameon=False,
-            fontsize="small",
-            title_fontsize="small",
-            borderaxespad=gap,
-            borderpad=0.1,
-            labelspacing=0.25,
-            columnspacing=1.2,
-            handlelength=1.6,
-            handletextpad=0.5,
-        )
+        box = ax.legend(handles=handles, title=title, ncols=columns, **style)
         if box.get_window_extent().width <= ax.bbox.width:
             return
 

@@ -15,10 +15,8 @@ _MOST_STATES_WITH_NUMBERS = 5
 
 def table_panels(counts: Sequence[Any], states: Sequence[Any]) -> list[Panel]:
     """A panel for each of two tables of counts, as the shares of the moves from each state."""
-    return [
-        Panel(side, partial(_draw_table, side, np.asarray(table), states))
-        for side, table in zip(("before", "after"), counts, strict=True)
-    ]
+    sides = zip(("before", "after"), map(np.asarray, counts), strict=True)
+    return [Panel(side, partial(_draw_table, side, table, states)) for side, table in sides]
 
 
 def _draw_table(side: str, counts: np.ndarray, states: Sequence[Any], ax: Axes) -> None:

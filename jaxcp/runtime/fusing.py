@@ -55,10 +55,8 @@ def _as_one_routine(run: Callable[..., list[Any]], inputs: list[Any]) -> list[An
     # XLA aborts on a routine that ignores an input. So it also returns a checksum of them all, and
     # the barriers stop the optimiser from folding an input in or dropping that checksum.
     def routine(given: dict[int, Any]) -> tuple[list[Any], Any]:
-        every = [
-            given.get(i, a if np.size(a) else np.zeros(a.shape, a.dtype))
-            for i, a in enumerate(inputs)
-        ]
+        fixed = (a if np.size(a) else np.zeros(a.shape, a.dtype) for a in inputs)
+        every = [given.get(i, a) for i, a in enumerate(fixed)]
         return run(*every), sum(map(_first_number, given.values()))
 
     given = {i: a for i, a in enumerate(inputs) if isinstance(a, jax.core.Tracer) and a.size}

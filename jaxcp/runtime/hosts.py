@@ -5,13 +5,13 @@ which meets the others at their next exchange, or at the end of their call.
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
 import jax
 import numpy as np
 
-from jaxcp.runtime.threads import refuse_if_forked
+from jaxcp.runtime.threads import having, refuse_if_forked
 
 _MESSAGE_BYTES = 512
 _INSIDE_A_CALL = ContextVar("inside_a_call", default=False)
@@ -23,36 +23,29 @@ def count() -> int:
     return 1 if _ALONE.get() else jax.process_count()
 
 
-@contextmanager
-def alone() -> Iterator[None]:
+def alone() -> AbstractContextManager[None]:
     """Around work that one host may ask for by itself, such as what printing a result needs."""
-    token = _ALONE.set(True)
-    try:
-        yield
-    finally:
-        _ALONE.reset(token)
+    return having(_ALONE, True)
 
 
 @contextmanager
 def in_step(exchange: bool = False) -> Iterator[None]:
     """Around a call that all hosts make. Only the outermost, or an `exchange`, waits for them."""
     refuse_if_forked()
-    waits, token = exchange or not _INSIDE_A_CALL.get(), _INSIDE_A_CALL.set(True)
+    waits = exchange or not _INSIDE_A_CALL.get()
     try:
-        yield
+        with having(_INSIDE_A_CALL, True):
+            yield
     except Exception as error:
         if count() > 1 and not hasattr(error, "told_to_hosts"):
             kind = next(base for base in type(error).__mro__ if base.__module__ == "builtins")
             _faults(f"{kind.__name__}: {error}")
             error.told_to_hosts = True  # type: ignore[attr-defined]
         raise
-    else:
-        if waits and count() > 1 and (faults := _faults("")):
-            failure = RuntimeError("; ".join(faults))
-            failure.told_to_hosts = True  # type: ignore[attr-defined]
-            raise failure
-    finally:
-        _INSIDE_A_CALL.reset(token)
+    if waits and count() > 1 and (faults := _faults("")):
+        failure = RuntimeError("; ".join(faults))
+        failure.told_to_hosts = True  # type: ignore[attr-defined]
+        raise failure
 
 
 def gather(own: np.ndarray) -> np.ndarray:
@@ -65,8 +58,5 @@ def gather(own: np.ndarray) -> np.ndarray:
 
 def _faults(own: str) -> list[str]:
     messages = gather(np.array([own.encode()], f"S{_MESSAGE_BYTES}"))[:, 0]
-    return [
-        f"process {i} failed with {text.decode(errors='ignore')}"
-        for i, text in enumerate(messages)
-        if text
-    ]
+    texts = (message.decode(errors="ignore") for message in messages)
+    return [f"process {i} failed with {text}" for i, text in enumerate(texts) if text]

@@ -43,21 +43,14 @@ def lower(traced: Any, platform: str) -> Any:
         return mlir.lower_fun(looped, routine.multiple_results)(context, *operands)
 
     routines = [getattr(linalg, f"{name}_p") for name in _ROUTINES.split()]
-    rules = tuple((routine, partial(rule, routine)) for routine in routines)
+    rules: Any = tuple((routine, partial(rule, routine)) for routine in routines)
     return traced.lower(_private_parameters=mlir.LoweringParameters(rules))
 
 
 def _in_batches(routine: Any, batch: tuple[int, ...], most: int, *arrays: Any) -> Any:
-    count = math.prod(batch)
-    steps = -(-count // most)
-    size = -(-count // steps)
-
-    def split(a: Any) -> Any:
-        flat = a.reshape(count, *a.shape[len(batch) :])
-        filled = jnp.concatenate([flat, flat[: steps * size - count]])
-        return filled.reshape(steps, size, *flat.shape[1:])
-
-    def join(a: Any) -> Any:
-        return a.reshape(steps * size, *a.shape[2:])[:count].reshape(*batch, *a.shape[2:])
-
-    return jax.tree.map(join, lax.map(lambda own: routine(*own), [*map(split, arrays)]))
+    steps = -(-math.prod(batch) // most)
+    shape = steps, -(-math.prod(batch) // steps)
+    # `resize` fills up the last step with the first matrices, and then drops their results.
+    parts = [jnp.resize(a, shape + a.shape[len(batch) :]) for a in arrays]
+    found = lax.map(lambda own: routine(*own), parts)
+    return jax.tree.map(lambda a: jnp.resize(a, batch + a.shape[2:]), found)

@@ -3,12 +3,14 @@
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from types import SimpleNamespace
 from typing import Any
 
 import jax
+
+from jaxcp.runtime.threads import having
 
 _SECONDS_BEFORE_PROGRESS, _SECONDS_BEFORE_NOTICE = 2.0, 0.5
 _NOTICE = "jaxcp: compiling for this model, which is needed only once..."
@@ -17,14 +19,9 @@ _lock = threading.Lock()
 _slow: set[object] = set()  # the compiles that the notice stands for
 
 
-@contextmanager
-def quiet(wanted: bool) -> Iterator[None]:
+def quiet(wanted: bool) -> AbstractContextManager[None]:
     """If `wanted`, show nothing unasked."""
-    token = _QUIET.set(wanted or _QUIET.get())
-    try:
-        yield
-    finally:
-        _QUIET.reset(token)
+    return having(_QUIET, wanted or _QUIET.get())
 
 
 def progress_bar(progress: bool | None, total: int, unit: str) -> Any:

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
@@ -35,6 +35,16 @@ def refuse_if_forked() -> None:
             "this process was forked after jaxcp had run, and JAX would hang in it; start workers "
             "with multiprocessing.get_context('spawn'), or use screen or power for many series"
         )
+
+
+@contextmanager
+def having(variable: ContextVar[T], value: T) -> Iterator[None]:
+    """Give `variable` this value inside the block, and in the tasks that it starts."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
 
 
 def stop_if_abandoned() -> None:

@@ -41,12 +41,11 @@ def align(header: Row | None, body: list[Row]) -> tuple[Row | None, list[Row]]:
             return wide[0], wide[1:]
     if len(counts) == 1:
         assert header is not None
-        if len(header.cells) + 1 in counts and header.text.startswith('"'):
-            return header, body  # R names no column for its row names
-        if len(header.cells) < min(counts) and "  " not in header.text:
+        # R names no column for its row names.
+        from_r = len(header.cells) + 1 in counts and header.text.startswith('"')
+        if from_r or (len(header.cells) < min(counts) and "  " not in header.text):
             return header, body
-        names = names_above([header.text], body)
-        return replace(header, cells=names), body
+        return replace(header, cells=names_above([header.text], body)), body
     spans = _spans(body)
     cells = [_place(words(row.text), spans) for row in body]
     if any(sum(map(is_number, cell)) > 1 for row in cells for cell in row):

@@ -4,7 +4,6 @@ import io
 import re
 import warnings
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,49 +74,37 @@ def read_body(data: bytes, text: str, ends: Ends, layout: Layout, sample: Table)
             del kinds[j]
         elif text.count(opening[j] or "\n", start, stop // 4) < 3:  # it seldom repeats
             kinds[j] = object
-    parse = partial(_parse, data, len(text[:start].encode()), len(lines), separator, mark, width)
+    offset = len(text[:start].encode())
+
+    def parse(kinds: dict[int, Any]) -> pd.DataFrame:
+        (file := io.BytesIO(data)).seek(offset)
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            return pd.read_csv(
+                file,
+                nrows=len(lines),
+                sep={SPACES: r"\s+", None: "\x1f"}.get(separator, separator),
+                header=None,
+                dtype=kinds,
+                na_values={j: _GAPS for j in range(width) if j not in kinds},
+                keep_default_na=False,
+                decimal=mark,
+                skipinitialspace=data.find(b" ", offset) >= 0,  # which costs a third more
+                skip_blank_lines=False,
+            )
+
     frame = parse(kinds)
     if mixed := [j for j in frame if j not in kinds and frame[j].dtype.kind not in "if"]:
         frame = parse(kinds | dict.fromkeys(mixed, object))
     columns = [replace(c, cells=frame[j].values, lines=lines) for j, c in enumerate(sample.columns)]
     # pandas fills up a short row in silence.
     short = width > 1 and bool(columns[-1].blanks.any())
-    short = short and (
-        separator == SPACES or text.count(str(separator), start, stop) < len(lines) * (width - 1)
-    )
+    if short and separator != SPACES:
+        short = text.count(str(separator), start, stop) < len(lines) * (width - 1)
     beyond = (frame.iloc[:, len(columns) :] != "").any(axis=None)
     # A line break within quotes would have brought in the lines after the table.
-    texts = (
-        c.distinct[1] if isinstance(c.cells, pd.Categorical) else c.cells
-        for c in columns
-        if not c.parsed
-    )
+    unparsed = (c for c in columns if not c.parsed)
+    texts = (c.distinct[1] if isinstance(c.cells, pd.Categorical) else c.cells for c in unparsed)
     broken = text.find('"', start, stop) >= 0 and any("\n" in "".join(cells) for cells in texts)
     if short or beyond or broken or frame.shape != (len(lines), width):
         raise ValueError("the rows are ragged")
     return columns
-
-
-def _parse(
-    data: bytes,
-    start: int,
-    rows: int,
-    separator: str | None,
-    mark: str,
-    width: int,
-    kinds: dict[int, Any],
-) -> pd.DataFrame:
-    (file := io.BytesIO(data)).seek(start)
-    with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-        return pd.read_csv(
-            file,
-            nrows=rows,
-            sep={SPACES: r"\s+", None: "\x1f"}.get(separator, separator),
-            header=None,
-            dtype=kinds,
-            na_values={j: _GAPS for j in range(width) if j not in kinds},
-            keep_default_na=False,
-            decimal=mark,
-            skipinitialspace=data.find(b" ", start) >= 0,  # which costs a third more
-            skip_blank_lines=False,
-        )

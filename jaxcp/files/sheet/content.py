@@ -2,6 +2,7 @@
 
 import os
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +23,8 @@ MOST_BYTES = 500_000_000
 def check_size(size: int, what: str) -> None:
     """Refuse what is too large to read."""
     if size > MOST_BYTES:
-        raise ValueError(
-            f"{what} is too large: jaxcp reads at most {MOST_BYTES // 10**6} MB; cut it down, or "
-            "load it with pandas or xarray"
-        )
+        problem = f"{what} is too large: jaxcp reads at most {MOST_BYTES // 10**6} MB"
+        raise ValueError(f"{problem}; cut it down, or load it with pandas or xarray")
 
 
 def content_of(source: Any) -> bytes:
@@ -44,23 +43,16 @@ def content_of(source: Any) -> bytes:
     return data.encode() if isinstance(data, str) else data
 
 
-def read_table(
-    data: bytes,
-    na: frozenset[str],
-    decimal: str | None,
-    non_detects: str | None,
-    encoding: str | None,
-    sheet: str | int | None,
-    notes: list[str],
-) -> Table:
-    """Delimited or space-aligned text, or an xlsx workbook."""
+def read_table(data: bytes, given: Notation, encoding: str | None, sheet: Any) -> Table:
+    """Delimited or space-aligned text, or an xlsx workbook. `given` has the caller's choices."""
+    decimal, notes = given.decimal, given.notes
 
     def table(layout: Layout, columns: list[Column], separator: str | None) -> Table:
         stated = frozenset(stated_codes(layout.prose) | layout.codes)
-        return Table(columns, Notation(na, stated, decimal, non_detects, columns, separator, notes))
+        return Table(columns, replace(given, stated=stated, columns=columns, separator=separator))
 
     def from_rows(rows: Any, separator: str | None) -> tuple[Layout, Table]:
-        layout = find_layout(rows, na, separator == SPACES, notes)
+        layout = find_layout(rows, given.na, separator == SPACES, notes)
         return layout, table(layout, make_columns(layout, separator, notes), separator)
 
     if is_workbook(data):

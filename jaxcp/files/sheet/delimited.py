@@ -26,9 +26,8 @@ def split_text(text: str, decimal: str | None) -> tuple[list[Row], str | None]:
 def _with_plain_comments(lines: list[str]) -> list[str]:
     """The lines with # for any other prefix, such as % or HDR, that opens the first few."""
     filled = [line for line in lines if line.strip()]
-    if not (
-        opening := re.match(r"\s*([%!;*>@$'/:~^&\\]+?|--|[A-Z]{1,7}(?!\S))", "".join(filled[:1]))
-    ):
+    opening = re.match(r"\s*([%!;*>@$'/:~^&\\]+?|--|[A-Z]{1,7}(?!\S))", "".join(filled[:1]))
+    if not opening:
         return lines
     mark = opening[1]
     prefix = re.compile(rf"\s*{re.escape(mark)}" + (r"(?!\S)" if mark.isalpha() else "+"))
@@ -39,9 +38,7 @@ def _with_plain_comments(lines: list[str]) -> list[str]:
     inside = mark == ";" and 2 * sum(mark in line for line in below) > len(below)
     if len(run) < 1 + mark.isalpha() or not below or inside or (rows and mark.isalpha()):
         return lines
-    return [
-        prefix.sub(lambda m: "#".ljust(len(m[0])), a, 1) if prefix.match(a) else a for a in lines
-    ]
+    return ["#".ljust(m.end()) + a[m.end() :] if (m := prefix.match(a)) else a for a in lines]
 
 
 def cut(line: str, separator: str | None) -> list[str]:
@@ -76,12 +73,11 @@ def _row_with_line_breaks(lines: list[str], at: int, separator: str) -> tuple[Ro
         cells = next(reader)
     except csv.Error:
         cells = []
-    # Two stray quotes would swallow the whole rows between them.
+    # Two unmatched quotes would swallow the whole rows between them.
     ends = lines[at], lines[at + reader.line_num - 1]
     if not cells or min(line.count(separator) for line in ends) >= max(len(cells) - 1, 1):
-        raise ValueError(
-            f"line {at + 1}: a quote in {lines[at][:60]!r} is not closed; close or remove it"
-        )
+        start = lines[at][:60]
+        raise ValueError(f"line {at + 1}: a quote in {start!r} is not closed; close or remove it")
     return Row(at + 1, lines[at], [trim(cell) for cell in cells]), reader.line_num
 
 
@@ -91,11 +87,8 @@ def _separator(lines: list[str], decimal: str | None) -> str | None:
     numeric = [line for line in sample if re.search(r"(^|[\s,;|\"])[-−+]?\d", line)]
     sample = numeric if 4 * len(numeric) > len(sample) else sample
     splits = {mark: [cut(line, mark) for line in sample] for mark in ("\t", ";", "|", ",", SPACES)}
-    share = {
-        mark: _share_of_values(rows)
-        for mark, rows in splits.items()
-        if 2 * sum(len(cells) > 1 for cells in rows) > len(rows)
-    }
+    usual = [a for a, rows in splits.items() if 2 * sum(len(row) > 1 for row in rows) > len(rows)]
+    share = {mark: _share_of_values(splits[mark]) for mark in usual}
     if "\t" in share and _pads_with_tabs(lines[:_LINES_TO_JUDGE_BY]):
         return SPACES
     for mark in "\t;|":
@@ -147,10 +140,8 @@ def _one_column(lines: list[str], decimal: str | None) -> bool:
         return True
     if decimal == ".":
         return bool(above) and all(to_number(line, ".") is not None for line in numbers)
-    raise ValueError(
-        f"lines such as {commas[0]!r} may hold one number or two; "
-        "pass --decimal , if the comma is a decimal mark, else --decimal ."
-    )
+    remedy = "pass --decimal , if the comma is a decimal mark, else --decimal ."
+    raise ValueError(f"lines such as {commas[0]!r} may hold one number or two; {remedy}")
 
 
 def _counts_up(cells: list[str]) -> bool:

@@ -7,20 +7,16 @@ from charset_normalizer import from_bytes
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8": (codecs.BOM_UTF8,),
 }
 _SAMPLE_BYTES = 4096
 
 
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     """The text of a file. A code page that had to be guessed is named in `notes`."""
-    if encoding is None:
-        encoding = _unicode_form(data)
-    if encoding is None:
+    if encoding is None and (encoding := _unicode_form(data)) is None:
         encoding = _code_page(data)
         notes.append(f"the text was read as {encoding}; if names look wrong, pass --encoding")
     try:
@@ -29,31 +25,28 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         raise ValueError(f"--encoding {encoding!r} is unknown; try utf-8 or cp1252") from None
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-        raise ValueError(
-            f"line {line}: byte 0x{data[error.start]:02x} is not {encoding} text; "
-            "save the file as UTF-8, or pass its --encoding"
-        ) from None
+        problem = f"line {line}: byte 0x{data[error.start]:02x} is not {encoding} text"
+        raise ValueError(f"{problem}; save the file as UTF-8, or pass its --encoding") from None
     return text.replace("\ufeff", "").replace("\0", "").rstrip("\x1a")
 
 
 def _unicode_form(data: bytes) -> str | None:
-    for mark, name in _MARKS.items():
-        if data.startswith(mark):
+    for name, marks in _MARKS.items():
+        if data.startswith(marks):
             return name
     head = data[:_SAMPLE_BYTES]
     even, odd = head[::2].count(0), head[1::2].count(0)
     if abs(even - odd) > len(head) / 4:  # every other byte of a digit in UTF-16 is zero
         return "utf-16-be" if even > odd else "utf-16-le"
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > len(head) / 50:
-        raise ValueError(
-            "the file is not text, xlsx or NetCDF; unpack it, or save it as CSV or xlsx"
-        )
+        remedy = "unpack it, or save it as CSV or xlsx"
+        raise ValueError(f"the file is not text, xlsx or NetCDF; {remedy}")
     if data.isascii():
         return "utf-8"
     text = data.decode("utf-8", "replace")
     invalid = text.count("\ufffd")
     valid = len(text) - len(text.encode("ascii", "ignore")) - invalid
-    # UTF-8 with a stray byte is damaged UTF-8: a code page would garble all its other letters.
+    # UTF-8 with an invalid byte is damaged UTF-8: a code page would garble all its other letters.
     return "utf-8" if valid >= invalid else None
 
 

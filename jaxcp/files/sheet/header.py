@@ -30,9 +30,8 @@ def make_columns(layout: Layout, separator: str | None, notes: list[str]) -> lis
     rows = sorted(data + _empty_rows(layout.body, width, notes), key=lambda row: row.line)
     lines = np.array([row.line for row in rows])
     grid = zip(*((row.cells + [""] * width)[:width] for row in rows), strict=True)
-    pairs = [
-        pair for pair in zip(names or [""] * width, grid, strict=True) if pair[0] or any(pair[1])
-    ]
+    named = zip(names or [""] * width, grid, strict=True)
+    pairs = [(name, cells) for name, cells in named if name or any(cells)]
     calendar = _calendar_names([cells for _, cells in pairs], [name for name, _ in pairs])
     columns, taken = [], set()
     for number, (given, cells) in enumerate(pairs, 1):
@@ -57,10 +56,7 @@ def _check_widths(data: list[Row], width: int, notes: list[str]) -> None:
 
 def _empty_rows(body: list[Row], width: int, notes: list[str]) -> list[Row]:
     """Rows that may be gaps: those of bare separators, and a single column's blank lines."""
-    double_spaced = len(body) > 4 and all(
-        bool(a.filled) != bool(b.filled) for a, b in pairwise(body)
-    )
-    if double_spaced:
+    if len(body) > 4 and all(bool(a.filled) != bool(b.filled) for a, b in pairwise(body)):
         notes.append("every other line is empty, and was skipped")
         return []
     return [row for row in body if not row.filled and (width == 1 or len(row.cells) > 1)]
@@ -100,9 +96,8 @@ def _calendar_names(columns: list[tuple[str, ...]], names: list[str]) -> dict[in
             break
         parts.append([float(cell) for cell in filled])
         stamps = list(zip(*parts, strict=False))
-        if not all(low <= value <= high for value in parts[-1]):
-            break
-        if stamps not in (sorted(stamps), sorted(stamps, reverse=True)):
+        in_order = stamps in (sorted(stamps), sorted(stamps, reverse=True))
+        if not (in_order and all(low <= value <= high for value in parts[-1])):
             break
         found[len(parts)] = role
         if len(set(stamps)) == len(stamps):

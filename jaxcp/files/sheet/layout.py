@@ -54,12 +54,9 @@ class _Shape:
     def is_clean(self, row: Row) -> bool:
         """Whether the row is surely data, and not a detail such as "Latitude, 51.7"."""
         detail = self.width > 2 and len(row.filled) <= 2 and self.is_text(row.filled[0])
-        return (
-            self.has_values(row)
-            and not detail
-            and not _names_ids(row)
-            and not any(map(self.is_text, self._at_values(row)))
-        )
+        if detail or _names_ids(row) or not self.has_values(row):
+            return False
+        return not any(map(self.is_text, self._at_values(row)))
 
     def may_be_header(self, row: Row) -> bool:
         if self.valued[0] > 0 and _names_ids(row) and len(row.filled) == self.width:
@@ -89,7 +86,8 @@ def find_layout(rows: list[Row], na: frozenset[str], aligned: bool, notes: list[
     while header is not None and data and shape.valued and _is_units(data[0], shape):
         data.pop(0)
     data, codes = _up_to_a_code(data, shape)
-    data = _without_footer(data, shape)
+    while len(data) > 1 and _is_footer(data[-1], shape):
+        data.pop()
     data = [row for row in data if header is None or row.cells != header.cells]
     if not data:
         raise ValueError("the file has no data rows")
@@ -99,9 +97,7 @@ def find_layout(rows: list[Row], na: frozenset[str], aligned: bool, notes: list[
     if 0 not in shape.valued:  # #12 can name a site
         numbered = (row for row in rows if row.is_comment and re.match(r'"?#\w', row.text))
         kept |= {row.line for row in numbered if row.line >= top and shape.is_clean(row)}
-    disabled = [
-        row for row in rows if row.is_comment and row.line >= top and re.match(r"\W*\d", row.text)
-    ]
+    disabled = [a for a in rows if a.is_comment and a.line >= top and re.match(r"\W*\d", a.text)]
     ordered = sorted(content + disabled, key=lambda row: row.line)
     runs = groupby(ordered, lambda row: row.line in kept or row is header)
     notes += _skipped([list(run) for is_read, run in runs if not is_read])
@@ -143,9 +139,7 @@ def _header(content: list[Row], shape: _Shape) -> Row | None:
     for i, row in enumerate(content[:start]):
         block += i > 0 and row.line > content[i - 1].line + 1
         if shape.may_be_header(row):
-            names = {
-                cell for cell in row.cells if shape.is_text(cell) and not _UNIT.fullmatch(cell)
-            }
+            names = {a for a in row.cells if shape.is_text(a) and not _UNIT.fullmatch(a)}
             # Between equals the upper row wins, so that a bad first data row is an error later.
             rank = (
                 not shape.aligned or len(row.cells) == shape.width,
@@ -212,13 +206,6 @@ def _names_ids(row: Row) -> bool:
 
 def _is_prose(text: str) -> bool:
     return ":" in text or len(text.split()) > 2
-
-
-def _without_footer(data: list[Row], shape: _Shape) -> list[Row]:
-    end = len(data)
-    while end > 1 and _is_footer(data[end - 1], shape):
-        end -= 1
-    return data[:end]
 
 
 def _is_footer(row: Row, shape: _Shape) -> bool:

@@ -26,21 +26,13 @@ def unpacked_size(data: bytes) -> int:
 
 def split_workbook(data: bytes, sheet: str | int | None) -> list[Row]:
     """The rows of a sheet, given by name or 1-based number; by default the one with data."""
+    as_stored: dict[str, Any] = {"header": None, "dtype": object, "na_filter": False}
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # about styles, which are not read
-            frames = pd.read_excel(
-                io.BytesIO(data),
-                None,
-                header=None,
-                dtype=object,
-                na_filter=False,
-                engine="openpyxl",
-            )
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # about styles
+            frames = pd.read_excel(io.BytesIO(data), None, engine="openpyxl", **as_stored)
     except (BadZipFile, KeyError, OSError, SyntaxError, ValueError):
-        raise ValueError(
-            "the file is not a readable xlsx workbook; save it as xlsx or CSV"
-        ) from None
+        problem = "the file is not a readable xlsx workbook; save it as xlsx or CSV"
+        raise ValueError(problem) from None
     sheets = {str(name): _rows(frame) for name, frame in frames.items()}
     return sheets[_only_sheet(sheets) if sheet is None else _find(list(sheets), str(sheet))]
 
