@@ -11,24 +11,23 @@ from jaxcp.kernels.numerics.rounding import LEAST_PILE, piled_share
 from jaxcp.results.base import show_on
 from jaxcp.results.diagnostics import notable_autocorrelation
 
-# Standard errors past which a departure is not taken for chance.
-SURE = 3.0
-_UNEVEN_DEVIANCE, _LEAST_SIDE, _LEAST_RATIO = 28.0, 5, 1.5
+SURE = 3.0  # standard errors past which a departure is not taken for chance, by the usual rule
+# The scaled deviance of a step in the noise that is reported. Half of it warns of 6% of steady
+# series and 82% of noisy starts, and this of none and 58% (benchmarks/tuning.py, 200 runs).
+_UNEVEN_DEVIANCE = 28.0
+# Too little to report, by jaxcp's own convention: rows, a ratio of noise, a gap in correlation.
+_LEAST_SIDE, _LEAST_RATIO, _LEAST_GAP = 5, 1.5, 0.2
 
 
 def of_errors(e: np.ndarray, axis: Axis, errors: object) -> str | None:
     """A whole warning, if the model's `errors` do not describe the dependence."""
-    return _dependence(e) if errors == "iid" else _spacing(e, axis)
-
-
-def _dependence(e: np.ndarray) -> str | None:
-    """Autocorrelation, where the errors were said to be independent."""
-    rho = notable_autocorrelation(e, SURE)
+    if errors != "iid":
+        return _spacing(e, axis)
+    if not (rho := notable_autocorrelation(e, SURE)):
+        return None
     return (
         f"errors='iid' assumes independent errors, but their lag-1 autocorrelation is {rho:.2f}, "
         "which overstates the evidence for a change and its precision; use errors='ar'"
-        if rho
-        else None
     )
 
 
@@ -39,15 +38,14 @@ def _spacing(e: np.ndarray, axis: Axis) -> str | None:
     if axis.step is not None or seen.sum() < 4 * _LEAST_SIDE:
         return None
     e, apart = e[seen], np.diff(axis.position[seen])
-    close = apart < np.sqrt(
-        np.prod(np.quantile(apart, [0.1, 0.9]) + np.finfo(float).eps * apart.max())
-    )
+    deciles = np.quantile(apart, [0.1, 0.9]) + np.finfo(float).eps * apart.max()
+    close = apart < np.sqrt(np.prod(deciles))
     if min(close.sum(), (~close).sum()) < _LEAST_SIDE:
         return None
     products, squares = 2 * e[1:] * e[:-1], e[1:] ** 2 + e[:-1] ** 2 + np.finfo(float).tiny
     near, far = (0.999 * products[pairs].sum() / squares[pairs].sum() for pairs in (close, ~close))
-    error = np.sqrt(1 / close.sum() + 1 / (~close).sum())
-    if np.arctanh(near) - np.arctanh(far) < SURE * error or near - far < 0.2:
+    error = np.sqrt(1 / close.sum() + 1 / (~close).sum())  # of Fisher's z, which 0.999 keeps finite
+    if np.arctanh(near) - np.arctanh(far) < SURE * error or near - far < _LEAST_GAP:
         return None
     return (
         "the errors' model goes by row order and ignores the uneven spacing of x, but their "
@@ -65,15 +63,14 @@ def uneven_noise(e: np.ndarray, axis: Axis) -> str | None:
     n, sizes = len(distance), np.arange(_LEAST_SIDE, len(distance) - _LEAST_SIDE + 1)
     if not len(sizes) or not distance.any():
         return None
-    running = np.cumsum(distance / distance.mean() + 1e-3)
+    running = np.cumsum(distance / distance.mean() + 1e-3)  # which keeps the logarithms finite
     early, late = running[sizes - 1] / sizes, (running[-1] - running[sizes - 1]) / (n - sizes)
     deviance = -2 * (sizes * np.log(early / 1.001) + (n - sizes) * np.log(late / 1.001))
     i = deviance.argmax()
-    dispersion = np.var(
-        np.diff(running, prepend=0) / np.where(np.arange(n) < sizes[i], early[i], late[i])
-    )
+    scaled = np.diff(running, prepend=0) / np.where(np.arange(n) < sizes[i], early[i], late[i])
+    dispersion = max(np.var(scaled), 0.5)  # at least about that of normal noise, π/2 - 1
     ratio = max(early[i] / late[i], late[i] / early[i])
-    if deviance[i] < _UNEVEN_DEVIANCE * max(dispersion, 0.5) or ratio < _LEAST_RATIO:
+    if deviance[i] < _UNEVEN_DEVIANCE * dispersion or ratio < _LEAST_RATIO:
         return None
     label = show_on(axis)(axis.labels_before([rows[sizes[i]] + 1])[0])
     when = f"up to {label} as after" if early[i] > late[i] else f"after {label} as before"
@@ -94,7 +91,7 @@ def noise_along(e: np.ndarray, covariate: np.ndarray) -> str | None:
 
 
 def non_normality(y: np.ndarray, e: np.ndarray, jarque_bera: float) -> str | None:
-    """A pile of y at a limit, or skew and tails with a larger Jarque-Bera statistic than this."""
+    """Many y tied at a limit, or skew and tails with a larger Jarque-Bera statistic than this."""
     seen = ~np.isnan(e)
     if (share := piled_share(y, seen)) >= LEAST_PILE:
         return f"{share + 1 / seen.sum():.0%} of the values are piled at a limit"

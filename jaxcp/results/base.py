@@ -104,10 +104,9 @@ def place(axis: Any, grid_splits: Any, strongest: int | None) -> dict[str, Any]:
     ordered = sorted(int(split) for split in grid_splits)
     splits = tuple(axis.caller_splits(ordered).tolist())
     locations = tuple(axis.labels_before(ordered).tolist())
-    if strongest is None:
-        return {"split": None, "location": None, "splits": splits, "locations": locations}
-    i = ordered.index(int(strongest))
-    return {"split": splits[i], "location": locations[i], "splits": splits, "locations": locations}
+    i = None if strongest is None else ordered.index(int(strongest))
+    split, location = (None, None) if i is None else (splits[i], locations[i])
+    return {"split": split, "location": location, "splits": splits, "locations": locations}
 
 
 def show(value: Any) -> str:

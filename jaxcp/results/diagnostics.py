@@ -112,7 +112,7 @@ def diagnose(grid: np.ndarray, residuals: pd.Series, lags: Any, fitted_orders: i
     n = len(values)
     if n < 4:
         raise ValueError(f"too few residuals to check: {n}")
-    if lags is None:
+    if lags is None:  # 10 log10(n), as in R's `acf`
         lags = max(min(int(10 * np.log10(n)), n // 4), fitted_orders + 1)
     if not fitted_orders < checks.whole_number("lags", lags, 1) < n - 1:
         raise ValueError(f"lags must be from {fitted_orders + 1} to {n - 2}, got {lags}")

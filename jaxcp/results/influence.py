@@ -1,6 +1,6 @@
-"""Whether a verdict or a location rests on a few stray values.
+"""Whether a verdict or a location rests on a few outliers.
 
-Strays are found without the fitted change, which they may have attracted. The analysis is then
+They are found without the fitted change, which they may have attracted. The analysis is then
 repeated with gaps in their place, which needs no new program.
 """
 
@@ -20,18 +20,17 @@ from jaxcp.results.base import show, show_on
 from jaxcp.warnings import MUTED, muted, warn
 
 ALPHA = 0.05
-_MOST_OUTLIERS = 3
 REMEDY = (
     "check the data, or use what is robust to outliers: pettitt_test, and family='student_t' in "
     "the posterior"
 )
-# A stray lies this many standard deviations of the noise, or more in a long series, from the median
-# of this many rows. Three values in a row, or a step, move the median with them.
+# An outlier is over 5 robust standard deviations from a running median of 5, which follows a step
+# or three values in a row. The distance trades needless warnings on normal noise against missed
+# outliers (benchmarks/tuning.py, and docs/calibration.md for the former).
 _FAR, _WINDOW = 5.0, 5
-# A verdict counts as reversed if its odds, or its p-value, also move by this factor.
-_DECISIVE = 3.0
-# A change counts as moved past this share of the observations, or this many if that is more.
-_SHARE_MOVED, _LEAST_MOVED = 0.05, 3
+# What is worth a warning, by jaxcp's own convention: without the 3 furthest, the verdict flips and
+# its odds or p-value move threefold; or the change moves by 5% of the observations, and at least 3.
+_MOST_OUTLIERS, _DECISIVE, _SHARE_MOVED, _LEAST_MOVED = 3, 3.0, 0.05, 3
 
 
 class Verdict(NamedTuple):
@@ -72,13 +71,15 @@ def outlier_distances(e: np.ndarray, far: float = _FAR, scale: Any = 1.0) -> np.
     """
     if len(e) < 3 * _WINDOW:
         return np.zeros(e.shape)
-    # The noise is judged from successive differences, less the few that outliers or a step make.
+    # The noise is the root mean square of successive differences, less the largest 2%, and at least
+    # five, which outliers or a step make. Over 1 - lost^0.8 it is 0.93 to 0.98 σ if normal.
     squares = np.sort((np.diff(e, axis=0, prepend=0) / scale)[1:] ** 2, axis=0)
     kept = len(squares) - max(_WINDOW, len(e) // 50)
     lost = 1 - kept / len(squares)
-    noise = np.sqrt(squares[:kept].mean(axis=0) / 2) / (1 - lost**0.8)  # as for normal values
+    noise = np.sqrt(squares[:kept].mean(axis=0) / 2) / (1 - lost**0.8)
     noise += 1e-9 * np.abs(e).max(axis=0) + np.finfo(float).tiny
     distance = np.abs(deviations(e) / scale) / noise
+    # The largest of more values is larger by chance, so the limit rises by ½ per tenfold past 100.
     return np.where(distance > far + np.log10(max(len(e) / 100, 1)) / 2, distance, 0)
 
 
@@ -101,11 +102,8 @@ def what_differs(
     first, second = (before[np.array(one.splits, int) - 1] for one in (given, without))
     near = max(_LEAST_MOVED, _SHARE_MOVED * before[-1])
     moved = len(first) != len(second) or np.abs(first - second).max(initial=0) > near
-    # With no evidence of a change its location is unsteady anyway, unless a stray has drawn it.
-    drawn = (
-        len(second)
-        and np.abs(first[:, None] - before[outliers]).min(initial=before[-1]) <= _LEAST_MOVED
-    )
+    # With no evidence of a change its location is unsteady anyway, unless it lies at an outlier.
+    drawn = len(second) and (np.abs(first[:, None] - before[outliers]) <= _LEAST_MOVED).any()
     return "location" if moved and (min(given.support, without.support) > 0 or drawn) else None
 
 
@@ -134,21 +132,15 @@ def check_influence(
         without = NOTHING_LEFT
     if (difference := what_differs(given, without, sample.observed, rows)) is None:
         return
-    labels, one = map(show_on(sample.axis), sample.axis.labels_before(rows + 1)), len(rows) == 1
+    label, before = show_on(sample.axis), sample.axis.labels_before
     values = [f" ({show(sample.values[row])})" if sample.values.ndim == 1 else "" for row in rows]
-    named = " and ".join(label + value for label, value in zip(labels, values, strict=True))
-    both = [
-        verdict.words
-        if difference == "verdict"
-        else "a best split after "
-        + (
-            ", ".join(map(show_on(sample.axis), sample.axis.labels_before(verdict.splits)))
-            or "no label"
-        )
-        for verdict in (given, without)
-    ]
-    them = "it" if one else "them"
+    named = " and ".join(label(at) + own for at, own in zip(before(rows + 1), values, strict=True))
+    both = [given.words, without.words]
+    if difference == "location":
+        places = (", ".join(map(label, before(one.splits))) for one in (given, without))
+        both = [f"a best split after {place or 'no label'}" for place in places]
+    them, plural = ("it", "") if len(rows) == 1 else ("them", "s")
     warn(
-        f"the {difference} rests on the outlying observation{'' if one else 's'} at {named}: with "
+        f"the {difference} rests on the outlying observation{plural} at {named}: with "
         f"{them} there is {both[0]}, and without {them} {both[1]}; {remedy}"
     )

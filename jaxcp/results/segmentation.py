@@ -17,8 +17,6 @@ from jaxcp.results.prose.wording import in_words, model_facts, subject
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_NAMED = 8
-
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Segmentation(FittedResult):
@@ -83,10 +81,8 @@ class Segmentation(FittedResult):
     def _finding(self) -> list[Section]:
         if not self.splits:
             return [f"No change was found in {subject(self._prepared)}.", *self.notes]
-        return [
-            *describe_all(self._prepared, self.changes, self._sizes, self.effects()),
-            *self.notes,
-        ]
+        changes = describe_all(self._prepared, self.changes, self._sizes, self.effects())
+        return [*changes, *self.notes]
 
     def _title(self) -> str:
         return f"Segmentation of {subject(self._prepared)} ({self.method})"
@@ -98,7 +94,7 @@ class Segmentation(FittedResult):
         facts |= model_facts(self._prepared)
         if len(self._outliers):
             named = [self._show(label) for label in self.outliers.index]
-            facts["outliers set aside"] = some_of(named, _MOST_NAMED)
+            facts["outliers set aside"] = some_of(named, most=8)
         return facts
 
     def _tables(self) -> list[pd.DataFrame]:
@@ -106,7 +102,5 @@ class Segmentation(FittedResult):
 
     def _contents(self) -> dict[str, Any]:
         names = ("method", "n_changes", "rss", "changes", "path", "outliers", "fit", "notes")
-        return {name: getattr(self, name) for name in names} | {
-            "effects": self.effects(),
-            "model": in_words(self._prepared),
-        }
+        own = {name: getattr(self, name) for name in names}
+        return own | {"effects": self.effects(), "model": in_words(self._prepared)}

@@ -8,23 +8,28 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from jaxcp.analysis.segmentation.criterion import criterion, deviances, price
+from jaxcp.analysis.segmentation.criterion import criterion, deviances, penalty
 from jaxcp.analysis.segmentation.intervals import polished
 from jaxcp.analysis.segmentation.optimal import Path, Searcher
-from jaxcp.analysis.segmentation.transformation import Transformed, as_it_is, transform
+from jaxcp.analysis.segmentation.transformation import Transformed, transform, untransformed
 from jaxcp.data.checks import UnfitError
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import Splits, least_squares
 from jaxcp.kernels.numerics.linalg import orthonormalise
 from jaxcp.warnings import warn
 
-# Past so many observations times changing coefficients, the quadratic search is pruned. A count
-# that is given takes one search and not several, and so stays exact for longer.
+# Limits on work. Past so many observations times changing coefficients, the quadratic search is
+# pruned. A count that is given takes one search and not several, and so stays exact for longer.
 _EXACT_CELLS, _EXACT_CELLS_FOR_A_COUNT = 4096, 50_000
 # The first and the last limit on the changes, for independent regimes and for coupled ones.
 _LIMITS = {False: (24, 768), True: (6, 48)}
-_MOST_EXTRA_DEGREES, _OBSERVATIONS_PER_DEGREE = 8, 15
-_CLEARLY = 2.0  # the margin by which a curve must win
+# The limit doubles while the last two changes lower the deviance by this many penalties. A lower
+# value costs time. In benchmarks/tuning.py, 17 of 100 long staircases are miscounted, and at 5, 97.
+_STILL_GAINING = 1.6
+# For the note on a smooth trend, which changes no split: rules of thumb for its degree, and the
+# customary margin of 2 by which it must win in BIC.
+_MOST_EXTRA_DEGREES, _OBSERVATIONS_PER_DEGREE, _MARGIN = 8, 15, 2.0
+_Values = Callable[[Path], tuple[np.ndarray, bool]]
 
 
 class Choice(NamedTuple):
@@ -40,7 +45,7 @@ class Choice(NamedTuple):
 
 def by_count(prepared: PreparedSeries, count: int, alpha: float) -> Choice:
     """The least-squares partition with `count` changes."""
-    series, found = as_it_is(prepared), []
+    series, found = untransformed(prepared), []
     prune = _cells(prepared) > _EXACT_CELLS_FOR_A_COUNT
     if count < prepared.sample.count // prepared.min_size:
         found = Searcher(series.design, series.y, prune).path(max(count, 1)).splits[: count + 1]
@@ -52,14 +57,13 @@ def by_count(prepared: PreparedSeries, count: int, alpha: float) -> Choice:
         )
     if prune:
         found[count] = polished(series.design, series.y, found[count])
-    return Choice(
-        series, found[count], found, partial(criterion, series, prepared.model.errors, alpha, found)
-    )
+    values = partial(criterion, series, prepared.model.errors, alpha, found)
+    return Choice(series, found[count], found, values)
 
 
 def by_share(prepared: PreparedSeries, share: float, most: int | None) -> Choice:
     """The partition that minimises RSS / TSS + `share` × changes."""
-    series = as_it_is(prepared)
+    series = untransformed(prepared)
     total = np.sum(series.design.weighted(series.y) ** 2)
 
     def values(path: Path) -> tuple[np.ndarray, bool]:
@@ -80,10 +84,12 @@ def by_criterion(prepared: PreparedSeries, alpha: float, most: int | None) -> Ch
 
     def values(path: Path) -> tuple[np.ndarray, bool]:
         found = criterion(series, errors, alpha, path.splits)
-        # Changes beyond the limit pass for persistence, so look on while the last still earn much.
+        # Changes beyond the limit pass for persistence, so look on while the last two gain much.
         last = np.maximum(path.squares[-3:], 1e-9 * n)
-        earning = n * np.log(last[0] / last[-1]) > 1.6 * price(series.design, errors, alpha)
-        return found, bool(earning or found.argmin() >= len(found) - 2)
+        enough = _STILL_GAINING * penalty(series.design, errors, alpha)
+        return found, bool(
+            n * np.log(last[0] / last[-1]) > enough or found.argmin() >= len(found) - 2
+        )
 
     # Each regime must keep some residuals, or enough short ones would fit anything.
     choice = _least(prepared, series, values, most, (n - len(prepared.columns)) // (2 * q + 2))
@@ -103,18 +109,12 @@ def _cells(prepared: PreparedSeries) -> int:
 
 
 def _least(
-    prepared: PreparedSeries,
-    series: Transformed,
-    values: Callable[[Path], tuple[np.ndarray, bool]],
-    most: int | None,
-    room: int,
+    prepared: PreparedSeries, series: Transformed, values: _Values, most: int | None, room: int
 ) -> Choice:
     """The partition with the least of `values`, which also says if more changes may do better."""
     prune = _cells(prepared) > _EXACT_CELLS
-    searcher, (limit, last) = (
-        Searcher(series.design, series.y, prune),
-        _LIMITS[series.design.coupled],
-    )
+    searcher = Searcher(series.design, series.y, prune)
+    limit, last = _LIMITS[series.design.coupled]
     cap = most or last
     last = max(1, min(cap, room))
     while True:
@@ -136,17 +136,15 @@ def _least(
 def _better_curve(prepared: PreparedSeries, series: Transformed, least: float) -> tuple[int, Any]:
     """The degree and the values of the best polynomial with no change, if it is below `least`."""
     design, n, own = series.design, prepared.sample.count, prepared.model.trend
-    x, extras = (
-        prepared.sample.axis.position,
-        np.arange(np.clip(n // _OBSERVATIONS_PER_DEGREE, 1, _MOST_EXTRA_DEGREES)) + 1,
-    )
+    x = prepared.sample.axis.position
+    extras = np.arange(np.clip(n // _OBSERVATIONS_PER_DEGREE, 1, _MOST_EXTRA_DEGREES)) + 1
     smooth = legvander(2 * (x - x[0]) / np.ptp(x) - 1, own + extras[-1])[:, own + 1 :]
     columns, p = np.concatenate([design.columns, smooth], axis=1), len(design.terms)
     basis, y = orthonormalise(design.weighted(columns))[0], design.weighted(series.y)
     fits = (y - basis[:, : p + extra] @ (y @ basis[:, : p + extra]) for extra in extras)
     values = deviances(series, prepared.model.errors, fits)[0] + (extras + 0.5) * math.log(n)
     extra = int(extras[values.argmin()])
-    if values.min() >= least - _CLEARLY:
+    if values.min() >= least - _MARGIN:
         return own, None
     columns = columns[:, : p + extra]
     curve = columns @ least_squares(design.weighted(columns), design.weighted(prepared.y))

@@ -1,8 +1,8 @@
 """The criterion that chooses the number of changes.
 
-It is a deviance plus a price for each change. The deviance is that of a partition's residuals as
+It is a deviance plus a penalty for each change. The deviance is that of a partition's residuals as
 errors of the model: autoregressive unless said otherwise, with normal or Student's t innovations,
-whichever fit better. So persistence and wild values compete with changes to explain the series.
+whichever fit better. So persistence and outliers compete with changes to explain the series.
 """
 
 import math
@@ -27,17 +27,19 @@ from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.runtime.padding import pad_design, pad_rows
 from jaxcp.runtime.programs import program
 
-# Set by simulation, so that at most about α of series with no change show one. A change can also
-# gain by hiding persistence. The first has the whole series to choose from, and a short series
-# reveals little of its persistence.
+# Parts of the penalty, set by simulation so that at most about α of series with no change show one
+# (benchmarks/tuning.py). A change can also gain by hiding persistence. The first has the whole
+# series to choose from, and a short series reveals little of its persistence: at n = 30 and
+# φ = 0.5, false alarms are 12% without `_SHORT` and 4% with it (200 runs).
 _OFFSET, _FOR_PERSISTENCE, _FIRST_CHANGE, _SHORT = -3.0, 0.75, 0.5, 120
+# Partitions fitted side by side; t's customary degrees of freedom; EM's steps for its scale.
 _LANES, _FREEDOM, _ROUNDS = 16, 4, 4
 # -2 ln of the two densities' constants, with the normal's mean square.
 _NORMAL, _STUDENT = 1 + math.log(2 * math.pi), -2 * math.log(3 / 8)
 
 
-def price(design: Design, errors: Any, alpha: float) -> float:
-    """What a change must earn: ln n a coefficient, half that for its place, and 2 ln(1/α)."""
+def penalty(design: Design, errors: Any, alpha: float) -> float:
+    """The penalty on a change: ln n a coefficient, half that for its place, and 2 ln(1/α)."""
     own = (len(design.changing) + 0.5) * math.log(design.observed.sum()) - 2 * math.log(alpha)
     return own + _OFFSET + _FOR_PERSISTENCE * (errors != "iid")
 
@@ -49,8 +51,8 @@ def criterion(
     counts = np.array([len(splits) for splits in partitions])
     fits = residuals_of(series.design, series.y, partitions)
     first = _FIRST_CHANGE + (errors != "iid") * _SHORT / series.design.observed.sum()
-    prices = counts * price(series.design, errors, alpha) + first * (counts > 0)
-    return deviances(series, errors, fits)[0] + prices
+    penalties = counts * penalty(series.design, errors, alpha) + first * (counts > 0)
+    return deviances(series, errors, fits)[0] + penalties
 
 
 def residuals_of(
@@ -74,7 +76,7 @@ def residuals_of(
 def deviances(
     series: Transformed, errors: Any, fits: Iterator[np.ndarray], slow: float = 0
 ) -> np.ndarray:
-    """For each of `fits`, the deviance; and the long-run variance ratio, given `slow` columns."""
+    """For each of `fits`, the deviance; and the long-run variance ratio, `debiased` by `slow`."""
     design = pad_design(replace(series.design, observed=series.design.root > 0))
     shared = make_errors(design, errors), design.observed.astype(float), design.time
     numbers, found = np.array([series.hidden, series.least_scale, slow], float), []
@@ -94,15 +96,11 @@ def _deviances(
         process = errors.fit(e)
         ratio = process.long_run_ratio()
         if isinstance(errors, ArErrors):
-            # Fitted changes leave negative correlations, which are no merit of theirs.
-            process = Autoregression(
-                jnp.maximum(process.kappa, 0) if errors.select else process.kappa
-            )
-            orders = jnp.sum(process.kappa[1:] != 0, axis=0, dtype=e.dtype)
+            # Fitted changes leave negative correlations, which must not count in their favour.
+            kappa = jnp.maximum(process.kappa, 0) if errors.select else process.kappa
+            process, orders = Autoregression(kappa), jnp.sum(kappa[1:] != 0, axis=0, dtype=e.dtype)
             extra = orders * jnp.log(n) - 2 * process.log_jacobian(errors.neighbours)
-            ratio = Autoregression(
-                debiased(process.kappa, n, slow) * (process.kappa != 0)
-            ).long_run_ratio()
+            ratio = Autoregression(debiased(kappa, n, slow) * (kappa != 0)).long_run_ratio()
         # This term allows for the mean that was fitted, as restricted likelihood does.
         extra -= jnp.log(process.long_run_ratio())
         z = process.whiten(e, errors.neighbours)
@@ -113,6 +111,7 @@ def _deviances(
         share = time.sum(lambda t: 1 / (1 + _FREEDOM * scale / (loops.row_of(z, t) ** 2 + 1e-30)))
         return jnp.maximum(scale * (_FREEDOM + 1) * share / n, variance / 10 + least_scale)
 
+    # EM starts near t's squared scale, half its variance. A tenth guards against collapse on ties.
     scale = loops.repeat(_ROUNDS, rescale, 0.6 * variance)
     tails = time.sum(lambda t: log(1 + loops.row_of(z, t) ** 2 / (_FREEDOM * scale)))
     student = n * (jnp.log(scale) + _STUDENT) + (_FREEDOM + 1) * tails + jnp.log(n)

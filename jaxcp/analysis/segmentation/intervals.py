@@ -18,18 +18,13 @@ def profile(design: Design, y: np.ndarray, splits: Splits, i: int) -> tuple[np.n
     low, high = [0, *splits, len(y)][i : i + 3 : 2]
     start, stop, others = (0, len(y), np.delete(splits, i)) if design.coupled else (low, high, ())
     part = slice(start, stop)
-    own = replace(
-        design,
-        **{name: getattr(design, name)[part] for name in ("columns", "observed")},
-        precision=design.root[part],
-        admissible=design.admissible[start : stop - 1],
-    )
+    own = replace(design, columns=design.columns[part], observed=design.observed[part])
+    own = replace(own, precision=design.root[part], admissible=design.admissible[start : stop - 1])
     own = with_free_knots(own, others)
     before = np.cumsum(np.r_[0, own.observed])
     squares = insertion(own, y[part]).profile(before[np.array(others, int)])
-    packed = np.arange(
-        before[low - start] + design.min_size, before[high - start] - design.min_size + 1
-    )
+    first, last = before[low - start] + design.min_size, before[high - start] - design.min_size
+    packed = np.arange(first, last + 1)
     packed = packed[squares[packed] < np.inf]
     return start + np.searchsorted(before, packed), squares[packed]
 

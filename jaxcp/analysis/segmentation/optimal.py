@@ -15,6 +15,7 @@ from jaxcp.runtime.padding import pad_design, pad_rows, padded_length
 from jaxcp.runtime.programs import program
 from jaxcp.runtime.threads import paced
 
+# These limit the work; larger values search more thoroughly. The first sizes only a time slice.
 _FIRST_CELLS = 2**25
 # A long series is pruned to the splits of the best partitions of overlapping blocks of its rows.
 _BLOCK, _OVERLAP, _COUNTS_KEPT = 1024, 32, (3, 12, 24)
@@ -30,7 +31,7 @@ class Path(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    """Packed rows, as `extend_search` takes them."""
+    """The observed rows, as `extend_search` takes them."""
 
     y: np.ndarray
     columns: np.ndarray
@@ -45,7 +46,7 @@ class Searcher:
     def __init__(self, design: Design, y: np.ndarray, prune: bool) -> None:
         self.design, self.y = design, y
         seen = np.flatnonzero(design.observed)
-        self._after = np.r_[0, seen + 1]  # the grid split of each packed one
+        self._after = np.r_[0, seen + 1]  # the grid split after each count of observations
         self._degree = len(design.changing_of("level", "trend")) - 1
         fixed = design.columns[:, [j for j in range(len(design.terms)) if j not in design.changing]]
         if fixed.size:  # these partitions are then only places to start from
@@ -76,25 +77,18 @@ class Searcher:
         for start in range(0, len(rows.y) - _OVERLAP, _BLOCK - _OVERLAP):
             start = max(min(start, len(rows.y) - _BLOCK), 0)
             block = _Rows(*(a[start : start + _BLOCK] for a in rows))
-            block = block._replace(
-                can_start=np.r_[True, block.can_start[1:]], size=block.size - start
-            )
+            can_start = np.r_[True, block.can_start[1:]]
+            block = block._replace(can_start=can_start, size=block.size - start)
             found = _partitions(block, _COUNTS_KEPT[-1], least, self._degree)[0]
             kept = (found[min(count, len(found) - 1)] for count in _COUNTS_KEPT)
             cuts |= {start + split for splits in kept for split in splits}
         edges = np.array([*sorted(cuts), len(rows.y)])
         if len(cuts) * q > MOST_ROWS:
-            raise ValueError(
-                f"y is too long for the optimal partition when {q} coefficients change; use "
-                "method='binary', which is linear in n"
-            )
+            problem = f"y is too long for the optimal partition when {q} coefficients change"
+            raise ValueError(f"{problem}; use method='binary', which is linear in n")
         weighted = np.column_stack([rows.columns, rows.y]) * np.sqrt(rows.weights)[:, None]
-        triangles = np.array(
-            [
-                pad_rows(np.asarray(np.linalg.qr(weighted[a:b], "r")), q + 1)
-                for a, b in pairwise(edges)
-            ]
-        )
+        factors = (np.asarray(np.linalg.qr(weighted[a:b], "r")) for a, b in pairwise(edges))
+        triangles = np.array([pad_rows(factor, q + 1) for factor in factors])
         top, first = triangles[:, :q].reshape(-1, q + 1), np.arange(len(cuts) * q) % q == 0
         self._rows = _Rows(top[:, q], top[:, :q], np.ones(len(top)), first, edges[1:].repeat(q))
         self._degree, self._constant = -1, float(np.sum(triangles[:, q, q] ** 2))
@@ -136,9 +130,7 @@ def _coupled(series: Insertion, most: int, starts: list[Any]) -> tuple[list[Any]
         if not tried:
             break
         if count > 1:
-            left, grown = min(
-                (_settle(series, splits, room) for splits in tried), key=lambda a: a[0]
-            )
+            left, grown = min((_settle(series, a, room) for a in tried), key=lambda pair: pair[0])
         found.append(grown[:count])
         squares.append(float(left))
     return found, np.array(squares)

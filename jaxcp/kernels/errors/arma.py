@@ -1,4 +1,4 @@
-"""ARMA fits by conditional least squares, one per lane."""
+"""ARMA fits by conditional least squares, for series side by side on the last axes ("lanes")."""
 
 from typing import Any
 
@@ -23,6 +23,7 @@ from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.kernels.numerics.running import lagged
 
+# Limits on work: the optimiser's steps, the impulse response's terms, and the order under BIC.
 _ITERATIONS = 16
 _IMPULSE_LENGTH = 512
 _HIGHEST_CHOSEN_ORDER = 6
@@ -51,11 +52,9 @@ class Arma:
         """The long-run variance over the variance."""
         lanes = self.moving.shape[1:]
         impulse = jnp.zeros((_IMPULSE_LENGTH, *lanes), self.moving.dtype).at[BURN_IN].set(1)
-        variance = jnp.sum(
-            self.colour(impulse, loops.whole(_IMPULSE_LENGTH - BURN_IN)) ** 2, axis=0
-        )
+        response = self.colour(impulse, loops.whole(_IMPULSE_LENGTH - BURN_IN))
         gain = (1 + self.theta().sum(axis=0)) / (1 - self.coefficients().sum(axis=0))
-        return gain**2 / variance
+        return gain**2 / jnp.sum(response**2, axis=0)
 
     def whiten(self, e: Float[Array, "n *lanes"], neighbours: Neighbours) -> Array:
         """The residual recursion from zeros. A gap takes its prediction, with residual 0."""
@@ -86,7 +85,7 @@ class ArmaErrors:
     q: int = static()
 
     def fit(self, e: Float[Array, "n *lanes"], slow: Any = 0) -> Arma:
-        """One fit for each lane of residuals; the AR part is corrected for `slow` regressors."""
+        """One fit for each series of residuals. The AR part is `debiased` for `slow` regressors."""
         size, lanes = self.p + self.q, e.shape[1:]
 
         def model(kappa: Array) -> Arma:
@@ -100,9 +99,8 @@ class ArmaErrors:
             kappa, damping = state
             identity = jnp.eye(size, dtype=e.dtype)
             directions = jnp.broadcast_to(loops.widen(identity, len(lanes)), (size, size, *lanes))
-            z, slopes = jax.vmap(
-                lambda direction: jax.jvp(residuals, (kappa,), (direction,)), out_axes=(None, 0)
-            )(directions)
+            along = jax.vmap(lambda d: jax.jvp(residuals, (kappa,), (d,)), out_axes=(None, 0))
+            z, slopes = along(directions)
             loss = jnp.sum(z**2, axis=0)
             ridge = loops.widen(damping * loss + jnp.finfo(e.dtype).eps ** 2, 2)
             normal = jnp.einsum("in...,jn...->...ij", slopes, slopes)
@@ -115,17 +113,16 @@ class ArmaErrors:
 
         ar = ArErrors(self.neighbours, select=False).fit(e).kappa[: self.p]
         start = jnp.concatenate([ar, jnp.zeros((self.q, *lanes), e.dtype)])
-        damping = jnp.full(lanes, 0.05, e.dtype)
+        damping = jnp.full(lanes, 0.05, e.dtype)  # it and its factors set only the convergence
         kappa = lax.fori_loop(0, _ITERATIONS, improve, (start, damping))[0]
         ar = debiased(kappa[: self.p], self.neighbours.count, slow)
         return model(jnp.concatenate([ar, kappa[self.p :]]))
 
     def fit_with_gain(self, e: Float[Array, "n *lanes"]) -> tuple[Arma, Array]:
-        """`fit`, and what it takes off the deviance of independent errors."""
+        """`fit`, and how much lower its deviance is than that of independent errors."""
         process, time, tiny = self.fit(e), self.neighbours.time, jnp.finfo(e.dtype).tiny ** 0.5
-        before, after = (
-            time.sum_of_squares(a) + tiny for a in (e, process.whiten(e, self.neighbours))
-        )
+        before = time.sum_of_squares(e) + tiny
+        after = time.sum_of_squares(process.whiten(e, self.neighbours)) + tiny
         return process, self.neighbours.count * jnp.log(before / after)
 
 
@@ -135,9 +132,9 @@ Process = Autoregression | Arma
 
 def as_arma(process: Process) -> Arma:
     """An AR as an ARMA whose one MA coefficient is zero."""
-    return (
-        process if isinstance(process, Arma) else Arma(process, jnp.zeros_like(process.kappa[:1]))
-    )
+    if isinstance(process, Arma):
+        return process
+    return Arma(process, jnp.zeros_like(process.kappa[:1]))
 
 
 def make_errors(
@@ -150,7 +147,6 @@ def make_errors(
         highest = min(_HIGHEST_CHOSEN_ORDER, int(len(design.observed) ** (1 / 3) + 1e-9))
         return ArErrors(make_neighbours(design, highest), select=True, textbook=textbook)
     p, q = errors
-    neighbours = make_neighbours(design, max(p, 1))
-    return (
-        ArmaErrors(neighbours, p, q) if q else ArErrors(neighbours, select=False, textbook=textbook)
-    )
+    if q:
+        return ArmaErrors(make_neighbours(design, max(p, 1)), p, q)
+    return ArErrors(make_neighbours(design, max(p, 1)), select=False, textbook=textbook)

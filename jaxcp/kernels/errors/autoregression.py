@@ -1,4 +1,4 @@
-"""Stationary AR fits, one per lane, on series with gaps.
+"""Stationary AR fits to series with gaps, which lie side by side on the last axes ("lanes").
 
 A fit is held as its partial autocorrelations kappa. Any values inside (-1, 1) are stationary, and
 zeros past the chosen order let lanes differ in order within one compiled program.
@@ -16,12 +16,14 @@ from jaxcp.kernels.numerics.loops import Timeline
 from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.kernels.numerics.running import lagged, running_sum
 
-MOST_PERSISTENT = 0.99
-BURN_IN = 16
-# An observation further back than this is not used to predict across a gap.
+MOST_PERSISTENT = 0.99  # a numerical guard, since a unit root has no finite variance
+BURN_IN = 16  # a limit on work, which `colour` can keep short
+# A limit on work: an observation further back than this is not used to predict across a gap.
 _LONGEST_REACH = 8
-# To a lenient fit a lag costs this times the root of the length, up to the BIC's price.
-_LENIENT_PRICE = 0.2
+# In a lenient fit a lag's penalty is this times √n, up to the BIC's ln n. At n = 100, F-max's false
+# alarms under AR(2) errors are 4.0% at 0, 5.9% here and 7.6% with the BIC's, and its power under
+# AR(1) errors is 59%, 76% and 85% (benchmarks/tuning.py, 1,000 runs).
+_LENIENT_PENALTY = 0.2
 
 
 @pytree
@@ -126,9 +128,8 @@ class Autoregression:
         table = jnp.concatenate([gain[:, None], -gain[:, None] * taps], axis=1)
 
         def row(t: Array) -> Array:
-            weight, previous, case = loops.row_of(
-                (neighbours.weight, neighbours.previous, neighbours.case), t
-            )
+            weight, case = loops.row_of((neighbours.weight, neighbours.case), t)
+            previous = loops.row_of(neighbours.previous, t)
             rows = [t, previous, *(jnp.maximum(t - lag, 0) for lag in range(2, order + 1))]
             values = [loops.row_of(e, source) for source in rows]
             return weight * loops.weighted_sum(loops.row_of(table, case), values)
@@ -172,8 +173,8 @@ class Autoregression:
 class ArErrors:
     """Fits AR models of the order of `neighbours`, or with `select` of the best order by BIC.
 
-    `textbook` asks for plain Yule-Walker, on the usual sample autocorrelations. `lenient` keeps
-    the lags that a short series cannot rule out.
+    `textbook` asks for plain Yule-Walker, on the usual sample autocorrelations. `lenient` lowers
+    the penalty in a short series, to keep the lags that it cannot rule out.
     """
 
     neighbours: Neighbours
@@ -182,11 +183,11 @@ class ArErrors:
     lenient: bool = static(default=False)
 
     def fit(self, e: Float[Array, "n *lanes"], slow: Any = 0) -> Autoregression:
-        """One fit for each lane of residuals, corrected for the bias from `slow` regressors."""
+        """One fit for each series of residuals, `debiased` for `slow` regressors."""
         return self.fit_with_gain(e, slow)[0]
 
     def fit_with_gain(self, e: Array, slow: Any = 0) -> tuple[Autoregression, Array]:
-        """`fit`, and what it takes off the deviance of independent errors, less its price."""
+        """`fit`, and how much lower its penalised deviance is than that of independent errors."""
         count = self.neighbours.count
         kappa = partial_correlations(correlations(e, self.neighbours, self.textbook))
         corrected, kept = debiased(kappa, count, slow), jnp.log1p(-(kappa**2))
@@ -196,16 +197,17 @@ class ArErrors:
             return Autoregression(corrected), -jnp.sum(pairs * kept, axis=0)
         # Order 0 is not on offer: a short series hides its autocorrelation.
         lag = loops.widen(jnp.arange(len(kappa)), e.ndim - 1)
-        order, price = (lag + 1).astype(e.dtype), jnp.log(count)
-        price = jnp.minimum(price, _LENIENT_PRICE * jnp.sqrt(count)) if self.lenient else price
-        bic = jnp.cumsum((pairs + order) * kept + price, axis=0)
+        order, penalty = (lag + 1).astype(e.dtype), jnp.log(count)
+        if self.lenient:
+            penalty = jnp.minimum(penalty, _LENIENT_PENALTY * jnp.sqrt(count))
+        bic = jnp.cumsum((pairs + order) * kept + penalty, axis=0)
         chosen = lag <= jnp.where(order**3 <= count, bic, jnp.inf).argmin(axis=0)[None]
-        gain = -jnp.sum(jnp.where(chosen, pairs * kept + price, 0), axis=0)
+        gain = -jnp.sum(jnp.where(chosen, pairs * kept + penalty, 0), axis=0)
         return Autoregression(jnp.where(chosen, corrected, 0)), gain
 
 
 def debiased(kappa: Float[Array, "p *lanes"], count: Array, slow: Any) -> Array:
-    """Undo the O(1/n) bias of a fit to the residuals from `slow` slowly varying regressors.
+    """Undo the O(1/n) bias of a fit to residuals; `slow` counts the level and trend columns.
 
     For an AR(1) that bias is -(1 + 3 phi) / n with a mean, and -(2 + 4 phi) / n with a line.
     """

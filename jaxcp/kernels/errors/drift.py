@@ -10,16 +10,17 @@ from jaxcp.kernels.numerics.design import AnyArray, Design
 from jaxcp.kernels.numerics.loops import widen
 from jaxcp.kernels.numerics.running import lagged
 
-# The memories to try, as shares of the length. The first is a constant scale.
+# The memories to try, as shares of the length: infinite for a constant scale, then by halves.
 _MEMORIES = np.array([np.inf, 1 / 4, 1 / 8, 1 / 16, 1 / 32])
-_SHORTEST_MEMORY = 3.0
-# The drop in deviance that a varying scale must earn, over the dispersion that heavy tails raise.
-_PRICE = 2.0
-# Each average also holds this much of an observation of the overall scale, so it is never zero.
+_SHORTEST_MEMORY = 3.0  # rows; a guard against a scale that rests on one or two distances
+# The penalty on a varying scale, in deviance over its dispersion, which heavy tails raise. It
+# equals AIC's for one parameter; benchmarks/tuning.py has F-max's size and power at other values.
+_PENALTY = 2.0
+# A numerical guard: each average holds this much of an observation of 1, so it is never zero.
 _PRIOR_WEIGHT = 0.1
 
 
-def local_scale(e: AnyArray, design: Design, price: float = _PRICE) -> AnyArray:
+def local_scale(e: AnyArray, design: Design, penalty: float = _PENALTY) -> AnyArray:
     """The scale of e at each row, relative to the usual one; all 1 unless it clearly varies.
 
     Like work on the design, this runs in NumPy for one series and is traced for many.
@@ -31,10 +32,8 @@ def local_scale(e: AnyArray, design: Design, price: float = _PRICE) -> AnyArray:
     distances = xp.abs(e - e[previous]).astype(dtype) * counted
     distances /= distances.sum(axis=0, keepdims=True) / counted.sum() + xp.finfo(dtype).tiny
     terms = xp.stack([distances, xp.broadcast_to(counted, e.shape)], axis=1)[..., None]
-    memory = xp.maximum(
-        xp.asarray(_MEMORIES, dtype) * design.length.astype(dtype), _SHORTEST_MEMORY
-    )
-    decay = widen(xp.exp(-1 / memory), rest + 2).T
+    memory = xp.asarray(_MEMORIES, dtype) * design.length.astype(dtype)
+    decay = widen(xp.exp(-1 / xp.maximum(memory, _SHORTEST_MEMORY)), rest + 2).T
     before, after = (_decaying_sums(terms, decay, direction) for direction in (1, -1))
 
     def average(sums: AnyArray) -> AnyArray:
@@ -45,8 +44,8 @@ def local_scale(e: AnyArray, design: Design, price: float = _PRICE) -> AnyArray:
     ratios, counts = terms[:, 0] / predicted, terms[:, 1]
     deviance = 2 * (counts * xp.log(predicted) + ratios).sum(axis=0, keepdims=True)
     dispersion = ((ratios - counts) ** 2).sum(axis=0, keepdims=True) / counted.sum()
-    price = xp.where(decay[0] < 1, price * dispersion.min(axis=-1, keepdims=True), 0)
-    best = (deviance + price).argmin(axis=-1, keepdims=True)
+    penalties = xp.where(decay[0] < 1, penalty * dispersion.min(axis=-1, keepdims=True), 0)
+    best = (deviance + penalties).argmin(axis=-1, keepdims=True)
     scale = xp.take_along_axis(average(before + lagged(after, -1)), best, axis=-1)
     return xp.where(best > 0, scale, 1)[..., 0]
 

@@ -64,9 +64,7 @@ class HvkErrors:
         variance = jnp.var(errors, axis=1, ddof=1, where=usable)
         bic = count * jnp.log(variance) + jnp.arange(order + 1, dtype=e.dtype) * jnp.log(count)
         enough = 2 * usable.sum(axis=1, dtype=e.dtype) >= count
-        enough &= jnp.arange(order + 1, dtype=jnp.int32) <= _highest_order(
-            self.neighbours.time.length
-        )
+        enough &= jnp.pad(lags, (1, 0)) <= _highest_order(self.neighbours.time.length)
         best = jnp.where(enough, bic, jnp.inf).argmin().astype(jnp.int32)
         return Autoregression(jnp.where(lags <= best, kappa, 0)[:, None])
 

@@ -1,8 +1,8 @@
-"""What dependent errors leave of the evidence for a change, once the jump itself is weighed.
+"""The evidence for a change under dependent errors, from a Wald statistic and a likelihood ratio.
 
 The Wald statistic W divides the drop in the sum of squares by a long-run variance. It ignores the
 jump, which carries most of the evidence in a short, persistent series. The likelihood ratio L of
-the errors' fits with and without the change uses it, but is fooled by one wild innovation. Their
+the errors' fits with and without the change uses it, but is fooled by one outlier. Their
 harmonic mean needs both to agree. It is then divided by how much noisier than usual the split's
 shorter side is. Both are deviances for each observation: ln(1 + drop) with independent errors.
 """
@@ -15,7 +15,8 @@ from jaxcp.kernels.errors.autoregression import Neighbours
 from jaxcp.kernels.numerics import loops
 
 # A change that takes a few steps has no jump, and L can be negative. It counts as at least this
-# share of W, so that such a change keeps a third of its evidence.
+# share of W, so that such a change keeps a third of its evidence. F-max's power for a step is 73%
+# at 0.01, 72% here and 55% at 1 (benchmarks/tuning.py, 1,000 runs).
 _LEAST_SHARE = 0.2
 
 

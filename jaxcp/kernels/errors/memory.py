@@ -13,9 +13,8 @@ from jaxtyping import Array, Float
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.running import lagged
 
-# A series reaches back as many steps as the cube root of its length, up to this.
-LAGS = 6
-_ROUNDS = 60
+# Limits on work: the lags, of which a series uses the cube root of its length, and the steps of EM.
+LAGS, _ROUNDS = 6, 60
 
 
 def fit_memory(
@@ -29,8 +28,8 @@ def fit_memory(
     splits = jnp.stack([jnp.full_like(split, len(codes)), split])
     mixtures, counts, deviances = jax.vmap(lambda at: _fit(codes, states, at))(splits)
     visited = jnp.sum(counts[0].sum(axis=0) > 0, dtype=codes.dtype)
-    price = (visited * (visited - 1) + 2) * jnp.log(jnp.sum(codes >= 0, dtype=codes.dtype))
-    best = (deviances[0] - deviances[1] > price).astype(jnp.int32)
+    penalty = (visited * (visited - 1) + 2) * jnp.log(jnp.sum(codes >= 0, dtype=codes.dtype))
+    best = (deviances[0] - deviances[1] > penalty).astype(jnp.int32)
     return mixtures[best], counts[best]
 
 
@@ -59,8 +58,7 @@ def _fit(codes: Float[Array, " n"], states: int, split: Array) -> tuple[Array, A
 
     lag = jnp.arange(1, LAGS + 1, dtype=codes.dtype)
     start = jnp.where((lag == 1) | (lag**3 <= now.sum()), 1 / lag, 0)
-    mixture, counts = loops.repeat(
-        _ROUNDS, improve, (start / start.sum(), moves(start[:, None] * known))
-    )
+    first = start / start.sum(), moves(start[:, None] * known)
+    mixture, counts = loops.repeat(_ROUNDS, improve, first)
     chances = (likelihoods(mixture, counts).sum(axis=0) + tiny) / (mixture @ known + tiny)
     return mixture, counts[:states] + counts[states:], -2 * jnp.log(chances).sum()

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcp.kernels.numerics.running import sums_before
 
-_FOLDS = 10
-_PENALTIES = 31
+# Ten folds is rpart's default. The penalties are ten to a decade, down to 0.001 of the total.
+_FOLDS, _PENALTIES = 10, 31
 
 
 class _Level(NamedTuple):
@@ -31,8 +31,8 @@ class _Level(NamedTuple):
 class Tree:
     """Grows to `depth` with at least `min_leaf` rows a leaf (None: a tenth), then prunes.
 
-    As in R's rpart, a node with fewer than three leaves' worth of rows stays whole. A split must
-    pay `complexity` times the total sum of squares. None chooses that price by tenfold
+    As in R's rpart, a node with fewer than three leaves' worth of rows stays whole. A split's
+    penalty is `complexity` times the total sum of squares. None chooses it by tenfold
     cross-validation, with every tenth row in the same fold.
     """
 
@@ -92,14 +92,12 @@ class Tree:
 
             def error(penalty: Array) -> Array:
                 """The held-out sum of squares, less a constant."""
-                below = None
-                for level, split in zip(
-                    levels[::-1], _worth_splitting(levels, penalty)[::-1], strict=True
-                ):
+                below = jnp.zeros(2 * 2**self.depth, e.dtype)
+                splits = _worth_splitting(levels, penalty)
+                for level, split in zip(levels[::-1], splits[::-1], strict=True):
                     size, total = (a[level.stop] - a[level.start] for a in (sizes, sums))
                     own = level.mean * (size * level.mean - 2 * total)
-                    below = own if below is None else jnp.where(split, _by_parent(below), own)
-                assert below is not None
+                    below = jnp.where(split, _by_parent(below), own)
                 return below[0]
 
             return jax.vmap(error)(penalties * (1 - 1 / _FOLDS))

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.search.insertion import UNUSED, Insertion
 
-_NUDGES = np.array([0, -1, 1, -2, 2, -4, 4])
+_NUDGES = np.array([0, -1, 1, -2, 2, -4, 4])  # rows; the other trials are spread evenly
 
 
 def add_split(series: Insertion, splits: Int[Array, " room"]) -> tuple[Array, Float[Array, ""]]:

@@ -5,7 +5,7 @@ the other changes join the regression, each with a ridge that stands for its pri
 regression's basis, e its residuals and z the columns that a change at k adds, the sum of squares
 falls by N'C⁻¹N, where N = z'e and C = z'z - z'QQ'z + ridge. All are sums from row k on.
 
-Rows are packed, so split k has k observations before it. An unused slot holds a split past the end.
+Gaps are left out, so split k has k observations before it. An unused split lies past the end.
 This works on NumPy and on JAX arrays alike.
 """
 
@@ -19,7 +19,7 @@ from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.kernels.numerics.running import lagged, sums_from
 
 UNUSED = 2**30
-# For each observation: the ridge of plain least squares, which sets repeated columns aside.
+# A numerical guard: the ridge, per observation, that lets least squares ignore a repeated column.
 _FLAT = 1e-10
 
 
@@ -98,17 +98,13 @@ class Insertion:
         if self.anchor is not None:
             raw = xp.concatenate([raw, self.level[:, None]], axis=1)
         # The first row of a change has no earlier one to be predicted from.
-        white, first = (
-            (raw, raw) if whitener is None else (whitener(raw), whitener.scale[:, None] * raw)
-        )
+        white = raw if whitener is None else whitener(raw)
+        first = raw if whitener is None else whitener.scale[:, None] * raw
         rest = xp.concatenate([fit.residuals[:, None], fit.basis], axis=1)
         sums = lagged(sums_from(outer(white, xp.concatenate([white, rest], axis=1))), -1)
         sums += outer(first, xp.concatenate([first, rest], axis=1))
-        own, cross, unit = (
-            sums[..., : raw.shape[1]],
-            sums[..., raw.shape[1] :],
-            xp.eye(q, dtype=raw.dtype),
-        )
+        own, cross = sums[..., : raw.shape[1]], sums[..., raw.shape[1] :]
+        unit = xp.eye(q, dtype=raw.dtype)
         if self.anchor is not None:
             join = xp.concatenate([xp.broadcast_to(unit, (n, q, q)), -self.anchor[..., None]], -1)
             own, cross = product(product(join, own), join.mT), product(join, cross)

@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.running import lagged
 
-# A regressor this small, once the earlier ones are removed, is a combination of them.
+# A numerical guard: a regressor this small, net of the earlier ones, is a combination of them.
 _DEPENDENT = 1e-9
 # A sum of squares carries its segment's first row in its last bits, so one reduction finds both.
 MOST_ROWS = 2**16
-_NEVER, _LEAST = 1e300, 1e-100
+_NEVER, _LEAST = 1e300, 1e-100  # infinity and zero, as numbers whose last bits may be set
 
 
 class _Fits(NamedTuple):
