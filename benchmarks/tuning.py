@@ -19,6 +19,7 @@ from unittest.mock import patch
 
 import jax
 import numpy as np
+from scipy import signal
 from studies.segmentation import CASES, Case, noisy_start, red
 
 import jaxcp
@@ -37,6 +38,10 @@ CASES = CASES | {
     "no change, a start three times as noisy": Case(noisy_start(3), (100,)),
     "a step of 2σ, and 6σ in the last value": Case(
         lambda rng, n: rng.normal(size=n) + 6 * (np.arange(n) == n - 1), (15, 15), (0, 2)
+    ),
+    "no change, lognormal, φ = 0.7": Case(lambda rng, n: np.exp(red(0.7)(rng, n)), (100,)),
+    "no change, skewed shocks, φ = 0.7": Case(
+        lambda rng, n: signal.lfilter([1], [1, -0.7], rng.exponential(size=n + 50))[50:], (100,)
     ),
     "40 stairs of 4σ, 10 long": Case(red(0, 0.25), (10,) * 41, tuple(range(41))),
 }
@@ -88,12 +93,30 @@ def warns(text: str, case: str) -> Rate:
     return f"{text!r}: {case}", lambda runs: np.mean([*map(warned, series(case, runs))])
 
 
+def chain_sets(measure: Callable[[Any], float]) -> Rate:
+    """The mean `measure` of the transition test's confidence set, for a change after 100 steps."""
+
+    def rate(runs: int) -> float:
+        tables = [[0.8, 0.2], [0.2, 0.8]], [[0.5, 0.5], [0.5, 0.5]]
+        series = jaxcp.Scenario(200, transitions=tables).simulate(runs).to_numpy().T
+        tests = (jaxcp.transition_test(y, n_resamples=199) for y in series)
+        return np.mean([measure(result.confidence_set()) for result in tests])
+
+    return f"transition's confidence set: {measure.__name__}", rate
+
+
+def holds_the_split(labels: Any) -> bool:
+    return 99 in labels
+
+
 ERRORS, SEGMENT = "kernels.errors.", "analysis.segmentation."
 CRITERION, TRANSFORM = SEGMENT + "criterion", SEGMENT + "transformation"
 STEP, RED_STEP = miscounts("a step of 0.8σ"), miscounts("a step of 1.5σ, φ = 0.5")
 SKEWED = [miscounts("no change, lognormal"), miscounts("a step of 0.5, exponential"), STEP]
 SPIKY = [miscounts("no change, 2% outliers"), miscounts("3 steps of 2σ, 2% outliers")]
 UNEVEN = [miscounts("no change, a start four times as noisy"), STEP]
+CLUSTERED = [power("sic", garch=(0.2, 0.6)), power("sic", variance=3)]
+LINKED = [rejects("no change, lognormal, φ = 0.7"), rejects("no change, skewed shocks, φ = 0.7")]
 NOISY_START, STEADY = "no change, a start three times as noisy", "no change, n = 100"
 
 # The module, the constant, other values to try, and the rates that it trades off.
@@ -104,6 +127,14 @@ CONSTANTS: list[tuple[str, str, tuple[float, ...], list[Rate]]] = [
     (ERRORS + "drift", "_PENALTY", (0.0, 20.0), [rejects(NOISY_START), rejects("a step of 0.8σ")]),
     (ERRORS + "jump", "_LEAST_SHARE", (0.01, 1.0),
         [rejects("2σ over 15 steps, φ = 0.7"), rejects("a step of 2σ, φ = 0.7")]),
+    (ERRORS + "garch", "_LEAST_PENALTY", (0.0, 9.0), CLUSTERED),
+    (ERRORS + "garch", "_OBSERVATIONS_PER_UNIT", (16, 256),
+        [power("sic", n=400, garch=(0.1, 0.6)), power("sic", n=400, variance=1.6)]),
+    ("nulls.innovations", "_ORDINARY", (1.5, 9.0),
+        [rejects(NOISY_START), rejects("a step of 2σ, φ = 0.7")]),
+    ("nulls.copula", "_SKEWED", (1.0, 9.0), LINKED),
+    ("nulls.copula", "_LINKED", (-3.0, 6.0), LINKED),
+    ("nulls.chains", "_CHANCE", (0.0, 4.0), [chain_sets(len), chain_sets(holds_the_split)]),
     (CRITERION, "_OFFSET", (-6.0, 0.0), [miscounts("no change"), STEP]),
     (CRITERION, "_FOR_PERSISTENCE", (0.0, 2.0), [miscounts("no change, φ = 0.9"), RED_STEP]),
     (CRITERION, "_FIRST_CHANGE", (0.0, 2.0), [miscounts("no change, φ = 0.5"), STEP]),

@@ -10,10 +10,10 @@ from typing import Any
 from jaxcp.core.recipe import Recipe
 from jaxcp.data import checks
 from jaxcp.data.model import Model, as_model
+from jaxcp.results.prose.wording import TEST_NAMES
 
 # Each is a file in `jaxcp.detectors`, with a `configure` that gives its recipe.
-TESTS: tuple[str, ...] = ("fmax", "welch", "sic", "mcusum", "robbins", "multivariate", "transition")
-TESTS += ("pettitt", "buishand", "custom")
+TESTS = tuple(TEST_NAMES)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxcp.data import checks
 from jaxcp.data.checks import UnfitError
 from jaxcp.data.sample import Sample
+from jaxcp.kernels.numerics.design import AnyArray
 
 _SHARE_TO_EXPLAIN, _OBSERVATIONS_PER_COMPONENT = 0.9, 10  # the customary rules of thumb
 
@@ -33,11 +34,7 @@ class Components:
 
 
 def principal_components(sample: Sample, n_components: Any = None) -> Components:
-    """Reduce `sample` to its leading components.
-
-    By default a few responses keep all their components, since a change need not lie along the
-    largest. Many keep those that explain 90% of the variance, up to one per ten observations.
-    """
+    """Reduce `sample` to its leading components."""
     values = sample.values[sample.observed]
     n = len(values)
     if n < 5:
@@ -50,11 +47,14 @@ def principal_components(sample: Sample, n_components: Any = None) -> Components
     largest = np.abs(centred).max(axis=0)
     spread = (centred / largest).std(axis=0, ddof=1)
     standard = centred / largest / spread
-    _, singular, axes = np.linalg.svd(standard, full_matrices=False)
-    shares = singular**2 / np.sum(singular**2)
-    count = _how_many(n_components, shares[shares > 1e-12], n)
-    axes = axes[:count].T
-    axes *= np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(count)])
+    axes, shares, kept = principal_axes(standard, n)
+    count, rank = int(kept.sum()), np.count_nonzero(shares)
+    if n_components is not None:
+        count, most = checks.whole_number("n_components", n_components, 1), min(rank, n - 3)
+        if count > most:
+            reason = f"y has rank {rank} and {n} complete rows, which allow at most {most}"
+            raise ValueError(f"n_components={count} is too many: {reason}")
+    axes = axes[:, :count]
 
     names = tuple(f"PC{j + 1}" for j in range(count))
     scores = np.full((len(sample.axis), count), np.nan)
@@ -71,14 +71,18 @@ def default_components(n: int, columns: int) -> int:
     return min(columns, max(2, n // _OBSERVATIONS_PER_COMPONENT))
 
 
-def _how_many(requested: Any, shares: np.ndarray, n: int) -> int:
-    if requested is None:
-        most = default_components(n, len(shares))
-        if most == len(shares):
-            return most
-        return min(most, int(np.searchsorted(np.cumsum(shares), _SHARE_TO_EXPLAIN)) + 1)
-    most = min(len(shares), n - 3)
-    if checks.whole_number("n_components", requested, 1) > most:
-        reason = f"y has rank {len(shares)} and {n} complete rows, which allow at most {most}"
-        raise ValueError(f"n_components={requested} is too many: {reason}")
-    return int(requested)
+def principal_axes(standard: AnyArray, n: Any) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """For n standardised rows: the loadings, each component's share, and which to keep by default.
+
+    A few responses keep all their components, since a change need not lie along the largest. Many
+    keep those that explain 90% of the variance, up to one per ten observations.
+    """
+    xp = standard.__array_namespace__()
+    _, singular, axes = xp.linalg.svd(standard, full_matrices=False)
+    axes = axes * xp.sign(xp.take_along_axis(axes, xp.abs(axes).argmax(axis=1)[:, None], axis=1))
+    shares = singular**2 / (singular @ singular)
+    shares = xp.where(shares > 1e-12, shares, 0)
+    rank = xp.count_nonzero(shares)
+    most = xp.minimum(rank, xp.maximum(2, n // _OBSERVATIONS_PER_COMPONENT))
+    needed = (most == rank) | (xp.cumsum(shares) - shares < _SHARE_TO_EXPLAIN)
+    return axes.T, shares, needed & (np.arange(len(shares)) < most)

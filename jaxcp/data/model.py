@@ -74,6 +74,8 @@ class Model:
     def __post_init__(self) -> None:
         cleaned = {
             "trend": checks.whole_number("trend", self.trend, 0),
+            "period": checks.scalar(self.period),
+            "harmonics": checks.scalar(self.harmonics),
             "continuous": checks.flag("continuous", self.continuous),
             "covariates": _covariate_table(self.covariates),
             "changes": None if self.changes is None else _as_tuple(self.changes),
@@ -223,7 +225,7 @@ def _error_model(errors: Any) -> str | tuple[int, int]:
 def _min_size(size: Any) -> float | None:
     if size is None:
         return None
-    if isinstance(size, Integral):
+    if isinstance(size := checks.scalar(size), Integral):
         return checks.whole_number("min_size", size, 1)
     if checks.real_number("min_size", size) >= 1 and size == np.floor(size):
         return int(size)

@@ -35,13 +35,6 @@ class Season:
     length: float
     words: str
 
-    def rows_per_cycle(self, position: np.ndarray) -> int | None:
-        """How many of these sorted x a cycle usually holds; None if they span no whole one."""
-        slack = min(np.median(np.diff(position)), self.length) / 2 + 1e-9 * self.length
-        ends = np.searchsorted(position, position + self.length - slack)
-        counts = (ends - np.arange(len(ends)))[ends < len(ends)]
-        return round(np.median(counts)) if len(counts) else None
-
 
 def season_of(axis: Axis, period: Any) -> Season:
     """The season that `period` names. An axis works it out once."""

@@ -13,7 +13,7 @@ from jaxcp.core.statistic import Statistic
 from jaxcp.data import checks
 from jaxcp.data.axis import Axis
 from jaxcp.data.checks import UnfitError
-from jaxcp.data.components import default_components, principal_components
+from jaxcp.data.components import default_components, principal_axes, principal_components
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.sample import read_sample
@@ -109,26 +109,16 @@ class Multivariate(Statistic):
         return self
 
     def read(self, design: Design, values: AnyArray) -> NoChangeFit:
-        scores = component_scores(values.reshape(len(values), -1), design, self.n_components)
-        return replace(Statistic.read(self, design, scores), values=values)
+        xp, n, count = values.__array_namespace__(), design.observed.sum(), self.n_components
+        level = design.observed[:, None] / xp.sqrt(n.astype(values.dtype))
+        y = standardise(replace(design, precision=None), level, values.reshape(len(values), -1))[0]
+        axes, _, kept = principal_axes(y, n)
+        # Which are kept depends on the data and a shape may not, so the others become zeros.
+        axes = axes[:, :count] if count else (axes * kept[None])[:, : default_components(*y.shape)]
+        return replace(Statistic.read(self, design, y @ axes), values=values)
 
     def scan(self, series: NoChangeFit) -> MultivariateScan:
         return MultivariateScan(*two_samples(series.design, series.regression))
-
-
-def component_scores(values: AnyArray, design: Design, count: int | None) -> AnyArray:
-    xp, n = values.__array_namespace__(), design.observed.sum()
-    level = design.observed[:, None] / xp.sqrt(n.astype(values.dtype))
-    standard = standardise(replace(design, precision=None), level, values)[0]
-    _, singular, axes = xp.linalg.svd(standard, full_matrices=False)
-    axes = axes * xp.sign(xp.take_along_axis(axes, xp.abs(axes).argmax(axis=1)[:, None], axis=1))
-    scores = standard @ axes[: count or default_components(*values.shape)].T
-    if count is None:
-        shares, j = singular**2 / (singular @ singular), np.arange(scores.shape[1])
-        rank = (shares > 1e-12).sum()
-        most = xp.minimum(rank, xp.maximum(2, n // 10))
-        scores *= ((j < most) & ((most == rank) | ((xp.cumsum(shares) - shares)[j] < 0.9)))[None]
-    return scores
 
 
 class _MultivariateRecipe(Recipe):

@@ -11,7 +11,7 @@ from jaxcp.glossary import documented
 from jaxcp.results.base import Section, show
 from jaxcp.results.deferred import DeferredField
 from jaxcp.results.fitted import FittedResult
-from jaxcp.results.prose.finding import describe_all
+from jaxcp.results.prose.finding import describe_all, describe_places
 from jaxcp.results.prose.wording import in_words, model_facts, subject
 
 if TYPE_CHECKING:
@@ -81,6 +81,8 @@ class Segmentation(FittedResult):
     def _finding(self) -> list[Section]:
         if not self.splits:
             return [f"No change was found in {subject(self._prepared)}.", *self.notes]
+        if not self._sized:
+            return describe_places(self._prepared, self.changes)
         changes = describe_all(self._prepared, self.changes, self._sizes, self.effects())
         return [*changes, *self.notes]
 
@@ -98,7 +100,7 @@ class Segmentation(FittedResult):
         return facts
 
     def _tables(self) -> list[pd.DataFrame]:
-        return [self._fit_table()]
+        return [self._fit_table()] if self._sized else []
 
     def _contents(self) -> dict[str, Any]:
         names = ("method", "n_changes", "rss", "changes", "path", "outliers", "fit", "notes")
