@@ -102,7 +102,7 @@ def replicate(seed: Any, y: Any, design: Layout, null: Any = "bootstrap") -> Flo
 
     It has y's units, row order and gaps. It is the first replicate that F-max draws from this seed,
     so the default null keeps any drift in the noise's spread, unless the model lets the variance
-    change.
+    change or y has several columns. Then it is the first that `custom_test` draws.
 
     Examples
     --------
@@ -114,7 +114,7 @@ def replicate(seed: Any, y: Any, design: Layout, null: Any = "bootstrap") -> Flo
     (20, 100)
     """
     layout, call = as_layout(design), Call("custom", {"scan": _no_scan})
-    call = call if changes_variance(layout.rows.model) else Call("fmax", {})
+    call = call if changes_variance(layout.rows.model) or np.ndim(y) > 1 else Call("fmax", {})
     recipe, axis = _recipe(layout, call, null), layout.rows.sample.axis
     own, series = _bind(recipe, layout, y)
     if not isinstance(own.null, Null):

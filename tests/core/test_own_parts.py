@@ -45,11 +45,9 @@ def quantile(y):
 )
 def test_every_test_treats_a_draw_of_ones_own_null_as_it_does_data(name):
     y, other = series(name), series(name, seed=1, size=0)
-    other = (
-        np.roll(y[~np.isnan(y)], 17)
-        if name == "transition"
-        else other[~np.isnan(y).reshape(N, -1)[:, 0]]
-    )
+    other = other[~np.isnan(y).reshape(N, -1)[:, 0]]
+    if name == "transition":  # whose replicates are brought to the data's persistence
+        other = np.nanmax(y) - y[~np.isnan(y)]
     model = None if name == "transition" else IID
     result = call(name, y, model, null=lambda key, y: jnp.asarray(other), n_resamples=3)
     refilled = y.copy()
@@ -57,13 +55,13 @@ def test_every_test_treats_a_draw_of_ones_own_null_as_it_does_data(name):
     expected = call(name, refilled, model, n_resamples=3).statistic
     if name in ("mcusum", "custom"):  # whose replicates are brought to the data's spread
         expected *= np.nanstd(y) / np.nanstd(refilled)
+    if name == "pettitt":  # or to that of its ranks
+        expected *= stats.rankdata(y[~np.isnan(y)]).std() / stats.rankdata(other).std()
     assert result.split == SPLIT and result.null == "<lambda>"
-    # The transition test brings them to the data's persistence.
-    np.testing.assert_allclose(
-        result.null_distribution, expected, 0.5 if name == "transition" else 1e-6
-    )
+    np.testing.assert_allclose(result.null_distribution, expected, 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::jaxcp.CalibrationWarning")
 def test_a_null_has_its_own_distribution_whatever_its_form():
     class Fitted:
         def fit(self, y):
@@ -76,7 +74,7 @@ def test_a_null_has_its_own_distribution_whatever_its_form():
     class Stateless:
         fit, draw = staticmethod(jnp.asarray), staticmethod(shuffle)
 
-    y = with_gaps(np.exp(noise(N)), [3, 4])
+    y = with_gaps(np.exp(3 * noise(N)), [3, 4])
     found = [
         jaxcp.fmax_test(y, IID, null=a, n_resamples=2000)
         for a in (shuffle, Fitted(), Stateless(), "permutation", "gaussian")
