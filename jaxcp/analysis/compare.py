@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxcp.analysis.pvalues import bayes_factor_pvalue
 from jaxcp.bayes.exact.evidence import EXACT_ERRORS
+from jaxcp.bayes.families.base import Family
 from jaxcp.bayes.posterior import answer, with_method
 from jaxcp.bayes.prior import Prior
 from jaxcp.bayes.request import CHAINS, DRAWS, WARMUP, Request, read_request
@@ -87,7 +88,7 @@ def compare(
     engine = make_engine(n_resamples, seed, None, progress, "float64")
     calls = None if tests is None else read_calls(tests)
     if posterior is None:
-        request = read_request(y, given, x, family, prior, 1, n_components, scale, exposure)
+        request = read_request(y, given, x, family, prior, n_components, scale, exposure)
         request = with_method(request, method, seed, n_draws, n_warmup, n_chains)
     else:
         sampler = n_draws, n_warmup, n_chains
@@ -96,12 +97,12 @@ def compare(
                 "with posterior given, its method, family, prior and draws are settled"
             )
         request = _beside(posterior, y, model, x, n_components, scale, exposure)
-        family = posterior.family
     if exposure is not None:  # a rate's variance is inversely as its exposure
         rates = request.prepared.sample.labelled(request.prepared.sample.values)
         back = np.argsort(request.prepared.sample.axis.order)
         y, x, model = rates.iloc[back], rates.index[back], replace(model, weights=exposure)
-    calls = calls or {name: Call(name, {}) for name in _fitting_tests(request, model, family)}
+    believed = request.family if posterior is None else posterior._family
+    calls = calls or {name: Call(name, {}) for name in _fitting_tests(request, model, believed)}
     if (at := next(iter(calls.values())).options.get("at")) is not None:
         design = admitting(request.prepared.design, request.prepared.sample.axis, "at", [at])
         request = replace(request, prepared=replace(request.prepared, design=design))
@@ -137,9 +138,10 @@ def _beside(
     """The tests' view of y, once it is seen to be the series of a given posterior."""
     if not isinstance(belief, Posterior):
         raise TypeError(f"posterior must be a Posterior, got {type(belief).__name__}")
-    family = "markov" if belief.states else "normal" if exposure is None else "poisson"
+    # States and rates must be read as the posterior read them, and anything else as plain values.
+    family = belief._family if belief.states or exposure is not None else "normal"
     plain = replace(model, errors="ar") if isinstance(model.errors, tuple) else model
-    request = read_request(y, plain, x, family, None, 1, n_components, scale, exposure)
+    request = read_request(y, plain, x, family, None, n_components, scale, exposure)
     ours, theirs = request.prepared.sample, belief.problem.sample
     if not ours.axis.labels.equals(theirs.axis.labels):
         raise ValueError("posterior has other labels than y; give both the same y and x")
@@ -157,10 +159,10 @@ def _with_set(test: Callable[[], TestResult]) -> TestResult:
         WANTS_SET.reset(token)
 
 
-def _fitting_tests(request: Request, model: Model, family: str) -> list[str]:
+def _fitting_tests(request: Request, model: Model, family: Family) -> list[str]:
     design = request.prepared.design
-    if request.family == "markov":
-        return ["transition"]
+    if family.categorical:
+        return [family.lead_test]
     if request.components is not None:
         return ["multivariate"]
     if changes_variance(model):
@@ -174,13 +176,12 @@ def _fitting_tests(request: Request, model: Model, family: str) -> list[str]:
         return ["fmax"]
     if design.changing != (0,):
         return ["fmax", "robbins"]
-    tests = ["fmax", "robbins", "mcusum", *["welch"] * (model.min_size != 1), "buishand"]
-    return ["pettitt", *tests] if family == "student_t" else [*tests, "pettitt"]
+    tests = ["fmax", "robbins", "mcusum", *["welch"] * (model.min_size != 1), "buishand", "pettitt"]
+    return sorted(tests, key=lambda name: name != family.lead_test)
 
 
 def _factor_pvalue(belief: Posterior, engine: Engine) -> float | None:
     """None unless the Bayes factor has an exact form that can be put through the engine."""
-    several = len(belief.n_changes_probs) > 2
-    if several or belief.family != "normal" or belief.problem.model.errors not in EXACT_ERRORS:
-        return None
-    return bayes_factor_pvalue(belief, engine)
+    exact = belief._family.least_squares and belief.problem.model.errors in EXACT_ERRORS
+    one_change = len(belief.n_changes_probs) == 2
+    return bayes_factor_pvalue(belief, engine) if exact and one_change else None

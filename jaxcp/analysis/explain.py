@@ -10,6 +10,7 @@ import numpy as np
 from jaxcp.analysis.pvalues import shape_pvalue
 from jaxcp.bayes.adequacy import doubts
 from jaxcp.bayes.exact.evidence import check_exact
+from jaxcp.bayes.families.base import make_family
 from jaxcp.bayes.prior import Prior, as_prior, split_weights
 from jaxcp.bayes.request import Request
 from jaxcp.bayes.shapes import SHAPES, Weighed, shape_request, shaped, weigh
@@ -26,7 +27,8 @@ from jaxcp.runtime import hosts, notices
 from jaxcp.runtime.devices import side_by_side
 from jaxcp.warnings import SamplingWarning, muted, warn
 
-_MOST_ERROR = 0.1  # in a probability, from sampling
+# A judgement: a Monte Carlo error that can move a probability by one in its first decimal.
+_MOST_ERROR = 0.1
 
 
 @documented
@@ -72,15 +74,11 @@ def explain(
     >>> jaxcp.explain(jaxcp.datasets.nile(), shapes=["constant", "trend", "step"]).best
     'step'
     """
-    model, engine = (
-        _shared_model(as_model(model)),
-        make_engine(n_resamples, seed, None, progress, "float64"),
-    )
+    model, family = _shared_model(as_model(model)), make_family("normal")
+    engine = make_engine(n_resamples, seed, None, progress, "float64")
     prepared = prepare_series(read_sample(y, model, x), model)
-    draws = checks.whole_number("n_draws", n_draws, 10)
-    request = Request(
-        prepared, "normal", as_prior(prior), 1, None, "exact", engine.seed, draws, draws
-    )
+    n = checks.whole_number("n_draws", n_draws, 10)
+    request = Request(prepared, family, as_prior(prior), seed=engine.seed, draws=n, warmup=n)
     names = _usable(request, shapes)
     with notices.quiet(progress is False):
         found = _weigh_all(request, dict.fromkeys(names))
@@ -111,9 +109,8 @@ def _shared_model(model: Model) -> Model:
 def _usable(request: Request, shapes: Any) -> list[str]:
     """The shapes that were asked for, or else all that the series allows."""
     if shapes is not None:
-        names = [
-            checks.one_of("shapes", name, tuple(SHAPES)) for name in np.atleast_1d(shapes).tolist()
-        ]
+        asked = np.atleast_1d(shapes).tolist()
+        names = [checks.one_of("shapes", name, tuple(SHAPES)) for name in asked]
         if len(set(names)) < max(len(names), 2):
             raise ValueError(f"shapes must name two or more different shapes, got {shapes!r}")
     usable, faults = [], {}
@@ -162,9 +159,7 @@ def _weigh_again(request: Request, before: dict[str, Weighed], size: float) -> d
 
 def _pvalues(request: Request, found: dict[str, Weighed], engine: Engine) -> list[float]:
     with muted(), hosts.alone():
-        return side_by_side(
-            *(partial(shape_pvalue, request, found, name, engine) for name in found)
-        )
+        return side_by_side(*(partial(shape_pvalue, request, found, a, engine) for a in found))
 
 
 def _check(request: Request, result: Explanation, found: dict[str, Weighed]) -> None:
@@ -184,16 +179,12 @@ def _check(request: Request, result: Explanation, found: dict[str, Weighed]) -> 
         logs = {name: one.log_evidence for name, one in found.items()}
         chances = shape_probabilities(logs, result._rivals)
         own, other = chances[result.best], chances.drop(result.best).max()
-        words = f"a probability of {own:.2f} for {result.best!r}"
-        return Verdict(
-            float(np.log(own + 1e-300) - np.log(other + 1e-300)), found[result.best].splits, words
-        )
+        log_odds = float(np.log(own + 1e-300) - np.log(other + 1e-300))
+        in_words = f"a probability of {own:.2f} for {result.best!r}"
+        return Verdict(log_odds, found[result.best].splits, in_words)
 
     def again(fewer: Sample) -> Verdict:
-        return verdict(
-            _weigh_all(
-                replace(request, prepared=prepare_series(fewer, model)), dict.fromkeys(found)
-            )
-        )
+        without = replace(request, prepared=prepare_series(fewer, model))
+        return verdict(_weigh_all(without, dict.fromkeys(found)))
 
     check_influence(request.prepared, verdict(found), again, "check those values, or make them NaN")

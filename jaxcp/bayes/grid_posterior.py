@@ -48,12 +48,30 @@ class GridPosterior:
         return jax.tree.map(np.concatenate, self.draws)
 
 
-def on_grid(packed: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """Values by packed split, on the last axis, as values by grid split; 0 after a gap."""
+def grid_splits(packed: Any, observed: np.ndarray) -> np.ndarray:
+    """Packed splits, which count observations, as grid splits. One past the last is at the end."""
+    after = np.r_[0, np.flatnonzero(observed)[:-1] + 1, len(observed)]
+    return after[np.minimum(packed, len(after) - 1)]
+
+
+def on_grid(packed: np.ndarray, observed: np.ndarray, fill: float = 0.0) -> np.ndarray:
+    """Values by packed split, on the last axis, as values by grid split; `fill` after a gap."""
     rows = np.flatnonzero(observed)[:-1]
-    values = np.zeros((*packed.shape[:-1], len(observed) - 1))
+    values = np.full((*packed.shape[:-1], len(observed) - 1), fill)
     values[..., rows] = packed[..., 1 : len(rows) + 1]
     return values
+
+
+def from_packed(
+    observed: np.ndarray, location_probs: np.ndarray, best: Any, places: np.ndarray, **rest: Any
+) -> GridPosterior:
+    """The posterior whose fields are these, which are by packed split, and the `rest`."""
+    return GridPosterior(
+        location_probs=on_grid(np.minimum(location_probs, 1), observed),
+        best=tuple(grid_splits(best, observed).tolist()),
+        places=on_grid(places / places.sum(axis=1, keepdims=True), observed),
+        **rest,
+    )
 
 
 def one_change(log_weights: np.ndarray, **sampled: Any) -> GridPosterior:

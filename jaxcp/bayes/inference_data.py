@@ -15,7 +15,7 @@ from jaxtyping import Array
 from jaxcp.bayes.exact.draws import draw_exactly
 from jaxcp.bayes.grid_posterior import GridPosterior, Parameters
 from jaxcp.bayes.likelihood import Likelihood
-from jaxcp.bayes.naming import DIMENSIONS, Naming, make_naming
+from jaxcp.bayes.naming import DIMENSIONS, Naming, caller_splits
 from jaxcp.bayes.request import Request
 from jaxcp.resampling.seeds import as_key
 from jaxcp.runtime.programs import program
@@ -28,26 +28,23 @@ _SAMPLE = ("chain", "draw")
 def inference_data(request: Request, found: GridPosterior, pointwise: bool) -> Any:
     """The draws of a built-in family."""
     check_room(request, pointwise)
-    total, sample, kept = (
-        request.chains * request.draws,
-        request.prepared.sample,
-        _modelled(request),
-    )
+    total, family, sample = request.chains * request.draws, request.family, request.prepared.sample
     draw_key, keys = _keys(request.key, count=total)
     draws = found.flat_draws() if found.draws else draw_exactly(request, found, draw_key, total)
     series = replace(request.packed(), rounding=np.float64(0))
-    naming, by_row = make_naming(request, len(series.y)), {}
-    dtype = float if request.standardised else int
-    values = (sample.values if request.standardised else request.y)[sample.observed][kept]
+    naming, by_row = Naming(request.units, caller_splits(request, np.arange(len(series.y) + 1))), {}
+    kept, dtype = np.flatnonzero(family.modelled(series.rows)), int if family.discrete else float
+    values = (sample.values if family.standardised else request.y)[sample.observed][kept]
     if pointwise:
         restart = request.variance or (request.max_changes > 1 and request.method != "gibbs")
-        data = Likelihood(series, request.family, request.order, restart)
+        data = Likelihood(series, family, request.order, restart)
         log_density, simulated = _replicate(data, keys, draws)
         scale = naming.units.scale / series.rows.root[kept, None]
         simulated = (simulated[:, kept] * scale + naming.units.centre).reshape(total, *values.shape)
         by_row["posterior_predictive"] = simulated.astype(dtype)
         by_row["log_likelihood"] = log_density[:, kept] - np.log(scale).sum(axis=1)
-    return gather(request, found, _named(naming, draws), DIMENSIONS, values.astype(dtype), by_row)
+    named, observed = _named(naming, draws), values.astype(dtype)
+    return gather(request, found, named, DIMENSIONS, observed, by_row, kept)
 
 
 def check_room(request: Request, pointwise: bool) -> None:
@@ -67,13 +64,19 @@ def gather(
     dimensions: dict[str, tuple[str, ...]],
     observed: np.ndarray,
     by_row: dict[str, np.ndarray],
+    kept: Any = slice(None),
 ) -> Any:
     """An `InferenceData` for arviz 0.x, and a `DataTree` for 1.x.
 
     `named` holds the parameters and `by_row` the pointwise groups, with draws on the first axis.
+    Those and `observed` are of the observations that are `kept`.
     """
-    coordinates = _coordinates(request)
+    coordinates = _coordinates(request, kept)
     along = ("observation", "column" if request.components is None else "component")
+
+    def labelled(data: xr.Dataset) -> xr.Dataset:
+        used = {name: values for name, values in coordinates.items() if name in data.dims}
+        return data.assign_coords(used).assign_attrs(inference_library="jaxcp")
 
     def dataset(variables: dict[str, Any], dimensions: dict[str, tuple[str, ...]]) -> xr.Dataset:
         arrays = {}
@@ -81,10 +84,10 @@ def gather(
             values = np.asarray(values).reshape(request.chains, request.draws, *values.shape[1:])
             arrays[name] = ((*_SAMPLE, *dimensions.get(name, ()))[: values.ndim], values)
         samples = {"chain": np.arange(request.chains), "draw": np.arange(request.draws)}
-        return _labelled(xr.Dataset(arrays, samples), coordinates)
+        return labelled(xr.Dataset(arrays, samples))
 
     def fixed(name: str, values: np.ndarray) -> xr.Dataset:
-        return _labelled(xr.Dataset({name: (along[: values.ndim], values)}), coordinates)
+        return labelled(xr.Dataset({name: (along[: values.ndim], values)}))
 
     named = named | {"split": _given_a_change(request, found, named["split"])}
     groups = {"posterior": dataset(named, {"split": ("change",)} | dimensions)}
@@ -94,9 +97,19 @@ def gather(
     groups["observed_data"], sample = fixed("y", observed), request.prepared.sample
     if sample.exposure is not None:
         groups["constant_data"] = fixed("exposure", sample.exposure[sample.observed])
-    return _container(
-        groups | {name: dataset({"y": a}, {"y": along}) for name, a in by_row.items()}
-    )
+    groups |= {name: dataset({"y": a}, {"y": along}) for name, a in by_row.items()}
+    if not version("arviz").startswith("0."):
+        groups["posterior"] = groups["posterior"].map(_plottable, keep_attrs=True)
+        return xr.DataTree.from_dict(groups)
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # of the coming 1.0
+        import arviz
+    return arviz.InferenceData(**groups)
+
+
+def _plottable(draws: xr.DataArray) -> xr.DataArray:
+    """arviz 1.x fails to bin whole numbers that never vary, but can draw them as floats."""
+    constant = (draws.min(_SAMPLE) == draws.max(_SAMPLE)).any()
+    return draws.astype(float) if constant else draws
 
 
 def _given_a_change(request: Request, found: GridPosterior, splits: np.ndarray) -> np.ndarray:
@@ -114,10 +127,10 @@ def _given_a_change(request: Request, found: GridPosterior, splits: np.ndarray) 
 
 
 @program
-def _keys(words: Array, *, count: int) -> tuple[Array, Array]:
+def _keys(seed: Array, *, count: int) -> tuple[Array, Array]:
     """The data of a key for the parameters, and of one for each draw's predictions."""
     # The sampler splits the seed's key itself, so these streams branch off a key of their own.
-    first, second = jax.random.split(jax.random.fold_in(as_key(words), 2**31))
+    first, second = jax.random.split(jax.random.fold_in(as_key(seed), 2**31))
     return jax.random.key_data(first), jax.random.key_data(jax.random.split(second, count))
 
 
@@ -127,9 +140,7 @@ def _named(naming: Naming, draws: tuple[Parameters, Array]) -> dict[str, Array]:
 
 
 @program
-def _replicate(
-    data: Likelihood, keys: Array, draws: tuple[Parameters, Array]
-) -> tuple[Array, Array]:
+def _replicate(data: Likelihood, keys: Array, draws: Any) -> tuple[Array, Array]:
     def one(given: tuple[Array, tuple[Parameters, Array]]) -> tuple[Array, Array]:
         key, draw = given
         return data.pointwise(*draw), data.simulate(as_key(key), *draw)
@@ -137,17 +148,9 @@ def _replicate(
     return lax.map(one, (keys, draws), batch_size=_DRAWS_AT_ONCE)
 
 
-def _modelled(request: Request) -> np.ndarray:
-    """The packed rows that have a likelihood: a chain is conditional on its first states."""
-    times = np.flatnonzero(request.prepared.sample.observed)
-    if request.family == "markov":
-        return np.flatnonzero(np.diff(times) == 1) + 1
-    return np.arange(len(times))
-
-
-def _coordinates(request: Request) -> dict[str, Any]:
+def _coordinates(request: Request, kept: Any) -> dict[str, Any]:
     sample = request.prepared.sample
-    labels = sample.axis.labels_before(np.flatnonzero(sample.observed)[_modelled(request)] + 1)
+    labels = sample.axis.labels_before(np.flatnonzero(sample.observed)[kept] + 1)
     names = pd.Series([column.name for column in request.prepared.columns])
     repeat = names.groupby(names).cumcount()
     states = _storable(pd.Index(request.states))
@@ -172,17 +175,3 @@ def _storable(labels: pd.Index) -> np.ndarray:
         labels = labels.tz_convert(None)
     values = labels.to_numpy()
     return values if values.dtype.kind in "iufmM" else np.array([str(label) for label in labels])
-
-
-def _labelled(data: xr.Dataset, coordinates: dict[str, Any]) -> xr.Dataset:
-    used = {name: values for name, values in coordinates.items() if name in data.dims}
-    return data.assign_coords(used).assign_attrs(inference_library="jaxcp")
-
-
-def _container(groups: dict[str, Any]) -> Any:
-    if not version("arviz").startswith("0."):
-        return xr.DataTree.from_dict(groups)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # its notice of the coming 1.0
-        import arviz
-    return arviz.InferenceData(**groups)

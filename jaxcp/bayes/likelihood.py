@@ -1,12 +1,13 @@
-"""The distribution of each observation given the parameters and the observations before it.
+"""Any family's likelihood with AR errors, and its joint density with the prior of one change.
 
-Parameters are a dict of arrays. Those in `BY_REGIME` have a first axis over the regimes:
+Nothing is integrated out here, and no running sums are shared with the exact posteriors.
+Parameters are a dict of arrays. Those in `_BY_REGIME` have a first axis over the regimes:
 
-coefficients (p, d)      of the design's columns; of the log mean for counts
+coefficients (p, d)      of the design's columns, on the scale of the link
 root (d, d)              the Cholesky factor of the errors' covariance
 log_transitions (s, s)   from the row's state to the column's
 pacf (order,)            the errors' partial autocorrelations
-nu, dispersion           of Student's t and of the negative binomial
+nu, dispersion, ...      the family's `shape`
 """
 
 import math
@@ -17,24 +18,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
-from numpyro import distributions as dist
 
+from jaxcp.bayes.families.base import Family, Shapes, log_normal, regime_of
 from jaxcp.bayes.grid_posterior import Parameters
 from jaxcp.bayes.packed import PackedSeries
-from jaxcp.bayes.request import COUNTS
+from jaxcp.bayes.persistence import ArPrior
 from jaxcp.kernels.errors.prediction import one_step
-from jaxcp.kernels.numerics.linalg import invert_triangle, product
+from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.kernels.numerics.running import lagged
 
-BY_REGIME = ("coefficients", "root", "log_transitions")
-
-# Added to a count and its mean before their logarithms are compared, since counts can be 0.
-_PSEUDOCOUNT = 0.5
-# A regime's trend is also evaluated far outside the regime, where it must not overflow.
-_MOST_LOG_MEAN = 50.0
+_BY_REGIME = ("coefficients", "root", "log_transitions")
+# With a noise-free series the likelihood grows without bound as φ nears 1.
+MOST_PACF = 1 - 1e-6
 
 
 @pytree
@@ -42,13 +39,13 @@ class Likelihood:
     """A series in a family. With `restart`, a regime's errors are independent of those before."""
 
     data: PackedSeries
-    family: str = static()
+    family: Family = static()
     order: int = static()
     restart: bool = static()
 
     def log_likelihoods(self, parameters: Parameters) -> Float[Array, " n"]:
         """For two regimes, the log-likelihood of each packed split; entry 0 is of no change."""
-        means = jax.vmap(lambda own: self._mean(parameters | own))(_by_regime(parameters))
+        means = self._means(parameters)
         old, new = jax.vmap(self._history)(means)
 
         def terms(later: Any, age: Any) -> Array:
@@ -70,106 +67,104 @@ class Likelihood:
     def pointwise(self, parameters: Parameters, splits: Int[Array, " m"]) -> Float[Array, " n"]:
         """The log density of each observation given those before it."""
         regime, mean, age = self._by_row(parameters, splits)
-        history = self._history(mean)
-        each = jax.vmap(lambda index: self._terms(_regime(parameters, index), mean, history, age))
-        return each(jnp.arange(len(splits) + 1))[regime, jnp.arange(len(regime))]
+        each = jax.vmap(lambda own: self._terms(parameters | own, mean, self._history(mean), age))
+        return each(_by_regime(parameters))[regime, jnp.arange(len(regime))]
 
     def simulate(self, key: Array, parameters: Parameters, splits: Array) -> Float[Array, "n d"]:
-        """A new series with the same gaps. A chain keeps its observed state after each gap."""
+        """A new series with the same gaps. A row that has no likelihood keeps its value."""
         regime, mean, age = self._by_row(parameters, splits)
-        weights, shrink = one_step(parameters["pacf"], self.data.rows.gap, age)
+        weights, sd = one_step(parameters["pacf"], self.data.rows.gap, age)
+        y, modelled = self.data.y, self.family.modelled(self.data.rows)
 
         def step(past: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Array]:
             residuals, last = past
-            own, row_key = _regime(parameters, regime[row]), jax.random.fold_in(key, row)
-            if self.family == "markov":
-                logits = own["log_transitions"][last[0].astype(int)]
-                moved = jax.random.categorical(row_key, logits).astype(last.dtype)
-                value = jnp.where(self.data.rows.gap[row] == 1, moved, self.data.y[row])
-            else:
-                centre = mean[row] + weights[row] @ residuals
-                value = self._draw(row_key, own, centre, shrink[row])
-            latest = self._residual(value, mean[row])[None]
+            own = parameters | jax.tree.map(lambda a: a[regime[row]], _by_regime(parameters))
+            centre = mean[row] + weights[row] @ residuals
+            value = self.family.draw(jax.random.fold_in(key, row), own, centre, sd[row], last)
+            value = jnp.where(modelled[row], value, y[row])
+            latest = self.family.residual(value, mean[row])[None]
             return (jnp.concatenate([latest, residuals])[: self.order], value), value
 
-        start = jnp.zeros((self.order, self.data.y.shape[1]), self.data.y.dtype), self.data.y[0]
-        return lax.scan(step, start, jnp.arange(len(regime)))[1]
+        start = jnp.zeros((self.order, y.shape[1]), y.dtype), y[0]
+        return lax.scan(step, start, jnp.arange(len(y)))[1]
 
     def _by_row(self, parameters: Parameters, splits: Array) -> tuple[Array, Array, Any]:
         """Each row's regime, its mean, and how many earlier rows may predict it."""
         row = jnp.arange(len(self.data.y))
-        regime = jnp.sum(row[:, None] >= splits[None], axis=1)
-        means = jax.vmap(lambda index: self._mean(_regime(parameters, index)))
+        regime = regime_of(row, splits)
         age = row - jnp.pad(splits, (1, 0))[regime] if self.restart else self.order
-        return regime, means(jnp.arange(len(splits) + 1))[regime, row], age
+        return regime, self._means(parameters)[regime, row], age
 
-    def _mean(self, own: Parameters) -> Float[Array, "n d"]:
-        if self.family == "markov":
-            return jnp.zeros_like(self.data.y)
-        mean = product(self.data.rows.columns, own["coefficients"])
-        return mean + jnp.log(self.data.exposure)[:, None] if self.family in COUNTS else mean
-
-    def _residual(self, y: Array, mean: Array) -> Array:
-        if self.family in COUNTS:
-            return count_residual(y, mean)
-        return y - mean
+    def _means(self, parameters: Parameters) -> Float[Array, "regimes n d"]:
+        return jax.vmap(partial(self.family.mean, self.data))(_by_regime(parameters))
 
     def _history(self, mean: Array) -> Float[Array, "order n d"]:
-        residuals = self._residual(self.data.y, mean)
+        residuals = self.family.residual(self.data.y, mean)
         lags = [lagged(residuals, lag) for lag in range(1, self.order + 1)]
         return jnp.stack(lags) if lags else jnp.zeros((0, *mean.shape), mean.dtype)
 
     def _terms(self, own: Parameters, mean: Array, history: Array, age: Any) -> Array:
-        if self.family == "markov":
-            state = self.data.y[:, 0].astype(int)
-            return jnp.where(
-                self.data.rows.gap == 1, own["log_transitions"][lagged(state), state], 0
-            )
-        weights, shrink = one_step(own["pacf"], self.data.rows.gap, age)
+        weights, sd = one_step(own["pacf"], self.data.rows.gap, age)
         centre = mean + jnp.sum(weights.T[:, :, None] * history, axis=0)
-        if self.family in COUNTS:
-            terms = _count_terms(self.data.y[:, 0], centre[:, 0], own.get("dispersion"))
-            return jnp.where(self.data.rows.present, terms, 0)
-        inverse, log_det = invert_triangle(own["root"])
-        z = product(self.data.y - centre, inverse.T) / shrink[:, None]
-        noise = dist.Normal(validate_args=False)
-        if self.family == "student_t":
-            noise = dist.StudentT(own["nu"], validate_args=False)
-        rounding = self.data.rounding * (self.data.root[0, 0] * inverse[0, 0] / shrink) ** 2
-        terms = noise.log_prob(z).sum(axis=1) - (log_det + rounding) / 2
-        return jnp.where(self.data.rows.present, terms - z.shape[1] * jnp.log(shrink), 0)
-
-    def _draw(self, key: Array, own: Parameters, centre: Array, shrink: Array) -> Array:
-        if self.family == "normal":
-            return centre + shrink * own["root"] @ jax.random.normal(key, centre.shape)
-        if self.family == "student_t":
-            return centre + shrink * own["root"] @ jax.random.t(key, own["nu"], centre.shape)
-        key, mixing_key = jax.random.split(key)
-        rate = jnp.exp(jnp.minimum(centre, _MOST_LOG_MEAN))
-        if "dispersion" in own:
-            rate *= own["dispersion"] * jax.random.gamma(mixing_key, 1 / own["dispersion"])
-        return jax.random.poisson(key, rate).astype(centre.dtype)
+        terms = self.family.log_density(self.data, own, centre, sd)
+        return jnp.where(self.family.modelled(self.data.rows), terms, 0)
 
 
-def count_residual(y: Array, log_mean: Array) -> Array:
-    """What a count passes on to the log mean of the next."""
-    return jnp.log(y + _PSEUDOCOUNT) - jnp.logaddexp(log_mean, math.log(_PSEUDOCOUNT))
+@pytree
+class Density(Likelihood):
+    """The likelihood and the prior, on a vector of unconstrained coordinates.
+
+    Under no change, the coordinates that only a change uses are standard normal and reach no
+    likelihood. The errors `restart` just when the variance changes, and `level_changes` says
+    whether the first effect is the level.
+    """
+
+    effect_size: AnyArray
+    ar_prior: ArPrior | None
+    states: int = static()
+    level_changes: bool = static()
+
+    @property
+    def shapes(self) -> Shapes:
+        """The blocks of the coordinate vector, in order."""
+        shape: Shapes = {"shape": ()} if self.family.shape else {}
+        return {"pacf": (self.order,)} | shape | self.family.coordinates(self)
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return sum(map(math.prod, self.shapes.values()))
+
+    def log_joint(self, coordinates: Array, split: Array) -> Float[Array, " n"]:
+        """ln p(y, coordinates | split) for each packed split.
+
+        Only entry 0 is valid if `split` is 0, and only entry `split` for a hinge.
+        """
+        parameters, log_prior = self.unpack(coordinates, split)
+        return log_prior + self.log_likelihoods(parameters)
+
+    def unpack(self, coordinates: Array, split: Array) -> tuple[Parameters, Array]:
+        """The parameters of two regimes, which are equal if `split` is 0, and the log prior."""
+        from numpyro.distributions import Logistic  # slow to import
+
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes.values()])
+        pieces = zip(self.shapes.items(), jnp.split(coordinates, ends[:-1]), strict=True)
+        blocks = {name: piece.reshape(shape) for (name, shape), piece in pieces}
+        pacf = MOST_PACF * jnp.tanh(blocks["pacf"])
+        # Each pacf is uniform on (-1, 1), so its inverse tanh is logistic.
+        of_pacf = Logistic(0, 0.5).log_prob(blocks["pacf"])
+        if self.ar_prior is not None:  # the first coordinate is then a normal score
+            pacf = pacf.at[0].set(MOST_PACF * self.ar_prior.quantile(blocks["pacf"][0]))
+            of_pacf = of_pacf.at[0].set(log_normal(blocks["pacf"][0], 1.0))
+        regimes, common, added = self.family.prior(self, blocks | {"pacf": pacf}, split)
+        parameters = {name: jnp.where(split > 0, pair, pair[:1]) for name, pair in regimes.items()}
+        common += of_pacf.sum()
+        if self.family.shape:
+            parameters[self.family.shape], of_shape = self.family.shape_prior(blocks["shape"])
+            common += of_shape
+        unused = sum(log_normal(blocks[a], 1.0) for a in ("change", "ratio") if a in blocks)
+        return parameters | {"pacf": pacf}, common + jnp.where(split > 0, added, unused)
 
 
 def _by_regime(parameters: Parameters) -> Parameters:
-    return {name: value for name, value in parameters.items() if name in BY_REGIME}
-
-
-def _regime(parameters: Parameters, index: Any) -> Parameters:
-    return parameters | {name: value[index] for name, value in _by_regime(parameters).items()}
-
-
-def _count_terms(y: Array, log_mean: Array, dispersion: Array | None) -> Array:
-    """Written out: with gradients, numpyro's take 1.4 (Poisson) and 2.4 times as long."""
-    log_mean = jnp.minimum(log_mean, _MOST_LOG_MEAN)
-    terms = y * log_mean - gammaln(y + 1)
-    if dispersion is None:
-        return terms - jnp.exp(log_mean)
-    size = 1 / dispersion
-    terms += gammaln(y + size) - gammaln(size) + y * jnp.log(dispersion)
-    return terms - (y + size) * jnp.log1p(dispersion * jnp.exp(log_mean))
+    return {name: value for name, value in parameters.items() if name in _BY_REGIME}

@@ -1,17 +1,17 @@
-"""Which method can solve a request, and at what size."""
+"""Which method can solve a request, and the call to it."""
 
 from typing import Any
 
-from jaxcp.bayes.request import Request
+from jaxcp.bayes.exact.collapsed import solve_coupled
+from jaxcp.bayes.exact.evidence import solve_one_change
+from jaxcp.bayes.exact.partition_sum import solve_partitions
+from jaxcp.bayes.grid_posterior import GridPosterior
+from jaxcp.bayes.request import Request, check_sampled
 from jaxcp.data import checks
 
-# Observations × width, where the width is 1 for a level and grows with what changes.
-_MOST_PARTITIONED = 5_000
-_MOST_PARTITIONED_WITH_AR = 2_000
+# Judgements of how long a quadratic sum is worth waiting for, in observations × changing terms.
+_MOST_PARTITIONED, _MOST_PARTITIONED_WITH_AR = 5_000, 2_000
 _MOST_TABLE_CELLS = 30_000_000
-_MOST_SAMPLED = 20_000
-_MOST_SAMPLED_FOR_A_HINGE = 500
-_MOST_SAMPLED_PARAMETERS = 200
 
 
 def choose_method(request: Request, method: Any) -> str:
@@ -22,7 +22,7 @@ def choose_method(request: Request, method: Any) -> str:
             f"{len(request.states)} states over {len(request.y)} rows need too much memory; "
             "group the states, or shorten the series"
         )
-    obstacle = _obstacle_to_exact(request)
+    obstacle = request.family.obstacle_to_exact(request)
     if request.max_changes > 1:
         _check_partitioned(request, "method='nuts'" if method == "nuts" else obstacle)
         if not request.prepared.design.coupled or request.variance:
@@ -41,26 +41,17 @@ def choose_method(request: Request, method: Any) -> str:
     return "exact"
 
 
-def check_sampled(request: Request) -> None:
-    """Refuse a request too large for NUTS."""
-    design, n = request.prepared.design, request.prepared.sample.count
-    d, s = request.responses, request.states
-    most = _MOST_SAMPLED_FOR_A_HINGE if design.continuous else _MOST_SAMPLED
-    remedy = (
-        "aggregate the series, or use family='normal' with errors='ar' or 'iid', which is exact"
-        if _obstacle_to_exact(request)
-        else "use method='exact'"
-    )
-    if n > most:
-        kind = " with continuous=True, whose cost is quadratic" if design.continuous else ""
-        raise ValueError(f"NUTS takes at most {most} observations{kind}, and y has {n}; {remedy}")
-    size = (len(design.terms) + len(design.changing)) * d + d * (d + 1) // 2 + request.order
-    size = 2 * len(s) * (len(s) - 1) if s else size
-    if size > _MOST_SAMPLED_PARAMETERS:
-        raise ValueError(
-            f"NUTS takes at most {_MOST_SAMPLED_PARAMETERS} parameters, and this model has "
-            f"{size}; {remedy}"
-        )
+def solve(request: Request) -> GridPosterior:
+    """The posterior by the request's method."""
+    if request.method == "nuts":
+        from jaxcp.bayes.sampled.nuts import solve_by_nuts  # numpyro is slow to import
+
+        return solve_by_nuts(request)
+    if request.method == "gibbs":
+        return solve_coupled(request)
+    if request.max_changes == 1 and request.family.least_squares:
+        return solve_one_change(request)
+    return solve_partitions(request)
 
 
 def check_room_for_changes(request: Request) -> None:
@@ -73,20 +64,9 @@ def check_room_for_changes(request: Request) -> None:
         )
 
 
-def _obstacle_to_exact(request: Request) -> str | None:
-    errors = request.prepared.model.errors
-    if request.family in ("student_t", "negative_binomial"):
-        return f"family={request.family!r}"
-    if request.family == "poisson" and len(request.prepared.columns) > 1:
-        return "family='poisson' with a trend, season, covariates or known_changes"
-    if request.family == "poisson" and request.order:
-        return f"family='poisson' with errors={errors!r} (only with errors='iid')"
-    return f"errors={errors}" if request.order > 1 else None
-
-
 def _check_partitioned(request: Request, obstacle: str | None) -> None:
     prepared, design = request.prepared, request.prepared.design
-    if request.responses > 1:
+    if len(prepared.sample.names) > 1:
         obstacle = "a multivariate y"
     elif prepared.model.known_changes and request.variance:
         obstacle = "known_changes with a change of 'variance'"

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxcp.bayes.grid_posterior import Parameters
+from jaxcp.bayes.grid_posterior import Parameters, grid_splits
 from jaxcp.bayes.request import Request
-from jaxcp.data.units import Units, units_of
+from jaxcp.data.units import Units
 from jaxcp.kernels.errors.autoregression import predictors
 from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.pytree import pytree
@@ -47,13 +47,12 @@ class Naming:
             named["transitions"] = jax.nn.softmax(parameters["log_transitions"])
         if len(parameters["pacf"]):
             named["ar"] = predictors(parameters["pacf"])[-1]
-        return named | {key: parameters[key] for key in ("nu", "dispersion") if key in parameters}
+        scalars = {key: value for key, value in parameters.items() if not value.ndim}
+        return named | scalars  # a family's shape parameter has no units
 
 
-def make_naming(request: Request, size: int) -> Naming:
-    """The names and units of the request's data, packed in `size` rows."""
-    prepared = request.prepared
-    after = np.flatnonzero(prepared.design.observed)[:-1] + 1
-    splits = np.zeros(size + 1, dtype=int)
-    splits[1 : len(after) + 1] = prepared.sample.axis.caller_splits(after)
-    return Naming(units_of(prepared, request.standardised), splits)
+def caller_splits(request: Request, packed: np.ndarray) -> np.ndarray:
+    """Packed splits as counts of the caller's rows; 0 for no change or past the end."""
+    sample = request.prepared.sample
+    inside = (packed > 0) & (packed < sample.count)
+    return inside * sample.axis.caller_splits(grid_splits(packed, sample.observed))

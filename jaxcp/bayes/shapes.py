@@ -6,27 +6,29 @@ evidence is multiplied by the posterior mean, over partitions, of the ratio of p
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from jaxcp.bayes.exact.evidence import EXACT_ERRORS
-from jaxcp.bayes.exact.regression import regression_evidence
-from jaxcp.bayes.grid_posterior import GridPosterior
-from jaxcp.bayes.methods import choose_method
-from jaxcp.bayes.posterior import solve
+from jaxcp.bayes.exact.regression import RegressionEvidence
+from jaxcp.bayes.grid_posterior import GridPosterior, grid_splits
+from jaxcp.bayes.methods import choose_method, solve
 from jaxcp.bayes.prior import MOST_EFFECT
 from jaxcp.bayes.request import Request
 from jaxcp.data.prepared import PreparedSeries, prepare_series
 from jaxcp.results.posterior import Posterior
 
+# Judgements that trade time against detail: the changes in a shape with several, the splits that
+# stand for the posterior of one change, and the partitions that stand for a chain's.
 _MOST_CHANGES, _MOST_PARTITIONS, _PARTITIONS_SAMPLED, _MOST_CELLS = 4, 256, 32, 2**22
 # A step in the middle lies only half its size from the mean. So a change must be twice as large as
 # a trend's root mean square to show as much.
 _FOR_A_CHANGE = 2
-# The prior weight of a shape that can mimic a simpler one at little cost.
+# A judgement: the prior weight of a shape that can mimic a simpler one at little cost.
 _ELABORATE = 0.25
 _log_sum = np.logaddexp.reduce
 
@@ -90,10 +92,8 @@ def weigh(constant: Request, shape: Form, before: Weighed | None = None) -> Weig
 
     Partitions that were sampled `before`, under another effect size, are reweighted.
     """
-    evidence, slopes = (
-        regression_evidence(constant.prepared, constant.prior),
-        [constant.prior.effect_size] * shape.degree,
-    )
+    evidence = RegressionEvidence(constant.prepared, constant.prior)
+    slopes = [constant.prior.effect_size] * shape.degree
     trend, flat = powers(constant.prepared, shape.degree)[None], [math.inf] * shape.degree
     null = evidence.log_evidence(trend[..., :0], [])[0]
     if not shape.changes:
@@ -108,12 +108,9 @@ def weigh(constant: Request, shape: Form, before: Weighed | None = None) -> Weig
     if shape.degree or size != solved_size:
         ratios = []
         for splits, log_weights in _partitions(found, constant.prepared):
-            added, count = (
-                _with_changes(constant.prepared, trend, splits, shape.joined),
-                splits.shape[1],
-            )
-            wanted = evidence.log_evidence(added, slopes + [size] * count)
-            solved = evidence.log_evidence(added, flat + [solved_size] * count)
+            added = _with_changes(constant.prepared, trend, splits, shape.joined)
+            wanted = evidence.log_evidence(added, slopes + [size] * splits.shape[1])
+            solved = evidence.log_evidence(added, flat + [solved_size] * splits.shape[1])
             ratios.append(_log_sum(log_weights + wanted - solved))
         total += _log_sum(ratios)
     return Weighed(float(total), found.best, found if found.partitions else None, solved_size)
@@ -127,20 +124,13 @@ def trend_against_change(request: Request, belief: Posterior) -> float | None:
     prepared, size = request.prepared, request.prior.effect_size
     if request.states or prepared.y.ndim > 1 or not prepared.design.changing_of("level", "trend"):
         return None
-    evidence, trend = (
-        regression_evidence(prepared, request.prior),
-        powers(prepared, prepared.model.trend + 1),
-    )
+    evidence = RegressionEvidence(prepared, request.prior)
+    trend = powers(prepared, prepared.model.trend + 1)
     rival = evidence.log_evidence(trend[None, :, -1:], [size])[0]
-    if (
-        request.family == "normal"
-        and belief.problem is prepared
-        and prepared.model.errors in EXACT_ERRORS
-        and not request.variance
-    ):
-        return float(
-            rival - evidence.log_evidence(trend[None, :, :0], [])[0] - belief.log_bayes_factor
-        )
+    exact = request.family.least_squares and prepared.model.errors in EXACT_ERRORS
+    if exact and belief.problem is prepared and not request.variance:
+        null = evidence.log_evidence(trend[None, :, :0], [])[0]
+        return float(rival - null - belief.log_bayes_factor)
     probs = belief._places.sum(axis=0) if len(belief._places) else request.weights
     splits = np.argsort(-probs)[: _room(prepared)] + 1
     splits = splits[request.weights[splits - 1] > 0]
@@ -161,24 +151,18 @@ def _room(prepared: PreparedSeries) -> int:
     return int(np.clip(_MOST_CELLS // len(prepared.y), _PARTITIONS_SAMPLED, _MOST_PARTITIONS))
 
 
-def _partitions(
-    found: GridPosterior, prepared: PreparedSeries
-) -> list[tuple[np.ndarray, np.ndarray]]:
+def _partitions(found: GridPosterior, prepared: PreparedSeries) -> Iterator[tuple[Any, Any]]:
     """For each count, grid splits that stand for the posterior, and their log probabilities."""
     if found.partitions is None:
         probs, room = found.location_probs, _room(prepared)
         if np.count_nonzero(probs) > room:  # evenly spaced quantiles then stand for it
             chosen = np.searchsorted(np.cumsum(probs), (np.arange(room) + 0.5) / room)
             probs = np.bincount(chosen) / room
-        return [(np.flatnonzero(probs)[:, None] + 1, np.log(probs[probs > 0]))]
-    after, drawn = np.flatnonzero(prepared.design.observed) + 1, []
-    for count, (visits, share) in enumerate(
-        zip(found.partitions, found.count_probs, strict=False), 1
-    ):
-        if share > 1e-6:
+        yield np.flatnonzero(probs)[:, None] + 1, np.log(probs[probs > 0])
+    for count, visits in enumerate(found.partitions or (), 1):
+        if (share := found.count_probs[count - 1]) > 1e-6:  # less would move no printed digit
             splits = visits.splits[:: max(len(visits.splits) // _PARTITIONS_SAMPLED, 1), :count]
-            drawn.append((after[splits - 1], np.full(len(splits), math.log(share / len(splits)))))
-    return drawn
+            yield grid_splits(splits, prepared.design.observed), math.log(share / len(splits))
 
 
 def _with_changes(
@@ -191,6 +175,4 @@ def _with_changes(
     if joined:
         x = slope[0, :, 0] / root
         changes *= x[:, None] - x[packed - 1][:, None]
-    return np.concatenate(
-        [np.broadcast_to(slope, (len(splits), *slope.shape[1:])), changes], axis=2
-    )
+    return np.concatenate([slope.repeat(len(splits), axis=0), changes], axis=2)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxcp import datasets
+from jaxcp.bayes.families.base import make_family
 from jaxcp.cli.messages import say
 from jaxcp.cli.options import Options, as_labels, given, refuse
 from jaxcp.cli.parser import DATASETS, UsageError
@@ -65,14 +66,14 @@ def _read(options: Options) -> tuple[Any, dict[str, pd.DataFrame]]:
     if source in DATASETS and not Path(source).is_file():
         if source != "great_lakes":
             of_tables = ("y", "x", "where", "by", "pool", "dayfirst", "monthfirst", *_COLUMNS)
-            refuse(
-                options, (*_READER, *of_tables), f"is for files, and {source} is a bundled series"
-            )
+            reason = f"is for files, and {source} is a bundled series"
+            refuse(options, (*_READER, *of_tables), reason)
             return getattr(datasets, source)(), {}
         source = Path(datasets.__file__).with_name(f"{source}.csv")
     default: Any = "each" if options["command"] == "screen" or "multivariate" in tests else "one"
     if default == "one" and "scale" not in options:
-        default = "states" if "transition" in tests or options.get("family") == "markov" else "one"
+        categorical = "family" in options and make_family(options["family"]).categorical
+        default = "states" if "transition" in tests or categorical else "one"
     # With --by, the neighbours are some of its series.
     extras = given(options, *_COLUMNS[: -1 if "by" in options else None])
     query = Query(

@@ -4,13 +4,13 @@ import argparse
 from typing import Any, NoReturn
 
 from jaxcp import __version__
+from jaxcp.bayes.families import FAMILIES
 
 DATASETS = ("nile", "co2", "elnino", "gistemp", "great_lakes", "snowfall")
 TESTS = (
     *("fmax", "welch", "sic", "mcusum", "robbins", "pettitt", "buishand"),
     *("multivariate", "transition"),
 )
-FAMILIES = ("normal", "student_t", "poisson", "negative_binomial", "markov")
 _COMMANDS = {
     "compare": "a p-value beside a posterior, for one change",
     "test": "one test of no change",

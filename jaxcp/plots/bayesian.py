@@ -9,7 +9,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcp.data.states import count_moves, fit_chains
+from jaxcp.data.states import count_moves
 from jaxcp.plots.canvas import Canvas, Panel, stacked
 from jaxcp.plots.ruler import Ruler, split_rows
 from jaxcp.plots.series import Drawing, after, series_panel, shade_intervals
@@ -24,11 +24,10 @@ _MOST_BARS = 1000
 def plot_posterior(result: Posterior, canvas: Canvas, units: str | None) -> Figure:
     """The figure of `Posterior.plot`."""
     prepared, states = result.problem, result.states
-    regimes = result.regimes or fit_chains(prepared.sample, result.grid_splits)
     note = after("change" if result.prob_change >= 0.5 or not result.splits else "split", result)
     curves = None if states or prepared.y.ndim == 2 else result._curves
     intervals = result.changes if result.prob_change >= 0.5 else None
-    drawing = Drawing(regimes, f"most probable: {note}", curves, intervals, VERMILION, True)
+    drawing = Drawing(result._regimes, f"most probable: {note}", curves, intervals, VERMILION, True)
     series = series_panel(result, prepared, drawing, units)
     side = [count_panel(result)]
     if states and len(result.splits) == 1:
@@ -69,9 +68,8 @@ def location_panel(result: Posterior) -> Panel:
 
 def count_panel(result: Posterior) -> Panel:
     """The probability of each number of changes."""
-    return Panel(
-        "number of changes", partial(_draw_counts, result), spare=len(result.n_changes_probs) == 2
-    )
+    one_change = len(result.n_changes_probs) == 2
+    return Panel("number of changes", partial(_draw_counts, result), spare=one_change)
 
 
 def _draw_location(result: Posterior, ax: Axes) -> None:

@@ -55,9 +55,8 @@ def plot_predictive(
     def draw_band(ax: Axes) -> None:
         for tail, named in ((0.025, "95% of simulated values"), (0.25, "50%")):
             low, high = (axis.spread(a) for a in np.quantile(simulated, [tail, 1 - tail], axis=0))
-            ax.fill_between(
-                ruler.x, low, high, color=VERMILION, alpha=0.15 + tail / 2, lw=0, label=named
-            )
+            alpha = 0.15 + tail / 2
+            ax.fill_between(ruler.x, low, high, color=VERMILION, alpha=alpha, lw=0, label=named)
         ruler.data(ax, axis.spread(y))
         ax.set_ylabel(with_units(str(observed.name), units))
         ruler.label(ax)

@@ -1,6 +1,5 @@
 """The result of `jaxcp.compare`."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -98,9 +97,8 @@ class Comparison(Result):
             for label, test in tests.items()
         }
         if lead.split is not None:
-            rows[next(iter(rows))]["set"] = show_runs(
-                self.confidence_set(), lead.scan.index, self._show
-            )
+            shown = show_runs(self.confidence_set(), lead.scan.index, self._show)
+            rows[next(iter(rows))]["set"] = shown
         with np.errstate(over="ignore"):
             factor = float(np.exp(belief.log_bayes_factor))
         rows["posterior"] = {
@@ -117,13 +115,6 @@ class Comparison(Result):
     @property
     def _printed(self) -> dict[str, TestResult]:
         return {label: self.tests[label] for label in self._shown}
-
-    def _sentences(
-        self, tests: dict[str, TestResult], factor_pvalue: Callable[[], float | None]
-    ) -> list[str]:
-        overlap = None if self.split is None else self.overlap()
-        drifts = self._drift is not None
-        return summarise(tests, self.posterior, factor_pvalue, self.pvalue_bound, overlap, drifts)
 
     @property
     def _show(self) -> Any:
@@ -145,16 +136,14 @@ class Comparison(Result):
 
     @cached_property
     def _prose(self) -> list[str]:
-        return self._sentences(self._printed, lambda: None)
+        return summarise(self, in_full=False)
 
     def summary(self) -> str:
         """What each side concludes and, if they disagree, what was measured that bears on it.
 
         Unlike the printed result, it draws on all the `tests` and on `bayes_factor_pvalue`.
         """
-        return "\n".join(
-            [*self._finding(), *self._sentences(self.tests, lambda: self.bayes_factor_pvalue)]
-        )
+        return "\n".join([*self._finding(), *summarise(self, in_full=True)])
 
     @documented
     def plot(
@@ -174,20 +163,16 @@ class Comparison(Result):
         return f"Did {subject(self._lead._prepared)} change?"
 
     def _facts(self) -> dict[str, str]:
-        belief = self.posterior
-        how = METHOD_NAMES[belief.method] + f", ± {belief.prob_change_se:.2g}" * (
-            belief.method != "exact"
-        )
-        model, other = model_facts(self._lead._prepared), belief._model["in words"]
-        return (
-            model
-            | ({} if other == model["in words"] else {"in the posterior": other})
-            | {
-                "observations": show(belief.problem.sample.count),
-                "tests": f"{self._lead.null} null, {self._lead.n_resamples:,} replicates",
-                "posterior": f"{how}, {belief.family} family, {belief.errors} errors",
-            }
-        )
+        belief, facts = self.posterior, model_facts(self._lead._prepared)
+        how = METHOD_NAMES[belief.method]
+        how += f", ± {belief.prob_change_se:.2g}" * (belief.method != "exact")
+        if belief._model["in words"] != facts["in words"]:
+            facts["in the posterior"] = belief._model["in words"]
+        return facts | {
+            "observations": show(belief.problem.sample.count),
+            "tests": f"{self._lead.null} null, {self._lead.n_resamples:,} replicates",
+            "posterior": f"{how}, {belief.family} family, {belief.errors} errors",
+        }
 
     def _tables(self) -> list[pd.DataFrame]:
         headings = {
@@ -210,10 +195,8 @@ class Comparison(Result):
         contents = {name: getattr(self, name) for name in names}
         if self.split is not None:
             contents |= {"confidence_set": self.confidence_set(), "overlap": self.overlap()}
-        contents |= {
-            "effects": self.effects(),
-            "trend_log_bayes_factor": self.trend_log_bayes_factor,
-        }
+        contents["effects"] = self.effects()
+        contents["trend_log_bayes_factor"] = self.trend_log_bayes_factor
         return contents | {"summary": self.summary()}
 
 

@@ -134,23 +134,19 @@ class Explanation(Report):
 
     def _phrase(self, shape: str) -> str:
         labels = self._prepared.sample.axis.labels_before(self._rivals[shape].splits)
-        return _PHRASES[shape] + (
-            f" after {listed([*map(self._show, labels)])}" if len(labels) else ""
-        )
+        places = f" after {listed([*map(self._show, labels)])}" if len(labels) else ""
+        return _PHRASES[shape] + places
 
     def _finding(self) -> list[Section]:
         ranked, name = self.probabilities.sort_values(ascending=False), subject(self._prepared)
-        first, second = (
-            f"{self._phrase(a)} (probability {_chance(p)})" for a, p in ranked[:2].items()
-        )
+        leading = ranked[:2].items()
+        first, second = (f"{self._phrase(a)} (probability {_chance(p)})" for a, p in leading)
         if ranked.iloc[0] >= VERDICT * ranked.iloc[:2].sum():
             text = f"{name} is best explained as {first}."
         else:
             text = f"No one shape stands out for {name}: first comes {first}, then {second}."
-        others = {
-            size: best for size, best in self.sensitivity().idxmax().items() if best != self.best
-        }
-        cases = [f"{size:.2g} favours {best!r}" for size, best in others.items()]
+        leaders = self.sensitivity().idxmax().items()
+        cases = [f"{size:.2g} favours {best!r}" for size, best in leaders if best != self.best]
         if cases:
             return [f"{text} The prior matters: an effect size of {listed(cases)}."]
         return [f"{text} It also leads at a third of the prior's effect size, and at three times."]
@@ -192,7 +188,5 @@ def shape_probabilities(
     return pd.Series(np.exp(logs - np.logaddexp.reduce(logs)), shapes, name="probability")
 
 
-def _chance(probability: float) -> str:
-    return (
-        "> 0.99" if probability > 0.99 else "< 0.01" if probability < 0.01 else f"{probability:.2f}"
-    )
+def _chance(p: float) -> str:
+    return "> 0.99" if p > 0.99 else "< 0.01" if p < 0.01 else f"{p:.2f}"

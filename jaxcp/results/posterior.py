@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _EFFECT_SIZES = (0.25, 0.5, 1, 2, 4)
-# Odds of 3 to 1 either way count as a verdict.
+# Odds of 3 to 1 either way count as a verdict: the customary threshold of positive evidence.
 VERDICT = 0.75
 METHOD_NAMES = {
     "exact": "exact",
@@ -102,10 +102,11 @@ class Posterior(Result):
     states: tuple[Any, ...]
     _places: np.ndarray  # for each of `splits`, its probability at each split of the grid
     _model: dict[str, str]  # as printed
+    _family: Any  # the object that `family` names
     _regimes: DeferredField = DeferredField()
     _sizes: DeferredField = DeferredField()
     _curves: DeferredField = DeferredField()
-    _solve_again: Callable[[float], float]  # the log Bayes factor under another effect size
+    _solve_again: Callable[[float], float] | None  # the log Bayes factor at another effect size
     _to_arviz: Callable[[bool], Any]
 
     @property
@@ -120,10 +121,8 @@ class Posterior(Result):
         The intervals have equal tails, and are given that there are just this many changes.
         """
         held = np.cumsum(self._places, axis=1)
-        ends = np.stack(
-            [(held < tail * held[:, -1:]).sum(axis=1) + 1 for tail in (0.025, 0.975)], 1
-        )
-        return changes_table(self.problem.sample.axis, self.grid_splits, ends)
+        ends = [(held < tail * held[:, -1:]).sum(axis=1) + 1 for tail in (0.025, 0.975)]
+        return changes_table(self.problem.sample.axis, self.grid_splits, np.stack(ends, axis=1))
 
     @documented
     def effects(self, level: float = 0.95) -> pd.DataFrame:
@@ -164,7 +163,8 @@ class Posterior(Result):
         """The fit at `splits` that best suits the family; None for states, which have no mean.
 
         That is least squares for normal errors. For counts, `level` is the mean count and the
-        other terms are those of its logarithm.
+        other terms are those of its logarithm. For a model of your own, the table has each
+        parameter's posterior median, and the `_lower` and `_upper` ends of its 95% interval.
         """
         return None if self.states else self._regimes
 
@@ -178,9 +178,8 @@ class Posterior(Result):
         probs = self.location_probs.to_numpy()
         ranked = np.argsort(-probs, kind="stable")
         held = np.cumsum(probs[ranked])
-        return self.location_probs.index[
-            np.sort(ranked[: np.searchsorted(held, level * held[-1]) + 1])
-        ]
+        needed = np.searchsorted(held, level * held[-1]) + 1
+        return self.location_probs.index[np.sort(ranked[:needed])]
 
     @documented
     def credible_interval(self, level: float = 0.95) -> tuple[Any, Any]:
@@ -197,6 +196,10 @@ class Posterior(Result):
 
         Each row solves for the posterior again, which for NUTS is a new run.
         """
+        if self._solve_again is None:
+            raise ValueError(
+                "a custom posterior has no effect size to vary; change the priors in regime"
+            )
         rows = []
         for size in effect_sizes:
             same = size == self.prior.effect_size
@@ -272,9 +275,7 @@ class Posterior(Result):
         return f"Posterior for {changes} ({METHOD_NAMES[self.method]})"
 
     def _facts(self) -> dict[str, str]:
-        error = (
-            f" ± {self.prob_change_se:.2g}" if self.prob_change_se or self.method == "nuts" else ""
-        )
+        error = f" ± {self.prob_change_se:.2g}" * (self.prob_change_se > 0 or self.method == "nuts")
         facts = {
             "probability of a change": show_probability(self.prob_change) + error,
             "log Bayes factor": show(self.log_bayes_factor),
@@ -287,7 +288,7 @@ class Posterior(Result):
         facts |= self._model
         facts["family"] = self.family
         facts["errors"] = self.errors
-        unused = "effect_size=1, " * (self.family == "custom")
+        unused = "effect_size=1, " * (self._solve_again is None)
         facts["prior"] = repr(self.prior).replace(unused, "")
         if self.diagnostics is not None:
             facts["sampler"] = _DIAGNOSTICS[self.method].format(**self.diagnostics)

@@ -70,6 +70,17 @@ def test_summary_loo_trace_plot_and_netcdf(nile, tmp_path):
     np.testing.assert_array_equal(again.log_likelihood["observation"], NILE.index)
 
 
+@pytest.mark.filterwarnings("ignore:Your data appears to have a single value")
+@pytest.mark.skipif(az.__version__ < "1", reason="plot_dist takes all variables from arviz 1.0")
+def test_plot_dist_draws_variables_that_never_vary(nile):
+    step = np.random.default_rng(0).normal(size=100) + 30 * (np.arange(100) >= 50)
+    sharp = posterior(step).to_arviz(pointwise=False)
+    assert (sharp.posterior["n_changes"] == 1).all() and (sharp.posterior["split"] == 50).all()
+    for data in (nile, sharp):
+        assert {"n_changes", "split"} <= set(az.plot_dist(data).viz["plot"].data_vars)
+    assert nile.posterior["split"].dtype.kind == "i"
+
+
 def test_partitions_are_drawn_from_the_posterior(tmp_path):
     months = pd.period_range("2001-01", periods=14, freq="M")
     counts = pd.Series([1, 0, 2, 1, np.nan, 7, 9, 6, 8, 2, 1, 0, 3, 1], months)

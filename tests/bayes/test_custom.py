@@ -3,6 +3,7 @@
 import json
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -10,7 +11,8 @@ import pandas as pd
 import pytest
 from compiles import compiles
 from numpyro import distributions as dist
-from scipy.special import betaln
+from scipy import stats
+from scipy.special import betaln, gammaln
 
 import jaxcp
 from benchmarks.studies.regimes import CONJUGATES, enumerated, extreme, extreme_series
@@ -108,6 +110,62 @@ def test_gaps_order_and_what_the_regime_closes_over():
     assert_matches(custom_posterior(y, regime, x=x), rows, evidence)
     trials = trials + 40 * (x > 70)  # the same function, which must not meet its old program
     assert_matches(custom_posterior(y, regime, x=x), rows, evidence)
+
+
+def test_a_constant_inside_a_jitted_helper_is_not_answered_from_an_old_program():
+    def make(effort):
+        mean = jax.jit(lambda rate: rate * effort)
+        return lambda y, x: observe(dist.Poisson(mean(numpyro.sample("r", dist.Gamma(2, 0.5)))), y)
+
+    true = 1.0 + 2 * (T >= 50)
+    y = np.random.default_rng(0).poisson(4 * true)
+    for effort in (np.ones(100), true):
+
+        def evidence(rows, effort=effort):
+            shape, rate = 2 + y[rows].sum(), 0.5 + effort[rows].sum()
+            return 2 * np.log(0.5) + gammaln(shape) - shape * np.log(rate)
+
+        assert_matches(result := custom_posterior(y, make(effort)), T, evidence)
+    assert result.prob_change < 0.5
+
+
+def test_regimes_has_the_posterior_of_the_models_own_parameters():
+    def regime(y, x):  # a rate under the name of a least-squares figure
+        observe(dist.Exponential(numpyro.sample("sigma", dist.Gamma(1, 1))), y)
+
+    y = np.random.default_rng(0).exponential(np.where(T < 40, 0.02, 50))
+    y[10] = np.nan
+    result = custom_posterior(pd.Series(y, T + 1900), regime)
+    table = result.regimes.table
+    assert list(table) == ["start", "end", "n", "sigma", "sigma_lower", "sigma_upper"]
+    assert table.iloc[:, :3].to_numpy().tolist() == [[1900, 1939, 39], [1940, 1999, 60]]
+    exact = stats.gamma(1 + table[["n"]], scale=1 / (1 + np.c_[[np.nansum(y[:40]), y[40:].sum()]]))
+    np.testing.assert_allclose(table.iloc[:, 3:], exact.ppf([0.5, 0.025, 0.975]), rtol=0.04)
+    np.testing.assert_allclose(result.regimes.fitted, result.fitted, rtol=0.03)
+
+
+def test_regimes_with_no_change_and_a_parameter_named_like_a_column():
+    def regime(y, x):
+        observe(dist.Poisson(numpyro.sample("n", dist.Gamma(2, 0.5))), y)
+
+    y = counts(0 * T)
+    (row,) = custom_posterior(y, regime, max_changes=2).regimes.table.to_dict("records")
+    assert row["n"] == 100 and row["n (parameter)"] == pytest.approx(y.mean(), rel=0.02)
+
+
+@pytest.mark.parametrize("gaps", [[], [7, 50]])
+def test_a_categorical_regime_takes_whole_floats_and_gaps(gaps):
+    def regime(y, x):
+        observe(dist.Categorical(numpyro.sample("p", dist.Dirichlet(jnp.ones(3)))), y)
+
+    def evidence(y):
+        return gammaln(1 + np.bincount(y.astype(int))).sum() + np.log(2) - gammaln(3 + len(y))
+
+    rng = np.random.default_rng(0)
+    y = np.r_[rng.choice(3, 40, p=[0.7, 0.2, 0.1]), rng.choice(3, 60, p=[0.1, 0.2, 0.7])] * 1.0
+    y[gaps] = np.nan
+    assert_matches(result := custom_posterior(y, regime), y[~np.isnan(y)], evidence)
+    assert result.regimes.table["p[2]"].diff()[1] > 0.4 and "changed after" in repr(result)
 
 
 def test_further_columns_and_the_prior_on_the_place():

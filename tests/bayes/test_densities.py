@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 from jaxcp import Model, posterior
 from jaxcp.bayes.request import read_request
-from jaxcp.bayes.sampled.model import make_density
+from jaxcp.bayes.sampled.model import make_change_model
 
 RNG = np.random.default_rng(0)
 COUNTS = RNG.poisson(np.repeat([3, 7], 8)).astype(float)
@@ -23,16 +23,16 @@ def _double_precision():
 
 
 def density_of(y, model, family):
-    request = read_request(y, model, None, family, None, 1, None, None)
-    return request, make_density(request, len(y))
+    request = read_request(y, model, None, family, None, None, None, None)
+    return request, make_change_model(request, len(y)).density
 
 
 @jax.jit
 def evaluate(density, coordinates, split):
     """Parameters, the pointwise terms at `split`, and the totals at every split."""
     parameters, _ = density.unpack(coordinates, split)
-    data = density.likelihood
-    return parameters, data.pointwise(parameters, split[None]), data.log_likelihoods(parameters)
+    terms = density.pointwise(parameters, split[None])
+    return parameters, terms, density.log_likelihoods(parameters)
 
 
 def at_random_point(y, model, family, split=9):

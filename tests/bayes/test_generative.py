@@ -18,6 +18,7 @@ from scipy import stats
 import jaxcp
 from jaxcp import Model, Prior
 from jaxcp.bayes import generative_model, numpyro_model
+from jaxcp.bayes.families import FAMILIES
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcp.CalibrationWarning")
 NILE, KEY = jaxcp.datasets.nile(), jax.random.key(0)
@@ -109,14 +110,26 @@ def test_posterior_is_calibrated_on_its_series(y, options):
         assert abs(np.sum((event - chance)[rows])) < 3.5 * np.sum((chance - chance**2)[rows]) ** 0.5
 
 
-def test_the_source_is_a_screenful_that_runs_when_copied_and_edited():
-    model = generative_model(NILE)
+def copied(model, edit=("", "")):
+    """The model's source, run with just what the manual says that it needs."""
     source = textwrap.dedent(inspect.getsource(model))
-    assert len(source.splitlines()) < 35 and "wide and proper" in model.__doc__
-    scope = {"data": model.data, "family": "normal", "Any": object}
-    scope |= {"numpyro": numpyro, "dist": dist, "jnp": jnp}
-    exec(source.replace("= dist.Normal\n", "= dist.Gumbel\n"), scope)
-    draws = simulate(scope["model"], 50, ar=0.0, sigma=1.0)
+    assert len(source.splitlines()) < 35
+    scope = {"data": model.data, "numpyro": numpyro, "dist": dist, "jnp": jnp}
+    exec(source.replace(*edit), scope)
+    return scope["model"]
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_every_familys_source_is_a_screenful_that_runs_when_copied(family):
+    model = generative_model(COUNTS % 3, family=family)
+    original, copy = (Predictive(one, num_samples=2)(KEY) for one in (model, copied(model)))
+    jax.tree.map(np.testing.assert_array_equal, original, copy)
+
+
+def test_a_copy_can_be_edited():
+    model = generative_model(NILE)
+    assert "wide and proper" in model.__doc__
+    draws = simulate(copied(model, ("data.sample_noise()", "dist.Gumbel")), 50, ar=0.0, sigma=1.0)
     assert stats.skew((draws["y"] - draws["mean"]).ravel()) == pytest.approx(1.14, abs=0.2)
 
 

@@ -3,7 +3,6 @@
 from compiles import finished, python
 
 import jaxcp
-from jaxcp.bayes.request import FAMILIES
 from jaxcp.cli import parser
 from jaxcp.core.registry import TESTS
 
@@ -20,6 +19,5 @@ def test_version(run):
 
 
 def test_the_parsers_names_are_the_librarys():
-    assert parser.FAMILIES == FAMILIES
     assert set(parser.TESTS) == set(TESTS) - {"custom"}
     assert set(parser.DATASETS) == set(jaxcp.datasets.__all__)

@@ -5,8 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxcp.bayes.custom.draws import evaluate_some
-from jaxcp.bayes.custom.regime import INDEPENDENT, NEVER, Regime
+from jaxcp.bayes.custom.regime import INDEPENDENT, NEVER, SOME, Regime
 from jaxcp.bayes.custom.sampler import Round
 from jaxcp.data.sample import Sample
 from jaxcp.kernels.numerics.scores import midranks
@@ -14,18 +13,21 @@ from jaxcp.results.assumptions import SURE
 from jaxcp.results.base import show, show_on
 from jaxcp.warnings import SamplingWarning, warn
 
-# Standard errors of the log Bayes factor, and of the location in total variation.
+# Judgements: standard errors of a tenth of the Bayes factor, and 3% of the location's probability.
 _TRUSTED = np.array([0.1, 0.03])
-_SHUFFLES = 3
+# A regime is refused for a fault that shows under this share of the prior's draws, in any shuffle.
+# A rarer one may come of a draw that has underflowed.
+_OFTEN, _SHUFFLES = 0.1, 3
 
 
 def check_regime(regime: Regime, sample: Sample, z: np.ndarray, rng: np.random.Generator) -> None:
     """Refuse a regime whose rows depend on each other, or that cannot give one of them."""
-    terms, rows = evaluate_some(regime, z[:128])["terms"], regime.order[regime.seen]
-    for fault, bad in (
-        ("an infinite likelihood", np.isposinf(terms).mean(axis=0) > 0.1),
-        ("a likelihood of zero, or none", _never_possible(regime, z, terms)),
-    ):
+    terms, rows = regime.evaluate_some(z[:SOME])["terms"], regime.order[regime.seen]
+    infinite, never = np.isposinf(terms).mean(axis=0) > _OFTEN, (terms <= NEVER).all(axis=0)
+    for more in np.split(z[SOME:], len(z) // SOME - 1) if never.any() else ():
+        never &= (regime.evaluate_some(more)["terms"] <= NEVER).all(axis=0)
+    faults = {"an infinite likelihood": infinite, "a likelihood of zero, or none": never}
+    for fault, bad in faults.items():
         if bad.any():
             row = np.flatnonzero(sample.observed)[bad.argmax()]
             label = show_on(sample.axis)(sample.axis.labels_before([row + 1])[0])
@@ -37,19 +39,12 @@ def check_regime(regime: Regime, sample: Sample, z: np.ndarray, rng: np.random.G
     for _ in range(_SHUFFLES):
         moved, y = rng.random(len(rows)) < 0.5, regime.y.copy()
         y[rows[moved]] = y[rng.permutation(rows[moved])]
-        again = evaluate_some(replace(regime, y=y), z[:128])["terms"]
-        if np.mean(~np.isclose(again, terms, rtol=1e-6)[:, ~moved].all(axis=1)) > 0.1:
+        again = replace(regime, y=y).evaluate_some(z[:SOME])["terms"]
+        if np.mean(~np.isclose(again, terms, rtol=1e-6)[:, ~moved].all(axis=1)) > _OFTEN:
             raise ValueError(
                 f"{INDEPENDENT}, but in regime one row's likelihood depends on other values of y; "
                 "for autocorrelated errors use posterior"
             )
-
-
-def _never_possible(regime: Regime, z: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    never = (terms <= NEVER).all(axis=0)
-    for more in np.split(z[128:], len(z) // 128 - 1) if never.any() else ():
-        never &= (evaluate_some(regime, more)["terms"] <= NEVER).all(axis=0)
-    return np.asarray(never)
 
 
 def check_errors(sampled: Round) -> None:
@@ -67,7 +62,7 @@ def check_errors(sampled: Round) -> None:
 def check_independence(sampled: Round, splits: np.ndarray) -> None:
     """Warn if the ranks of the residuals about the packed `splits` are autocorrelated."""
     regime = sampled.problem.regime
-    fits = evaluate_some(regime, sampled.mixture.centres)
+    fits = regime.evaluate_some(sampled.mixture.centres)
     e = fits["observed"][0].reshape(len(regime.seen), -1)[:, 0].astype(float)
     for start, stop in pairwise([0, *splits, len(e)]):
         mean = fits["mean"][fits["terms"][:, start:stop].sum(axis=1).argmax(), regime.seen]

@@ -7,14 +7,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import lax
 from jaxtyping import Array
 
 from jaxcp.bayes.custom.regime import Regime
-from jaxcp.bayes.custom.sampler import BATCHES, Partitioned, Round
+from jaxcp.bayes.custom.sampler import BATCHES, Round
+from jaxcp.bayes.families.base import regime_of
 from jaxcp.bayes.grid_posterior import GridPosterior
+from jaxcp.bayes.naming import caller_splits
 from jaxcp.bayes.request import Request
 from jaxcp.data.effects import Effect
+from jaxcp.data.regimes import RegimeFit
 from jaxcp.resampling.seeds import make_seed
 from jaxcp.results.effects import Curves, Sizes
 from jaxcp.results.posterior import from_log_odds
@@ -32,15 +36,29 @@ class RegimeDraws:
     found: GridPosterior
     sampled: Round
 
-    def sizes(self, changes: int) -> Sizes:
-        """The jump in the mean, and the change in each parameter, given so many changes."""
-        if not changes:
+    solve_again = None  # there is no effect size to vary
+
+    def regimes(self, best: tuple[int, ...]) -> RegimeFit:
+        """Each parameter's posterior median and 95% interval, given as many changes as `best`."""
+        sample, drawn = self.request.prepared.sample, self._described(*self._partitions(len(best)))
+        seen = np.flatnonzero(sample.observed)
+        labels = pd.Series(sample.axis.labels_before(seen + 1))
+        by_regime = labels.groupby(regime_of(seen, np.array(best)))
+        table = by_regime.agg(start="first", end="last", n="size").rename_axis("regime")
+        for name, values in _scalars(drawn["named"]).items():
+            columns = [name + " (parameter)" * (name in table), f"{name}_lower", f"{name}_upper"]
+            table[columns] = np.quantile(values[:, : len(table)], [0.5, 0.025, 0.975], axis=0).T
+        rows = np.arange(len(sample.values))
+        fitted = _at_rows(drawn["mean"].mean(axis=0)[None], self.request, rows, False).ravel()
+        return RegimeFit(table, fitted, sample.values - fitted, None)
+
+    def sizes(self, best: tuple[int, ...]) -> Sizes:
+        """The jump in the mean, and the change in each parameter, given as many changes."""
+        if not (changes := len(best)):
             return Sizes([], np.zeros(0), np.zeros((1, 0)))
         drawn = self._described(*self._partitions(changes))
         steps = {"level": drawn["jumps"]}
-        for name, values in drawn["named"].items():
-            for index in np.ndindex(values.shape[2:]):
-                steps[f"{name}{list(index) or ''}"] = np.diff(values[:, :, *index], axis=1)
+        steps |= {name: np.diff(values) for name, values in _scalars(drawn["named"]).items()}
         listed = [Effect(term, number) for number in range(changes) for term in steps]
         draws = np.stack([steps[one.term][:, one.number] for one in listed], axis=1)
         return Sizes(listed, np.median(draws, axis=0), draws)
@@ -55,11 +73,10 @@ class RegimeDraws:
 
         request, regime, (z, splits) = self.request, self.sampled.problem.regime, self._joint
         check_room(request, pointwise)
-        words = self._rng(2).integers(2**32, size=(len(z), 2), dtype=np.uint32)
-        drawn, n = _describe(regime, z, splits, words if pointwise else None), len(regime.seen)
-        after = np.flatnonzero(request.prepared.design.observed)[np.minimum(splits, n - 1) - 1] + 1
-        split = np.where(splits < n, request.prepared.sample.axis.caller_splits(after), 0)
-        named = {"n_changes": np.sum(splits < n, axis=1)}
+        seeds = self._rng(2).integers(2**32, size=(len(z), 2), dtype=np.uint32)
+        drawn = _describe(regime, z, splits, seeds if pointwise else None)
+        split = caller_splits(request, splits)
+        named = {"n_changes": np.sum(split > 0, axis=1)}
         named["split"] = split if request.max_changes > 1 else split[:, 0]
         if taken := {*named, "regime", "change", "chain", "draw"} & {*drawn["named"]}:
             raise ValueError(f"to_arviz needs the name {taken.pop()!r}; rename that site of regime")
@@ -69,25 +86,23 @@ class RegimeDraws:
         }
         rows = {"log_likelihood": "terms", "posterior_predictive": "new"}
         by_row = {group: drawn[name] for group, name in rows.items() if name in drawn}
-        named, observed = named | drawn["named"], self._observed
-        return gather(request, self.found, named, dimensions, observed, by_row)
+        named |= drawn["named"]
+        return gather(request, self.found, named, dimensions, self._observed, by_row)
 
     @cached_property
     def _observed(self) -> np.ndarray:
-        return evaluate_some(self.sampled.problem.regime, self.sampled.mixture.centres)["observed"][
-            0
-        ]
+        return self.sampled.problem.regime.evaluate_some(self.sampled.z[0, :1])["observed"][0]
 
     @cached_property
     def _joint(self) -> tuple[np.ndarray, np.ndarray]:
         return self._partitions(None)
 
     def _rng(self, purpose: int) -> np.random.Generator:
-        return np.random.default_rng(make_seed(self.request.words, purpose))
+        return np.random.default_rng(make_seed(self.request.seed, purpose))
 
     def _partitions(self, changes: int | None) -> tuple[np.ndarray, np.ndarray]:
         """Parameters by draw and regime, and packed splits, which are n where there is none."""
-        request, rng, batches = self.request, self._rng(1), self.sampled.batches
+        request, rng, batches = self.request, self._rng(1), self.sampled
         total, most = request.chains * request.draws, request.max_changes
         changed = from_log_odds(self.found.log_bayes_factor + np.log(request.prior.odds))
         counts = rng.choice(most + 1, total, p=[1 - changed, *changed * self.found.count_probs])
@@ -96,7 +111,7 @@ class RegimeDraws:
 
         def of_batch(i: int) -> tuple[np.ndarray, np.ndarray]:
             given = batches.z[i], batches.log_weights[i], batches.forward[i], counts[i], uniform[i]
-            which, starts = _trace_back(self.sampled.problem, *given)
+            which, starts = batches.problem.trace_back(*given)
             # Regimes past the last change repeat the last one.
             own = np.minimum(np.arange(most + 1), counts[i][:, None])
             return batches.z[i][np.take_along_axis(which.T, own, axis=1)], starts[1:].T
@@ -116,22 +131,17 @@ class RegimeDraws:
         edges = np.pad(splits, ((0, 0), (1, 1)), constant_values=(0, len(y)))
         sizes, centred = np.maximum(np.diff(edges), 1), y - y.mean()
         mean, square = (np.diff(np.r_[0, np.cumsum(centred**k)][edges]) / sizes for k in (1, 2))
-        freedom = np.maximum(sizes - 1, 3)
+        freedom = np.maximum(sizes - 1, 3)  # the fewest for which Student's t has a variance
         error = np.sqrt(np.maximum(square - mean**2, 0) / freedom)
         levels = y.mean() + mean + error * self._rng(3).standard_t(freedom)
-        own = np.sum(_ranks(regime)[None, :, None] >= splits[:, None], axis=2)
+        own = regime_of(_ranks(regime), splits)
         return drawn | {"mean": np.take_along_axis(levels, own, axis=1), "jumps": np.diff(levels)}
 
 
-def evaluate_some(regime: Regime, z: np.ndarray) -> dict[str, Any]:
-    """`Regime.evaluate` for up to 128 parameter vectors, by one program."""
-    found = _evaluate_all(regime, np.resize(z, (128, z.shape[1])))
-    return jax.tree.map(lambda a: a[: len(z)], found)
-
-
-@program
-def _evaluate_all(regime: Regime, z: Array) -> dict[str, Any]:
-    return jax.vmap(regime.evaluate)(z)
+def _scalars(named: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Each element of each parameter, by draw and regime, under a name such as "p[0]"."""
+    elements = ((name, index) for name, a in named.items() for index in np.ndindex(a.shape[2:]))
+    return {f"{name}{list(index) or ''}": named[name][:, :, *index] for name, index in elements}
 
 
 def _at_rows(means: np.ndarray, request: Request, rows: np.ndarray, bare: bool) -> np.ndarray:
@@ -146,32 +156,25 @@ def _ranks(regime: Regime) -> Any:
 
 
 @program
-def _trace_back(
-    problem: Partitioned, z: Array, log_weights: Array, table: Array, changes: Array, uniform: Array
-) -> tuple[Array, Array]:
-    return problem.stretches(z, log_weights).draw(table, changes, uniform)
-
-
-@program
-def _describe(regime: Regime, z: Array, splits: Array, words: Array | None) -> dict[str, Any]:
+def _describe(regime: Regime, z: Array, splits: Array, seed: Array | None) -> dict[str, Any]:
     """For each draw, the "named" parameters by regime, each row's "mean", and its "jumps".
 
-    With `words`, each observation's log likelihood ("terms") and a "new" value replace those two.
+    With a `seed`, each observation's log likelihood ("terms") and a "new" value replace those two.
     """
     ranks, seen = _ranks(regime), jnp.asarray(regime.seen)
 
     def one(given: tuple[Array, Array, Array]) -> dict[str, Any]:
-        z, splits, words = given
-        each, own = jax.vmap(regime.evaluate)(z), jnp.sum(ranks[:, None] >= splits[None], axis=1)
-        if words is None:
+        z, splits, seed = given
+        each, own = jax.vmap(regime.evaluate)(z), regime_of(ranks, splits)
+        if seed is None:
             beside = seen[jnp.stack([splits - 1, jnp.minimum(splits, len(seen) - 1)], axis=1)]
             jumps = jnp.take_along_axis(jnp.diff(each["mean"], axis=0), beside, axis=1).mean(axis=1)
             mean = each["mean"][own, jnp.arange(len(own))]
             return {"named": each["named"], "mean": mean, "jumps": jumps}
         rows = {"terms": each["terms"]}
-        if regime.code.simulate is not None:
-            rows["new"] = jax.vmap(regime.simulate, (0, None))(z, words)
+        if regime.simulator is not None:
+            rows["new"] = jax.vmap(regime.simulate, (0, None))(z, seed)
         at = own[seen], jnp.arange(len(seen))
         return {"named": each["named"]} | {name: values[at] for name, values in rows.items()}
 
-    return lax.map(one, (z, splits, words), batch_size=_DRAWS_AT_ONCE)
+    return lax.map(one, (z, splits, seed), batch_size=_DRAWS_AT_ONCE)

@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
 from jaxcp.bayes.custom.checks import check_errors, check_independence, check_regime
 from jaxcp.bayes.custom.draws import RegimeDraws
-from jaxcp.bayes.custom.regime import Regime, trace_regime
-from jaxcp.bayes.custom.sampler import Partitioned, Round, draw_prior, sample
+from jaxcp.bayes.custom.regime import Regime, make_regime
+from jaxcp.bayes.custom.sampler import Partitioned, draw_prior, sample
 from jaxcp.bayes.exact.partitions import log_partition_weights
-from jaxcp.bayes.grid_posterior import GridPosterior, on_grid
+from jaxcp.bayes.families.base import Family
+from jaxcp.bayes.grid_posterior import from_packed
 from jaxcp.bayes.methods import check_room_for_changes
 from jaxcp.bayes.posterior import check_cap, labelled
 from jaxcp.bayes.prior import Prior, as_prior, log_count_weights
@@ -20,7 +20,6 @@ from jaxcp.bayes.request import Request
 from jaxcp.data import checks
 from jaxcp.data.model import Model
 from jaxcp.data.prepared import prepare_series
-from jaxcp.data.regimes import fit_regimes
 from jaxcp.data.sample import Sample, read_sample
 from jaxcp.glossary import documented
 from jaxcp.resampling.seeds import make_seed
@@ -71,6 +70,7 @@ def custom_posterior(
     Posterior
         Its `effects` are the change in each parameter, and "level", the jump in the mean of "y".
         If that distribution has no mean, "level" and `fitted` are of each regime's average.
+        Its `regimes` has the posterior of each parameter in each regime.
 
     Examples
     --------
@@ -91,26 +91,30 @@ def custom_posterior(
     first = replace(whole, values=whole.values[:, 0], names=whole.names[:1])
     first = first if np.ndim(y) == 2 else read_sample(y, model, x)
     prepared = prepare_series(first, model)
-    request = Request(prepared, "custom", prior, most, None, "importance", make_seed(seed))
+    request = Request(prepared, Family("custom"), prior, most, None, "importance", make_seed(seed))
     problem = _problem(request, _bound(regime, whole, np.asarray(y)))
 
     from_prior = draw_prior(problem, rng)
     check_regime(problem.regime, first, from_prior, rng)
     sampled = sample(problem, from_prior, rng, max_samples)
     best = sampled.best(int(sampled.count_probs.argmax()) + 1)
-    found = _on_grid(request, sampled, best)
-    draws, name = RegimeDraws(request, found, sampled), getattr(regime, "__name__", "regime")
-    words = f"{name}(y, x), whose parameters are drawn afresh in each regime"
-    result = labelled(
-        request,
-        found,
-        regimes=partial(fit_regimes, prepared),
-        sizes=lambda splits: draws.sizes(len(splits)),
-        curves=draws.curves,
-        solve_again=_no_effect_size,
-        to_arviz=draws.to_arviz,
-        model={"model": name, "in words": words},
+    factor_se, location_se = sampled.errors.tolist()
+    changed = from_log_odds(sampled.log_bayes_factor + np.log(prior.odds))
+    errors = {"log_bayes_factor_se": factor_se, "location_se": location_se}
+    found = from_packed(
+        prepared.design.observed,
+        location_probs=sampled.location_probs,
+        best=best,
+        places=sampled.places(len(best)),
+        log_bayes_factor=sampled.log_bayes_factor,
+        count_probs=sampled.count_probs,
+        prob_change_se=changed * (1 - changed) * factor_se,
+        diagnostics=errors | {"samples": sampled.log_weights.size},
     )
+    name = getattr(regime, "__name__", "regime")
+    in_words = f"{name}(y, x), whose parameters are drawn afresh in each regime"
+    draws = RegimeDraws(request, found, sampled)
+    result = labelled(request, found, draws, {"model": name, "in words": in_words})
     check_errors(sampled)
     check_cap(result)
     if result.prob_change > 0.5:
@@ -125,7 +129,7 @@ def _bound(model: Any, whole: Sample, given: np.ndarray) -> Regime:
     middling = values[seen][np.argsort(values[seen, 0])[seen.sum() // 2]]
     y = np.where(seen[:, None], values, middling)[back].reshape(given.shape)
     y, x = y.astype(int if given.dtype.kind in "iub" else float), axis.position[axis.rows][back]
-    return Regime(y, x, axis.order, np.flatnonzero(seen), trace_regime(model, y, x))
+    return make_regime(model, y, x, axis.order, np.flatnonzero(seen))
 
 
 def _problem(request: Request, regime: Regime) -> Partitioned:
@@ -142,25 +146,3 @@ def _problem(request: Request, regime: Regime) -> Partitioned:
     totals = log_partition_weights(log_prior, prepared.min_size, most)
     log_counts = log_count_weights(request.prior, totals)
     return Partitioned(regime, log_prior, log_counts, np.int32(prepared.min_size), most)
-
-
-def _on_grid(request: Request, sampled: Round, best: np.ndarray) -> GridPosterior:
-    observed, (factor_se, location_se) = request.prepared.design.observed, sampled.errors.tolist()
-    changed = from_log_odds(sampled.log_bayes_factor + np.log(request.prior.odds))
-    return GridPosterior(
-        sampled.log_bayes_factor,
-        sampled.count_probs,
-        on_grid(np.minimum(sampled.location_probs, 1), observed),
-        tuple((np.flatnonzero(observed)[best - 1] + 1).tolist()),
-        on_grid(sampled.places(len(best)), observed),
-        prob_change_se=changed * (1 - changed) * factor_se,
-        diagnostics={
-            "log_bayes_factor_se": factor_se,
-            "location_se": location_se,
-            "samples": sampled.batches.log_weights.size,
-        },
-    )
-
-
-def _no_effect_size(size: float) -> NoReturn:
-    raise ValueError("a custom posterior has no effect size to vary; change the priors in regime")

@@ -1,12 +1,13 @@
-"""Where to draw a regime's parameters: a mixture with a part fitted to each of some stretches.
+"""The importance sampler's proposal: a mixture with a Student's t part for each of some stretches.
 
-A part matches the weighted moments of earlier draws, where enough of them suit its stretch. Else it
-climbs from the best of them by Newton's method. The derivatives are differences at the scale of the
-part itself, so the model need not be smooth, and may be impossible outside some region.
+A part matches the weighted moments of earlier draws, if their effective sample size allows. Else it
+is a Laplace approximation, by Newton's method from the best of them. The derivatives are finite
+differences at the scale of the part itself, so the model need not be smooth, and may be impossible
+outside some region. The constants here bear on the Monte Carlo error alone, which is measured.
 """
 
 import math
-from functools import cache
+from functools import cache, partial
 from itertools import combinations
 
 import jax
@@ -23,10 +24,11 @@ from jaxcp.kernels.numerics.logarithm import log
 from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.runtime.programs import program
 
-# Each part gives this many draws to a batch. The prior, which guards the tails, gives a share.
+# Each part gives this many draws to a batch. A share from the prior bounds the weights.
 _EACH, PRIOR_SHARE = 32, 1 / 16
-_FREEDOM = 4  # of each part's Student's t
+_FREEDOM = 4  # tails heavier than a posterior's; `draw` relies on χ²(4) = -2 ln(uv)
 _MOST_STEPS, _MOST_CELLS = 30, 2**22
+# The multiples of a Newton step that the line search tries.
 _STRIDES = np.r_[0, 4.0 ** np.arange(-5, 3), 0.5, 2]
 # Parts start from different subsets of the draws, so that they may find different modes.
 _STARTS = 8
@@ -42,7 +44,7 @@ class Mixture:
     log_dets: AnyArray
 
     def draw(self, rng: np.random.Generator, from_prior: np.ndarray) -> np.ndarray:
-        """A batch: evenly spread draws of each part, and then those `from_prior`."""
+        """A batch: randomised Sobol draws of each part, and then those `from_prior`."""
         parts, d = self.centres.shape
         shift = rng.integers(2**32, size=d + 2, dtype=np.uint32)
         uniform = ((_sobol(parts * _EACH, d + 2) ^ shift) + 0.5) / 2**32
@@ -56,10 +58,8 @@ class Mixture:
         parts, d = self.centres.shape
         t = jnp.sum(self.inverses[..., None] * (z.T[None] - self.centres[..., None])[:, None], 2)
         power = (_FREEDOM + d) / 2
-        each = (
-            -power * log(jnp.fmin(1 + jnp.sum(t**2, axis=1) / _FREEDOM, 1e300))
-            - self.log_dets[:, None]
-        )
+        base = jnp.fmin(1 + jnp.sum(t**2, axis=1) / _FREEDOM, 1e300)
+        each = -power * log(base) - self.log_dets[:, None]
         constant = math.lgamma(power) - math.lgamma(_FREEDOM / 2)
         constant += math.log((1 - PRIOR_SHARE) / parts) - d / 2 * math.log(_FREEDOM * math.pi)
         return jnp.logaddexp(logsumexp(each, axis=0) + constant, log_prior + math.log(PRIOR_SHARE))
@@ -101,6 +101,7 @@ def _fit(
     weights = jax.nn.softmax(likelihood + log_weights[None])
     means = weights @ z
     away = z[None] - means[:, None]
+    # A t's variance is twice its scale matrix, so a part has 1.6 times that of its target.
     roots = jnp.linalg.cholesky(0.8 * jnp.einsum("kj,kja,kjb->kab", weights, away, away))
     enough = (jnp.sum(weights**2, axis=1) < 1 / (8 * d + 8)) & jnp.isfinite(roots).all(axis=(1, 2))
 
@@ -108,18 +109,15 @@ def _fit(
     best = z[jnp.where(own, likelihood + log_prior[None], -jnp.inf).argmax(axis=1)]
     # A vague prior's spread can be astronomical.
     guesses = jnp.clip(guesses, *(sign * (1 + jnp.abs(best))[..., None] for sign in (-1, 1)))
-    start = (
-        jnp.where(enough[:, None], means, best),
-        jnp.where(enough[:, None, None], roots, guesses),
-    )
+    centres = jnp.where(enough[:, None], means, best)
+    roots = jnp.where(enough[:, None, None], roots, guesses)
     at_once = max(1, min(_MOST_CELLS // (len(terms) * (d * d + d + 1)), len(inside)))
-    return lax.map(lambda a: _climb(regime, *a), (inside, *start, enough), batch_size=at_once)
+    return lax.map(partial(_laplace, regime), (inside, centres, roots, enough), batch_size=at_once)
 
 
-def _climb(
-    regime: Regime, inside: Array, centre: Array, root: Array, done: Array
-) -> tuple[Array, Array]:
+def _laplace(regime: Regime, start: tuple[Array, ...]) -> tuple[Array, Array]:
     """The mode of one stretch's posterior, and the root of its covariance there."""
+    inside, centre, root, done = start
     d, unit = len(centre), np.eye(len(centre))
     pairs = np.array(list(combinations(range(d), 2)), int).reshape(-1, 2)
     probes = np.concatenate([unit, unit[pairs].sum(axis=1)])
@@ -141,7 +139,7 @@ def _climb(
         along = height(centre[None] + _STRIDES[:, None] * move[None])
         stride, gain = jnp.asarray(_STRIDES)[along.argmax()], along.max() - along[0]
         done = (gain < 0.1) & (jnp.abs(jnp.log(curvature)).max() < 1)
-        # Short of the full correction, which would oscillate about a wall.
+        # Short of the full power of -1/2, which would oscillate at an edge of the support.
         root = root @ axes * jnp.minimum(curvature, 1e3)[None] ** -0.42
         return jnp.where(gain > 0, centre + stride * move, centre), root, done, steps + 1
 

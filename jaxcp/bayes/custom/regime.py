@@ -1,13 +1,7 @@
-"""A user's numpyro model of one regime, as pure functions of a vector of unconstrained parameters.
-
-The model is traced at every call, and its programs are found again by that trace. So an edit, or a
-new value of something that it closes over, is never answered from an old program.
-"""
+"""A user's numpyro model of one regime, as pure functions of unconstrained parameters z."""
 
 import math
-import re
 from collections import OrderedDict
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -15,7 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Float
 from numpyro import distributions as dist
 from numpyro import handlers
@@ -23,39 +16,22 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.resampling.seeds import as_key
+from jaxcp.runtime.programs import program
+from jaxcp.runtime.tracing import Traced, trace
 
-_MOST_PARAMETERS, _MOST_KEPT = 64, 32
+# z is padded to this length, which is generous for importance sampling.
+_MOST_PARAMETERS = 64
+SOME = 128  # the parameter vectors that one program evaluates
 # The log likelihood of an impossible value. Unlike -inf it can be multiplied by zero.
 NEVER = -1e100
 INDEPENDENT = "custom_posterior needs rows that are independent given the parameters"
 
-_traced: OrderedDict[Any, "RegimeCode"] = OrderedDict()
-
-
-class RegimeCode:
-    """The traces of a model with `size` parameters. Each takes y and x first.
-
-    ``evaluate(y, x, z)`` gives the "log_prior" of z, the "named" parameters, and for each row its
-    log likelihood ("terms"), "mean" and "observed" value. ``draw(y, x, words)`` gives a z from the
-    prior. ``simulate(y, x, z, words)`` gives new values, and is None if the model cannot.
-    """
-
-    def __init__(self, model: Any, y: Any, x: Any, evaluate: Any, size: int) -> None:
-        words, self.evaluate, self.size = np.zeros(2, np.uint32), evaluate, size
-        try:
-            self.draw = _capture(partial(_draw, model), y, x, words)[0]
-        except NotImplementedError as error:
-            raise ValueError("regime has a prior that cannot be sampled from") from error
-        self.simulate = None
-        with suppress(NotImplementedError):
-            self.simulate = _capture(partial(_simulate, model), y, x, np.zeros(size), words)[0]
-
 
 @pytree
 class Regime:
-    """The model with its data, in the caller's row order.
+    """The model's traces, with its data in the caller's row order.
 
     `order` sorts those rows by x, and `seen` picks the observed ones from the result.
     """
@@ -64,14 +40,34 @@ class Regime:
     x: AnyArray
     order: AnyArray
     seen: AnyArray
-    code: RegimeCode = static()
+    evaluator: Traced
+    prior_sampler: Traced
+    simulator: Traced | None  # None if the site "y" cannot be sampled
 
     def evaluate(self, z: Float[Array, " d"]) -> dict[str, Any]:
-        """`RegimeCode.evaluate` in x order, with "terms" for the observations alone."""
-        found = self.code.evaluate(self.y, self.x, jnp.pad(z, (0, _MOST_PARAMETERS - len(z))))
+        """The "log_prior" of z and its "named" parameters, and arrays in x order.
+
+        Those are each row's "mean", and each observation's "observed" value and log likelihood
+        ("terms").
+        """
+        found = self.evaluator(self.y, self.x, jnp.pad(z, (0, _MOST_PARAMETERS - len(z))))
         rows = jnp.asarray(self.order)[self.seen]
         by_row = {name: found[name][rows] for name in ("terms", "observed")}
         return found | by_row | {"mean": found["mean"][self.order]}
+
+    def evaluate_some(self, z: np.ndarray) -> dict[str, Any]:
+        """`evaluate` for up to `SOME` parameter vectors, by one program."""
+        found = self._evaluate_all(np.resize(z, (SOME, z.shape[1])))
+        return jax.tree.map(lambda a: a[: len(z)], found)
+
+    @program
+    def _evaluate_all(self, z: Array) -> dict[str, Any]:
+        return jax.vmap(self.evaluate)(z)
+
+    @program
+    def draw_prior(self, seeds: Array) -> Float[Array, "j d"]:
+        """A z from the prior for each seed."""
+        return jax.vmap(partial(self.prior_sampler, self.y, self.x))(seeds)
 
     def weigh(self, z: Float[Array, "j d"]) -> tuple[Float[Array, " j"], Float[Array, "n j"]]:
         """The log prior of each z, and each observation's log likelihood under it."""
@@ -79,51 +75,37 @@ class Regime:
         # An infinite density comes of a parameter that has underflowed.
         return parts["log_prior"], jnp.where(parts["terms"] < jnp.inf, parts["terms"], NEVER)
 
-    def simulate(self, z: Float[Array, " d"], words: Array) -> Array:
+    def simulate(self, z: Float[Array, " d"], seed: Array) -> Array:
         """A new value for each observation."""
-        assert self.code.simulate is not None
-        return self.code.simulate(self.y, self.x, z, words)[jnp.asarray(self.order)[self.seen]]
+        assert self.simulator is not None
+        return self.simulator(self.y, self.x, z, seed)[jnp.asarray(self.order)[self.seen]]
 
 
-def trace_regime(model: Any, y: np.ndarray, x: np.ndarray) -> RegimeCode:
+def make_regime(model: Any, y: np.ndarray, x: np.ndarray, order: Any, seen: Any) -> Regime:
     """Trace `model`, refusing one whose sites the method cannot take."""
     if not callable(model):
         raise TypeError(f"regime must be a numpyro model, called as regime(y, x); got {model!r}")
-    sizes: list[int] = []
+    seed, simulator = np.zeros(2, np.uint32), None
     with jax.enable_x64():
         try:
-            evaluate, traced = _capture(
-                partial(_evaluate, model, sizes), y, x, np.zeros(_MOST_PARAMETERS)
-            )
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            raise TypeError(
-                "regime must be traceable by JAX: use jax.numpy on y, x and the parameters, and "
-                "no Python branch on their values"
-            ) from error
-        text = re.sub(r"0x\w+", "", str(traced))
-        constants = tuple(np.asarray(a).tobytes() for a in traced.consts)
-        key = getattr(model, "__code__", None), text, constants, evaluate.args[1]
-        if key not in _traced:
-            _traced[key] = RegimeCode(model, y, x, evaluate, sum(sizes))
-    _traced.move_to_end(key)
-    while len(_traced) > _MOST_KEPT:
-        _traced.popitem(last=False)
-    return _traced[key]
+            evaluator = trace("regime", partial(_evaluate, model), y, x, np.zeros(_MOST_PARAMETERS))
+        except (TypeError, ValueError, IndexError):
+            # A gap makes floats of whole numbers, which a model may need to use as indices.
+            if y.dtype.kind != "f" or np.any(y != np.round(y)):
+                raise
+            return make_regime(model, y.astype(int), x, order, seen)
+        try:
+            prior_sampler = trace("regime", partial(_draw, model), y, x, seed)
+        except NotImplementedError as error:
+            raise ValueError("regime has a prior that cannot be sampled from") from error
+        with suppress(NotImplementedError):
+            simulator = trace("regime", partial(_simulate, model), y, x, prior_sampler.result, seed)
+    return Regime(y, x, order, seen, evaluator, prior_sampler, simulator)
 
 
-def _capture(function: Callable[..., Any], *arguments: Any) -> tuple[partial[Any], Any]:
-    """The function as it computes now, and its trace."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    return partial(_replay, jaxpr_as_fun(traced), jax.tree.structure(shapes)), traced
-
-
-def _replay(flat: Callable[..., Any], tree: Any, *arguments: Any) -> Any:
-    return jax.tree.unflatten(tree, flat(*arguments))
-
-
-def _sites(model: Any, y: Array, x: Array, z: Array, sizes: list[int]) -> tuple[Any, Array]:
-    """The model's sites at z, and its log prior. `sizes` gains the size of each parameter."""
-    log_priors = []
+def _sites(model: Any, y: Array, x: Array, z: Array) -> tuple[Any, Array]:
+    """The model's sites at z, and its log prior."""
+    log_priors, sizes = [], []
 
     def take(site: dict[str, Any]) -> Array | None:
         if site["type"] != "sample" or site["is_observed"]:
@@ -147,8 +129,8 @@ def _sites(model: Any, y: Array, x: Array, z: Array, sizes: list[int]) -> tuple[
     return sites, sum(log_priors[1:], log_priors[0])
 
 
-def _evaluate(model: Any, sizes: list[int], y: Array, x: Array, z: Array) -> dict[str, Any]:
-    sites, log_prior = _sites(model, y, x, z, sizes)
+def _evaluate(model: Any, y: Array, x: Array, z: Array) -> dict[str, Any]:
+    sites, log_prior = _sites(model, y, x, z)
     site, n = sites.pop("y"), len(y)
     family, value = _by_row(site["fn"]), jnp.asarray(site["value"])
     terms, base = family.log_prob(value), _base(family)
@@ -176,18 +158,18 @@ def _evaluate(model: Any, sizes: list[int], y: Array, x: Array, z: Array) -> dic
     return dict(log_prior=log_prior, terms=terms, mean=mean, named=named, observed=observed)
 
 
-def _draw(model: Any, y: Array, x: Array, words: Array) -> Array:
-    sites = handlers.trace(handlers.seed(model, as_key(words))).get_trace(y, x).values()
+def _draw(model: Any, y: Array, x: Array, seed: Array) -> Array:
+    sites = handlers.trace(handlers.seed(model, as_key(seed))).get_trace(y, x).values()
     drawn = [site for site in sites if site["type"] == "sample" and not site["is_observed"]]
     return jnp.concatenate([biject_to(a["fn"].support).inv(a["value"]).ravel() for a in drawn])
 
 
-def _simulate(model: Any, y: Array, x: Array, z: Array, words: Array) -> Array:
-    site = _sites(model, y, x, z, [])[0]["y"]
+def _simulate(model: Any, y: Array, x: Array, z: Array, seed: Array) -> Array:
+    site = _sites(model, y, x, z)[0]["y"]
     family, shape = _by_row(site["fn"]), jnp.shape(site["value"])
     if not math.prod(shape):  # a factor
         raise NotImplementedError
-    return family.expand(shape[: len(shape) - family.event_dim]).sample(as_key(words))
+    return family.expand(shape[: len(shape) - family.event_dim]).sample(as_key(seed))
 
 
 def _by_row(family: Any) -> Any:

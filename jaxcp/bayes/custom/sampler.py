@@ -5,31 +5,34 @@ Each batch sums over all partitions by itself, so their spread is the Monte Carl
 are packed: they count observations.
 """
 
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxcp.bayes.custom.proposal import PRIOR_SHARE, Mixture, batch_size, fit_mixture
 from jaxcp.bayes.custom.regime import Regime, improper_prior
-from jaxcp.bayes.custom.stretches import FLOOR, make_stretches
+from jaxcp.bayes.custom.stretches import FLOOR, Stretches
+from jaxcp.bayes.exact.partitions import log_places
 from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics.running import sums_before
 from jaxcp.runtime import devices
 from jaxcp.runtime.programs import program
 
-# The proposal's parts, for one change and for several; and the batches of the first two rounds.
+# These trade time against the Monte Carlo error, which is measured, and do not bias the evidence.
+# The mixture's parts, for one change and for several; and the first two rounds' batches.
 _PARTS, _PILOT, BATCHES = (30, 120), 2, 8
-# Standard errors that end the run: of the log Bayes factor, and the location in total variation.
+# Standard errors that end the run, a fifth of those that are warned of: of the log Bayes factor,
+# and of the location in total variation.
 _GOOD_ENOUGH = np.array([0.02, 0.006])
-# Some stretches come from a flattened posterior, to reach a mode that the last round underrated.
+# Some stretches come from a tempered posterior, to reach a mode that the last round underrated.
 _TEMPERATURES = (1, 1, 4, 1, 16, 1, 1, 64)
+# The splits among which the best partition is sought, at a cost of their square.
 _MOST_CANDIDATES = 48
+# Multiples of the golden ratio, modulo 1, are a low-discrepancy sequence.
 _GOLDEN = (5**0.5 - 1) / 2
 _log_sum = np.logaddexp.reduce
 
@@ -47,110 +50,93 @@ class Partitioned:
     min_size: AnyArray
     most: int = static()
 
-    def stretches(self, z: Array, log_weights: Array) -> Any:
-        """The evidence of any stretch, from weighted draws."""
-        terms = self.regime.weigh(z)[1]
-        return make_stretches(terms, log_weights, self.log_prior, self.min_size)
+    @program
+    def weigh(self, mixture: Mixture, z: Array) -> tuple[Array, Array, Array]:
+        """The log importance weights of a batch of draws, and `Stretches.table` each way."""
+        log_prior, terms = self.regime.weigh(z)
+        log_weights = log_prior - mixture.log_density(z, log_prior) - jnp.log(len(z))
+        stretches = self._stretches(terms, log_weights)
+        backward = stretches.reversed().table(self.most)[:, ::-1]
+        return log_weights, stretches.table(self.most), backward
+
+    @program
+    def between(self, z: Array, log_weights: Array, splits: Array) -> Array:
+        """`Stretches.between`, from weighted draws."""
+        return self._stretches(self.regime.weigh(z)[1], log_weights).between(splits)
+
+    @program
+    def trace_back(self, z: Array, log_weights: Array, *arguments: Array) -> tuple[Array, Array]:
+        """`Stretches.draw`, from weighted draws."""
+        return self._stretches(self.regime.weigh(z)[1], log_weights).draw(*arguments)
+
+    def _stretches(self, terms: Array, log_weights: Array) -> Stretches:
+        sums = sums_before(jnp.maximum(terms, FLOOR))
+        return Stretches(sums, log_weights, self.log_prior, self.min_size)
 
 
-class Batches(NamedTuple):
-    """Draws `z`, their log weights, and `Stretches.table` each way; batches are the first axis."""
-
-    z: Any
-    log_weights: Any
-    forward: Any
-    backward: Any
-
-
-@dataclass(frozen=True)
 class Round:
-    """What the batches of one round say together."""
+    """What batches of draws `z` say together. Probabilities are given at least one change.
 
-    problem: Partitioned
-    mixture: Mixture
-    batches: Batches
+    `z`, `log_weights`, `forward` and `backward` have the batches on a first axis. `errors` holds
+    the standard errors of the log Bayes factor, and of the location in total variation.
+    """
+
+    def __init__(self, problem: Partitioned, mixture: Mixture, z: list[np.ndarray]) -> None:
+        self.problem, self.mixture, self.z = problem, mixture, np.stack(z)
+        batches = zip(*devices.on_workers(partial(problem.weigh, mixture), z), strict=True)
+        self.log_weights, self.forward, self.backward = map(np.stack, batches)
+        self.pooled = np.concatenate(z[:_PILOT]), self.log_weights[:_PILOT].ravel() - np.log(_PILOT)
+
+        logs = [self.log_places(count + 1) for count in range(problem.most)]
+        top = max(a.max() for a in logs)
+        masses = [np.exp(a - top) for a in logs]
+        by_count = np.stack([a[:, 0].sum(axis=1) for a in masses], axis=1)
+        by_split = np.sum([a.sum(axis=1) for a in masses], axis=0)
+        total, self.log_unchanged = by_count.sum(), self.forward[:, 0, -1]
+        self.log_bayes_factor = float(top + np.log(total) - _log_sum(self.log_unchanged))
+        self.count_probs = by_count.sum(axis=0) / total
+        self.location_probs = by_split.sum(axis=0) / total
+
+        # Each estimate is a ratio of sums over batches, whose error follows by the delta method.
+        changed = by_count.sum(axis=1) / total
+        unchanged = np.exp(self.log_unchanged - _log_sum(self.log_unchanged))
+        moved = by_split / total - changed[:, None] * self.location_probs
+        self.split_errors = moved.std(axis=0, ddof=1) * len(z) ** 0.5
+        variation = self.split_errors.sum() / (2 * self.location_probs.sum())
+        self.errors = np.array([np.std(changed - unchanged, ddof=1) * len(z) ** 0.5, variation])
 
     def log_places(self, count: int) -> np.ndarray:
         """(batches, count, splits): ln p(y, so many changes, and each of them at each split)."""
-        forward, backward = self.batches.forward[:, :count], self.batches.backward[:, :count]
         prior = self.problem.log_prior + self.problem.log_counts[count - 1]
-        return forward + backward[:, ::-1] + prior
-
-    @cached_property
-    def _masses(self) -> tuple[float, np.ndarray, np.ndarray]:
-        """On a log scale of their own, each batch's mass for each count, and for each split."""
-        logs = [self.log_places(count + 1) for count in range(self.problem.most)]
-        top = max(a.max() for a in logs)
-        masses = [np.exp(a - top) for a in logs]
-        counts = np.stack([a[:, 0].sum(axis=1) for a in masses], axis=1)
-        return top, counts, np.sum([a.sum(axis=1) for a in masses], axis=0)
-
-    @property
-    def log_unchanged(self) -> np.ndarray:
-        """Each batch's log evidence for no change."""
-        return self.batches.forward[:, 0, -1]
-
-    @property
-    def log_bayes_factor(self) -> float:
-        """Of a change against none."""
-        top, counts, _ = self._masses
-        return float(top + np.log(counts.sum()) - _log_sum(self.log_unchanged))
-
-    @property
-    def count_probs(self) -> np.ndarray:
-        """The probability of 1, 2, ... changes, given at least one."""
-        return self._masses[1].sum(axis=0) / self._masses[1].sum()
-
-    @property
-    def location_probs(self) -> np.ndarray:
-        """The probability of a change at each split, given at least one."""
-        return self._masses[2].sum(axis=0) / self._masses[1].sum()
+        return log_places(self.forward, self.backward, count) + prior
 
     def places(self, count: int, temperature: float = 1.0) -> np.ndarray:
         """Given so many changes, the probability of each at each split."""
         logs = _log_sum(self.log_places(count), axis=0) / temperature
         return np.exp(logs - _log_sum(logs, axis=1, keepdims=True))
 
-    @cached_property
-    def errors(self) -> np.ndarray:
-        """The standard errors of the log Bayes factor, and of the location in total variation."""
-        counts = self._masses[1]
-        unchanged = np.exp(self.log_unchanged - _log_sum(self.log_unchanged))
-        factor = np.std(counts.sum(axis=1) / counts.sum() - unchanged, ddof=1) * len(counts) ** 0.5
-        return np.array([factor, self.split_errors.sum() / (2 * self.location_probs.sum())])
-
-    @property
-    def split_errors(self) -> np.ndarray:
-        """The standard errors of `location_probs`."""
-        _, counts, splits = self._masses
-        moved = (splits - counts.sum(axis=1, keepdims=True) * self.location_probs) / counts.sum()
-        return moved.std(axis=0, ddof=1) * len(counts) ** 0.5
-
     def best(self, count: int) -> np.ndarray:
         """The most probable partition with so many changes, among each one's likeliest splits."""
         places, problem = self.places(count), self.problem
         if problem.most == 1:
             return places.argmax(axis=1)
-        appeal = (places / places.max(axis=1, keepdims=True)).max(axis=0)
-        chosen = np.sort(np.argsort(-appeal)[: max(_MOST_CANDIDATES, 4 * problem.most)])
-        edges = np.r_[0, chosen, len(appeal) - 1]
-        evidence = _between(problem, *_pooled(self.batches), edges)
+        nearness = (places / places.max(axis=1, keepdims=True)).max(axis=0)
+        chosen = np.sort(np.argsort(-nearness)[: max(_MOST_CANDIDATES, 4 * problem.most)])
+        edges = np.r_[0, chosen, len(nearness) - 1]
+        evidence = problem.between(*self.pooled, edges)
         evidence = np.where(edges - edges[:, None] >= problem.min_size, evidence, -np.inf)
-        links: list[np.ndarray] = []
-        scores = evidence[0]
-        for _ in range(count):
+        scores, paths = evidence[0], np.zeros((len(edges), 0), int)
+        for _ in range(count):  # Viterbi's recursion
             extended = (scores + problem.log_prior[edges])[:, None] + evidence
-            scores, links = extended.max(axis=0), [extended.argmax(axis=0), *links]
-        path = [len(edges) - 1]
-        for link in links:
-            path.append(link[path[-1]])
-        return edges[path[:0:-1]]
+            last = extended.argmax(axis=0)
+            scores, paths = extended.max(axis=0), np.c_[paths[last], last]
+        return edges[paths[-1]]
 
 
 def draw_prior(problem: Partitioned, rng: np.random.Generator) -> np.ndarray:
     """Parameters from the regime's prior, as many as a pilot round has."""
     count = _PILOT * batch_size(_PARTS[problem.most > 1])
-    z = _draw_prior(problem.regime, rng.integers(2**32, size=(count, 2), dtype=np.uint32))
+    z = problem.regime.draw_prior(rng.integers(2**32, size=(count, 2), dtype=np.uint32))
     if np.isnan(z).any() or np.isinf(z).all(axis=0).any():
         raise improper_prior("a prior in regime, whose draws are not finite,")
     return np.nan_to_num(z, posinf=700, neginf=-700)  # a draw can round to the end of its support
@@ -162,19 +148,19 @@ def sample(
     """The first round whose errors are small, or else the last that `most_samples` allows."""
     regime, parts, n = problem.regime, _PARTS[problem.most > 1], len(problem.regime.seen)
     share = round(batch_size(parts) * PRIOR_SHARE)
-    spare = list(from_prior.reshape(-1, share, regime.code.size))
+    spare = list(from_prior.reshape(-1, share, from_prior.shape[1]))
 
     def run(mixture: Mixture, count: int) -> Round:
         while len(spare) < count:
-            spare.extend(draw_prior(problem, rng).reshape(-1, share, regime.code.size))
-        draws = [mixture.draw(rng, spare.pop()) for _ in range(count)]
-        found = zip(*devices.on_workers(partial(_weigh, problem, mixture), draws), strict=True)
-        return Round(problem, mixture, Batches(np.stack(draws), *map(np.stack, found)))
+            spare.extend(draw_prior(problem, rng).reshape(-1, share, from_prior.shape[1]))
+        return Round(problem, mixture, [mixture.draw(rng, spare.pop()) for _ in range(count)])
 
+    # Half the range from 16% to 84% is a standard deviation that heavy tails do not inflate.
     spread = np.diag(np.subtract(*np.quantile(from_prior, [0.84, 0.16], axis=0)) / 2 + 1e-6)
-    stretches = np.concatenate([[[0, n]] * 4, _scattered(problem, parts - 4)])
+    stretches = np.concatenate([[[0, n]] * 4, _spread_stretches(problem, parts - 4)])
     latest = run(fit_mixture(regime, from_prior, 0 * from_prior[:, 0], stretches, spread), _PILOT)
     count, least = BATCHES, int(problem.min_size)
+    # No change is half of the Bayes factor, so the whole series always gets four parts.
     kept = [(0, n)] * 4 + [(0, least), (n - least, n)]
     while True:
         if latest.log_unchanged.max() < FLOOR:
@@ -182,31 +168,27 @@ def sample(
                 "regime gives y a likelihood of zero, or next to it, for all the parameters that "
                 "were tried; check its distribution, and that its priors suit the units of y"
             )
-        stretches, spread = _likely(latest, kept, parts), latest.mixture.roots[0] * np.sqrt(n)
-        latest = run(fit_mixture(regime, *_pooled(latest.batches), stretches, spread), count)
+        stretches = _likely_stretches(latest, kept, parts)
+        spread = latest.mixture.roots[0] * np.sqrt(n)
+        latest = run(fit_mixture(regime, *latest.pooled, stretches, spread), count)
         count *= 2
         if np.all(latest.errors <= _GOOD_ENOUGH) or count * batch_size(parts) > most_samples:
             return latest
-        kept += [one for one in _troubled(latest) if one not in kept][: 2 * (len(kept) < parts / 2)]
+        if len(kept) < parts / 2:
+            kept += [one for one in _uncertain_stretches(latest) if one not in kept][:2]
 
 
-def _pooled(batches: Batches) -> tuple[np.ndarray, np.ndarray]:
-    z, log_weights = batches.z[:_PILOT], batches.log_weights[:_PILOT]
-    return np.concatenate(z), log_weights.ravel() - np.log(_PILOT)
-
-
-def _scattered(problem: Partitioned, count: int) -> np.ndarray:
+def _spread_stretches(problem: Partitioned, count: int) -> np.ndarray:
     """Stretches of all lengths, all over the series; for one change, from either end."""
     n, i = len(problem.regime.seen), np.arange(count)
     share = (i + 0.5) / max(count, 1)
-    length = np.maximum(n * share ** (1.5 if problem.most == 1 else 3), problem.min_size).astype(
-        int
-    )
+    power = 1.5 if problem.most == 1 else 3  # short stretches differ most, so there are more
+    length = np.maximum(n * share**power, problem.min_size).astype(int)
     start = ((n - length) * (i % 2 if problem.most == 1 else i * _GOLDEN % 1)).astype(int)
     return np.stack([start, start + length], axis=1)
 
 
-def _troubled(found: Round) -> list[tuple[int, int]]:
+def _uncertain_stretches(found: Round) -> list[tuple[int, int]]:
     """The shorter regime beside each of the least certain splits."""
     n, count = len(found.problem.regime.seen), int(found.count_probs.argmax()) + 1
     others = found.places(count).argmax(axis=1).tolist() if found.problem.most > 1 else []
@@ -217,10 +199,10 @@ def _troubled(found: Round) -> list[tuple[int, int]]:
     return [min(pair, key=lambda one: one[1] - one[0]) for pair in beside]
 
 
-def _likely(found: Round, kept: list[tuple[int, int]], parts: int) -> np.ndarray:
+def _likely_stretches(found: Round, kept: list[tuple[int, int]], parts: int) -> np.ndarray:
     """The stretches that are `kept`, and the regimes of partitions that span the posterior."""
     problem, n = found.problem, len(found.problem.regime.seen)
-    chosen = kept + list(map(tuple, _scattered(problem, parts // 3 * (problem.most > 1))))
+    chosen = kept + list(map(tuple, _spread_stretches(problem, parts // 3 * (problem.most > 1))))
     counts, held, i = np.cumsum(found.count_probs), {}, 0
     while len(chosen) < parts:
         count = int(np.searchsorted(counts, (0.5 + i * 2**0.5) % 1 * counts[-1])) + 1
@@ -231,23 +213,5 @@ def _likely(found: Round, kept: list[tuple[int, int]], parts: int) -> np.ndarray
         edges = np.unique([0, *splits, n]).tolist()
         chosen += pairwise(edges)
         i += 1
-    return np.array(chosen[:4] + sorted(chosen[4:parts]))  # like parts share their even spread
-
-
-@program
-def _draw_prior(regime: Regime, words: Array) -> Array:
-    return jax.vmap(partial(regime.code.draw, regime.y, regime.x))(words)
-
-
-@program
-def _weigh(problem: Partitioned, mixture: Mixture, z: Array) -> tuple[Array, Array, Array]:
-    log_prior, terms = problem.regime.weigh(z)
-    log_weights = log_prior - mixture.log_density(z, log_prior) - jnp.log(len(z))
-    stretches = make_stretches(terms, log_weights, problem.log_prior, problem.min_size)
-    backward = stretches.reversed().table(problem.most)[:, ::-1]
-    return log_weights, stretches.table(problem.most), backward
-
-
-@program
-def _between(problem: Partitioned, z: Array, log_weights: Array, splits: Array) -> Array:
-    return problem.stretches(z, log_weights).between(splits)
+    # Sorted, similar parts take consecutive Sobol points, which are uniform as a set.
+    return np.array(chosen[:4] + sorted(chosen[4:parts]))

@@ -21,7 +21,7 @@ from jaxcp.kernels.numerics.running import sums_before
 
 # The least log likelihood of a row. Differences of running sums keep their precision above it.
 FLOOR = -1e8
-_NOTHING = -1e300
+_NOTHING = -1e300  # ln 0, but finite
 
 
 @pytree
@@ -42,7 +42,7 @@ class Stretches:
         """Entry (c, s) sums prior × evidence over the rows before s, with c changes among them."""
 
         def extend(earlier: Array, _: None) -> tuple[Array, Array]:
-            top, total = self._opened(earlier)
+            top, total = self._sum_over_starts(earlier)
             heights = top + self.sums + self.log_weights[None]
             peak = heights.max(axis=1)
             return (peak + jnp.log(jnp.sum(total * jnp.exp(heights - peak[:, None]), axis=1)),) * 2
@@ -66,7 +66,7 @@ class Stretches:
 
         def back(stop: Array, given: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
             level, earlier, levels = given
-            top, total = (a[stop] for a in self._opened(earlier))
+            top, total = (a[stop] for a in self._sum_over_starts(earlier))
             opened = jnp.where(level > 0, top + jnp.log(total), 0)
             which = _pick(opened + self.sums[stop] + self.log_weights[None], levels[0])
             starts = (earlier + self.log_prior)[None] - self.sums.T[which]
@@ -78,30 +78,20 @@ class Stretches:
         levels = jnp.arange(len(table) + 1), jnp.concatenate([table[:1], table]), uniform
         return lax.scan(back, jnp.full_like(changes, len(split) - 1), levels, reverse=True)[1]
 
-    def _opened(self, earlier: Array) -> tuple[Array, Array]:
-        """Σ exp(earlier[a] + log_prior[a] - C[a]) over the starts a of a regime that ends at each
-        split, as total × exp(top)."""
+    def _sum_over_starts(self, earlier: Array) -> tuple[Array, Array]:
+        """By end, Σ exp(earlier[a] + log_prior[a] - C[a]) over starts a, as total × exp(top)."""
         starts = jnp.maximum(earlier + self.log_prior, _NOTHING)
 
         def add(state: tuple[Array, Array], t: Array) -> tuple[Any, tuple[Array, Array]]:
             (top, total), at = state, partial(loops.row_of, t=jnp.maximum(t - self.min_size, 0))
             value = at(starts) - at(self.sums)
             ratio = jnp.exp(-jnp.abs(value - top))
-            state = (
-                jnp.maximum(top, value),
-                jnp.where(value > top, total * ratio + 1, total + ratio),
-            )
+            total = jnp.where(value > top, total * ratio + 1, total + ratio)
+            state = jnp.maximum(top, value), total
             return state, state
 
         nothing = jnp.full_like(self.log_weights, _NOTHING), jnp.zeros_like(self.log_weights)
         return loops.whole(len(starts)).scan(add, nothing)
-
-
-def make_stretches(
-    terms: Float[Array, "n j"], log_weights: Array, log_prior: Array, min_size: Array
-) -> Stretches:
-    """From each row's log likelihood under each draw."""
-    return Stretches(sums_before(jnp.maximum(terms, FLOOR)), log_weights, log_prior, min_size)
 
 
 def _pick(logs: Float[Array, "k options"], uniform: Float[Array, " k"]) -> Int[Array, " k"]:

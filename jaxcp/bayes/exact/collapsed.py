@@ -9,7 +9,9 @@ of one more change. Its mean under m changes is the ratio of the evidence for m 
 and chains with m + 1 changes give further draws of R, tilted by R. Bennett's estimator uses both.
 """
 
+from collections.abc import Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -21,8 +23,8 @@ from jaxtyping import Array, Float
 
 from jaxcp.bayes.exact.grid import request_nodes
 from jaxcp.bayes.exact.partitions import log_partition_weights
-from jaxcp.bayes.grid_posterior import GridPosterior, on_grid
-from jaxcp.bayes.packed import PackedRows, PackedSeries, insertion_of
+from jaxcp.bayes.grid_posterior import GridPosterior, from_packed
+from jaxcp.bayes.packed import PackedSeries, insertion_of
 from jaxcp.bayes.prior import LOG_SHARES, effect_variances, log_count_weights
 from jaxcp.bayes.request import Request
 from jaxcp.kernels.numerics.design import AnyArray
@@ -38,10 +40,11 @@ from jaxcp.runtime.threads import paced
 from jaxcp.warnings import SamplingWarning, warn
 
 _MOST_STEPS = 64
-# A count is run in full if a short run leaves it this near the best, in log probability.
-_IN_CONTENTION = 9.0
-# After its warm-up, a chain this far below the best in log density restarts from the best.
-_STRANDED = 8.0
+# Judgements, in log probability, that trade time against error. A count is run in full if a short
+# run leaves it within the first of the best, or 1 in 8,000. After its warm-up, a chain that is the
+# second below the best, or 1 in 3,000, is in a minor mode and restarts from the best.
+_IN_CONTENTION, _STRANDED = 9.0, 8.0
+# A judgement: twice this Monte Carlo error changes the first decimal of a count's probability.
 _MOST_ERROR = 0.05
 _log_sum = np.logaddexp.reduce
 
@@ -68,8 +71,8 @@ class CoupledModel:
 
     def fit(self, splits: Array, widths: Array, phi: Array) -> tuple[Fit, Array]:
         """The fit of a partition at φ, and its log evidence but for the sum of squares."""
-        rows: PackedRows = self.data.rows
-        variances, whitener = self.variances[widths], rows.whitener(phi)
+        rows, variances = self.data.rows, self.variances[widths]
+        whitener = rows.whitener(phi)
         fit = self.series.fit(splits, 1 / variances, whitener)
         log_det = fit.log_det + rows.to_effects.shape[1] * jnp.log(variances).sum()
         return fit, whitener.log_scale.sum() - log_det / 2
@@ -91,9 +94,8 @@ class CoupledModel:
 
         given, table = (logsumexp(a, axis=0) for a in lax.map(at, (self.phi, self.log_weights)))
         shares, used = jnp.asarray(LOG_SHARES), splits < UNUSED
-        prior = jnp.where(
-            used, rows.log_prior[jnp.where(used, splits, 0)] + shares[widths], 0
-        ).sum()
+        each = rows.log_prior[jnp.where(used, splits, 0)] + shares[widths]
+        prior = jnp.where(used, each, 0).sum()
         own = shares - rows.to_effects.shape[1] / 2 * jnp.log(variances)
         table += prior + own[:, None] + rows.log_prior[None]
         return given + prior, jnp.where(self.series.allowed(splits)[None], table, -jnp.inf)
@@ -103,67 +105,62 @@ class Visits(NamedTuple):
     """A row for each step of a chain.
 
     `splits` and `widths` are its state. `tilted` is ln R with the redrawn change left out, and
-    `plain` is ln R for the state itself. `top` is the log density with that change at its likeliest
-    place, which gives the partition `best`.
+    `untilted` is ln R for the state itself. Moving that change to its likeliest place gives the
+    partition `best`, whose log density is `height`. `places` is the change's full conditional,
+    summed over the steps, in a row for each rank that it may have among the changes.
     """
 
     splits: Any
     widths: Any
     tilted: Any
-    plain: Any
-    top: Any
+    untilted: Any
+    height: Any
     best: Any
+    places: Any = None
+
+    @property
+    def state(self) -> tuple[np.ndarray, np.ndarray]:
+        """That after the last step."""
+        return self.splits[-1], self.widths[-1]
+
+
+def _joined(parts: Sequence[Visits]) -> Visits:
+    *by_step, places = zip(*parts, strict=True)
+    return Visits._make([*map(np.concatenate, by_step), np.sum(places, axis=0)])
 
 
 @program
-def _advance(
-    model: CoupledModel, state: tuple[Array, Array], words: Array, count: Array, steps: Array
-) -> tuple[Float[Array, "room n"], Visits]:
-    """Redraw the first `count` slots in turn, for `steps` (first, number).
-
-    Also returns the sum of their conditionals, by the place of the change among the others.
-    """
+def _advance(model: CoupledModel, state: Any, seed: Array, count: Array, steps: Array) -> Visits:
+    """Redraw the first `count` slots in turn, for `steps` (first, number)."""
     n, room = len(model.data.y), len(state[0])
 
     def step(carried: Any, i: Array) -> tuple[Any, Visits]:
         (splits, widths), places = carried
         slot = (steps[0] + i) % count
         others = splits.at[slot].set(UNUSED)
-        (without, whole), (table, more) = lax.map(
-            lambda a: model.one_more(a, widths), jnp.stack([others, splits])
-        )
+        pair = jnp.stack([others, splits])
+        (without, whole), (table, more) = lax.map(lambda a: model.one_more(a, widths), pair)
         total, by_split = logsumexp(table), logsumexp(table, axis=0)
-        key = jax.random.fold_in(as_key(words), steps[0] + i)
+        key = jax.random.fold_in(as_key(seed), steps[0] + i)
         width, split = jnp.divmod(jax.random.categorical(key, table.ravel()), n)
         rank = jnp.sum(others[:, None] < jnp.arange(n)[None], axis=0)
         places += (rank[None] == jnp.arange(room)[:, None]) * jnp.exp(by_split - total)[None]
         state = others.at[slot].set(split), widths.at[slot].set(width)
-        odds = total - without, logsumexp(more) - whole
-        return (state, places), Visits(
-            *state, *odds, by_split.max(), others.at[slot].set(by_split.argmax())
-        )
+        tilted, untilted = total - without, logsumexp(more) - whole
+        best = others.at[slot].set(by_split.argmax())
+        return (state, places), Visits(*state, tilted, untilted, by_split.max(), best)
 
     (_, places), visits = Timeline(steps[1], _MOST_STEPS).run(step, (state, jnp.zeros((room, n))))
-    return places, visits
+    return visits._replace(places=places)
 
 
-class _Walk(NamedTuple):
-    places: np.ndarray
-    visits: Visits
-
-    @property
-    def state(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.visits.splits[-1], self.visits.widths[-1]
-
-
-def _run(model: CoupledModel, count: int, steps: int, start: tuple[Any, np.ndarray]) -> _Walk:
-    (state, words), places, parts = start, [], []
+def _run(model: CoupledModel, count: int, steps: int, start: tuple[Any, np.ndarray]) -> Visits:
+    (state, seed), parts = start, []
     for part in paced(range(steps), 1, _MOST_STEPS):
-        found, visits = _advance(model, state, words, count, np.array([part.start, len(part)]))
-        parts.append(Visits(*(a[: len(part)] for a in visits)))
-        state = parts[-1].splits[-1], parts[-1].widths[-1]
-        places.append(found)
-    return _Walk(np.sum(places, axis=0), Visits(*map(np.concatenate, zip(*parts, strict=True))))
+        *by_step, places = _advance(model, state, seed, count, np.array([part.start, len(part)]))
+        parts.append(Visits._make([*(a[: len(part)] for a in by_step), places]))
+        state = parts[-1].state
+    return _joined(parts)
 
 
 def make_coupled_model(request: Request) -> CoupledModel:
@@ -178,35 +175,25 @@ def solve_coupled(request: Request) -> GridPosterior:
     totals = log_partition_weights(model.data.rows.log_prior, request.prepared.min_size, most)
     log_weights = log_count_weights(request.prior, totals)[totals > -np.inf]
 
-    def run(count: int, steps: int, states: list[Any], stage: int) -> list[_Walk]:
-        seeds = (
-            make_seed(request.key, (3 * count + stage) * len(states) + i)
-            for i in range(len(states))
-        )
-        return list(
-            devices.on_workers(
-                partial(_run, model, count, steps), list(zip(states, seeds, strict=True))
-            )
-        )
+    def run(count: int, steps: int, states: list[Any], stage: int) -> list[Visits]:
+        first = (3 * count + stage) * len(states)
+        starts = [(state, make_seed(request.key, first + i)) for i, state in enumerate(states)]
+        return list(devices.on_workers(partial(_run, model, count, steps), starts))
 
-    series = model.series
-    chains: list[list[_Walk]] = []
+    series, chains = model.series, []
     states = [(np.full(most, UNUSED), np.zeros(most, int))] * request.chains
     for count in range(1, len(log_weights) + 1):
-        starts = [
-            _with_one_more(series, state, count, spaced=i % 2 == 1)
-            for i, state in enumerate(states)
-        ]
+        starts = [_with_one_more(series, a, count, spaced=i % 2 == 1) for i, a in enumerate(states)]
+        # A step is a draw from a full conditional, so it needs less warm-up than one of NUTS. The
+        # short run has only to rank the counts.
         warm = run(count, max(request.warmup // 8, 3 * count), starts, 0)
-        heights = np.array([chain.visits.top[-count:].max() for chain in warm])
+        heights = np.array([chain.height[-count:].max() for chain in warm])
         stranded = heights < heights.max() - _STRANDED
         states = [warm[heights.argmax() if lost else i].state for i, lost in enumerate(stranded)]
         chains.append(run(count, max(request.draws // 25, count), states, 1))
-    rough = _log_factors(chains) + log_weights
-    wanted = rough > rough.max() - _IN_CONTENTION
-    for i in np.flatnonzero(wanted):
-        steps = request.draws
-        chains[i] = run(int(i) + 1, steps, [chain.state for chain in chains[i]], 2)
+    rough = _log_factors([_joined(own) for own in chains]) + log_weights
+    for i in np.flatnonzero(rough > rough.max() - _IN_CONTENTION).tolist():
+        chains[i] = run(i + 1, request.draws, [chain.state for chain in chains[i]], 2)
     return _summarise(request, chains, log_weights)
 
 
@@ -220,56 +207,44 @@ def _with_one_more(series: Insertion, state: Any, count: int, spaced: bool) -> A
     return splits, state[1]
 
 
-def _log_factors(chains: list[list[_Walk]]) -> np.ndarray:
+def _log_factors(by_count: Sequence[Visits]) -> np.ndarray:
     """For 1, 2, ... changes, ln Σ (location weights × evidence), less that of no change."""
-    tilted, plain = (
-        [np.concatenate([getattr(chain.visits, name) for chain in own]) for own in chains]
-        for name in ("tilted", "plain")
-    )
-    ratios = [tilted[0][0], *(_bennett(*pair) for pair in zip(plain, tilted[1:], strict=False))]
+    later = (_bennett(fewer.untilted, more.tilted) for fewer, more in pairwise(by_count))
+    ratios = [by_count[0].tilted[0], *later]
     return np.cumsum(ratios - np.log(np.arange(len(ratios)) + 1.0))
 
 
-def _bennett(plain: np.ndarray, tilted: np.ndarray) -> float:
+def _bennett(untilted: np.ndarray, tilted: np.ndarray) -> float:
     """ln E[R], from draws of ln R and draws from its distribution tilted by R."""
     from scipy.optimize import brentq
 
     def excess(log_ratio: float) -> float:
-        shift = log_ratio + np.log(len(plain) / len(tilted))
-        return _log_sum(-np.logaddexp(0, shift - plain)) - _log_sum(
-            -np.logaddexp(0, tilted - shift)
-        )
+        shift = log_ratio + np.log(len(untilted) / len(tilted))
+        above, below = -np.logaddexp(0, shift - untilted), -np.logaddexp(0, tilted - shift)
+        return _log_sum(above) - _log_sum(below)
 
-    finite = plain[plain > -np.inf]  # a crowded partition has no room for one more
+    finite = untilted[untilted > -np.inf]  # a crowded partition has no room for one more
     if not len(finite):
-        return float(tilted.min() - np.log(len(plain)))
+        return float(tilted.min() - np.log(len(untilted)))
     both = np.r_[finite, tilted]
     return brentq(excess, both.min() - 50, both.max() + 50)
 
 
-def _summarise(
-    request: Request, chains: list[list[_Walk]], log_weights: np.ndarray
-) -> GridPosterior:
-    seen, most = request.prepared.design.observed, request.max_changes
+def _summarise(request: Request, chains: list[list[Visits]], log_weights: Any) -> GridPosterior:
+    """Pool the chains of each count. Their spread is the Monte Carlo error."""
 
-    def weighed(chains: list[list[_Walk]]) -> tuple[float, np.ndarray]:
-        logs = _log_factors(chains) + log_weights
-        return float(_log_sum(logs)), np.pad(np.exp(logs - _log_sum(logs)), (0, most - len(logs)))
+    def weighed(by_count: Sequence[Visits]) -> tuple[float, np.ndarray]:
+        logs = _log_factors(by_count) + log_weights
+        unfit = request.max_changes - len(logs)
+        return float(_log_sum(logs)), np.pad(np.exp(logs - _log_sum(logs)), (0, unfit))
 
-    log_factor, count_probs = weighed(chains)
-    places = [sum(chain.places for chain in own)[: i + 1] for i, own in enumerate(chains)]  # type: ignore[index]
-    places = [on_grid(a / a.sum(axis=1, keepdims=True), seen) for a in places]
-    probs = sum(share * own.sum(axis=0) for share, own in zip(count_probs, places, strict=False))
+    visits, errors = [_joined(own) for own in chains], [0.0, 0.0]
+    log_factor, count_probs = weighed(visits)
+    places = [own.places[:count] for count, own in enumerate(visits, 1)]
+    places = [a / a.sum(axis=1, keepdims=True) for a in places]
     likeliest = int(count_probs.argmax())
-    visits = [
-        Visits(*map(np.concatenate, zip(*(c.visits for c in own), strict=True))) for own in chains
-    ]
-    best = np.sort(visits[likeliest].best[visits[likeliest].top.argmax()])[: likeliest + 1]
-    errors = [0.0, 0.0]
     if request.chains > 1:
-        factors, counts = zip(
-            *(weighed([[own[i]] for own in chains]) for i in range(request.chains)), strict=True
-        )
+        factors, counts = zip(*map(weighed, zip(*chains, strict=True)), strict=True)
         changed = from_log_odds(np.array(factors) + np.log(request.prior.odds))
         errors = (np.std([changed, factors], axis=1, ddof=1) / np.sqrt(request.chains)).tolist()
         apart = np.std(counts, axis=0, ddof=1).max() / np.sqrt(request.chains)
@@ -279,6 +254,14 @@ def _summarise(
                 f"Carlo error of {apart:.2f}; raise n_warmup and n_draws",
                 SamplingWarning,
             )
-    grid_best = tuple((np.flatnonzero(seen)[best - 1] + 1).tolist())
-    found = log_factor, count_probs, np.minimum(probs, 1), grid_best, places[likeliest], visits
-    return GridPosterior(*found, prob_change_se=errors[0], log_factor_se=errors[1])
+    return from_packed(
+        request.prepared.design.observed,
+        location_probs=count_probs[: len(places)] @ [a.sum(axis=0) for a in places],
+        best=np.sort(visits[likeliest].best[visits[likeliest].height.argmax()])[: likeliest + 1],
+        places=places[likeliest],
+        log_bayes_factor=log_factor,
+        count_probs=count_probs,
+        partitions=visits,
+        prob_change_se=errors[0],
+        log_factor_se=errors[1],
+    )

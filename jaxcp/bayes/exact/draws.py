@@ -14,8 +14,8 @@ from jaxtyping import Array
 from jaxcp.bayes.exact.collapsed import CoupledModel, make_coupled_model
 from jaxcp.bayes.exact.evidence import Evidence, series_evidence
 from jaxcp.bayes.exact.grid import MOST_NODES
-from jaxcp.bayes.exact.partition_sum import sum_partitions
-from jaxcp.bayes.exact.product_model import ProductModel
+from jaxcp.bayes.exact.partition_sum import PartitionSum
+from jaxcp.bayes.exact.partitions import ProductModel
 from jaxcp.bayes.exact.variance_change import make_variance_change
 from jaxcp.bayes.grid_posterior import GridPosterior, Parameters
 from jaxcp.bayes.packed import PackedSeries, pack_series
@@ -28,14 +28,13 @@ from jaxcp.resampling.seeds import as_key
 from jaxcp.runtime.padding import pad_rows, padded_length
 from jaxcp.runtime.programs import program
 
-_INSIDE = 1 - 1e-9  # keeps φ stationary
-_RULED_OUT = -1e9  # as a log weight
+_RULED_OUT = -1e9  # as a log weight; finite, so that two of them can be subtracted
 
 
 def draw_exactly(
     request: Request, found: GridPosterior, key: Any, count: int, changes: int | None = None
 ) -> tuple[Parameters, Array]:
-    """Parameters and packed splits, each with `count` draws on a first axis. `key` is two words.
+    """Parameters and packed splits, each with `count` draws on a first axis. `key` is key data.
 
     With `changes`, they are given that there are just so many.
     """
@@ -46,12 +45,12 @@ def draw_exactly(
     if found.partitions is not None:
         states = _pick_partitions(found, weights, key, count)
         parameters, splits = _coupled(make_coupled_model(request), *states, key)
-    elif request.family == "normal" and request.max_changes == 1:
+    elif request.family.least_squares and request.max_changes == 1:
         evidence = series_evidence(request.prepared, request.prior)
         y, log_odds = pad_rows(request.y), np.float64(weights[1] - weights[0])
         parameters, splits = _one_change(evidence, y, log_odds, key, count=count)
     else:
-        summed = sum_partitions(request)
+        summed = PartitionSum(request)
         log_mass = summed.log_mass + weights
         blank, nodes = next(iter(summed.tables.values())), padded_length(len(log_mass))
         tables = np.stack([summed.tables.get(node, blank) for node in range(nodes)])
@@ -67,7 +66,7 @@ def draw_exactly(
 def _one_change(
     evidence: Evidence, y: Array, log_odds: Array, key: Array, *, count: int
 ) -> tuple[Parameters, Array]:
-    rows, fit = evidence.rows, pack_series(evidence.rows, y, evidence.variance)
+    log_prior, fit = evidence.rows.log_prior[None], pack_series(evidence.rows, y, evidence.variance)
     marginals = evidence.marginals(fit)
     keys = jax.random.split(as_key(key), 5)
     levels = 1 - jax.random.uniform(keys[0], (count,))
@@ -75,16 +74,13 @@ def _one_change(
     changed, unchanged = (evidence.quadrature(marginals, change) for change in (True, False))
     nodes = changed.count.astype(jnp.int32)
 
-    def offer(_: None, i: Array) -> tuple[None, tuple[Array, ...]]:
+    def at_node(_: None, i: Array) -> tuple[None, tuple[Array, ...]]:
         """φ at a node, its mass, and the (width, split) and ρ that each draw would take there."""
         change = i < nodes
-        phi, log_weight = jnp.where(
-            change, jnp.stack(changed.node(i)), jnp.stack(unchanged.node(i - nodes))
-        )
+        with_change, without = jnp.stack(changed.node(i)), jnp.stack(unchanged.node(i - nodes))
+        phi, log_weight = jnp.where(change, with_change, without)
         null, table = marginals(phi)
-        table = jnp.where(
-            rows.log_prior[None] > -jnp.inf, table + rows.log_prior[None], -jnp.inf
-        ).ravel()
+        table = jnp.where(log_prior > -jnp.inf, table + log_prior, -jnp.inf).ravel()
         held = jnp.cumsum(jax.nn.softmax(table))
         mass = jnp.where(change, logsumexp(table) + log_odds, null) + log_weight
         cell, ratio = jnp.searchsorted(held, levels * held[-1]), jnp.zeros(count)
@@ -94,47 +90,37 @@ def _one_change(
             ratio = mean + spread * jax.random.normal(keys[3], (count,))
         return None, (phi, mass, jnp.where(change, cell, 0), jnp.where(change, ratio, 0))
 
-    phi, mass, cells, ratios = Timeline(2 * nodes, 2 * MOST_NODES).scan(offer, None)
+    phi, mass, cells, ratios = Timeline(2 * nodes, 2 * MOST_NODES).scan(at_node, None)
     # Each draw takes the next noise for as many nodes as there are, whatever the room for them.
     place, draw = jnp.arange(len(mass))[None], jnp.arange(count)
     noise = jax.random.gumbel(keys[1], (count * len(mass),))[draw[:, None] * 2 * nodes + place]
     node = jnp.where(place < 2 * nodes, mass[None] + noise, -jnp.inf).argmax(axis=1)
     cell = cells[node, draw]
     width, split = jnp.divmod(cell, len(y))
-    phi = jnp.sin(_off_the_grid(keys[4], jnp.arcsin(phi[node]), split > 0)) * _INSIDE
+    phi = _jitter_phi(keys[4], phi[node], split > 0)
     given = jax.random.split(keys[2], count), phi, width, split, ratios[node, draw]
-    parameters = lax.map(lambda draw: _regression(evidence, fit, *draw), given)
+    parameters = lax.map(partial(_regression, evidence, fit), given)
     return parameters, jnp.where(split > 0, split, len(y))[:, None]
 
 
-def _regression(
-    evidence: Evidence,
-    fit: PackedSeries,
-    key: Array,
-    phi: Array,
-    width: Array,
-    split: Array,
-    ratio: Array,
-) -> Parameters:
+def _regression(evidence: Evidence, fit: PackedSeries, given: tuple[Array, ...]) -> Parameters:
     """A draw from the normal-inverse-Wishart posterior at one φ, prior width, split and ρ."""
+    key, phi, width, split, ratio = given
     rows, keys = evidence.rows, jax.random.split(key, 3)
     to_shared = rows.to_shared if evidence.variance else rows.to_basis
     p, q, d = to_shared.shape[1], rows.to_effects.shape[1], fit.residuals.shape[1]
     row, whitener = jnp.arange(len(rows.gap)), rows.whitener(phi)
     if evidence.variance:  # the second regime starts afresh, and each has its own weight
-        scale = jnp.where(row == split, 1, whitener.scale) * jnp.exp(
-            jnp.where(row < split, ratio, -ratio) / 4
-        )
+        weight = jnp.exp(jnp.where(row < split, ratio, -ratio) / 4)
+        scale = jnp.where(row == split, 1, whitener.scale) * weight
         whitener = Whitener(jnp.where(row == split, 0, whitener.carry), scale)
     shift = rows.shift_at(split) * (split > 0)
     added = (row >= split)[:, None] * (rows.columns @ shift)
     white = whitener(jnp.concatenate([rows.columns @ to_shared, added, fit.residuals], axis=1))
-    ridge = jnp.eye(q, p + q + d, p) / jnp.sqrt(
-        effect_variances(evidence.effect_size, max(q * d, 1))[width]
-    )
-    rounding = jnp.eye(1, p + q + d, p + q) * jnp.sqrt(fit.rounding * jnp.sum(whitener.scale**2))
+    k, variance = p + q, effect_variances(evidence.effect_size, max(q * d, 1))[width]
+    ridge = jnp.eye(q, k + d, p) / jnp.sqrt(variance)
+    rounding = jnp.eye(1, k + d, k) * jnp.sqrt(fit.rounding * jnp.sum(whitener.scale**2))
     triangle = jnp.linalg.qr(jnp.concatenate([white, ridge, rounding]), mode="r")
-    k = p + q
 
     # Bartlett's factor of a Wishart matrix.
     chi = jnp.sqrt(jax.random.chisquare(keys[0], rows.count - p - jnp.arange(d)))
@@ -155,35 +141,24 @@ def _regression(
 def _partitions(
     model: ProductModel, shared: Array, tables: Array, log_mass: Array, key: Array, *, count: int
 ) -> tuple[Parameters, Array]:
-    fit, regimes = model.data, model.max_changes + 1
+    regimes = model.max_changes + 1
 
     def draw(given: tuple[Array, ...]) -> tuple[Parameters, Array]:
         keys, node, changes, between = given
         splits = model.trace_back(shared[node], tables[node], changes, keys[1])
-        own = jax.vmap(model.regimes(between).draw)(
-            jax.random.split(keys[2], regimes), *model.bounds(splits)
-        )
+        draw_regimes = jax.vmap(model.family.conjugate(model, between).draw)
+        own = draw_regimes(jax.random.split(keys[2], regimes), *model.bounds(splits))
         # Regimes past the last change repeat the last one.
         own = jax.tree.map(lambda values: values[jnp.minimum(jnp.arange(regimes), changes)], own)
-        if model.family == "poisson":
-            own = {"coefficients": own["log_rate"][:, None, None]}
-        elif model.family == "normal":
-            shifts = (own["effects"] @ fit.rows.to_effects.T)[..., None] * fit.root[None]
-            own = {
-                "coefficients": fit.coefficients[None] + shifts,
-                "root": own["sigma"][:, None, None] * fit.root[None],
-            }
         return own | {"pacf": between[:1]}, splits
 
     keys = jax.vmap(lambda own: jax.random.split(own, 3))(jax.random.split(as_key(key), count))
     cell = jax.vmap(jax.random.categorical, (0, None))(keys[:, 0], log_mass.ravel())
     node, changes = jnp.divmod(cell, regimes)
-    (phi, variance), spare = (
-        shared[node].T,
-        jax.random.split(jax.random.fold_in(as_key(key), count)),
-    )
-    log_scale = _off_the_grid(spare[0], jnp.log(variance * (1 - phi**2)), changes > 0)
-    phi = jnp.sin(_off_the_grid(spare[1], jnp.arcsin(phi), changes > 0)) * _INSIDE
+    phi, variance = shared[node].T
+    spare = jax.random.split(jax.random.fold_in(as_key(key), count))
+    log_scale = _jitter(spare[0], jnp.log(variance * (1 - phi**2)), changes > 0)
+    phi = _jitter_phi(spare[1], phi, changes > 0)
     between = jnp.stack([phi, jnp.exp(log_scale) / (1 - phi**2)], axis=1)
     return lax.map(draw, (keys, node, changes, between))
 
@@ -199,10 +174,8 @@ def _pick_partitions(
     widths = np.zeros_like(splits)
     for changes, visits in enumerate(found.partitions, 1):
         rows = rng.integers(len(visits.splits), size=np.sum(counts == changes))
-        splits[counts == changes], widths[counts == changes] = (
-            visits.splits[rows],
-            visits.widths[rows],
-        )
+        splits[counts == changes] = visits.splits[rows]
+        widths[counts == changes] = visits.widths[rows]
     order = splits.argsort(axis=1)
     return [np.take_along_axis(a, order, axis=1) for a in (splits, widths)]
 
@@ -223,24 +196,27 @@ def _coupled(
         (first_key, second_key), fit = jax.random.split(given[0]), model.fit(*given[1:])[0]
         sigma = jnp.sqrt(fit.squares / jax.random.chisquare(first_key, model.freedom))
         weights = (fit.score + sigma * jax.random.normal(second_key, fit.score.shape)) @ fit.inverse
-        shifts = jax.vmap(lambda k, own: rows.shift_at(k) @ own * (k < UNUSED))(
-            given[1], weights[p:].reshape(most, -1)
-        )
-        steps = jnp.concatenate([(rows.to_basis @ weights[:p])[None], shifts])
+        shift = jax.vmap(lambda k, own: rows.shift_at(k) @ own * (k < UNUSED))
+        shifts = shift(given[1], weights[p:].reshape(most, -1))
+        levels = jnp.cumsum(jnp.concatenate([(rows.to_basis @ weights[:p])[None], shifts]), axis=0)
         return {
-            "coefficients": data.coefficients[None]
-            + jnp.cumsum(steps, axis=0)[..., None] * data.root[None],
+            "coefficients": data.coefficients[None] + levels[..., None] * data.root[None],
             "root": jnp.stack([sigma * data.root] * (most + 1)),
             "pacf": given[3][None],
         }
 
     phi = lax.map(pick_phi, (jax.random.split(keys[0], count), splits, widths))
-    phi = jnp.sin(_off_the_grid(keys[1], jnp.arcsin(phi), splits[:, 0] < UNUSED)) * _INSIDE
+    phi = _jitter_phi(keys[1], phi, splits[:, 0] < UNUSED)
     parameters = lax.map(draw, (jax.random.split(keys[2], count), splits, widths, phi))
     return parameters, jnp.minimum(splits, len(data.y))
 
 
-def _off_the_grid(key: Array, draws: Array, changed: Array) -> Array:
+def _jitter_phi(key: Array, phi: Array, changed: Array) -> Array:
+    """`_jitter` on the scale of φ's grid. The result is kept just inside ±1, to be stationary."""
+    return jnp.sin(_jitter(key, jnp.arcsin(phi), changed)) * (1 - 1e-9)
+
+
+def _jitter(key: Array, draws: Array, changed: Array) -> Array:
     """Draws from the nodes of a grid, spread between them so that they do not form a comb.
 
     Those with a change, and those without, keep their mean and variance, which the grid resolves.

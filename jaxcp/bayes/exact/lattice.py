@@ -6,7 +6,7 @@ import numpy as np
 
 Node = tuple[int, ...]
 
-# Nodes this far below the peak, in log units, are kept, and their neighbours too.
+# Nodes within this of the peak in log units, down to 1 part in 22,000, are kept with neighbours.
 _DEPTH = 10.0
 
 

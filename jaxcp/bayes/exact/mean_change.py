@@ -73,9 +73,7 @@ def make_mean_change(
     inverse, log_det = inverse_root(product(basis.T, basis))
     basis = product(basis, inverse.T)
 
-    raw = rows.effects
-    n, q = raw.shape
-    dtype = raw.dtype
+    raw, (n, q), dtype = rows.effects, rows.effects.shape, basis.dtype
     if rows.anchor is not None:
         raw = jnp.concatenate([raw, rows.columns[:, :1]], axis=1)
     effects = whitener(raw)
@@ -97,13 +95,7 @@ def make_mean_change(
     if rows.anchor is not None:
         gain = product(gain, join[None])
     penalty = jnp.asarray(LOG_SHARES, dtype) + responses * q / 2 * jnp.log(ridge)
-    return MeanChange(
-        whitener,
-        basis,
-        effects,
-        entry,
-        gain,
-        penalty[:, None] - responses / 2 * log_dets,
-        responses * (whitener.log_scale.sum() - log_det / 2),
-        rows.count - basis.shape[1],
-    )
+    penalty = penalty[:, None] - responses / 2 * log_dets
+    constant = responses * (whitener.log_scale.sum() - log_det / 2)
+    freedom = rows.count - basis.shape[1]
+    return MeanChange(whitener, basis, effects, entry, gain, penalty, constant, freedom)

@@ -10,7 +10,6 @@ NumPy, and compiles nothing.
 """
 
 import math
-from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -24,29 +23,26 @@ _FLOOR = 1e-14
 _MOST_CELLS = 2**22
 
 
-@dataclass(frozen=True)
 class RegressionEvidence:
-    """Observed, weighted rows. `basis` is orthonormal, and `e` is y less its fit to that."""
+    """About the no-change model of one series, with AR(1) errors unless they are independent."""
 
-    basis: np.ndarray
-    e: np.ndarray
-    gap: np.ndarray
-    phi: np.ndarray
-    log_weights: np.ndarray
+    def __init__(self, prepared: PreparedSeries, prior: Prior) -> None:
+        design, seen = prepared.design, np.flatnonzero(prepared.design.observed)
+        self.basis = np.linalg.qr(design.weighted(design.columns)[seen])[0]
+        y, self.gap = design.weighted(prepared.y)[seen], np.diff(seen, prepend=seen[0])
+        self.e = y - self.basis @ (self.basis.T @ y)
+        self.phi, self.log_weights = whole_grid(len(prepared.y), prepared.model, prior).nodes
 
     def log_evidence(self, added: np.ndarray, sizes: list[float]) -> np.ndarray:
         """For each of a stack of (rows, terms) columns, the log marginal likelihood with them.
 
         Each term's prior has the widths of a change of that size. An infinite size is a flat prior.
         """
-        cells = max(
-            len(self.e) * (self.basis.shape[1] + len(sizes)),
-            len(self.phi) * 3 ** len(sizes) * len(sizes) ** 2,
-        )
-        step = max(_MOST_CELLS // cells, 1)
-        return np.concatenate(
-            [self._of(added[i : i + step], sizes) for i in range(0, len(added), step)]
-        )
+        rows = len(self.e) * (self.basis.shape[1] + len(sizes))
+        grams = len(self.phi) * len(WIDTHS) ** len(sizes) * len(sizes) ** 2
+        step = max(_MOST_CELLS // max(rows, grams), 1)
+        parts = np.split(added, range(step, len(added), step))
+        return np.concatenate([self._of(part, sizes) for part in parts])
 
     def _of(self, added: np.ndarray, sizes: list[float]) -> np.ndarray:
         (n, p), count = self.basis.shape, len(sizes)
@@ -59,9 +55,8 @@ class RegressionEvidence:
         widths = np.array(list(product(*(range(1 if math.isinf(s) else 3) for s in sizes))), int)
         proper = np.isfinite(sizes)
         precision = (np.array(sizes) * WIDTHS[widths]) ** -2.0
-        log_prior = np.where(proper, LOG_SHARES[widths] + np.log(precision + ~proper) / 2, 0).sum(
-            axis=1
-        )
+        each = LOG_SHARES[widths] + np.log(precision + ~proper) / 2
+        log_prior = np.where(proper, each, 0).sum(axis=1)
         ridge = np.pad(precision, ((0, 0), (0, 1)))[..., None] * np.eye(count + 1)
         terms = gram[..., None, :, :] + ridge
         inner = np.linalg.slogdet(terms[..., :count, :count])[1]
@@ -78,24 +73,9 @@ class RegressionEvidence:
         for gap in np.unique(self.gap[1:]):
             now = np.flatnonzero(self.gap == gap)
             (a1, a0), (b1, b0) = ((c[..., now, :], c[..., now - 1, :]) for c in (a, b))
-            same, mixed, earlier = (
-                c[..., None, :, :] for c in (a1.mT @ b1, a1.mT @ b0 + a0.mT @ b1, a0.mT @ b0)
-            )
+            products = a1.mT @ b1, a1.mT @ b0 + a0.mT @ b1, a0.mT @ b0
+            same, mixed, earlier = (c[..., None, :, :] for c in products)
             rho = self.phi[:, None, None] ** gap
             gram = gram + (same - rho * mixed + rho**2 * earlier) / (1 - rho**2)
             log_det -= len(now) * np.log1p(-(rho[:, 0, 0] ** 2)) / 2
         return log_det, gram
-
-
-def regression_evidence(prepared: PreparedSeries, prior: Prior) -> RegressionEvidence:
-    """For the no-change model of one series, with AR(1) errors unless they are independent."""
-    design = prepared.design
-    seen = np.flatnonzero(design.observed)
-    basis, y = (
-        np.linalg.qr(design.weighted(design.columns)[seen])[0],
-        design.weighted(prepared.y)[seen],
-    )
-    nodes = whole_grid(len(prepared.y), prepared.model, prior).nodes
-    return RegressionEvidence(
-        basis, y - basis @ (basis.T @ y), np.diff(seen, prepend=seen[0]), *nodes
-    )

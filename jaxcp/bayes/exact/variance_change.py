@@ -23,7 +23,8 @@ from jaxcp.kernels.numerics.logarithm import log
 from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.kernels.numerics.running import lagged, running_sum, sums_from
 
-# The spacing is in standard deviations of ρ; the sum then errs by 0.1% in a regime of five.
+# The spacing is in standard deviations of ρ; the sum then errs by 0.1% in a regime of five. The
+# nodes reach 7 of them either way, so a few fixed-point steps find the peak closely enough.
 _NODES, _SPACING, _STEPS_TO_PEAK = 13, 1.2, 4
 # Past this, rounding error would swamp the quieter regime.
 _LARGEST_RATIO = 30.0
@@ -57,11 +58,6 @@ class VarianceChange:
     def _freedom(self) -> Array:
         return self.count - self.p
 
-    @property
-    def _sizes(self) -> tuple[Array, Array]:
-        early = jnp.minimum(jnp.arange(len(self.log_scale), dtype=self.count.dtype), self.count)
-        return early, self.count - early
-
     def _given(self, ratio: Float[Array, " n"], widths: slice) -> tuple[Array, Array]:
         """For each of these widths, the log of the sum of squares and of the determinants."""
         root = jnp.exp(ratio / 2)[None, None]
@@ -76,10 +72,11 @@ class VarianceChange:
 
     def _lattice(self) -> tuple[Float[Array, "nodes n"], Float[Array, "nodes widths n"]]:
         """ρ at each node, and the log of the marginal likelihood that the node holds."""
-        (early, late), variances = self._sizes, ratio_variances(self.effect_size)[:, None]
-        first, second = (
-            jnp.maximum(n - (len(self.after) - 1) / 2, n / 2 + 0.25) for n in self._sizes
-        )
+        early = jnp.minimum(jnp.arange(len(self.log_scale), dtype=self.count.dtype), self.count)
+        late, variances = self.count - early, ratio_variances(self.effect_size)[:, None]
+        # Each regime's degrees of freedom: it gives up half of those that the coefficients take.
+        taken = (len(self.after) - 1) / 2
+        first, second = (jnp.maximum(n - taken, n / 2 + 0.25) for n in (early, late))
 
         def climb(_: Array, ratio: Array) -> Array:
             """At the peak, each regime's share of the squares is its share of the freedom."""
@@ -95,9 +92,8 @@ class VarianceChange:
         # Zero is on the lattice, so that a prior narrower than a step falls on a node.
         middle = jnp.round(peak * information / precision / step)
         ratios = (middle[None] + (np.arange(_NODES) - _NODES // 2)[:, None]) * step[None]
-        prior = jnp.asarray(LOG_SHARES, step.dtype)[:, None] - _log_lattice_sum(
-            step[None] ** 2 / variances
-        )
+        log_total = _log_lattice_sum(step[None] ** 2 / variances)
+        prior = jnp.asarray(LOG_SHARES, step.dtype)[:, None] - log_total
 
         def node(ratio: Array) -> Array:
             log_squares, log_det = self._given(ratio, slice(None))

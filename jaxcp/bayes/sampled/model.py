@@ -10,28 +10,26 @@ import numpy as np
 import numpyro
 from jax.scipy.special import logsumexp, ndtr
 from jaxtyping import Array, Float
-from numpyro import distributions
+from numpyro import distributions as dist
 from numpyro.handlers import condition, do
 
 from jaxcp.bayes.grid_posterior import Parameters
-from jaxcp.bayes.likelihood import Likelihood
-from jaxcp.bayes.methods import check_sampled
-from jaxcp.bayes.naming import Naming, make_naming
+from jaxcp.bayes.likelihood import Density
+from jaxcp.bayes.naming import Naming, caller_splits
 from jaxcp.bayes.prior import Prior
-from jaxcp.bayes.request import Request, read_request
-from jaxcp.bayes.sampled.densities import Density
+from jaxcp.bayes.request import Request, check_sampled, read_request
 from jaxcp.bayes.sampled.warp import Warp, blank_warp, fit_warp
 from jaxcp.data.model import Model
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.search.insertion import UNUSED
 from jaxcp.runtime.programs import transformable
 
-_PAST_THE_END = 2**30
 _INSTEAD = "it holds its data and is for MCMC alone, so use jaxcp.bayes.generative_model"
 
 
-class _Unsampleable(distributions.ImproperUniform):
+class _Unsampleable(dist.ImproperUniform):
     """Flat. A draw from it would stand for the posterior, and not for the prior."""
 
     def sample(self, key: Any, sample_shape: Any = ()) -> NoReturn:
@@ -60,15 +58,12 @@ class ChangeModel:
     log_odds: AnyArray
 
     def __call__(self) -> None:
-        z = numpyro.sample(
-            "z", _Unsampleable(distributions.constraints.real, (), (self.density.size,))
-        )
-        u = numpyro.sample("u", distributions.Normal())
+        z = numpyro.sample("z", _Unsampleable(dist.constraints.real, (), (self.density.size,)))
+        u = numpyro.sample("u", dist.Normal())
         joint, sites = self._sites(z, u)
         for handler in numpyro.primitives._PYRO_STACK:  # numpyro would ignore these in silence
-            if isinstance(handler, condition | do) and {"changed", "y", *sites} & {
-                *(handler.data or ())
-            }:
+            given = handler.data if isinstance(handler, condition | do) else None
+            if {"changed", "y", *sites}.intersection(given or ()):
                 raise ValueError(f"numpyro_model cannot be conditioned on those sites; {_INSTEAD}")
         numpyro.factor("joint", joint)
         for name, value in sites.items():
@@ -86,9 +81,8 @@ class ChangeModel:
         # Under no change u has a stretch of its own, and its place in that picks a split.
         held = jnp.cumsum(jax.nn.softmax(log_weights[1:]))
         spare = 1 + jnp.argmax(held >= jnp.minimum(ndtr(u) / jnp.exp(log_probs[0]), 1) * held[-1])
-        sites["split"] = jnp.where(
-            sites["split"] > 0, sites["split"], jnp.asarray(self.naming.splits)[spare]
-        )
+        spare = jnp.asarray(self.naming.splits)[spare]
+        sites["split"] = jnp.where(sites["split"] > 0, sites["split"], spare)
         return logsumexp(log_weights), sites
 
     def log_weights(self, z: Array) -> Float[Array, " n"]:
@@ -100,7 +94,7 @@ class ChangeModel:
         """Minus the log density of the sampled sites, and each packed split's log probability."""
         log_weights = self.log_weights(sites["z"])
         total = logsumexp(log_weights)
-        return -total - distributions.Normal().log_prob(sites["u"]), log_weights - total
+        return -total - dist.Normal().log_prob(sites["u"]), log_weights - total
 
     def draw(self, z: Array, u: Array, log_probs: Array) -> tuple[Parameters, Array]:
         """The parameters and the packed splits that z and u stand for."""
@@ -108,7 +102,7 @@ class ChangeModel:
         split = jnp.argmax(held >= ndtr(u) * held[-1])
         coordinates = self.warp.coordinates(z)[self.warp.block[split]]
         parameters, _ = self.density.unpack(coordinates, split)
-        return parameters, jnp.where(split > 0, split, _PAST_THE_END)[None]
+        return parameters, jnp.where(split > 0, split, UNUSED)[None]
 
 
 @documented
@@ -139,28 +133,29 @@ def numpyro_model(
     ...     int(mcmc.get_samples()["split_probs"].mean(axis=0).argmax()) + 1
     28
     """
-    request = read_request(y, model, x, family, prior, 1, n_components, scale, exposure)
+    request = read_request(y, model, x, family, prior, n_components, scale, exposure)
     check_sampled(request)
     return jax.device_put(with_warp(make_change_model(request, len(request.y))))
 
 
 def make_change_model(request: Request, size: int) -> ChangeModel:
     """The model of one change in `size` rows. Its warp is blank until `with_warp`."""
-    density = make_density(request, size)
+    density = Density(
+        request.packed(size),
+        request.family,
+        request.order,
+        restart=request.variance,
+        effect_size=np.float64(request.prior.effect_size),
+        ar_prior=request.prior._persistence,
+        states=len(request.states),
+        level_changes=0 in request.prepared.design.changing,
+    )
     # A hinge's second regime depends on the split itself, so splits cannot share coordinates.
     warp = blank_warp(density, singly=request.prepared.design.continuous)
-    return ChangeModel(density, warp, make_naming(request, size), np.log(request.prior.odds))
+    naming = Naming(request.units, caller_splits(request, np.arange(size + 1)))
+    return ChangeModel(density, warp, naming, np.log(request.prior.odds))
 
 
 def with_warp(model: ChangeModel) -> ChangeModel:
     """The model, ready to sample."""
     return replace(model, warp=fit_warp(model.density, model.warp))
-
-
-def make_density(request: Request, size: int) -> Density:
-    """The prior and likelihood of one change, in `size` rows."""
-    likelihood = Likelihood(request.packed(size), request.family, request.order, request.variance)
-    kind = request.variance, len(request.states), 0 in request.prepared.design.changing
-    return Density(
-        likelihood, np.float64(request.prior.effect_size), request.prior._persistence, *kind
-    )

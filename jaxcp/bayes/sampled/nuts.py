@@ -14,7 +14,7 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer import NUTS
 from numpyro.infer.util import ParamInfo
 
-from jaxcp.bayes.grid_posterior import GridPosterior, one_change
+from jaxcp.bayes.grid_posterior import GridPosterior, on_grid, one_change
 from jaxcp.bayes.request import Request
 from jaxcp.bayes.sampled.model import ChangeModel, make_change_model, with_warp
 from jaxcp.kernels.numerics.loops import Timeline
@@ -25,9 +25,10 @@ from jaxcp.runtime.programs import program
 from jaxcp.runtime.threads import paced
 from jaxcp.warnings import SamplingWarning, warn
 
+# Above numpyro's 0.8, which trades longer paths for fewer divergences.
 _TARGET_ACCEPTANCE = 0.9
-_MOST_R_HAT = 1.01
-_LEAST_ESS = 400
+# The customary limits, as in Stan and arviz: R-hat of 1.01, and 100 draws for each of four chains.
+_MOST_R_HAT, _LEAST_ESS = 1.01, 400
 _MOST_STEPS = 256
 # A hinge costs the square of its length, so it is padded less.
 _HINGE_STEP = 16
@@ -49,15 +50,10 @@ def solve_by_nuts(request: Request) -> GridPosterior:
     totals, chains = zip(*devices.on_workers(partial(_chain, model, request), starts), strict=True)
     trace = jax.tree.map(lambda *a: np.stack(a), *chains)
     total = np.logaddexp.reduce(totals)
-    after = np.flatnonzero(request.prepared.design.observed)[:-1]
-    log_weights = np.full(n - 1, -np.inf)
-    log_weights[after] = total[1 : len(after) + 1] - total[0] - model.log_odds
-    stats = trace["stats"]
+    seen, stats = request.prepared.design.observed, trace["stats"]
     # The rarer outcome's probability keeps its precision where the other rounds to 1.
     rarer = np.exp(min(trace["log_null"], trace["log_change"], key=np.max))
-    error = 0.0
-    if rarer.std() > 0:
-        error = rarer.std() / np.sqrt(_effective_size(rarer / rarer.std()))
+    error = rarer.std() / np.sqrt(_effective_size(rarer / rarer.std())) if rarer.std() > 0 else 0
     diagnostics = {
         "r_hat": float(np.max(split_gelman_rubin(trace["z"]))),
         "ess": _effective_size(trace["z"]),
@@ -65,7 +61,7 @@ def solve_by_nuts(request: Request) -> GridPosterior:
     }
     _warn_of_faults(**diagnostics)
     return one_change(
-        log_weights,
+        on_grid(total - total[0] - model.log_odds, seen, fill=-np.inf),
         prob_change_se=float(error),
         draws=trace["draws"],
         sample_stats=stats,
@@ -75,11 +71,9 @@ def solve_by_nuts(request: Request) -> GridPosterior:
 
 def _chain(model: ChangeModel, request: Request, state: Any) -> tuple[np.ndarray, Any]:
     """The log of each packed split's probability summed over the kept draws, and those draws."""
-    total, records = np.full(len(model.warp.block), -np.inf), []
-    for steps in paced(range(-1, request.warmup + request.draws), 4, _MOST_STEPS):
-        state, total, record = _advance(
-            model, state, total, steps[0], len(steps), warmup=request.warmup
-        )
+    total, records, warmup = np.full(len(model.warp.block), -np.inf), [], request.warmup
+    for steps in paced(range(-1, warmup + request.draws), 4, _MOST_STEPS):
+        state, total, record = _advance(model, state, total, steps[0], len(steps), warmup=warmup)
         records.append(jax.tree.map(itemgetter(slice(len(steps))), record))
     return total, jax.tree.map(lambda *a: np.concatenate(a)[-request.draws :], *records)
 
@@ -87,26 +81,23 @@ def _chain(model: ChangeModel, request: Request, state: Any) -> tuple[np.ndarray
 def _sampler(potential: Any, key: Array, sites: dict[str, Array], warmup: int) -> tuple[NUTS, Any]:
     """The kernel, and its state at `sites` but for the potential and its gradient."""
     # The warp has done the work of a mass matrix.
-    kernel = NUTS(
-        potential_fn=potential, target_accept_prob=_TARGET_ACCEPTANCE, adapt_mass_matrix=False
-    )
+    settings = {"target_accept_prob": _TARGET_ACCEPTANCE, "adapt_mass_matrix": False}
+    kernel = NUTS(potential_fn=potential, **settings)
     return kernel, kernel.init(key, warmup, ParamInfo(sites, jnp.zeros(()), sites))
 
 
 @partial(program, effort=0)
-def _begin(words: Array, chain: Array, *, size: int, chains: int, warmup: int) -> Any:
-    key, start_key = jax.random.split(jax.random.split(as_key(words), chains)[chain])
+def _begin(seed: Array, chain: Array, *, size: int, chains: int, warmup: int) -> Any:
+    key, start_key = jax.random.split(jax.random.split(as_key(seed), chains)[chain])
+    # Stan's and numpyro's range of starting points.
     start = jax.random.uniform(start_key, (size + 1,), minval=-2, maxval=2)
-    state = _sampler(jnp.sum, key, {"z": start[1:], "u": start[0]}, warmup)[1]
-    return _arrays(state)
+    return _arrays(_sampler(jnp.sum, key, {"z": start[1:], "u": start[0]}, warmup)[1])
 
 
 def _arrays(state: Any) -> list[Array]:
     """A state as plain arrays, which can leave a program."""
-    return [
-        jax.random.key_data(a) if _is_key(a) else a
-        for a in map(jnp.asarray, jax.tree.leaves(state))
-    ]
+    leaves = map(jnp.asarray, jax.tree.leaves(state))
+    return [jax.random.key_data(a) if _is_key(a) else a for a in leaves]
 
 
 def _is_key(a: Any) -> bool:
@@ -115,13 +106,7 @@ def _is_key(a: Any) -> bool:
 
 @program
 def _advance(
-    model: ChangeModel,
-    arrays: list[Array],
-    total: Array,
-    first: Array,
-    count: Array,
-    *,
-    warmup: int,
+    model: ChangeModel, arrays: Any, total: Array, first: Array, count: Array, *, warmup: int
 ) -> tuple[list[Array], Array, Any]:
     """Take `count` steps from number `first`. Step -1 only evaluates the starting point.
 
@@ -129,9 +114,8 @@ def _advance(
     """
     sites = {"z": jnp.zeros(model.density.size), "u": jnp.zeros(())}
     potential = jax.jit(model.potential, inline=True)  # so that it is traced once
-    kernel, blank = _sampler(
-        lambda at: potential(at)[0], as_key(jnp.zeros(2, jnp.uint32)), sites, warmup
-    )
+    any_key = as_key(jnp.zeros(2, jnp.uint32))
+    kernel, blank = _sampler(lambda at: potential(at)[0], any_key, sites, warmup)
     leaves, tree = jax.tree.flatten(blank)
     given = (as_key(a) if _is_key(b) else a for a, b in zip(arrays, leaves, strict=True))
     start = jax.tree.unflatten(tree, given)
@@ -170,14 +154,12 @@ def _effective_size(chains: np.ndarray) -> float:
 
 
 def _warn_of_faults(r_hat: float, ess: float, divergences: float) -> None:
-    faults = []
-    if not r_hat <= _MOST_R_HAT:
-        faults.append(f"R-hat is {r_hat:.3f}")
-    if not ess >= _LEAST_ESS:
-        faults.append(f"the effective sample size is {ess:.0f}")
-    if divergences:
-        faults.append(f"{divergences} transitions diverged")
-    if faults:
+    checks = {
+        f"R-hat is {r_hat:.3f}": r_hat <= _MOST_R_HAT,
+        f"the effective sample size is {ess:.0f}": ess >= _LEAST_ESS,
+        f"{divergences} transitions diverged": not divergences,
+    }
+    if faults := [fault for fault, passed in checks.items() if not passed]:
         warn(
             f"NUTS may not have converged: {', and '.join(faults)}; "
             "raise n_warmup and n_draws, or simplify the model",

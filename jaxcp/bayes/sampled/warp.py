@@ -17,16 +17,17 @@ from jax import lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from jaxcp.bayes.sampled.densities import Density
+from jaxcp.bayes.likelihood import Density
 from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.runtime import devices
 from jaxcp.runtime.padding import pad_rows
 from jaxcp.runtime.programs import program
 
-_BLOCKS = 8
-_MOST_NEWTON_STEPS = 100
-_LEAST_CURVATURE = 0.01
+# These bear on efficiency alone. More blocks fit their splits better, and each costs a likelihood.
+_BLOCKS, _MOST_NEWTON_STEPS = 8, 100
+# A flat direction is given a standard deviation of 10. A gain below `_LEAST_GAIN` ends the search.
+_LEAST_CURVATURE, _LEAST_GAIN = 0.01, 1e-4
 
 
 @pytree
@@ -104,7 +105,7 @@ def _minimise(loss: Callable[[Array], Array], start: Array) -> tuple[Array, Arra
         return trials[best], covariance, losses[-1] - losses[best], taken + 1
 
     def unfinished(state: tuple[Array, Array, Array, int]) -> Array:
-        return (state[2] > 1e-4) & (state[3] < _MOST_NEWTON_STEPS)
+        return (state[2] > _LEAST_GAIN) & (state[3] < _MOST_NEWTON_STEPS)
 
     state = start, jnp.eye(len(start), dtype=start.dtype), jnp.asarray(jnp.inf, start.dtype), 0
     return lax.while_loop(unfinished, step, state)[:2]

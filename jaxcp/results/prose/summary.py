@@ -1,7 +1,8 @@
 """A comparison in plain sentences."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -12,19 +13,18 @@ from jaxcp.results.posterior import VERDICT, Posterior
 from jaxcp.results.prose.wording import TEST_NAMES, printed_name
 from jaxcp.results.test import TestResult
 
-_SECOND_MODE = 0.1
+# Judgements of what is worth a sentence: a second mode with this probability, past a valley this
+# far below the peak, once the probabilities are smoothed over about a twentieth of the series.
+_SECOND_MODE, _VALLEY = 0.1, 0.05
 
 
-def summarise(
-    tests: dict[str, TestResult],
-    belief: Posterior,
-    factor_pvalue: Callable[[], float | None],
-    bound: float,
-    overlap: float | None,
-    drifts: bool,
-) -> list[str]:
-    """One paragraph for each side, one on how they compare, and any caveats."""
-    lead = next(iter(tests.values()))
+def summarise(both: Any, in_full: bool) -> list[str]:
+    """For a `Comparison`: a paragraph for each side, one on how they compare, and any caveats.
+
+    `in_full`, it draws on the tests that are not printed, and on the Bayes factor's p-value.
+    """
+    lead, belief, drifts = both._lead, both.posterior, both._drift is not None
+    overlap = None if both.split is None else both.overlap()
     rejects, favours = lead.pvalue <= ALPHA, belief.prob_change >= VERDICT
     paragraphs = [_test_says(lead), _posterior_says(belief)]
     apart = overlap is not None and belief.location not in [None, *lead.confidence_set()]
@@ -39,10 +39,10 @@ def summarise(
     else:
         paragraphs.append(f"They agree, and their 95% sets overlap by {overlap:.0%}.")
     if rejects != favours or (rejects and apart and not drifts):
-        paragraphs[-1] += " " + " ".join(_bearing(lead, belief, factor_pvalue, bound))
+        paragraphs[-1] += " " + " ".join(_bearing(both, in_full))
     if (rejects or favours) and not drifts and len(belief.n_changes_probs) == 2:
         paragraphs += _second_mode(belief)
-    return [*paragraphs, *_other_tests(tests)]
+    return [*paragraphs, *_other_tests(both.tests if in_full else both._printed)]
 
 
 def drift_says(log_factor: float | None, model: Model) -> str | None:
@@ -84,10 +84,9 @@ def _posterior_says(belief: Posterior) -> str:
     )
 
 
-def _bearing(
-    test: TestResult, belief: Posterior, factor_pvalue: Callable[[], float | None], bound: float
-) -> Iterator[str]:
-    if belief.family == "custom":
+def _bearing(both: Any, in_full: bool) -> Iterator[str]:
+    test, belief, bound = both._lead, both.posterior, both.pvalue_bound
+    if belief._solve_again is None:
         yield "The two have different models, and the regime's priors bear on the probability."
     else:
         size = belief.prior.effect_size
@@ -98,7 +97,7 @@ def _bearing(
             f"quarter or four times as large, the probability is {wide.iloc[0]:.2f} or "
             f"{wide.iloc[-1]:.2f}."
         )
-    if (pvalue := factor_pvalue()) is not None:
+    if in_full and (pvalue := both.bayes_factor_pvalue) is not None:
         yield f"Used as a test statistic, the Bayes factor has p = {pvalue:.2g}."
     if bound < 1:
         yield f"The test's p-value alone can support a Bayes factor of at most {1 / bound:.3g}."
@@ -122,7 +121,7 @@ def _second_mode(belief: Posterior) -> Iterator[str]:
     probs = belief.location_probs.to_numpy()
     width = max(1, len(probs) // 40)
     smooth = np.convolve(probs, np.ones(2 * width + 1))[width:-width]
-    stretch = np.cumsum(smooth < 0.05 * smooth.max())
+    stretch = np.cumsum(smooth < _VALLEY * smooth.max())
     mass = np.bincount(stretch, probs)
     mass[stretch[probs.argmax()]] = 0
     if mass.max() >= _SECOND_MODE:

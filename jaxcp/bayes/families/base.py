@@ -1,0 +1,179 @@
+"""What every method asks of a family. The defaults are those of a regression.
+
+An exact posterior must not wait for numpyro to load, so its family imports that inside methods.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Bool, Float
+
+from jaxcp.bayes.families import FAMILIES
+from jaxcp.bayes.grid_posterior import Parameters
+from jaxcp.bayes.packed import PackedRows, PackedSeries
+from jaxcp.data import checks
+from jaxcp.data.model import Model
+from jaxcp.data.regimes import RegimeFit, seasonal_or_covariate
+from jaxcp.data.sample import Sample, read_sample
+from jaxcp.kernels.numerics.linalg import product
+from jaxcp.results.posterior import Posterior
+
+if TYPE_CHECKING:
+    from jaxcp.bayes.likelihood import Density
+    from jaxcp.bayes.request import Request
+
+# Two regimes' parameters; the log prior of what both hypotheses have, and of what a change adds.
+PriorParts = tuple[Parameters, Array, Array]
+Shapes = dict[str, tuple[int, ...]]
+# The exponential of more than 709 overflows.
+MOST_LOG = 700
+# An iterated point fit stops at this many rounds, or once it moves by little more than rounding.
+MOST_ROUNDS, CONVERGED = 200, 1e-10
+
+
+@dataclass(frozen=True)
+class Family:
+    """The distribution of y given a regime's parameters, and their prior."""
+
+    name: str
+
+    standardised = True  # it models y centred and scaled
+    discrete = False  # its values are whole numbers
+    categorical = False  # they stand for states
+    log_link = False  # the coefficients are of the log mean
+    takes_exposure = False
+    least_squares = False  # `exact.evidence` applies, so y may have columns, or a changing variance
+    errors = "ar"  # those of the model, if none is given
+    dependence: ClassVar[str | None] = None  # its own, in words, in place of AR errors
+    shape: ClassVar[str] = ""  # the name of a further parameter, which all regimes share
+    lead_test = "fmax"  # of `compare`, where it fits the model
+    outlier_remedy: ClassVar[str | None] = None  # if set, a verdict is checked without outliers
+
+    def read(self, y: Any, model: Model, x: Any, scale: Any) -> Sample:
+        """The data, refused if the family cannot describe them."""
+        try:
+            several = np.ndim(y) == 2 and np.shape(y)[1] > 1
+        except ValueError:  # ragged, which reading it will report
+            several = False
+        if several and not self.least_squares:
+            raise ValueError(f"family={self.name!r} has no multivariate form; pass one column of y")
+        return read_sample(y, model, x, multivariate=several)
+
+    def modelled(self, rows: PackedRows) -> Bool[Array, " n"]:
+        """The packed rows that have a likelihood."""
+        return rows.present
+
+    def mean(self, data: PackedSeries, own: Parameters) -> Float[Array, "n d"]:
+        """One regime's linear predictor at every row."""
+        return product(data.rows.columns, own["coefficients"])
+
+    @staticmethod
+    def residual(y: Array, mean: Array) -> Array:
+        """What AR errors pass on from a value to the linear predictor of the next."""
+        return y - mean
+
+    def log_density(self, data: PackedSeries, own: Parameters, centre: Array, sd: Array) -> Array:
+        """Of each row. Given earlier rows, it has this `centre`, and a share `sd` of its spread."""
+        raise NotImplementedError
+
+    def draw(self, key: Array, own: Parameters, centre: Array, sd: Array, last: Array) -> Array:
+        """One row from `log_density`. The row before it had the value `last`."""
+        raise NotImplementedError
+
+    def coordinates(self, density: "Density") -> Shapes:
+        """The blocks of unconstrained coordinates that NUTS samples, in order."""
+        raise NotImplementedError
+
+    def prior(self, density: "Density", blocks: Parameters, split: Array) -> PriorParts:
+        """What the `blocks` stand for, and their density. They include the errors' "pacf"."""
+        raise NotImplementedError
+
+    def shape_prior(self, coordinate: Array) -> tuple[Array, Array]:
+        """The `shape` parameter that a coordinate stands for, and the coordinate's log prior."""
+        raise NotImplementedError
+
+    def sample_shape(self) -> Array | None:
+        """The `shape` parameter, from a numpyro site with that prior."""
+        return None
+
+    def noise(self, shape: Array | None) -> Callable[..., Any]:
+        """What makes a numpyro distribution of y from its centre, and its spread if it has one."""
+        raise NotImplementedError
+
+    def generative(self, data: Any) -> Callable[..., None]:
+        """The numpyro model of a `ModelData`. It may use only data, numpyro, dist and jnp."""
+        raise NotImplementedError
+
+    def obstacle_to_exact(self, request: "Request") -> str | None:
+        """What in the request has no closed-form evidence, in words; else None."""
+        return f"family={self.name!r}"
+
+    def conjugate(self, model: Any, shared: Float[Array, " 2"]) -> Any:
+        """The `Conjugate` evidence of a `ProductModel`'s regimes, given φ and a shared scale."""
+        raise NotImplementedError
+
+    def scale_step(self, request: "Request") -> float:
+        """The spacing of the grid for the log of that scale; infinite where there is none."""
+        return np.inf
+
+    def fit(self, request: "Request", splits: tuple[int, ...], shape: float) -> RegimeFit:
+        """The maximum-likelihood fit at the grid `splits`, with the `shape` parameter fixed."""
+        raise NotImplementedError
+
+    def check_fit(self, request: "Request", result: Posterior) -> None:
+        """Warn if the series varies in a way that the family can only explain as a change."""
+
+    def coefficients(self, draws: Parameters) -> np.ndarray:
+        """The (draws, regimes, columns, responses) whose differences are the effects."""
+        return np.asarray(draws["coefficients"])
+
+    def means(
+        self, request: "Request", draws: Parameters, splits: np.ndarray, rows: Any, bare: bool
+    ) -> np.ndarray:
+        """`Curves.at`, for draws of the parameters and grid splits."""
+        design, coefficients = request.prepared.design, self.coefficients(draws)
+        columns, regime = design.columns[rows], regime_of(rows, splits)[..., None]
+        mean = sum((regime == i) * (columns @ a) for i, a in enumerate(coefficients.swapaxes(0, 1)))
+        if bare:
+            longest = np.diff(splits, prepend=0, append=len(request.y)).argmax(axis=1)
+            own = coefficients[np.arange(len(splits)), longest]
+            mean -= (columns * seasonal_or_covariate(design)) @ own
+        mean = np.exp(np.minimum(mean, MOST_LOG)) if self.log_link else mean
+        unknown = np.isnan(request.prepared.sample.covariates[rows]).any(axis=1, keepdims=True)
+        return np.where(unknown, np.nan, mean * request.units.scale + request.units.centre)
+
+
+def make_family(family: Any) -> Family:
+    """The family with this name."""
+    if isinstance(family, Family):
+        return family
+    return resolve_name(FAMILIES[checks.one_of("family", family, tuple(FAMILIES))])(family)
+
+
+def regime_of(rows: Any, splits: Any) -> Any:
+    """For `splits` on a last axis, the regime of each of the `rows` on that axis."""
+    return (rows[:, None] >= splits[..., None, :]).sum(axis=-1)
+
+
+def log_normal(values: Array, variance: Any) -> Array:
+    """The joint log density of independent centred normals, for each `variance`."""
+    from numpyro.distributions import Normal
+
+    prior = Normal(0, jnp.sqrt(variance)[..., None], validate_args=False)
+    return prior.log_prob(values.ravel()).sum(axis=-1)
+
+
+def log_dirichlet(concentration: Array, logits: Array) -> Array:
+    """The log density of the logits of a symmetric Dirichlet variable, on the last axis.
+
+    numpyro's takes the probabilities, which under a vague prior underflow to 0.
+    """
+    size = logits.shape[-1]
+    constant = gammaln(size * concentration) - size * gammaln(concentration)
+    return concentration * jax.nn.log_softmax(logits).sum(axis=-1) + constant
