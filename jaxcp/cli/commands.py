@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import jaxcp
+from jaxcp.bayes.families.base import make_family
 from jaxcp.cli.messages import flag
 from jaxcp.cli.options import Options, as_labels, given, refuse
 from jaxcp.cli.parser import TESTS, UsageError
@@ -26,7 +27,7 @@ def compare(y: Any, model: Model | None, options: Options) -> Any:
     own = given(
         options, *_EFFORT, "method", "family", "scale", "n_components", "exposure", *_SAMPLER
     )
-    if "scale" in options and options.get("family") != "markov":
+    if "scale" in options and not make_family(options.get("family", "normal")).categorical:
         raise UsageError("--scale needs --family markov")
     rest = {name: value for name, value in options.items() if name not in own}
     if given(options, "test", "at", "dependence"):
