@@ -91,8 +91,8 @@ def compare(
         request = read_request(y, given, x, family, prior, n_components, scale, exposure)
         request = with_method(request, method, seed, n_draws, n_warmup, n_chains)
     else:
-        sampler = n_draws, n_warmup, n_chains
-        if (method, family, prior, *sampler) != ("auto", "normal", None, DRAWS, WARMUP, CHAINS):
+        defaults = "auto", "normal", None, DRAWS, WARMUP, CHAINS
+        if (method, family, prior, n_draws, n_warmup, n_chains) != defaults:
             raise ValueError(
                 "with posterior given, its method, family, prior and draws are settled"
             )
