@@ -166,5 +166,10 @@ class Density(Likelihood):
         return parameters | {"pacf": pacf}, common + jnp.where(split > 0, added, unused)
 
 
+def count_residual(y: Array, log_mean: Array) -> Array:
+    """The log ratio of a count to its mean. Each gains the customary half, as it may be 0."""
+    return jnp.log(y + 0.5) - jnp.logaddexp(log_mean, math.log(0.5))
+
+
 def _by_regime(parameters: Parameters) -> Parameters:
     return {name: value for name, value in parameters.items() if name in _BY_REGIME}

@@ -73,8 +73,7 @@ class Family:
         """One regime's linear predictor at every row."""
         return product(data.rows.columns, own["coefficients"])
 
-    @staticmethod
-    def residual(y: Array, mean: Array) -> Array:
+    def residual(self, y: Array, mean: Array) -> Array:
         """What AR errors pass on from a value to the linear predictor of the next."""
         return y - mean
 

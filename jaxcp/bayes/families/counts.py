@@ -18,7 +18,7 @@ from jaxtyping import Array
 from jaxcp.bayes.exact.partitions import Conjugate, ProductModel, stretch_sums
 from jaxcp.bayes.families import base
 from jaxcp.bayes.grid_posterior import Parameters
-from jaxcp.bayes.likelihood import Density
+from jaxcp.bayes.likelihood import Density, count_residual
 from jaxcp.bayes.packed import PackedSeries
 from jaxcp.bayes.prior import COUNT_COEFFICIENT_SD, gamma_shape
 from jaxcp.bayes.request import Request
@@ -64,10 +64,8 @@ class Counts(base.Family):
     def mean(self, data: PackedSeries, own: Parameters) -> Array:
         return super().mean(data, own) + jnp.log(data.exposure)[:, None]
 
-    @staticmethod
-    def residual(y: Array, mean: Array) -> Array:
-        """The log ratio of a count to its mean. Each gains the customary half, as it may be 0."""
-        return jnp.log(y + 0.5) - jnp.logaddexp(mean, math.log(0.5))
+    def residual(self, y: Array, mean: Array) -> Array:
+        return count_residual(y, mean)
 
     def draw(self, key: Array, own: Parameters, centre: Array, sd: Array, last: Array) -> Array:
         key, mixing_key = jax.random.split(key)

@@ -12,8 +12,7 @@ from jax import lax
 from jaxtyping import Array
 from numpyro import distributions as dist
 
-from jaxcp.bayes.families.counts import Counts
-from jaxcp.bayes.likelihood import MOST_PACF
+from jaxcp.bayes.likelihood import MOST_PACF, count_residual
 from jaxcp.bayes.prior import COUNT_COEFFICIENT_SD, LOG_SHARES, WIDTHS, Prior
 from jaxcp.bayes.request import Request, read_request
 from jaxcp.data.model import Model
@@ -160,7 +159,7 @@ class ModelData:
         """Counts from ``family(mean)``, whose log mean follows the earlier counts."""
         # The cap keeps a count within 32 bits.
         given = lambda centre, _: family(jnp.exp(jnp.minimum(centre, 18)))  # noqa: E731
-        return self._autoregressive(given, Counts.residual, log_mean, 1.0, ar, False)
+        return self._autoregressive(given, count_residual, log_mean, 1.0, ar, False)
 
     def _autoregressive(
         self, family: Any, residual: Any, mean: Any, scale: Any, ar: Array, restart: Any
