@@ -44,8 +44,8 @@ def segment(
     """Find how many changes a series has, and where.
 
     By default one criterion picks among the least-squares partitions for 0, 1, ... changes: their
-    deviance under the model's errors, plus a price for each change. Outliers, skew and uneven noise
-    are allowed for, and `notes` says when they were. The answer may be no change at all.
+    deviance under the model's errors, plus a penalty for each change. Outliers, skew and uneven
+    noise are allowed for, and `notes` says when they were. The answer may be no change at all.
 
     Parameters
     ----------
