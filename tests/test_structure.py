@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import jaxcp
-from jaxcp.bayes.request import FAMILIES
+from jaxcp.bayes.families import FAMILIES
 from jaxcp.core.presets import NULLS
 from jaxcp.results.candidates import Candidates
 from jaxcp.results.diagnostics import Diagnostics

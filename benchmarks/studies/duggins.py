@@ -17,7 +17,7 @@ from jaxcp.core.experiment import Test
 from jaxcp.data.prepared import make_design
 from jaxcp.data.sample import read_sample
 from jaxcp.detectors.transition import Transition
-from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.numerics.trees import pytree
 from jaxcp.nulls.chains import Multinomial
 from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.streams import streams_from

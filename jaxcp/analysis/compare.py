@@ -27,9 +27,7 @@ from jaxcp.results.comparison import Comparison
 from jaxcp.results.deferred import DeferredDict
 from jaxcp.results.posterior import Posterior
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import notices
-from jaxcp.runtime.devices import side_by_side
-from jaxcp.runtime.hosts import in_step
+from jaxcp.runtime import in_step, notices, side_by_side
 
 
 @documented

@@ -23,8 +23,7 @@ from jaxcp.glossary import documented
 from jaxcp.resampling.engine import Engine, make_engine
 from jaxcp.results.explanation import Explanation, Rival, shape_probabilities
 from jaxcp.results.influence import Verdict, check_influence
-from jaxcp.runtime import hosts, notices
-from jaxcp.runtime.devices import side_by_side
+from jaxcp.runtime import hosts, notices, side_by_side
 from jaxcp.warnings import SamplingWarning, muted, warn
 
 # A judgement: a Monte Carlo error that can move a probability by one in its first decimal.

@@ -21,16 +21,13 @@ from jaxcp.data.regimes import columns_with
 from jaxcp.detectors.fmax import Fmax
 from jaxcp.detectors.mcusum import ModifiedCusum
 from jaxcp.detectors.sic import Sic
-from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.loops import widen
-from jaxcp.kernels.numerics.pytree import pytree
-from jaxcp.kernels.numerics.regression import NoChangeFit
+from jaxcp.kernels.numerics import AnyArray, Design, NoChangeFit, pytree, widen
 from jaxcp.kernels.statistics.added import AddedColumn
 from jaxcp.kernels.statistics.corrected import CorrectedScan
 from jaxcp.kernels.statistics.scan import Scan
 from jaxcp.resampling.engine import Engine
 from jaxcp.results.posterior import Posterior
-from jaxcp.runtime.padding import pad_design, pad_rows
+from jaxcp.runtime import pad_design, pad_rows
 from jaxcp.warnings import muted
 
 # The Bayes factor costs far more per replicate than a scan, so it gets fewer on long series.

@@ -15,7 +15,7 @@ from jaxcp.data.effects import effect_values, list_effects
 from jaxcp.data.regimes import RegimeFit
 from jaxcp.resampling.seeds import make_seed
 from jaxcp.results.effects import Curves, Sizes
-from jaxcp.runtime.padding import padded_length
+from jaxcp.runtime import padded_length
 
 # An exact draw costs a pass over the series, so a very long one gets fewer. The fewest leave six
 # in each tail of a 95% interval.

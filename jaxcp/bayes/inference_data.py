@@ -18,7 +18,7 @@ from jaxcp.bayes.likelihood import Likelihood
 from jaxcp.bayes.naming import DIMENSIONS, Naming, caller_splits
 from jaxcp.bayes.request import Request
 from jaxcp.resampling.seeds import as_key
-from jaxcp.runtime.programs import program
+from jaxcp.runtime import program
 
 _MOST_POINTWISE_CELLS = 100_000_000
 _DRAWS_AT_ONCE = 250

@@ -25,9 +25,7 @@ from jaxcp.bayes.grid_posterior import Parameters
 from jaxcp.bayes.packed import PackedSeries
 from jaxcp.bayes.persistence import ArPrior
 from jaxcp.kernels.errors.prediction import one_step
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.running import lagged
+from jaxcp.kernels.numerics import AnyArray, lagged, pytree, static
 
 _BY_REGIME = ("coefficients", "root", "log_transitions")
 # With a noise-free series the likelihood grows without bound as φ nears 1.

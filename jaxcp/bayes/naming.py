@@ -9,8 +9,7 @@ from jaxcp.bayes.grid_posterior import Parameters, grid_splits
 from jaxcp.bayes.request import Request
 from jaxcp.data.units import Units
 from jaxcp.kernels.errors.autoregression import predictors
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.numerics import AnyArray, pytree
 
 DIMENSIONS = {
     "coefficients": ("regime", "term", "component"),

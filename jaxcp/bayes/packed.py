@@ -10,11 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.errors.prediction import Whitener, one_step
-from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.linalg import inverse_root, orthonormalise, product
-from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.numerics import AnyArray, Design, lagged, orthonormalise, pytree
+from jaxcp.kernels.numerics.linalg import inverse_root, product
 from jaxcp.kernels.numerics.rounding import rounding_variance
-from jaxcp.kernels.numerics.running import lagged
 from jaxcp.kernels.search.insertion import Insertion
 
 

@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.numerics import AnyArray, pytree
 
 _SEARCHED, _CELLS, _DRAWS = 2**16, 1024, 2000
 # A log density this far below the peak counts as none.

@@ -17,7 +17,7 @@ from jaxcp.data.axis import Axis
 from jaxcp.data.checks import UnfitError
 from jaxcp.data.model import Model
 from jaxcp.data.numbers import as_floats
-from jaxcp.kernels.numerics.design import AnyArray, Design, is_traced
+from jaxcp.kernels.numerics import AnyArray, Design, is_traced
 from jaxcp.warnings import warn
 
 MOST_EFFECT = 1e3

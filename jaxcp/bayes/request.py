@@ -15,7 +15,7 @@ from jaxcp.data.prepared import MinSize, PreparedSeries, prepare_series, usual_m
 from jaxcp.data.sample import per_exposure
 from jaxcp.data.units import Units, units_of
 from jaxcp.resampling.seeds import make_seed
-from jaxcp.runtime.padding import pad_design, pad_rows
+from jaxcp.runtime import pad_design, pad_rows
 
 # Four chains are customary for R-hat. The lengths trade time against Monte Carlo error.
 DRAWS, WARMUP, CHAINS = 500, 200, 4

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcp.core.statistic import Statistic
-from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.pytree import pytree
-from jaxcp.kernels.numerics.regression import NoChangeFit
+from jaxcp.kernels.numerics import AnyArray, Design, NoChangeFit, pytree
 from jaxcp.kernels.statistics.corrected import CorrectedScan, Observed
 from jaxcp.nulls.base import Null
 from jaxcp.nulls.values import UserNull, in_units

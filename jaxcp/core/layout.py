@@ -21,9 +21,7 @@ from jaxcp.data.prepared import (
 )
 from jaxcp.data.sample import Sample, read_sample, read_weights
 from jaxcp.glossary import documented
-from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.loops import widen
-from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics import AnyArray, Design, pytree, static, widen
 from jaxcp.kernels.numerics.regression import fit_no_change
 from jaxcp.warnings import muted
 

@@ -15,10 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.errors.arma import Errors
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.loops import Timeline
-from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics import AnyArray, Design, Timeline, loops, pytree, static
 from jaxcp.kernels.numerics.regression import Regression
 from jaxcp.kernels.statistics.scan import Scan
 from jaxcp.kernels.statistics.transition import indicator

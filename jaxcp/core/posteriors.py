@@ -14,10 +14,9 @@ from jaxcp.bayes.prior import Prior, as_prior, split_weights
 from jaxcp.bayes.request import check_variance_change, posterior_min_size
 from jaxcp.core.layout import Layout, as_layout, or_nan, with_fixed_length
 from jaxcp.glossary import documented
-from jaxcp.kernels.numerics.design import Design, is_traced
+from jaxcp.kernels.numerics import Design, is_traced
 from jaxcp.kernels.numerics.regression import fit_no_change
-from jaxcp.runtime.padding import pad_rows
-from jaxcp.runtime.programs import transformable, with_dtype
+from jaxcp.runtime import pad_rows, transformable, with_dtype
 
 
 class Belief(NamedTuple):

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from jaxcp.core.statistic import Statistic
-from jaxcp.kernels.numerics.design import Design
+from jaxcp.kernels.numerics import Design
 from jaxcp.nulls.base import Null
 from jaxcp.nulls.copula import Copula
 from jaxcp.nulls.independent import Cases, Gaussian, Permutation, Wild

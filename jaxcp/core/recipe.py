@@ -15,7 +15,7 @@ from jaxcp.data.axis import Axis
 from jaxcp.data.model import Model
 from jaxcp.data.prepared import PreparedSeries, admitting
 from jaxcp.data.regimes import RegimeFit, fit_regimes
-from jaxcp.kernels.numerics.design import AnyArray, Design, is_traced
+from jaxcp.kernels.numerics import AnyArray, Design, is_traced
 from jaxcp.results.test import TestResult
 
 

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcp.core.location import FitSums, summed_columns
-from jaxcp.kernels.numerics.design import Design
-from jaxcp.kernels.numerics.linalg import orthonormalise
+from jaxcp.kernels.numerics import Design, orthonormalise
 from jaxcp.kernels.numerics.regression import precise
 
 _NEGLIGIBLE = 1e-12

@@ -10,9 +10,8 @@ from jaxcp.data.model import Model
 from jaxcp.data.prepared import usual_min_size
 from jaxcp.kernels.errors.arma import make_errors
 from jaxcp.kernels.errors.drift import local_scale
-from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.regression import NoChangeFit, fit_no_change
+from jaxcp.kernels.numerics import AnyArray, Design, NoChangeFit, pytree, static
+from jaxcp.kernels.numerics.regression import fit_no_change
 from jaxcp.kernels.statistics.corrected import CorrectedScan, Observed
 from jaxcp.kernels.statistics.scan import Scan
 from jaxcp.nulls.innovations import Innovations

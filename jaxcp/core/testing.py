@@ -16,17 +16,14 @@ from jaxcp.data.axis import Axis
 from jaxcp.data.checks import UnfitError
 from jaxcp.data.model import changes_variance
 from jaxcp.glossary import documented
-from jaxcp.kernels.numerics.design import AnyArray, Design, is_traced
-from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics import AnyArray, Design, is_traced, pytree, static
 from jaxcp.kernels.numerics.regression import fit_no_change
 from jaxcp.nulls.base import Null
 from jaxcp.nulls.values import in_units
 from jaxcp.resampling.engine import Engine, InlineEngine, make_engine
 from jaxcp.resampling.seeds import make_seed
 from jaxcp.resampling.streams import streams_from
-from jaxcp.runtime import hosts
-from jaxcp.runtime.padding import pad_design, pad_rows
-from jaxcp.runtime.programs import transformable, with_dtype
+from jaxcp.runtime import hosts, pad_design, pad_rows, transformable, with_dtype
 
 UNDEFINED = (
     "a scan must be defined for every series, including one with repeated values, and a null of "

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxcp.data import checks
 from jaxcp.data.checks import UnfitError
 from jaxcp.data.sample import Sample
-from jaxcp.kernels.numerics.design import AnyArray
+from jaxcp.kernels.numerics import AnyArray
 
 _SHARE_TO_EXPLAIN, _OBSERVATIONS_PER_COMPONENT = 0.9, 10  # the customary rules of thumb
 

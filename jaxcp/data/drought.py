@@ -12,8 +12,7 @@ from jaxcp.data.model import Model
 from jaxcp.data.numbers import as_floats, as_pandas
 from jaxcp.data.sample import Sample, read_sample
 from jaxcp.kernels.spi import DROUGHT_THRESHOLDS, running_total, standardize
-from jaxcp.runtime.padding import pad_rows
-from jaxcp.runtime.programs import program
+from jaxcp.runtime import pad_rows, program
 from jaxcp.warnings import warn
 
 _LEAST_YEARS = 5  # a guard: fewer totals can hardly fit a gamma's two parameters

@@ -13,9 +13,7 @@ from jaxcp.data.model import Model
 from jaxcp.data.sample import Sample
 from jaxcp.data.seasons import Season, doubt_about, season_of
 from jaxcp.data.terms import Regressor, make_regressors
-from jaxcp.kernels.numerics.design import AnyArray, Design, is_traced
-from jaxcp.kernels.numerics.linalg import orthonormalise
-from jaxcp.kernels.numerics.loops import widen
+from jaxcp.kernels.numerics import AnyArray, Design, is_traced, orthonormalise, widen
 from jaxcp.kernels.numerics.regression import standardise
 from jaxcp.warnings import warn
 

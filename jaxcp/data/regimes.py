@@ -11,7 +11,7 @@ from numpy.polynomial import Polynomial
 
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.units import units_of
-from jaxcp.kernels.numerics.design import Design
+from jaxcp.kernels.numerics import Design
 from jaxcp.kernels.numerics.rounding import LEAST_PILE, piled_share
 
 Splits = tuple[int, ...]

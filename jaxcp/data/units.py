@@ -3,8 +3,7 @@
 import numpy as np
 
 from jaxcp.data.prepared import PreparedSeries
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.numerics import AnyArray, pytree
 
 
 @pytree

@@ -14,14 +14,12 @@ from jaxcp.data.prepared import PreparedSeries
 from jaxcp.detectors.models import level_alone
 from jaxcp.detectors.run import run_test
 from jaxcp.glossary import documented
-from jaxcp.kernels.numerics.design import Design
-from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.regression import NoChangeFit
+from jaxcp.kernels.numerics import Design, NoChangeFit, pytree, static
 from jaxcp.kernels.statistics.fmax import FScan, make_level_scan
 from jaxcp.kernels.statistics.partial_sums import PartialSumScan
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.test import TestResult
-from jaxcp.runtime.hosts import in_step
+from jaxcp.runtime import in_step
 
 
 @documented

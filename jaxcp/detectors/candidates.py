@@ -20,8 +20,7 @@ from jaxcp.kernels.search.phase import Phases
 from jaxcp.kernels.statistics.mcusum import CusumScan, Selector, make_cusum_scan
 from jaxcp.results.base import place
 from jaxcp.results.candidates import Candidates
-from jaxcp.runtime.padding import pad_design, pad_rows
-from jaxcp.runtime.programs import program, with_dtype
+from jaxcp.runtime import pad_design, pad_rows, program, with_dtype
 
 _MOST_ROWS_FOR_PHASES = 5000
 _MOST_DEPTH = 8

@@ -17,15 +17,14 @@ from jaxcp.data.model import Model, as_model, changes_variance
 from jaxcp.data.sample import read_sample
 from jaxcp.detectors.run import run_sample
 from jaxcp.glossary import documented
-from jaxcp.kernels.numerics.design import Design, rows_of
-from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.regression import NoChangeFit
+from jaxcp.kernels.numerics import Design, NoChangeFit, pytree, static
+from jaxcp.kernels.numerics.design import rows_of
 from jaxcp.kernels.statistics.corrected import CorrectedScan
 from jaxcp.kernels.statistics.custom import CustomScan
 from jaxcp.kernels.statistics.fmax import make_fscan, make_level_scan
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.test import TestResult
-from jaxcp.runtime.hosts import in_step
+from jaxcp.runtime import in_step
 from jaxcp.runtime.tracing import trace
 
 

@@ -12,15 +12,13 @@ from jaxcp.data.model import Model, as_model
 from jaxcp.detectors.models import refuse_variance
 from jaxcp.detectors.run import run_test
 from jaxcp.glossary import documented
-from jaxcp.kernels.numerics.design import Design
-from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.regression import NoChangeFit
+from jaxcp.kernels.numerics import Design, NoChangeFit, pytree, static
 from jaxcp.kernels.statistics.fmax import make_fscan
 from jaxcp.kernels.statistics.scan import Scan
 from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.pvalues import FixedSplitF
 from jaxcp.results.test import TestResult
-from jaxcp.runtime.hosts import in_step
+from jaxcp.runtime import in_step
 
 
 @documented

@@ -26,15 +26,12 @@ from jaxcp.data.regimes import (
     seasonal_or_covariate,
     with_free_knots,
 )
-from jaxcp.kernels.numerics.design import Design
-from jaxcp.kernels.numerics.loops import widen
-from jaxcp.kernels.numerics.regression import NoChangeFit, make_regression
-from jaxcp.kernels.numerics.running import lagged
+from jaxcp.kernels.numerics import Design, NoChangeFit, lagged, widen
+from jaxcp.kernels.numerics.regression import make_regression
 from jaxcp.resampling.engine import Engine
 from jaxcp.resampling.seeds import make_seed
 from jaxcp.results.effects import Curves, Sizes
-from jaxcp.runtime import hosts
-from jaxcp.runtime.padding import pad_design, pad_rows
+from jaxcp.runtime import hosts, pad_design, pad_rows
 
 _RESAMPLES = 1999  # which leaves 50 in each tail of a 95% interval
 # Rows beyond a change's neighbours that still inform the model of its errors. So many give an AR

@@ -19,9 +19,8 @@ from jaxcp.detectors.candidates import check_selector_size, make_selector
 from jaxcp.detectors.models import level_model
 from jaxcp.detectors.run import run_test
 from jaxcp.glossary import documented
-from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.regression import NoChangeFit, make_regression
+from jaxcp.kernels.numerics import AnyArray, Design, NoChangeFit, pytree, static
+from jaxcp.kernels.numerics.regression import make_regression
 from jaxcp.kernels.statistics.corrected import CorrectedScan
 from jaxcp.kernels.statistics.fmax import FScan, make_level_scan
 from jaxcp.kernels.statistics.mcusum import CusumScan, Selector, make_cusum_scan
@@ -30,7 +29,7 @@ from jaxcp.resampling.engine import make_engine
 from jaxcp.results.cautions import Finding
 from jaxcp.results.diagnostics import notable_autocorrelation
 from jaxcp.results.test import TestResult
-from jaxcp.runtime.hosts import in_step
+from jaxcp.runtime import in_step
 
 _MOST_CHANGES = 20
 _SHORT = 100  # observations, below which the sieve warns of autocorrelation

@@ -20,14 +20,13 @@ from jaxcp.data.sample import read_sample
 from jaxcp.detectors.models import level_alone
 from jaxcp.detectors.run import run_sample
 from jaxcp.glossary import documented
-from jaxcp.kernels.numerics.design import AnyArray, Design, is_traced
-from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.regression import NoChangeFit, standardise
+from jaxcp.kernels.numerics import AnyArray, Design, NoChangeFit, is_traced, pytree, static
+from jaxcp.kernels.numerics.regression import standardise
 from jaxcp.kernels.statistics.moments import two_samples
 from jaxcp.kernels.statistics.multivariate import MultivariateScan, subsets
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.test import TestResult
-from jaxcp.runtime.hosts import in_step
+from jaxcp.runtime import in_step
 
 
 @documented

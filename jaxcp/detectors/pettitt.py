@@ -16,16 +16,15 @@ from jaxcp.detectors.buishand import Buishand, BuishandRecipe
 from jaxcp.detectors.models import level_alone
 from jaxcp.detectors.run import run_test
 from jaxcp.glossary import documented
-from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.pytree import pytree
-from jaxcp.kernels.numerics.regression import NoChangeFit, make_regression, residuals_once
+from jaxcp.kernels.numerics import AnyArray, Design, NoChangeFit, pytree
+from jaxcp.kernels.numerics.regression import make_regression, residuals_once
 from jaxcp.kernels.numerics.scores import midranks
 from jaxcp.kernels.statistics.partial_sums import PartialSumScan
 from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.pvalues import PettittTail
 from jaxcp.results.cautions import Finding
 from jaxcp.results.test import TestResult
-from jaxcp.runtime.hosts import in_step
+from jaxcp.runtime import in_step
 
 
 @documented

@@ -20,9 +20,7 @@ from jaxcp.data.seasons import season_of
 from jaxcp.detectors.models import refuse_variance
 from jaxcp.detectors.run import run_test
 from jaxcp.glossary import documented
-from jaxcp.kernels.numerics.design import Design
-from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.regression import NoChangeFit
+from jaxcp.kernels.numerics import Design, NoChangeFit, pytree, static
 from jaxcp.kernels.statistics.corrected import CorrectedScan
 from jaxcp.kernels.statistics.fmax import FScan, make_fscan
 from jaxcp.kernels.statistics.robbins import RobbinsScan, changing_parts, make_robbins_scan
@@ -31,7 +29,7 @@ from jaxcp.resampling.engine import make_engine
 from jaxcp.results.cautions import Finding, assumes_independence
 from jaxcp.results.diagnostics import notable_autocorrelation
 from jaxcp.results.test import TestResult
-from jaxcp.runtime.hosts import in_step
+from jaxcp.runtime import in_step
 from jaxcp.warnings import warn
 
 _SHORT = 100  # observations, below which an ARMA fitted under no change gets a warning

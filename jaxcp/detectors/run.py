@@ -14,13 +14,13 @@ from jaxcp.core.testing import run_checked
 from jaxcp.data.prepared import PreparedSeries, prepare_series
 from jaxcp.data.sample import Sample, read_sample
 from jaxcp.detectors.intervals import Intervals
-from jaxcp.kernels.numerics.loops import widen
+from jaxcp.kernels.numerics import widen
 from jaxcp.resampling.engine import Engine
 from jaxcp.results.base import place
 from jaxcp.results.cautions import Finding
 from jaxcp.results.influence import Verdict, check_influence, verdict_of_test
 from jaxcp.results.test import TestResult
-from jaxcp.runtime.devices import side_by_side
+from jaxcp.runtime import side_by_side
 from jaxcp.warnings import MUTED, warn
 
 _CHECK_RESAMPLES = 999  # enough to tell whether a verdict at 5% is reversed

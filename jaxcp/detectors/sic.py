@@ -16,8 +16,7 @@ from jaxcp.detectors.models import level_model
 from jaxcp.detectors.run import run_test
 from jaxcp.detectors.welch import TwoSampleRecipe
 from jaxcp.glossary import documented
-from jaxcp.kernels.numerics.pytree import pytree
-from jaxcp.kernels.numerics.regression import NoChangeFit
+from jaxcp.kernels.numerics import NoChangeFit, pytree
 from jaxcp.kernels.numerics.rounding import piled_share, rounding_variance
 from jaxcp.kernels.statistics.moments import two_samples
 from jaxcp.kernels.statistics.sic import SicScan
@@ -27,7 +26,7 @@ from jaxcp.resampling.pvalues import Horvath
 from jaxcp.results.assumptions import non_normality
 from jaxcp.results.cautions import Finding
 from jaxcp.results.test import TestResult
-from jaxcp.runtime.hosts import in_step
+from jaxcp.runtime import in_step
 
 _JARQUE_BERA_AT_ONE_PERCENT = 9.21
 

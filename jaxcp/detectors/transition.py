@@ -29,9 +29,8 @@ from jaxcp.data.states import (
 from jaxcp.detectors.run import run_prepared
 from jaxcp.glossary import documented
 from jaxcp.kernels.errors.arma import make_errors
-from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.regression import NoChangeFit, make_regression
+from jaxcp.kernels.numerics import AnyArray, Design, NoChangeFit, pytree, static
+from jaxcp.kernels.numerics.regression import make_regression
 from jaxcp.kernels.spi import drought_codes
 from jaxcp.kernels.statistics.corrected import CorrectedScan
 from jaxcp.kernels.statistics.transition import (
@@ -46,8 +45,7 @@ from jaxcp.resampling.engine import make_engine
 from jaxcp.results.cautions import Finding
 from jaxcp.results.diagnostics import autocorrelations
 from jaxcp.results.test import TestResult
-from jaxcp.runtime.hosts import in_step
-from jaxcp.runtime.programs import program
+from jaxcp.runtime import in_step, program
 
 _THIRTY_YEARS = 360
 # For the warning that states have more memory than a first-order chain.

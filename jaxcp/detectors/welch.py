@@ -15,9 +15,8 @@ from jaxcp.data.prepared import PreparedSeries
 from jaxcp.detectors.models import level_alone
 from jaxcp.detectors.run import run_test
 from jaxcp.glossary import documented
-from jaxcp.kernels.numerics.design import AnyArray, Design, is_traced
-from jaxcp.kernels.numerics.pytree import pytree
-from jaxcp.kernels.numerics.regression import NoChangeFit, make_regression, residuals_once
+from jaxcp.kernels.numerics import AnyArray, Design, NoChangeFit, is_traced, pytree
+from jaxcp.kernels.numerics.regression import make_regression, residuals_once
 from jaxcp.kernels.numerics.rounding import piled_share
 from jaxcp.kernels.statistics.corrected import Observed
 from jaxcp.kernels.statistics.moments import two_samples
@@ -25,7 +24,7 @@ from jaxcp.kernels.statistics.welch import WelchScan
 from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.pvalues import FixedSplitScore, libraries
 from jaxcp.results.test import TestResult
-from jaxcp.runtime.hosts import in_step
+from jaxcp.runtime import in_step
 
 
 @documented

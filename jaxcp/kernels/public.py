@@ -16,7 +16,7 @@ from jaxcp.glossary import documented
 from jaxcp.kernels.errors.arma import make_errors
 from jaxcp.kernels.errors.autoregression import Autoregression
 from jaxcp.kernels.errors.hall_van_keilegom import hvk_partial_correlations
-from jaxcp.kernels.numerics.design import Design
+from jaxcp.kernels.numerics import Design
 from jaxcp.kernels.numerics.regression import Regression, make_regression
 from jaxcp.kernels.statistics.fmax import make_fscan
 from jaxcp.kernels.statistics.mcusum import make_cusum_scan

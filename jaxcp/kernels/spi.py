@@ -7,7 +7,7 @@ from jax import lax
 from jax.scipy.special import gammainc, gammaln, ndtri
 from jaxtyping import Array, Bool, Float
 
-from jaxcp.kernels.numerics.logarithm import log
+from jaxcp.kernels.numerics import log
 
 SPI_LIMIT = 3.09
 # An SPI below the first, second or third of these is in drought state 2, 3 or 4.

@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcp.kernels.numerics.loops import Timeline
-from jaxcp.kernels.numerics.regression import NoChangeFit
+from jaxcp.kernels.numerics import NoChangeFit, Timeline
 from jaxcp.resampling.streams import Streams
 
 

@@ -4,11 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxcp.data import checks
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.regression import NoChangeFit
-from jaxcp.kernels.numerics.running import lagged
+from jaxcp.kernels.numerics import AnyArray, NoChangeFit, lagged, loops, pytree, static
 from jaxcp.nulls.base import Null
 from jaxcp.resampling.pool import Pool, make_pool, take
 from jaxcp.resampling.streams import Streams

@@ -11,10 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxcp.kernels.errors.autoregression import BURN_IN
 from jaxcp.kernels.errors.memory import LAGS, fit_memory
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.regression import NoChangeFit
+from jaxcp.kernels.numerics import AnyArray, NoChangeFit, loops, pytree, static
 from jaxcp.kernels.spi import DROUGHT_THRESHOLDS, drought_codes
 from jaxcp.kernels.statistics.transition import indicator, to_cells
 from jaxcp.nulls.base import Null

@@ -16,12 +16,8 @@ from jaxtyping import Array, Float
 
 from jaxcp.kernels.errors.arma import ArmaErrors, make_errors
 from jaxcp.kernels.errors.autoregression import BURN_IN, Autoregression
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.regression import NoChangeFit
+from jaxcp.kernels.numerics import AnyArray, NoChangeFit, lagged, loops, pytree, static
 from jaxcp.kernels.numerics.rounding import LEAST_PILE, piled_share
-from jaxcp.kernels.numerics.running import lagged
 from jaxcp.kernels.numerics.scores import normal_scores, skewness
 from jaxcp.nulls.base import Null, normal_like
 from jaxcp.nulls.innovations import Innovations

@@ -3,10 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.pytree import pytree
-from jaxcp.kernels.numerics.regression import NoChangeFit
+from jaxcp.kernels.numerics import AnyArray, NoChangeFit, loops, pytree
 from jaxcp.nulls.base import Null, normal_like, signed
 from jaxcp.resampling.pool import make_pool
 from jaxcp.resampling.streams import Streams

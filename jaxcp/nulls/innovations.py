@@ -12,11 +12,7 @@ from jaxcp.kernels.errors.autoregression import BURN_IN, ArErrors
 from jaxcp.kernels.errors.drift import local_scale
 from jaxcp.kernels.errors.garch import Garch, fit_garch, without_variance_step
 from jaxcp.kernels.errors.hall_van_keilegom import HvkErrors, make_hvk_errors
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.loops import Timeline
-from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.regression import NoChangeFit
+from jaxcp.kernels.numerics import AnyArray, NoChangeFit, Timeline, loops, pytree, static
 from jaxcp.nulls.base import Null, normal_like, signed
 from jaxcp.resampling.pool import Pool, make_pool
 from jaxcp.resampling.streams import Streams

@@ -3,11 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.regression import NoChangeFit
-from jaxcp.kernels.numerics.sweep import Sweep, make_sides, sum_of_sweeps
+from jaxcp.kernels.numerics import AnyArray, NoChangeFit, Sweep, loops, pytree, static
+from jaxcp.kernels.numerics.sweep import make_sides, sum_of_sweeps
 from jaxcp.kernels.statistics.fmax import FScan
 from jaxcp.kernels.statistics.robbins import changing_parts, make_trend_scan
 from jaxcp.resampling.streams import Streams

@@ -8,10 +8,7 @@ from jax import lax
 from jax.numpy import fft
 from jaxtyping import Array, Complex
 
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.loops import widen
-from jaxcp.kernels.numerics.pytree import pytree
-from jaxcp.kernels.numerics.regression import NoChangeFit
+from jaxcp.kernels.numerics import AnyArray, NoChangeFit, pytree, widen
 from jaxcp.nulls.base import Null
 from jaxcp.resampling.streams import Streams
 

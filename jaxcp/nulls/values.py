@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxcp.kernels.numerics.design import AnyArray, rows_of
-from jaxcp.kernels.numerics.pytree import pytree
-from jaxcp.kernels.numerics.regression import NoChangeFit
+from jaxcp.kernels.numerics import AnyArray, NoChangeFit, pytree
+from jaxcp.kernels.numerics.design import rows_of
 from jaxcp.nulls.base import Null
 from jaxcp.resampling.seeds import as_key
 from jaxcp.resampling.streams import Streams

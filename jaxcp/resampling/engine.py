@@ -12,12 +12,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcp.data import checks
-from jaxcp.kernels.numerics.loops import Timeline
+from jaxcp.kernels.numerics import Timeline
 from jaxcp.resampling.seeds import make_seed
 from jaxcp.resampling.streams import Streams, streams_from
-from jaxcp.runtime import devices, notices
-from jaxcp.runtime.programs import program, widest, with_dtype
-from jaxcp.runtime.threads import paced
+from jaxcp.runtime import devices, notices, paced, program, widest, with_dtype
 
 # A CPU wants a chunk of rows x lanes near its cache, and enough lanes to hide the cost of a loop
 # step. An accelerator wants all that fit in its memory.

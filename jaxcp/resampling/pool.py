@@ -4,11 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.loops import Timeline, row_of
-from jaxcp.kernels.numerics.pytree import pytree
-from jaxcp.kernels.numerics.running import sums_before
+from jaxcp.kernels.numerics import AnyArray, Design, Timeline, loops, pytree, sums_before
+from jaxcp.kernels.numerics.loops import row_of
 from jaxcp.resampling.streams import Streams
 
 # A season with fewer observations than this borrows from the whole series. It is half the

@@ -8,9 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcp.kernels.numerics.design import is_traced
-from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.regression import NoChangeFit
+from jaxcp.kernels.numerics import NoChangeFit, is_traced, pytree, static
 
 
 def resampled_pvalue(observed: Any, replicates: Any, n_resamples: Any, dtype: Any) -> Any:

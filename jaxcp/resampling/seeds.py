@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcp.data.checks import scalar
-from jaxcp.kernels.numerics.design import AnyArray, is_traced
+from jaxcp.kernels.numerics import AnyArray, is_traced
 
 
 def make_seed(seed: Any, purpose: int = 0) -> AnyArray:

@@ -12,9 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.logarithm import log
-from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.numerics import AnyArray, log, pytree
 
 _GOLDEN = np.uint32(0x9E3779B9)
 

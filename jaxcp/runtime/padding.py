@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcp.kernels.numerics.design import Design
+from jaxcp.kernels.numerics import Design
 
 _SHORTEST = 128
 # Past this, memory and time matter more than one more compile, so there are four steps a doubling.

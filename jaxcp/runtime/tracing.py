@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics import pytree, static
 
 
 class _Operations:

@@ -21,13 +21,11 @@ from jaxcp.data.model import Model, as_model
 from jaxcp.data.prepared import MinSize, check_season, make_design
 from jaxcp.data.sample import Sample, read_covariates, read_weights
 from jaxcp.glossary import documented
-from jaxcp.kernels.numerics.design import Design
+from jaxcp.kernels.numerics import Design
 from jaxcp.resampling.engine import Engine, make_engine
 from jaxcp.resampling.pvalues import Formula
 from jaxcp.resampling.streams import streams_from
-from jaxcp.runtime import devices, hosts, notices
-from jaxcp.runtime.hosts import in_step
-from jaxcp.runtime.padding import padded_length
+from jaxcp.runtime import devices, hosts, in_step, notices, padded_length
 from jaxcp.warnings import warn
 
 

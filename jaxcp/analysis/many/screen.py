@@ -23,9 +23,7 @@ from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.pvalues import Formula
 from jaxcp.results.base import show_on
 from jaxcp.results.influence import ALPHA, REMEDY
-from jaxcp.runtime import devices
-from jaxcp.runtime.hosts import in_step
-from jaxcp.runtime.padding import padded_length
+from jaxcp.runtime import devices, in_step, padded_length
 from jaxcp.warnings import warn
 
 # Among this many series or fewer, the default number of replicates is enough for any q-value.

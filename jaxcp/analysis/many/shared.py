@@ -21,15 +21,10 @@ from jaxcp.core.posteriors import log_weights, summarise
 from jaxcp.core.testing import UNDEFINED
 from jaxcp.data.axis import Axis
 from jaxcp.data.model import Model
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.design import Design
-from jaxcp.kernels.numerics.loops import Timeline
+from jaxcp.kernels.numerics import Design, Timeline, loops
 from jaxcp.resampling.engine import BLOCK_CELLS, TRIAL_LANES, Engine, InlineEngine
 from jaxcp.resampling.pvalues import Formula
-from jaxcp.runtime import devices
-from jaxcp.runtime.padding import pad_design, pad_rows
-from jaxcp.runtime.programs import program, widest
-from jaxcp.runtime.threads import paced
+from jaxcp.runtime import devices, paced, pad_design, pad_rows, program, widest
 
 _MOST_SERIES, _MOST_CELLS = 128, 2**21
 _COST_OF_EVIDENCE = 1000  # in replicates

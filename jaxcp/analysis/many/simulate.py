@@ -13,12 +13,9 @@ from jaxtyping import Array, Float
 
 from jaxcp.analysis.many.shared import block_size
 from jaxcp.data.model import as_model
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics import AnyArray, loops, pytree, static
 from jaxcp.resampling.seeds import as_key, make_seed
-from jaxcp.runtime.padding import pad_rows, padded_length
-from jaxcp.runtime.programs import program
+from jaxcp.runtime import pad_rows, padded_length, program
 from jaxcp.runtime.tracing import Traced, trace
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ from jaxcp.analysis.segmentation.transformation import Transformed, transform, u
 from jaxcp.data.checks import UnfitError
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import Splits, least_squares
-from jaxcp.kernels.numerics.linalg import orthonormalise
+from jaxcp.kernels.numerics import orthonormalise
 from jaxcp.warnings import warn
 
 # Limits on work. Past so many observations times changing coefficients, the quadratic search is

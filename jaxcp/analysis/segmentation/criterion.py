@@ -20,12 +20,8 @@ from jaxcp.analysis.segmentation.transformation import Transformed
 from jaxcp.data.regimes import Splits, least_squares, residuals_about
 from jaxcp.kernels.errors.arma import make_errors
 from jaxcp.kernels.errors.autoregression import ArErrors, Autoregression, debiased
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.design import Design
-from jaxcp.kernels.numerics.logarithm import log
-from jaxcp.kernels.numerics.loops import Timeline
-from jaxcp.runtime.padding import pad_design, pad_rows
-from jaxcp.runtime.programs import program
+from jaxcp.kernels.numerics import Design, Timeline, log, loops
+from jaxcp.runtime import pad_design, pad_rows, program
 
 # Parts of the penalty, set by simulation so that at most about α of series with no change show one
 # (benchmarks/tuning.py). A change can also gain by hiding persistence. The first has the whole

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcp.analysis.segmentation.optimal import insertion
 from jaxcp.data.regimes import Splits, with_free_knots
-from jaxcp.kernels.numerics.design import Design
+from jaxcp.kernels.numerics import Design
 
 # The 95% point of the deviance at the true place of a small step, which is -2 ln(1 - √0.95).
 # A knot's falls to 3.84 only once it is well determined.

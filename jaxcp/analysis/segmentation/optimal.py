@@ -7,13 +7,11 @@ import numpy as np
 
 from jaxcp.bayes.packed import insertion_of, pack_rows
 from jaxcp.data.regimes import Splits
-from jaxcp.kernels.numerics.design import Design
+from jaxcp.kernels.numerics import Design
 from jaxcp.kernels.search.coupled import add_split, move_splits
 from jaxcp.kernels.search.insertion import UNUSED, Insertion
 from jaxcp.kernels.search.partition import MOST_ROWS, best_splits, extend_search, new_search
-from jaxcp.runtime.padding import pad_design, pad_rows, padded_length
-from jaxcp.runtime.programs import program
-from jaxcp.runtime.threads import paced
+from jaxcp.runtime import paced, pad_design, pad_rows, padded_length, program
 
 # These limit the work; larger values search more thoroughly. The first sizes only a time slice.
 _FIRST_CELLS = 2**25

@@ -20,7 +20,7 @@ from jaxcp.glossary import documented
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.influence import ALPHA, Verdict, check_influence
 from jaxcp.results.segmentation import Segmentation
-from jaxcp.runtime.hosts import in_step
+from jaxcp.runtime import in_step
 from jaxcp.warnings import warn
 
 

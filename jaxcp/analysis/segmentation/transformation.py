@@ -12,7 +12,7 @@ import numpy as np
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import residuals_about
 from jaxcp.kernels.errors.drift import local_scale
-from jaxcp.kernels.numerics.design import Design
+from jaxcp.kernels.numerics import Design
 from jaxcp.kernels.numerics.rounding import LEAST_PILE, piled_share, rounding_variance
 from jaxcp.kernels.numerics.scores import normal_scores, skewness
 from jaxcp.results.influence import deviations, outlier_distances

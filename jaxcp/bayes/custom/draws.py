@@ -22,8 +22,7 @@ from jaxcp.data.regimes import RegimeFit
 from jaxcp.resampling.seeds import make_seed
 from jaxcp.results.effects import Curves, Sizes
 from jaxcp.results.posterior import from_log_odds
-from jaxcp.runtime import devices
-from jaxcp.runtime.programs import program
+from jaxcp.runtime import devices, program
 
 _DRAWS_AT_ONCE = 50
 

@@ -19,10 +19,8 @@ from jaxtyping import Array, Float
 from scipy.special import ndtri
 
 from jaxcp.bayes.custom.regime import Regime
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.logarithm import log
-from jaxcp.kernels.numerics.pytree import pytree
-from jaxcp.runtime.programs import program
+from jaxcp.kernels.numerics import AnyArray, log, pytree
+from jaxcp.runtime import program
 
 # Each part gives this many draws to a batch. A share from the prior bounds the weights.
 _EACH, PRIOR_SHARE = 32, 1 / 16

@@ -15,10 +15,9 @@ from numpyro import handlers
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.numerics import AnyArray, pytree
 from jaxcp.resampling.seeds import as_key
-from jaxcp.runtime.programs import program
+from jaxcp.runtime import program
 from jaxcp.runtime.tracing import Traced, trace
 
 # z is padded to this length, which is generous for importance sampling.

@@ -16,11 +16,8 @@ from jaxcp.bayes.custom.proposal import PRIOR_SHARE, Mixture, batch_size, fit_mi
 from jaxcp.bayes.custom.regime import Regime, improper_prior
 from jaxcp.bayes.custom.stretches import FLOOR, Stretches
 from jaxcp.bayes.exact.partitions import log_places
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.running import sums_before
-from jaxcp.runtime import devices
-from jaxcp.runtime.programs import program
+from jaxcp.kernels.numerics import AnyArray, pytree, static, sums_before
+from jaxcp.runtime import devices, program
 
 # These trade time against the Monte Carlo error, which is measured, and do not bias the evidence.
 # The mixture's parts, for one change and for several; and the first two rounds' batches.

@@ -14,10 +14,7 @@ from jax import lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.pytree import pytree
-from jaxcp.kernels.numerics.running import sums_before
+from jaxcp.kernels.numerics import AnyArray, loops, pytree, sums_before
 
 # The least log likelihood of a row. Differences of running sums keep their precision above it.
 FLOOR = -1e8

@@ -27,16 +27,11 @@ from jaxcp.bayes.grid_posterior import GridPosterior, from_packed
 from jaxcp.bayes.packed import PackedSeries, insertion_of
 from jaxcp.bayes.prior import LOG_SHARES, effect_variances, log_count_weights
 from jaxcp.bayes.request import Request
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.logarithm import log
-from jaxcp.kernels.numerics.loops import Timeline
-from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.numerics import AnyArray, Timeline, log, pytree
 from jaxcp.kernels.search.insertion import UNUSED, Fit, Insertion
 from jaxcp.resampling.seeds import as_key, make_seed
 from jaxcp.results.posterior import from_log_odds
-from jaxcp.runtime import devices
-from jaxcp.runtime.programs import program
-from jaxcp.runtime.threads import paced
+from jaxcp.runtime import devices, paced, program
 from jaxcp.warnings import SamplingWarning, warn
 
 _MOST_STEPS = 64

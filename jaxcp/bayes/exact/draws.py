@@ -22,11 +22,10 @@ from jaxcp.bayes.packed import PackedSeries, pack_series
 from jaxcp.bayes.prior import effect_variances
 from jaxcp.bayes.request import Request
 from jaxcp.kernels.errors.prediction import Whitener
-from jaxcp.kernels.numerics.loops import Timeline
+from jaxcp.kernels.numerics import Timeline
 from jaxcp.kernels.search.insertion import UNUSED
 from jaxcp.resampling.seeds import as_key
-from jaxcp.runtime.padding import pad_rows, padded_length
-from jaxcp.runtime.programs import program
+from jaxcp.runtime import pad_rows, padded_length, program
 
 _RULED_OUT = -1e9  # as a log weight; finite, so that two of them can be subtracted
 

@@ -21,11 +21,8 @@ from jaxcp.bayes.prior import Prior, split_weights
 from jaxcp.bayes.request import Request, check_variance_change
 from jaxcp.data.model import Model, changes_variance
 from jaxcp.data.prepared import PreparedSeries
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.runtime.padding import pad_design, pad_rows
-from jaxcp.runtime.programs import program
+from jaxcp.kernels.numerics import AnyArray, loops, pytree, static
+from jaxcp.runtime import pad_design, pad_rows, program
 
 EXACT_ERRORS = ("iid", "ar", (1, 0))
 

@@ -16,9 +16,7 @@ from jaxcp.bayes.persistence import ArPrior
 from jaxcp.bayes.prior import Prior, check_ar_prior
 from jaxcp.bayes.request import Request
 from jaxcp.data.model import Model
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.numerics import AnyArray, loops, pytree
 
 # In posterior standard deviations. The midpoint rule then errs by 2 exp(-2π² / 1.5²) = 0.03%.
 SPACING = 1.5

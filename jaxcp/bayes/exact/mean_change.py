@@ -14,9 +14,8 @@ from jaxtyping import Array, Float
 from jaxcp.bayes.packed import PackedRows
 from jaxcp.bayes.prior import LOG_SHARES, effect_variances
 from jaxcp.kernels.errors.prediction import Whitener
-from jaxcp.kernels.numerics.linalg import inverse_root, outer, product
-from jaxcp.kernels.numerics.pytree import pytree
-from jaxcp.kernels.numerics.running import lagged, sums_from
+from jaxcp.kernels.numerics import lagged, outer, pytree, sums_from
+from jaxcp.kernels.numerics.linalg import inverse_root, product
 
 
 @pytree

@@ -17,11 +17,8 @@ from jaxtyping import Array, Float
 
 from jaxcp.bayes.packed import PackedSeries
 from jaxcp.bayes.prior import LOG_SHARES, effect_variances, ratio_variances
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.linalg import outer
-from jaxcp.kernels.numerics.logarithm import log
-from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.running import lagged, running_sum, sums_from
+from jaxcp.kernels.numerics import lagged, log, loops, outer, pytree, static, sums_from
+from jaxcp.kernels.numerics.running import running_sum
 
 # The spacing is in standard deviations of ρ; the sum then errs by 0.1% in a regime of five. The
 # nodes reach 7 of them either way, so a few fixed-point steps find the peak closely enough.

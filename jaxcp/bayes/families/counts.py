@@ -25,7 +25,7 @@ from jaxcp.bayes.request import Request
 from jaxcp.data.model import Model
 from jaxcp.data.regimes import RegimeFit, fit_regimes, least_squares
 from jaxcp.data.sample import Sample
-from jaxcp.kernels.numerics.logarithm import log
+from jaxcp.kernels.numerics import log
 from jaxcp.results.assumptions import SURE
 from jaxcp.results.posterior import Posterior
 from jaxcp.warnings import warn

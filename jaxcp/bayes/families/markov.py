@@ -19,8 +19,7 @@ from jaxcp.data.model import Model
 from jaxcp.data.regimes import RegimeFit
 from jaxcp.data.sample import Sample
 from jaxcp.data.states import fit_chains, read_states
-from jaxcp.kernels.numerics.linalg import outer
-from jaxcp.kernels.numerics.running import lagged
+from jaxcp.kernels.numerics import lagged, outer
 
 
 class Markov(Family):

@@ -20,8 +20,8 @@ from jaxcp.bayes.packed import PackedSeries
 from jaxcp.bayes.prior import LOG_SHARES, WIDTHS, effect_variances, gamma_shape, ratio_variances
 from jaxcp.bayes.request import Request
 from jaxcp.data.regimes import RegimeFit, fit_regimes, residuals_about
-from jaxcp.kernels.numerics.linalg import inverse_root, invert_triangle, outer, product
-from jaxcp.kernels.numerics.logarithm import log
+from jaxcp.kernels.numerics import log, outer
+from jaxcp.kernels.numerics.linalg import inverse_root, invert_triangle, product
 from jaxcp.results.influence import REMEDY
 from jaxcp.results.posterior import Posterior
 from jaxcp.warnings import warn

@@ -19,7 +19,7 @@ from jaxcp.data.model import Model
 from jaxcp.glossary import documented
 from jaxcp.kernels.errors.autoregression import predictors
 from jaxcp.kernels.errors.prediction import one_step
-from jaxcp.kernels.numerics.running import lagged
+from jaxcp.kernels.numerics import lagged
 
 
 @documented

@@ -21,10 +21,9 @@ from jaxcp.bayes.request import Request, check_sampled, read_request
 from jaxcp.bayes.sampled.warp import Warp, blank_warp, fit_warp
 from jaxcp.data.model import Model
 from jaxcp.glossary import documented
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.numerics import AnyArray, pytree
 from jaxcp.kernels.search.insertion import UNUSED
-from jaxcp.runtime.programs import transformable
+from jaxcp.runtime import transformable
 
 _INSTEAD = "it holds its data and is for MCMC alone, so use jaxcp.bayes.generative_model"
 

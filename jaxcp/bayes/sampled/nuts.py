@@ -17,12 +17,9 @@ from numpyro.infer.util import ParamInfo
 from jaxcp.bayes.grid_posterior import GridPosterior, on_grid, one_change
 from jaxcp.bayes.request import Request
 from jaxcp.bayes.sampled.model import ChangeModel, make_change_model, with_warp
-from jaxcp.kernels.numerics.loops import Timeline
+from jaxcp.kernels.numerics import Timeline
 from jaxcp.resampling.seeds import as_key
-from jaxcp.runtime import devices
-from jaxcp.runtime.padding import padded_length
-from jaxcp.runtime.programs import program
-from jaxcp.runtime.threads import paced
+from jaxcp.runtime import devices, paced, padded_length, program
 from jaxcp.warnings import SamplingWarning, warn
 
 # Above numpyro's 0.8, which trades longer paths for fewer divergences.

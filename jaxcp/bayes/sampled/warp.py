@@ -18,11 +18,8 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from jaxcp.bayes.likelihood import Density
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.pytree import pytree
-from jaxcp.runtime import devices
-from jaxcp.runtime.padding import pad_rows
-from jaxcp.runtime.programs import program
+from jaxcp.kernels.numerics import AnyArray, pytree
+from jaxcp.runtime import devices, pad_rows, program
 
 # These bear on efficiency alone. More blocks fit their splits better, and each costs a likelihood.
 _BLOCKS, _MOST_NEWTON_STEPS = 8, 100

@@ -17,11 +17,7 @@ from jaxcp.kernels.errors.autoregression import (
     make_neighbours,
     predictors,
 )
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.design import Design
-from jaxcp.kernels.numerics.loops import Timeline
-from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.running import lagged
+from jaxcp.kernels.numerics import Design, Timeline, lagged, loops, pytree, static
 
 # Limits on work: the optimiser's steps, the impulse response's terms, and the order under BIC.
 _ITERATIONS = 16

@@ -10,11 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.loops import Timeline
-from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.running import lagged, running_sum
+from jaxcp.kernels.numerics import AnyArray, Design, Timeline, lagged, loops, pytree, static
+from jaxcp.kernels.numerics.running import running_sum
 
 MOST_PERSISTENT = 0.99  # a numerical guard, since a unit root has no finite variance
 BURN_IN = 16  # a limit on work, which `colour` can keep short

@@ -6,9 +6,7 @@ which a step in the level hardly touches. Its memory is chosen by cross-validati
 
 import numpy as np
 
-from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.loops import widen
-from jaxcp.kernels.numerics.running import lagged
+from jaxcp.kernels.numerics import AnyArray, Design, lagged, widen
 
 # The memories to try, as shares of the length: infinite for a constant scale, then by halves.
 _MEMORIES = np.array([np.inf, 1 / 4, 1 / 8, 1 / 16, 1 / 32])

@@ -11,10 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.logarithm import log
-from jaxcp.kernels.numerics.loops import Timeline
-from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.numerics import Timeline, log, loops, pytree
 
 # (alpha, beta), with constant volatility first.
 _ALPHAS, _BETAS = (0.05, 0.1, 0.17, 0.25, 0.35, 0.5), (0.0, 0.3, 0.5, 0.65, 0.8, 0.9)

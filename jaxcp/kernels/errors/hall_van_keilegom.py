@@ -18,9 +18,7 @@ from jaxcp.kernels.errors.autoregression import (
     partial_correlations,
     predictors,
 )
-from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.pytree import pytree
-from jaxcp.kernels.numerics.running import lagged
+from jaxcp.kernels.numerics import AnyArray, Design, lagged, pytree
 
 
 def hvk_partial_correlations(

@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.running import lagged
+from jaxcp.kernels.numerics import lagged, loops
 
 # Limits on work: the lags, of which a series uses the cube root of its length, and the steps of EM.
 LAGS, _ROUNDS = 6, 60

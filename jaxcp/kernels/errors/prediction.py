@@ -16,10 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxcp.kernels.errors.autoregression import predictors
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.logarithm import log
-from jaxcp.kernels.numerics.pytree import pytree
-from jaxcp.kernels.numerics.running import lagged
+from jaxcp.kernels.numerics import lagged, log, loops, pytree
 
 
 def one_step(

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 
 from jaxcp.kernels.numerics.loops import Timeline, widen
-from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics.trees import pytree, static
 
 # Work that depends on the design alone is written once for both array libraries. One call runs it
 # in NumPy, with nothing to compile; power studies and screens trace it, for a design per series.

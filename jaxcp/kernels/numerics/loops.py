@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics.trees import pytree, static
 
 T = TypeVar("T")
 

@@ -11,7 +11,7 @@ from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray, Design
 from jaxcp.kernels.numerics.linalg import orthonormalise
 from jaxcp.kernels.numerics.loops import Timeline
-from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.numerics.trees import pytree
 
 
 @pytree

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float, Int
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.numerics.design import AnyArray, Design
 from jaxcp.kernels.numerics.loops import Timeline
-from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.kernels.numerics.running import running_sum, sums_from
+from jaxcp.kernels.numerics.trees import pytree
 
 
 class Peak(NamedTuple):

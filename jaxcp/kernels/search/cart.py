@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxcp.kernels.numerics.running import sums_before
+from jaxcp.kernels.numerics import sums_before
 
 # Ten folds is rpart's default. The penalties are ten to a decade, down to 0.001 of the total.
 _FOLDS, _PENALTIES = 10, 31

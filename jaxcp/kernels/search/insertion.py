@@ -13,10 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.linalg import inverse_root, outer, product
-from jaxcp.kernels.numerics.pytree import pytree
-from jaxcp.kernels.numerics.running import lagged, sums_from
+from jaxcp.kernels.numerics import AnyArray, lagged, outer, pytree, sums_from
+from jaxcp.kernels.numerics.linalg import inverse_root, product
 
 UNUSED = 2**30
 # A numerical guard: the ridge, per observation, that lets least squares ignore a repeated column.

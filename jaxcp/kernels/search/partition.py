@@ -7,8 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.running import lagged
+from jaxcp.kernels.numerics import lagged, loops
 
 # A numerical guard: a regressor this small, net of the earlier ones, is a combination of them.
 _DEPENDENT = 1e-9

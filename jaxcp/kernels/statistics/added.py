@@ -3,9 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.loops import Timeline, row_of
-from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.numerics import AnyArray, Timeline, pytree
+from jaxcp.kernels.numerics.loops import row_of
 from jaxcp.kernels.statistics.scan import Scan
 
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxcp.kernels.errors.arma import Errors, Process, as_arma
 from jaxcp.kernels.errors.jump import effective_ratio
-from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics import pytree, static
 from jaxcp.kernels.numerics.regression import Regression
 from jaxcp.kernels.statistics.scan import Scan, highest
 

@@ -6,9 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.pytree import pytree
-from jaxcp.kernels.numerics.regression import NoChangeFit
+from jaxcp.kernels.numerics import AnyArray, NoChangeFit, pytree
 from jaxcp.kernels.statistics.fmax import FScan
 from jaxcp.kernels.statistics.scan import Scan
 

@@ -14,13 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.design import AnyArray, Design
+from jaxcp.kernels.numerics import AnyArray, Design, Peak, Sweep, loops, pytree
 from jaxcp.kernels.numerics.linalg import pseudo_inverse_root
 from jaxcp.kernels.numerics.loops import row_of
-from jaxcp.kernels.numerics.pytree import pytree
 from jaxcp.kernels.numerics.regression import Regression, precise
-from jaxcp.kernels.numerics.sweep import Peak, Sides, Sweep, make_sides, side_sums
+from jaxcp.kernels.numerics.sweep import Sides, make_sides, side_sums
 from jaxcp.kernels.statistics.scan import Scan
 
 _MOST_UNROLLED = 4

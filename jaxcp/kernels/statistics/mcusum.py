@@ -18,14 +18,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.design import AnyArray, Design
+from jaxcp.kernels.numerics import AnyArray, Design, Peak, Timeline, loops, pytree, static
 from jaxcp.kernels.numerics.linalg import pseudo_inverse_root
-from jaxcp.kernels.numerics.loops import Timeline
-from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.kernels.numerics.regression import Regression
 from jaxcp.kernels.numerics.running import running_max, running_sum
-from jaxcp.kernels.numerics.sweep import Peak
 from jaxcp.kernels.statistics.scan import Scan
 
 

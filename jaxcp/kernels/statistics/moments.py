@@ -11,11 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.pytree import pytree
+from jaxcp.kernels.numerics import AnyArray, Design, Sweep, loops, pytree
 from jaxcp.kernels.numerics.regression import Regression, make_regression
-from jaxcp.kernels.numerics.sweep import Sweep, side_sums
+from jaxcp.kernels.numerics.sweep import side_sums
 from jaxcp.kernels.statistics.fmax import FScan, make_level_scan
 from jaxcp.kernels.statistics.scan import SweepScan
 

@@ -14,11 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcp.kernels.numerics import loops
+from jaxcp.kernels.numerics import Peak, Sweep, Timeline, loops, pytree
 from jaxcp.kernels.numerics.linalg import pseudo_inverse_root
-from jaxcp.kernels.numerics.loops import Timeline
-from jaxcp.kernels.numerics.pytree import pytree
-from jaxcp.kernels.numerics.sweep import Peak, Sweep
 from jaxcp.kernels.statistics.fmax import FScan
 from jaxcp.kernels.statistics.moments import Step
 from jaxcp.kernels.statistics.scan import Scan

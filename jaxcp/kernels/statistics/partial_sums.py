@@ -11,10 +11,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.sweep import Peak, Sweep
+from jaxcp.kernels.numerics import AnyArray, Peak, Sweep, loops, pytree, static
 from jaxcp.kernels.statistics.fmax import FScan
 from jaxcp.kernels.statistics.scan import Scan
 

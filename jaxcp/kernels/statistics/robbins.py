@@ -13,14 +13,10 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.design import AnyArray, Design
+from jaxcp.kernels.numerics import AnyArray, Design, Sweep, Timeline, lagged, loops, pytree, static
 from jaxcp.kernels.numerics.linalg import pseudo_inverse_root
-from jaxcp.kernels.numerics.loops import Timeline
-from jaxcp.kernels.numerics.pytree import pytree, static
 from jaxcp.kernels.numerics.regression import Regression, make_regression, residuals_once
-from jaxcp.kernels.numerics.running import lagged
-from jaxcp.kernels.numerics.sweep import Sides, Sweep, sum_of_sweeps
+from jaxcp.kernels.numerics.sweep import Sides, sum_of_sweeps
 from jaxcp.kernels.statistics.fmax import FScan, make_fscan
 from jaxcp.kernels.statistics.scan import SweepScan
 

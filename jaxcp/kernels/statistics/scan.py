@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcp.kernels.numerics.sweep import Peak, Sweep
+from jaxcp.kernels.numerics import Peak, Sweep
 
 
 def highest(curve: Array) -> Array:

@@ -8,9 +8,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxcp.kernels.numerics.design import AnyArray
-from jaxcp.kernels.numerics.logarithm import log
-from jaxcp.kernels.numerics.pytree import pytree, static
+from jaxcp.kernels.numerics import AnyArray, log, pytree, static
 from jaxcp.kernels.statistics.moments import Contrast, Moments, TwoSampleScan
 
 

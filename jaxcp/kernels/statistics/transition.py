@@ -13,10 +13,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcp.kernels.numerics import loops
-from jaxcp.kernels.numerics.design import AnyArray, Design
-from jaxcp.kernels.numerics.pytree import pytree, static
-from jaxcp.kernels.numerics.sweep import Sides, Sweep, make_sides
+from jaxcp.kernels.numerics import AnyArray, Design, Sweep, loops, pytree, static
+from jaxcp.kernels.numerics.sweep import Sides, make_sides
 from jaxcp.kernels.statistics.corrected import CorrectedScan
 from jaxcp.kernels.statistics.scan import SweepScan
 

@@ -9,9 +9,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxcp.kernels.numerics.logarithm import log
-from jaxcp.kernels.numerics.pytree import pytree
-from jaxcp.kernels.numerics.sweep import Peak
+from jaxcp.kernels.numerics import Peak, log, pytree
 from jaxcp.kernels.statistics.moments import Contrast, Moments, TwoSampleScan
 
 # Past this for each degree of freedom, the series in `squared_normal_score` stops improving it.
