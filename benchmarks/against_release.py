@@ -1,14 +1,12 @@
 """This checkout against a release, in one run: the same answers, and how soon they come.
 
-python benchmarks/against_release.py [--every N] {answers,start,warm} ...
+python benchmarks/against_release.py {answers,start,warm} ...
 
 It needs Linux and a git clone. Run nothing else meanwhile.
 """
 
 import argparse
 import platform
-from collections.abc import Callable
-from functools import partial
 from importlib.metadata import version
 
 import numpy as np
@@ -68,7 +66,7 @@ def answers(before: Version, after: Version) -> str:
     )
 
 
-def start(before: Version, after: Version, every: int) -> str:
+def start(before: Version, after: Version) -> str:
     def command(code: Version) -> list[float]:
         cache = code.new_cache()
         return [code.run("-m", "jaxcp", "compare", "nile", environment=cache) for _ in range(2)]
@@ -85,38 +83,13 @@ def start(before: Version, after: Version, every: int) -> str:
         "`jaxcp compare nile`, empty cache": timed(old[0], new[0]),
         "the same, again": timed(old[1], new[1]),
     }
-    # The release compiles afresh for each length, so a sample of them gives its total.
     fifty = [f"repr(compare(series({n})))" for n in np.linspace(30, 1000, 50, dtype=int)]
-    (old,), (new,) = (
-        in_new_processes(before, fifty[every // 2 :: every]),
-        in_new_processes(after, fifty),
-    )
-    rows["`compare` on 50 series of 30 to 1,000 points, empty cache"] = timed(
-        50 * np.mean(old), sum(new)
-    )
+    totals = (np.sum(in_new_processes(code, fifty)) for code in (before, after))
+    rows["`compare` on 50 series of 30 to 1,000 points, empty cache"] = timed(*totals)
     old, new = (np.ravel(in_new_processes(code, [NUTS], [NUTS])) for code in (before, after))
     rows["a first NUTS call"] = timed(old[0], new[0])
     rows["the same, in a new process"] = timed(old[1], new[1])
-
-    calls = [f"repr(compare(series({n})))" for n in [100] * 6 + [97]]
-    ((_, *repeats, other),) = in_new_processes(after, calls)
-    notes = [
-        f"`compare` at n = 97 after n = 100 took {duration(other)}, and a repeat at 100 "
-        f"{duration(np.median(repeats))}."
-    ]
-    for name, code, counts in (
-        ("The release", before, (5, 10)),
-        ("This version", after, (100, 300, 400, 500)),
-    ):
-        calls = [f"fmax_test(series({n}), n_resamples=99)" for n in range(30, 30 + counts[-1])]
-        for count in reversed(counts):
-            calls.insert(count, "footprint")
-        held = (text for text in in_new_processes(code, calls)[0] if isinstance(text, str))
-        listed = "; ".join(
-            f"{text} after {count}" for count, text in zip(counts, held, strict=True)
-        )
-        notes.append(f"{name} held {listed} lengths of `fmax_test` from 30 up.")
-    return "\n".join([table(rows, "release", "now", "ratio"), "", *notes])
+    return table(rows, "release", "now", "ratio")
 
 
 def warm(before: Version, after: Version) -> str:
@@ -135,15 +108,7 @@ def warm(before: Version, after: Version) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="+", choices=("answers", "start", "warm"))
-    parser.add_argument(
-        "--every", type=int, default=10, help="time the release on every Nth of the 50 series"
-    )
-    options = parser.parse_args()
-    parts: dict[str, Callable[..., str]] = {
-        "answers": answers,
-        "start": partial(start, every=options.every),
-        "warm": warm,
-    }
+    options, parts = parser.parse_args(), {"answers": answers, "start": start, "warm": warm}
     stack = f"Python {platform.python_version()}, jax {version('jax')}:"
     with both_versions(RELEASE) as versions:
         for name in options.parts:

@@ -28,6 +28,7 @@ from jaxcp.results.deferred import DeferredDict
 from jaxcp.results.posterior import Posterior
 from jaxcp.results.test import TestResult
 from jaxcp.runtime import in_step, notices, side_by_side
+from jaxcp.runtime.threads import having
 
 
 @documented
@@ -150,11 +151,8 @@ def _beside(
 
 def _with_set(test: Callable[[], TestResult]) -> TestResult:
     """The lead test, with the confidence set that every view of a comparison shows."""
-    token = WANTS_SET.set(True)
-    try:
+    with having(WANTS_SET, True):
         return test()
-    finally:
-        WANTS_SET.reset(token)
 
 
 def _fitting_tests(request: Request, model: Model, family: Family) -> list[str]:

@@ -105,9 +105,8 @@ def _flatten(prior: Prior) -> tuple[tuple[Any, ...], Prior | None]:
     """The numbers, and a prior that holds the other fields, unless they are unset."""
     array = None if isinstance(prior.location_weights, pd.Series) else prior.location_weights
     others = array is not prior.location_weights or prior.n_changes or prior.ar is not None
-    return (prior.effect_size, prior.odds, array), vars(prior).get(
-        "_rest", prior
-    ) if others else None
+    rest = vars(prior).get("_rest", prior) if others else None
+    return (prior.effect_size, prior.odds, array), rest
 
 
 def _unflatten(rest: Prior | None, numbers: Any) -> Prior:

@@ -91,8 +91,6 @@ def _constants(traced: Any) -> Iterator[bytes]:
             yield from _constants(inner)
     for a in values:
         if not isinstance(a, jax.core.Tracer):
-            is_key = isinstance(a, jax.Array) and jax.dtypes.issubdtype(
-                a.dtype, jax.dtypes.prng_key
-            )
+            is_key = jax.dtypes.issubdtype(getattr(a, "dtype", float), jax.dtypes.prng_key)
             with jax.ensure_compile_time_eval():
                 yield np.asarray(jax.random.key_data(a) if is_key else a).tobytes()
