@@ -61,7 +61,7 @@ def test_each_regression_test_maps_over_series_with_gaps(name):
     ("test", "model", "null"),
     [
         (jaxcp.robbins_test, FULL, "bootstrap"),
-        (jaxcp.fmax_test, Model(period=6, changes="level", weights=1 + ROW % 3), "bootstrap"),
+        (jaxcp.fmax_test, Model(period=5, changes="level", weights=1 + ROW % 3), "bootstrap"),
         (jaxcp.fmax_test, Model(trend=1, continuous=True, min_size=0.1, errors="iid"), "wild"),
         (partial(jaxcp.fmax_test, at=36), IID, "naive"),
         (jaxcp.welch_test, IID, "bonferroni"),
@@ -110,7 +110,8 @@ def test_it_follows_jaxs_precision():
 
 
 def differences(function, at, direction, step=1e-5):
-    return (function(at + step * direction) - function(at - step * direction)) / (2 * step)
+    above, below = (float(function(at + side * step * direction)) for side in (1, -1))
+    return (above - below) / (2 * step)
 
 
 @pytest.mark.parametrize(
@@ -135,7 +136,9 @@ def test_the_bayes_factor_is_the_front_ends_and_has_its_gradient(model, n):
     assert found.log_bayes_factor == pytest.approx(single.log_bayes_factor, rel=1e-8)
     assert found.prob_change == pytest.approx(single.prob_change, rel=1e-8)
     np.testing.assert_allclose(
-        found.location_probs[single.location_probs.index], single.location_probs, atol=1e-9
+        np.asarray(found.location_probs)[single.location_probs.index],
+        single.location_probs,
+        atol=1e-9,
     )
     assert by_y @ direction == pytest.approx(
         differences(lambda a: log_factor(a, 0.7)[0], y, direction), rel=1e-4
@@ -156,7 +159,7 @@ def test_a_prior_is_a_pytree_of_its_numbers():
     expected = differences(lambda a: log_odds(Prior(0.5, 4, a)), weights, direction)
     assert slope.location_weights @ direction == pytest.approx(expected, rel=1e-4)
     labelled = Prior(location_weights={34: 10}, n_changes=[1])
-    assert jax.jit(log_odds)(labelled) == pytest.approx(log_odds(labelled))
+    assert jax.jit(log_odds)(labelled) == pytest.approx(float(log_odds(labelled)))
     assert jax.tree.map(jnp.add, labelled, jax.grad(log_odds)(labelled)).odds == pytest.approx(2)
 
 
