@@ -16,6 +16,7 @@ from jaxcp.results import cautions
 
 STEADY = cautions.assumes_steady_noise, cautions.assumes_noise_free_of_covariates
 _DRIFTING = cautions.keeps_uneven_noise, cautions.assumes_noise_free_of_covariates
+_MODEL_FREE = cautions.keeps_some_dependence, *STEADY
 _MODELLED, _INDEPENDENT = cautions.assumes_the_models_errors, cautions.assumes_independence
 
 
@@ -78,14 +79,16 @@ NULLS = {
 }
 
 
-def choose_null(null: Any, named: Mapping[str, Preset], steady: Any = STEADY) -> tuple[str, Preset]:
-    """The name and preset for the argument `null`. One of `jaxcp.nulls` has the checks `steady`."""
+def choose_null(
+    null: Any, named: Mapping[str, Preset], checks: Any = _MODEL_FREE
+) -> tuple[str, Preset]:
+    """The name and preset for the argument `null`. One of `jaxcp.nulls` has these `checks`."""
     if isinstance(null, str) and null in named:
         return null, named[null]
     if isinstance(null, type):
         raise TypeError(f"null is the class {null.__name__}; make one, as in {null.__name__}()")
     if isinstance(null, Null):
-        return repr(null), Preset(null, steady)
+        return repr(null), Preset(null, checks)
     if callable(null) or hasattr(null, "fit"):
         own = getattr(null, "func", null)
         return getattr(own, "__name__", type(own).__name__), Preset(partial(_of_user, null))

@@ -260,4 +260,4 @@ def configure(
         scale=None if scale is None else checks.whole_number("scale", scale, 1),
         conditional=checks.flag("conditional", conditional),
     )
-    return _TransitionRecipe(own, *choose_null(null, _NULLS, steady=()), model)
+    return _TransitionRecipe(own, *choose_null(null, _NULLS, checks=()), model)

@@ -71,6 +71,15 @@ def assumes_independence(found: Finding) -> Iterator[str]:
         )
 
 
+def keeps_some_dependence(found: Finding) -> Iterator[str]:
+    """For a null that copies the dependence from the residuals, with no model of it."""
+    if found.result.pvalue <= ALPHA and (rho := notable_autocorrelation(found.residuals)):
+        yield found.against_null(
+            f"keeps only part of the errors' autocorrelation, which is {rho:.2f} at lag 1, so its "
+            "p-value can be too small"
+        )
+
+
 def assumes_the_models_errors(found: Finding) -> Iterator[str]:
     """For a null that has the dependence which the model names."""
     axis = found.scanned.sample.axis

@@ -1,5 +1,6 @@
 """The user's own nulls and scans, and the nulls in `jaxcp.nulls`."""
 
+import warnings
 from functools import partial
 
 import jax
@@ -31,7 +32,8 @@ def energy(y):
     y = y.reshape(len(y), -1)
     apart, k = jnp.linalg.norm(y[:, None] - y, axis=-1), jnp.arange(1, len(y))
     centred = apart - apart.mean(axis=0) - apart.mean(axis=1)[:, None] + apart.mean()
-    return -jnp.diag(centred.cumsum(0).cumsum(1))[:-1] * len(y) / (k * (len(y) - k))
+    within = jnp.cumsum(2 * jnp.tril(centred).sum(axis=1) - jnp.diag(centred))
+    return -within[:-1] * len(y) / (k * (len(y) - k))
 
 
 def quantile(y):
@@ -120,6 +122,16 @@ def test_nulls_for_states():
         call("transition", y, null=nulls.Phase())
     with pytest.raises(ValueError, match="like those of y"):
         call("transition", y, null=lambda key, y: y + 0.5)
+
+
+@pytest.mark.slow
+def test_a_null_with_no_model_warns_where_it_rejects_too_often():
+    step = 6 * (np.arange(100) >= 50)
+    test = partial(jaxcp.fmax_test, null=nulls.Block(3), **FEW)
+    with pytest.warns(jaxcp.CalibrationWarning, match="only part of the errors' autocorrelation"):
+        test(arma(100, [0.6]) + step)
+    with warnings.catch_warnings(action="error"):
+        assert test(arma(100, [-0.1]) + step).pvalue < 0.05
 
 
 def replicates(y, null, count=400):
