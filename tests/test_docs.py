@@ -10,6 +10,7 @@ PAGES = {p: p.read_text("utf-8") for p in [ROOT / "README.md", *sorted(ROOT.glob
 EXAMPLES = {p: re.findall(r"^```python\n(.*?)^```", text, re.M | re.S) for p, text in PAGES.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if EXAMPLES[p]], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -24,6 +24,7 @@ def nile():
     return compare(jaxcp.datasets.nile())
 
 
+@pytest.mark.slow
 def test_both_sides_find_the_nile_change(nile):
     assert nile.table.index.tolist() == [*FOR_A_LEVEL, "posterior"]
     assert (nile.split, nile.location, nile.posterior.location) == (28, 1898, 1898)
@@ -44,6 +45,7 @@ def test_forms_of_the_result(nile):
     assert pickle.loads(pickle.dumps(nile)).summary() == nile.summary()
 
 
+@pytest.mark.slow
 def test_the_bayes_factor_pvalue_is_uniform_without_a_change():
     pvalues = [
         compare(noise(seed), IID, tests="fmax", n_resamples=99, seed=seed).bayes_factor_pvalue
@@ -72,6 +74,7 @@ def test_a_second_mode_is_reported():
     assert "second mode" in compare(np.r_[half, half[::-1]], IID, tests="fmax").summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("y", "options", "names"),
     [
@@ -129,6 +132,7 @@ def test_tests_that_are_named_are_printed():
     assert "\nWelch " in text
 
 
+@pytest.mark.slow
 def test_a_rising_line_is_said_to_be_a_trend_and_a_step_is_not(nile):
     lines = [compare(0.04 * np.arange(100) + noise(seed), n_resamples=199) for seed in range(20)]
     assert all(repr(both).startswith("A plain trend explains") for both in lines)
@@ -138,6 +142,7 @@ def test_a_rising_line_is_said_to_be_a_trend_and_a_step_is_not(nile):
     assert nile.trend_log_bayes_factor < -3 and "trend" not in repr(nile)
 
 
+@pytest.mark.slow
 def test_the_trend_is_weighed_alike_where_the_posterior_is_of_another_family():
     y = np.random.default_rng(0).poisson(np.linspace(2, 12, 100))
     normal, counts = (compare(y, IID, family=a, n_resamples=39) for a in ("normal", "poisson"))

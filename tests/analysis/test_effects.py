@@ -49,6 +49,7 @@ def test_the_nile():
         both.effects(95)
 
 
+@pytest.mark.slow
 def test_at_a_given_date_with_independent_errors_the_intervals_are_the_textbook_ones():
     rain, weights = noise(1), np.linspace(1, 4, 120)
     y = 0.05 * T + 2 * rain + LATE * (3 - 0.1 * (T - 69.5) + rain) + noise(2) / weights**0.5
@@ -67,6 +68,7 @@ def test_at_a_given_date_with_independent_errors_the_intervals_are_the_textbook_
     assert np.abs(errors).max() < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", SIDES)
 def test_slopes_are_per_year_and_levels_are_averaged_over_the_season(side):
     cycle = np.where(LATE, 4, 9) * np.sin(2 * np.pi * T / 12)
@@ -78,18 +80,21 @@ def test_slopes_are_per_year_and_levels_are_averaged_over_the_season(side):
     assert result.to_dict()["effects"][0]["location"] == "2006-10-01"
 
 
+@pytest.mark.slow
 def test_every_season_has_a_row():
     y = noise() / 4 + LATE * np.tile([3, 3, 3, 11], 30)
     seasons = [(f"season {i}", 6 if i == 4 else -2) for i in range(1, 5)]
     assert_finds(fmax(y, Model(period=4, errors="iid")), [("level", 5), *seasons])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", SIDES)
 def test_a_bend_has_no_jump(side):
     y = 0.3 * np.maximum(T - 69, 0) + noise()
     assert_finds(side(y, Model(trend=1, continuous=True)), [("slope", 0.3)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", [partial(jaxcp.sic_test, n_resamples=199), jaxcp.posterior])
 def test_variance_is_a_ratio(side):
     y = noise(3, n=500) * np.repeat([3, 1], 250) + np.repeat([0, 4], 250)
@@ -97,6 +102,7 @@ def test_variance_is_a_ratio(side):
     assert_finds(result, [("level", 4), ("variance", 1 / 9)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["welch", "mcusum", "robbins", "custom"])
 def test_other_tests(name):
     own = {"custom": {"scan": lambda e: abs(e.cumsum())}, "mcusum": {"max_changes": 1}}
@@ -104,6 +110,7 @@ def test_other_tests(name):
     assert_finds(test(100 * (noise() + 3 * LATE), Model(errors="iid")), [("level", 300)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "side", [partial(jaxcp.multivariate_test, n_resamples=99), jaxcp.posterior]
 )
@@ -112,6 +119,7 @@ def test_several_responses_are_in_their_own_units(side):
     assert_finds(side(y, Model(errors="iid")), [("a level", 3), ("b level", -200)])
 
 
+@pytest.mark.slow
 def test_counts_and_states():
     rng = np.random.default_rng(0)
     counts = jaxcp.posterior(rng.poisson(4 + 6 * LATE), family="poisson")
@@ -125,6 +133,7 @@ def test_counts_and_states():
         assert_finds(result, [("share of dry", 0.7), ("share of wet", -0.7)])
 
 
+@pytest.mark.slow
 def test_a_sampled_posterior_ignores_outliers_and_has_effects_where_a_change_is_unlikely():
     y = noise()[:100] + 2 * (T[:100] >= 60)
     y[10] = 200
@@ -133,6 +142,7 @@ def test_a_sampled_posterior_ignores_outliers_and_has_effects_where_a_change_is_
     assert_finds(jaxcp.posterior(y, Model(errors="iid"), **unlikely), [("level", 2)])
 
 
+@pytest.mark.slow
 def test_each_of_several_changes():
     y, sizes = noise() / 2 + np.repeat([0, 4, 1], 40), [("level", 4), ("level", -3)]
     for result in (jaxcp.segment(y), jaxcp.posterior(y, Model(errors="iid"), max_changes=3)):
@@ -145,11 +155,13 @@ def test_each_of_several_changes():
     assert_finds(found, [("variance", 16), ("variance", 1 / 16)])
 
 
+@pytest.mark.slow
 def test_with_no_change_only_known_ones_have_rows():
     assert jaxcp.segment(noise()).effects().empty
     assert_finds(jaxcp.segment(noise() + 3 * LATE, Model(known_changes=[69])), [("level", 3)])
 
 
+@pytest.mark.slow
 def test_intervals_allow_for_persistence_and_for_the_search():
     tables = [
         fmax(noise(i, 0.5, 60) + 1.5 * (T[:60] >= 30), seed=i).effects(0.9) for i in range(200)
@@ -170,6 +182,7 @@ def test_the_posterior_mean_and_its_band_agree_with_arviz_draws():
     assert result.fitted[1896] > result.fitted[1898] > result.fitted[1899] > result.fitted[1910]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("test", ["fmax", "sic", "mcusum"])
 def test_the_size_in_a_screen_is_that_of_the_single_call(test):
     panel = np.column_stack([50 * (noise(1) - 3 * LATE), noise(2)])
@@ -201,6 +214,7 @@ def test_a_change_with_no_noise():
     assert repr(result).startswith("y rose by 5 ")
 
 
+@pytest.mark.slow
 def test_extreme_units_and_a_covariate_that_is_named_like_a_term():
     model = Model(covariates={"level": noise(1)}, errors="iid")
     result = fmax(1e200 * (noise() + LATE * (3 + 2 * noise(1))), model)

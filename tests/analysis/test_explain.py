@@ -41,6 +41,7 @@ def density(y, shared, errors, terms):
     return np.exp(logsumexp(logs))
 
 
+@pytest.mark.slow
 def test_the_evidence_equals_numerical_integration():
     t = np.delete(np.arange(16), [6, 11, 12])
     weights, rain = np.linspace(1, 2, len(t)), noise(5, n=len(t))
@@ -77,6 +78,7 @@ def test_the_evidence_equals_numerical_integration():
     )
 
 
+@pytest.mark.slow
 def test_the_evidence_for_several_bends_equals_enumeration():
     t = np.arange(14)
     y = np.interp(t, [0, 4, 9, 13], [0, 4, 1, 6]) + noise(2, 0, 14)
@@ -91,6 +93,7 @@ def test_the_evidence_for_several_bends_equals_enumeration():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "mean"),
     [
@@ -112,6 +115,7 @@ def test_each_shape_is_found(shape, mean):
     assert shape == "constant" or table["pvalue"][shape] <= 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "slope"), [("trend", 0), ("curve", 0.05)])
 def test_the_p_value_of_a_further_power_holds_its_level_under_persistence(shape, slope):
     runs = (
@@ -140,6 +144,7 @@ def test_the_nile_in_every_form():
     assert [bar.get_width() for bar in bars.patches] == result.probabilities.tolist()
 
 
+@pytest.mark.slow
 def test_the_shapes_share_the_season():
     y = pd.Series(
         9 * np.sin(np.pi * T / 6) + 2.5 * (T >= 60) + noise(0),
@@ -149,6 +154,7 @@ def test_the_shapes_share_the_season():
     assert result.best == "step" and "after 2005-12" in repr(result)
 
 
+@pytest.mark.slow
 def test_it_warns_of_shapes_left_out_and_of_outliers():
     with pytest.warns(CalibrationWarning, match="leaves out 'steps', 'bends'"):
         assert len(explain(noise(0, n=8), IID).table) == 6
@@ -173,11 +179,13 @@ def test_refusals(options, message):
         explain(noise(0), **options)
 
 
+@pytest.mark.slow
 def test_global_temperature_bends(real_data):
     result = explain(real_data("agency/hadcrut5.csv", index_col=0).iloc[:, 0])
     assert result.probabilities[["curve", "bend", "bends"]].sum() > 0.99
 
 
+@pytest.mark.slow
 def test_sampled_partitions_are_reweighted_to_another_prior():
     y, options = (
         np.interp(T, [0, 30, 70, 99], [0, 3, 3, 6]) + noise(0, 0),

@@ -24,6 +24,7 @@ def lag_one(y):
     return np.corrcoef(y[:, :-1].ravel(), y[:, 1:].ravel())[0, 1]
 
 
+@pytest.mark.slow
 def test_changes_have_the_stated_sizes():
     y, v = simulate(
         Scenario(
@@ -41,6 +42,7 @@ def test_changes_have_the_stated_sizes():
     assert np.abs(np.nanstd(z, axis=0) - 1).max() < 4.5 / np.sqrt(2 * 3000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "measure", "expected", "tolerance"),
     [
@@ -57,6 +59,7 @@ def test_errors_have_unit_variance_and_the_stated_shape(options, measure, expect
     assert measure(y) == pytest.approx(expected, abs=tolerance)
 
 
+@pytest.mark.slow
 def test_each_regime_follows_its_transition_table():
     tables = np.array([[[0.9, 0.1], [0.4, 0.6]], [[0.2, 0.8], [0.5, 0.5]]])
     y, _ = simulate(Scenario(48, transitions=tables))
@@ -65,6 +68,7 @@ def test_each_regime_follows_its_transition_table():
         assert shares == pytest.approx(table[:, 1], abs=0.015)
 
 
+@pytest.mark.slow
 def test_a_grid_gives_a_tidy_table_for_tests_and_the_posterior():
     scenarios = Scenario(40, IID).grid(mean=[0, 1, 3])
     table = power(["fmax", "posterior"], scenarios, n_resamples=99)
@@ -89,6 +93,7 @@ def test_runs_depend_on_the_seed_and_their_number_alone():
     assert not few["pvalue"].equals(run(n_runs=30, seed=1)["pvalue"])
 
 
+@pytest.mark.slow
 def test_a_generator_gets_what_the_public_calls_would_find():
     rng = np.random.default_rng(0)
     y, v = rng.normal(size=(2, 40))
@@ -112,6 +117,7 @@ def test_a_generator_gets_what_the_public_calls_would_find():
     assert found.loc[(1.0, "Bayes", 0), "prob_change"] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("test", "scenario"),
     [
@@ -167,6 +173,7 @@ def test_bad_studies():
         power("fmax", Scenario(generator=lambda key: jnp.zeros(5)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "options", "cause"),
     [
@@ -208,6 +215,7 @@ def test_a_rival_must_give_a_p_value(answer):
         power({"theirs": lambda y: answer}, Scenario(40, IID), n_runs=2)
 
 
+@pytest.mark.slow
 def test_simulate_gives_responses_and_covariates_by_run():
     scenario = Scenario(40, n_responses=3, n_covariates=2, covariate=100, at=1)
     series, covariates = scenario.simulate(4, covariates=True)

@@ -79,6 +79,7 @@ def test_a_data_array_keeps_its_coordinates(panel, table):
     np.testing.assert_allclose(found["pvalue"].to_xarray().values.ravel(), table["pvalue"])
 
 
+@pytest.mark.slow
 def test_other_tests_and_models(panel):
     model = Model(trend=1, errors="iid", min_size=0.1)
     found = screen(panel, model, test=partial(jaxcp.mcusum_test, max_changes=2), posterior=False)

@@ -51,6 +51,7 @@ GAPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 @settings(max_examples=6, deadline=None, derandomize=True, database=None)
 @given(

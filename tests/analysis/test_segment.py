@@ -62,12 +62,14 @@ def test_optimal_partition_beats_every_other(trend):
     assert result.rss == pytest.approx(rss(best), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_partial_change_agrees_with_the_single_change_scan():
     y = 6 * T + 2.5 * (T > 0.3) + np.cos(2 * np.pi * np.arange(N) / 12) + noise(0)
     model = Model(trend=1, period=12, harmonics=1, changes="level", errors="iid")
     assert segment(y, model, n_changes=1).split == jaxcp.fmax_test(y, model).split
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mean", "splits"),
     [
@@ -83,6 +85,7 @@ def test_default_counts_steps(mean, splits):
     assert np.median([r.splits for r in right], axis=0) == pytest.approx(splits, abs=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [8 * T, 24 * (T - 0.3) ** 2, 3 * np.sin(4 * np.pi * T)])
 def test_a_smooth_curve_that_fits_better_is_noted_and_drawn(mean):
     result = segment(mean + noise(0))
@@ -99,6 +102,7 @@ def test_a_staircase_keeps_its_steps_though_a_line_fits_better():
     assert len(result.fit) == 15 and "degree 1" in result.notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "draw",
     [
@@ -133,6 +137,7 @@ def test_outliers_are_listed_marked_and_left_out_of_the_fit():
         segment(y, n_changes=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "added"),
     [
@@ -156,6 +161,7 @@ def test_coupled_splits_are_placed_together(model, added, seed):
         assert result.rss == pytest.approx(rss(result.splits))
 
 
+@pytest.mark.slow
 def test_the_count_of_knots():
     t = np.arange(100)
     y = np.interp(t, [0, 30, 70, 99], [0, 15, 15, 0]) + 0.3 * np.random.default_rng(0).normal(
@@ -180,6 +186,7 @@ def test_the_path_has_the_best_partition_for_each_count():
     assert segment(y, method="binary").path["splits"].map(len).tolist() == [0, 1, 2]
 
 
+@pytest.mark.slow
 def test_min_share_describes_and_claims_nothing():
     y = np.repeat([0, 10, 11, 5], 50) + 0.3 * noise(0)
     assert segment(y).n_changes == 3
@@ -189,6 +196,7 @@ def test_min_share_describes_and_claims_nothing():
     assert result.path["criterion"].min() == pytest.approx(result.rss / total + 2 * 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["optimal", "binary"])
 def test_each_change_has_an_interval_of_its_own(method):
     y = np.repeat([0, 9, 7.5], [60, 70, 70]) + noise(1)
@@ -206,6 +214,7 @@ def test_intervals_cover():
     assert np.mean(covered) > 0.9
 
 
+@pytest.mark.slow
 def test_a_long_series_is_pruned_without_loss():
     y = np.repeat([0, 4, 1, 5, 0, 2], [1000, 987, 20, 1993, 700, 1300]) + np.random.default_rng(
         0
@@ -215,6 +224,7 @@ def test_a_long_series_is_pruned_without_loss():
     assert (result.changes["pvalue"] < 0.05).all()
 
 
+@pytest.mark.slow
 def test_default_finds_nothing_in_persistent_noise():
     results = [segment(noise(seed, phi=0.6), seed=seed) for seed in range(150)]
     empty = [r for r in results if r.n_changes == 0]
@@ -227,6 +237,7 @@ def test_noise_free_steps_are_found():
     assert segment(np.repeat([0.0, 3, 1, 2], 50)).splits == (50, 100, 150)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "binary"])
 def test_labels_gaps_units_and_row_order(method):
     y = pd.Series(4 * np.floor(3 * T) + noise(1), pd.date_range("2000", periods=N, freq="MS"))
@@ -248,6 +259,7 @@ def test_binary_segmentation_sees_two_changes_that_hide_each_other():
     assert segment(y, method="binary").splits == pytest.approx((60, 140), abs=1)
 
 
+@pytest.mark.slow
 def test_binary_segmentation_takes_other_tests():
     y = noise(2) * np.where((T >= 0.35) & (T < 0.7), 6, 1)
     found = segment(y, Model(changes="variance", errors="iid"), alpha=0.01)
@@ -283,6 +295,7 @@ def test_refusals(options, cause):
         segment(noise(0), **options)
 
 
+@pytest.mark.slow
 def test_a_covariate_that_is_constant_between_two_changes_drops_neither():
     y = np.random.default_rng(0).normal(size=300) + np.repeat([0, 5, 10], 100)
     pulse = (np.arange(300) // 10 == 1) * 1.0

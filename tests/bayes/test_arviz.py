@@ -81,6 +81,7 @@ def test_plot_dist_draws_variables_that_never_vary(nile):
     assert nile.posterior["split"].dtype.kind == "i"
 
 
+@pytest.mark.slow
 def test_partitions_are_drawn_from_the_posterior(tmp_path):
     months = pd.period_range("2001-01", periods=14, freq="M")
     counts = pd.Series([1, 0, 2, 1, np.nan, 7, 9, 6, 8, 2, 1, 0, 3, 1], months)
@@ -98,6 +99,7 @@ def test_partitions_are_drawn_from_the_posterior(tmp_path):
     assert az.from_netcdf(str(tmp_path / "counts.nc")).observed_data["y"].sum() == 41
 
 
+@pytest.mark.slow
 def test_exact_draws_of_ar_are_no_comb_and_have_the_posteriors_moments(nile):
     drawn = nile.posterior["ar"].to_numpy().ravel()
     counts = np.histogram(drawn, np.linspace(*np.quantile(drawn, [0.1, 0.9]), 16))[0]
@@ -110,6 +112,7 @@ def test_exact_draws_of_ar_are_no_comb_and_have_the_posteriors_moments(nile):
     assert drawn.std() == pytest.approx(spread, rel=4 / np.sqrt(2 * len(drawn)))
 
 
+@pytest.mark.slow
 def test_a_fixed_trend_does_not_absorb_a_step_beside_a_change_of_variance():
     t = np.arange(100)
     y = 3.0 * (t >= 50) + np.random.default_rng(1).normal(size=100) * np.where(t < 50, 1, 0.5)

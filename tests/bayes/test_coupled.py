@@ -53,6 +53,7 @@ def enumerate_partitions(prepared):
     return dict(zip(joint, softmax(list(joint.values())), strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mean", "model"),
     [
@@ -80,6 +81,7 @@ def test_the_chains_agree_with_enumeration(mean, model):
     assert given[result.splits] > max(given.values()) / 2
 
 
+@pytest.mark.slow
 def test_knots_and_their_draws():
     t = np.arange(100)
     y = np.interp(t, [0, 30, 70, 99], [0, 15, 15, 0]) + 0.3 * np.random.default_rng(0).normal(
@@ -104,6 +106,7 @@ def test_knots_and_their_draws():
         posterior(y, Model(trend=1, continuous=True), max_changes=2, method="exact")
 
 
+@pytest.mark.slow
 def test_each_change_has_an_interval_of_its_own():
     y = np.random.default_rng(0).normal(size=100) + np.repeat([0, 6, 0, 0], 25)
     result = posterior(y, max_changes=MOST)
@@ -113,6 +116,7 @@ def test_each_change_has_an_interval_of_its_own():
     assert tuple(nile.changes.loc[0, ["first", "last"]]) == nile.credible_interval()
 
 
+@pytest.mark.slow
 def test_the_prior_on_the_count():
     y = np.random.default_rng(1).normal(size=60) + np.repeat([0, 3], 30)
     default, flat = (posterior(y, max_changes=3, prior=p) for p in (None, Prior(n_changes=[1] * 5)))
@@ -129,6 +133,7 @@ def test_the_prior_on_the_count():
         posterior(y + 9 * (np.arange(60) // 12 % 2), max_changes=3)
 
 
+@pytest.mark.slow
 def test_global_temperature_bends_about_1970(real_data):
     y = real_data("agency/hadcrut5.csv", index_col=0).iloc[:, 0]
     joined = Model(trend=1, continuous=True)

@@ -35,6 +35,7 @@ def assert_matches(result, y, evidence, most=1):
     return best
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "n"),
     [("Poisson", 100), ("Poisson, vague", 1000), ("binomial", 100), ("normal, vague", 100)],
@@ -47,6 +48,7 @@ def test_one_change_matches_the_closed_form(name, n):
             assert_matches(custom_posterior(y, family.regime), y, family.evidence)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the cap")
 @pytest.mark.parametrize(("name", "most"), [("Poisson", 3), ("normal", 2)])
 def test_several_changes_match_enumeration(name, most):
@@ -62,6 +64,7 @@ def test_several_changes_match_enumeration(name, most):
     assert np.mean(first == result.splits[0]) == pytest.approx(result._places[0].max(), abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_stated_error_is_the_spread_over_seeds_and_new_data_compile_nothing():
     y = counts(0.6 * (T >= 60))
     custom_posterior(y, POISSON.regime)
@@ -74,6 +77,7 @@ def test_the_stated_error_is_the_spread_over_seeds_and_new_data_compile_nothing(
     assert custom_posterior(y, POISSON.regime).prob_change == runs[0].prob_change
 
 
+@pytest.mark.slow
 def test_effects_draws_and_text_follow_the_exact_posterior():
     y = pd.Series(counts(5.0 * (T >= 40)), T + 1900, name="floods")
     result = custom_posterior(y, POISSON.regime)
@@ -95,6 +99,7 @@ def test_effects_draws_and_text_follow_the_exact_posterior():
         result.sensitivity()
 
 
+@pytest.mark.slow
 def test_gaps_order_and_what_the_regime_closes_over():
     rng = np.random.default_rng(3)
     trials, x = rng.integers(5, 60, 100), rng.permutation(100)
@@ -112,6 +117,7 @@ def test_gaps_order_and_what_the_regime_closes_over():
     assert_matches(custom_posterior(y, regime, x=x), rows, evidence)
 
 
+@pytest.mark.slow
 def test_a_constant_inside_a_jitted_helper_is_not_answered_from_an_old_program():
     def make(effort):
         mean = jax.jit(lambda rate: rate * effort)
@@ -129,6 +135,7 @@ def test_a_constant_inside_a_jitted_helper_is_not_answered_from_an_old_program()
     assert result.prob_change < 0.5
 
 
+@pytest.mark.slow
 def test_regimes_has_the_posterior_of_the_models_own_parameters():
     def regime(y, x):  # a rate under the name of a least-squares figure
         observe(dist.Exponential(numpyro.sample("sigma", dist.Gamma(1, 1))), y)
@@ -144,6 +151,7 @@ def test_regimes_has_the_posterior_of_the_models_own_parameters():
     np.testing.assert_allclose(result.regimes.fitted, result.fitted, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_regimes_with_no_change_and_a_parameter_named_like_a_column():
     def regime(y, x):
         observe(dist.Poisson(numpyro.sample("n", dist.Gamma(2, 0.5))), y)
@@ -153,6 +161,7 @@ def test_regimes_with_no_change_and_a_parameter_named_like_a_column():
     assert row["n"] == 100 and row["n (parameter)"] == pytest.approx(y.mean(), rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gaps", [[], [7, 50]])
 def test_a_categorical_regime_takes_whole_floats_and_gaps(gaps):
     def regime(y, x):
@@ -168,6 +177,7 @@ def test_a_categorical_regime_takes_whole_floats_and_gaps(gaps):
     assert result.regimes.table["p[2]"].diff()[1] > 0.4 and "changed after" in repr(result)
 
 
+@pytest.mark.slow
 def test_further_columns_and_the_prior_on_the_place():
     def regime(y, x):
         p = numpyro.sample("p", dist.Beta(2, 2))
@@ -181,6 +191,7 @@ def test_further_columns_and_the_prior_on_the_place():
     assert moved.location == 55 != plain.location and "hatched" in repr(moved)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxcp.CalibrationWarning")
 def test_extreme_values_are_calibrated_on_series_from_their_prior():
     rng, rows = np.random.default_rng(0), []
@@ -194,6 +205,7 @@ def test_extreme_values_are_calibrated_on_series_from_their_prior():
     assert np.isfinite(result.effects().estimate).all() and result.fitted.notna().all()
 
 
+@pytest.mark.slow
 def test_a_support_that_ends_at_the_mode():
     def regime(y, x):
         numpyro.sample("y", dist.Uniform(0, numpyro.sample("top", dist.Pareto(0.5, 1))), obs=y)
@@ -205,6 +217,7 @@ def test_a_support_that_ends_at_the_mode():
     assert_matches(custom_posterior(y, regime), y, evidence)
 
 
+@pytest.mark.slow
 def test_a_hard_model_warns_of_its_error():
     def regime(y, x):
         effects = numpyro.sample("effects", dist.Cauchy(0, 1).expand([25]))
@@ -215,6 +228,7 @@ def test_a_hard_model_warns_of_its_error():
         custom_posterior(np.random.default_rng(0).normal(size=100) * 9, regime, max_samples=8192)
 
 
+@pytest.mark.slow
 def test_autocorrelation_is_warned_of():
     walk = np.random.default_rng(0).normal(size=100).cumsum()
     with pytest.warns(CalibrationWarning, match="takes the rows as independent"):
@@ -255,6 +269,7 @@ def test_a_regime_that_cannot_be_taken_is_refused_with_the_reason(regime, reason
 FLAT = dist.ImproperUniform(dist.constraints.real, (), ())
 
 
+@pytest.mark.slow
 def test_a_prior_may_draw_on_the_spread_of_y_and_a_factor_will_do():
     def regime(y, x):
         level = y.mean() + y.std() * numpyro.sample("score", dist.Normal())
@@ -268,6 +283,7 @@ def test_a_prior_may_draw_on_the_spread_of_y_and_a_factor_will_do():
         custom_posterior(NILE, regime, prior=Prior(effect_size=2))
 
 
+@pytest.mark.slow
 def test_compare_sets_it_beside_any_test():
     for shift in (5.0, 0.55):
         y = counts(shift * (T >= 40))

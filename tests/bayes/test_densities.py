@@ -55,6 +55,7 @@ def ar2_correlations(pacf, n):
     return linalg.toeplitz(rho[:n])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "runs"), [(None, [5, 10]), (("trend", "variance"), [5, 4, 6])], ids=repr
 )
@@ -87,6 +88,7 @@ def test_autocorrelated_negative_binomial_terms():
     np.testing.assert_allclose(terms, stats.nbinom(size, size / (size + rate)).logpmf(y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("y", "family", "changes"),
     [

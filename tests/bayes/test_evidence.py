@@ -38,6 +38,7 @@ def reported(result):
     return weights
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [Model(), Model(changes="variance")], ids=repr)
 def test_traced_designs_with_their_own_gaps_equal_posterior(model):
     gaps = np.random.default_rng(1).random(NILE_SHAPED.shape) < 0.1

@@ -24,6 +24,7 @@ class Logistic(LocationScale):
         return dist.Logistic
 
 
+@pytest.mark.slow
 def test_a_new_family_is_one_class_and_one_line(monkeypatch):
     monkeypatch.setitem(FAMILIES, "logistic", f"{__name__}:Logistic")
     y = np.random.default_rng(0).logistic(np.repeat([10, 20], [40, 60]), 2)

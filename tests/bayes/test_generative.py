@@ -33,6 +33,7 @@ def simulate(model, count, **given):
         return jax.device_get(predictive(KEY))
 
 
+@pytest.mark.slow
 def test_the_prior_predictive_is_the_prior():
     draws = Predictive(generative_model(NILE, prior=Prior(odds=3)), num_samples=2000)(KEY)
     assert {"changed", "split", "sigma", "ar", "y"} <= set(draws)
@@ -41,6 +42,7 @@ def test_the_prior_predictive_is_the_prior():
     assert np.isfinite(draws["y"]).all() and draws["y"].shape == (2000, 100)
 
 
+@pytest.mark.slow
 def test_conditioning_sets_the_change_and_the_errors():
     given = {"changed": 1, "split": 28, "sigma": 2.0, "ar": 0.6, "shift": jnp.array([5.0])}
     draws = simulate(generative_model(NILE), 400, **given)
@@ -49,6 +51,7 @@ def test_conditioning_sets_the_change_and_the_errors():
     assert (e.std(), np.mean(e[:, 1:] * e[:, :-1]) / 4) == pytest.approx((2, 0.6), abs=0.04)
 
 
+@pytest.mark.slow
 def test_pointwise_terms_sum_to_the_joint_density_across_gaps_and_in_any_order():
     y, x = with_gaps(noise(30), [4, 17]), np.random.default_rng(0).permutation(30)
     model = generative_model(y, Model(trend=1, weights=1 + x), x=x)
@@ -64,6 +67,7 @@ def test_pointwise_terms_sum_to_the_joint_density_across_gaps_and_in_any_order()
         assert terms[i].sum() == pytest.approx(joint)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("y", "options"),
     [
@@ -83,6 +87,7 @@ def test_every_family_simulates_observes_and_draws(y, options):
     assert jaxcp.plot_predictive(handlers.condition(model, {"changed": 1})).axes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("y", "options"),
     [
@@ -119,6 +124,7 @@ def copied(model, edit=("", "")):
     return scope["model"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_familys_source_is_a_screenful_that_runs_when_copied(family):
     model = generative_model(COUNTS % 3, family=family)
@@ -126,6 +132,7 @@ def test_every_familys_source_is_a_screenful_that_runs_when_copied(family):
     jax.tree.map(np.testing.assert_array_equal, original, copy)
 
 
+@pytest.mark.slow
 def test_a_copy_can_be_edited():
     model = generative_model(NILE)
     assert "wide and proper" in model.__doc__
@@ -133,6 +140,7 @@ def test_a_copy_can_be_edited():
     assert stats.skew((draws["y"] - draws["mean"]).ravel()) == pytest.approx(1.14, abs=0.2)
 
 
+@pytest.mark.slow
 def test_the_model_for_sampling_refuses_to_run_forward():
     with jax.enable_x64():
         model = numpyro_model(NILE)
@@ -144,6 +152,7 @@ def test_the_model_for_sampling_refuses_to_run_forward():
             Predictive(handlers.condition(model, {"split": 28}), given)(KEY)
 
 
+@pytest.mark.slow
 def test_bad_input():
     with pytest.raises(ValueError, match="one series"):
         generative_model(noise(50, 2))

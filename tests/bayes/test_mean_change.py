@@ -20,6 +20,7 @@ def log_factors(result):
     return result.log_bayes_factor + np.log(probs * len(probs))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("y", "model"),
     [
@@ -74,6 +75,7 @@ def test_nile():
     assert (result.method, result.errors, result.prob_change_se) == ("exact", "AR(1)", 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [None, ("level", "trend", "variance")])
 def test_units_do_not_matter(changes):
     model, x = Model(trend=1, changes=changes), np.arange(30.0)
@@ -105,6 +107,7 @@ def test_persistence_is_not_taken_for_a_change():
     assert alarms["iid"] >= 40
 
 
+@pytest.mark.slow
 def test_more_columns_than_rows():
     rng = np.random.default_rng(2)
     table = rng.normal(size=(30, 80)) + np.outer(np.arange(30) >= 11, rng.normal(size=80))

@@ -24,6 +24,7 @@ def distance(one, other):
     return abs(one.location_probs - other.location_probs).sum() / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SERIES)
 def test_agrees_with_the_exact_posterior(name):
     # Without autocorrelation to explain it, a step up and back has two sharp modes.
@@ -36,6 +37,7 @@ def test_agrees_with_the_exact_posterior(name):
     assert sampled.diagnostics["r_hat"] < 1.01
 
 
+@pytest.mark.slow
 def test_draws_agree_with_exact_draws_and_carry_sampler_statistics():
     exact, sampled = (posterior(SERIES["nile"], method=m).to_arviz() for m in ("exact", "nuts"))
     for name in ("coefficients", "sigma", "ar"):
@@ -46,6 +48,7 @@ def test_draws_agree_with_exact_draws_and_carry_sampler_statistics():
     assert {"diverging", "energy", "lp"} <= set(sampled.sample_stats.data_vars)
 
 
+@pytest.mark.slow
 def test_public_model_names_its_sites():
     with jax.enable_x64():
         model = jaxcp.bayes.numpyro_model(SERIES["nile"])
@@ -69,6 +72,7 @@ def test_faults_warn(fault, message):
         nuts._warn_of_faults(**{"r_hat": 1.0, "ess": 2000, "divergences": 0} | fault)
 
 
+@pytest.mark.slow
 def test_student_t_sees_past_an_outlier():
     y = NOISE + 1.5 * (np.arange(100) >= 40)
     y[90] = 60
@@ -90,6 +94,7 @@ def test_the_sampler_uses_the_density_of_the_public_model():
     assert own == pytest.approx(numpyros, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_another_length_gaps_and_number_of_draws_compile_nothing():
     posterior(SERIES["nile"], method="nuts")
     with compiles() as compiled:

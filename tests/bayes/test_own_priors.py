@@ -34,6 +34,7 @@ def factor_by_quadrature(y, prior):
     return logsumexp(change) - logsumexp(null)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("own", "same"),
     [
@@ -49,6 +50,7 @@ def test_the_bayes_factor_under_the_users_prior(own, same):
     assert same.ppf(1e-30) <= drawn.min() and drawn.max() <= same.isf(1e-30)
 
 
+@pytest.mark.slow
 def test_every_method_reads_it():
     near_zero, iid = Prior(ar=dist.Normal(0, 1e-3)), Model(errors="iid")
     for model, options in ({}, {"max_changes": 2}), ({"trend": 1}, {}):
@@ -87,6 +89,7 @@ def catch(ratio):
     return np.random.default_rng(0).poisson(EFFORT * 3 * np.where(np.arange(60) < 40, 1, ratio))
 
 
+@pytest.mark.slow
 def test_counts_over_an_exposure_by_quadrature_and_by_nuts():
     y, rate = catch(1.25), 2 / np.geomspace(1e-3, 1e4, 2000)
 
@@ -101,6 +104,7 @@ def test_counts_over_an_exposure_by_quadrature_and_by_nuts():
         assert result.log_bayes_factor == pytest.approx(factor, abs=tolerance)
 
 
+@pytest.mark.slow
 def test_more_effort_is_no_change_and_sizes_are_of_the_rate():
     assert jaxcp.posterior(catch(1), family="poisson").prob_change > 0.99
     both = jaxcp.compare(catch(1), family="poisson", exposure=EFFORT, n_resamples=199)

@@ -52,6 +52,7 @@ def assert_equals_enumeration(result, stretch, log_weights=0.0, location=None, a
         assert result.splits == ()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "effect_size"),
     [
@@ -71,6 +72,7 @@ def test_one_change_of_variance(model, effect_size):
     np.testing.assert_allclose(result.location_probs, softmax(factors), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_regimes_with_their_own_variance():
     model = Model(changes=("level", "variance"), min_size=3)
     result = posterior(SHORT, model, max_changes=2)
@@ -85,6 +87,7 @@ def test_regimes_with_their_own_variance():
     assert_equals_enumeration(result, stretch, np.log(weights), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_several_changes_of_the_mean():
     location = np.linspace(1, 3, len(SHORT))
     result = posterior(SHORT, max_changes=3, prior=Prior(odds=2, location_weights=location))
@@ -123,6 +126,7 @@ def test_poisson_counts(max_changes):
     assert_equals_enumeration(result, stretch, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_markov_chain_of_named_states():
     weather = [*"dddddwdd", None, *"dwswswsw"]
     result = posterior(weather, family="markov", max_changes=2)

@@ -67,6 +67,7 @@ def test_sensitivity_repeats_the_analysis():
     assert table.iloc[-1].tolist() == [4, vague.log_bayes_factor, vague.prob_change]
 
 
+@pytest.mark.slow
 def test_result_pickles_prints_and_serialises():
     result = pickle.loads(pickle.dumps(posterior(NILE)))
     assert json.loads(json.dumps(result.to_dict()))["location"] == 1898

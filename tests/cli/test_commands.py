@@ -53,6 +53,7 @@ def test_compare_passes_on_the_prior_and_the_tests_options(as_json):
     assert found == expected.to_dict()
 
 
+@pytest.mark.slow
 def test_model_options_and_covariates_by_name(as_json, river):
     model = "--trend 1 --covariates rain --changes level,rain --known-changes 1940 --min-size 0.1"
     same = Model(
@@ -92,6 +93,7 @@ def test_several_columns_choose_the_multivariate_test(as_json, river):
     assert as_json(f"test river.csv --y flow,rain {CHEAP}") == expected
 
 
+@pytest.mark.slow
 def test_text_is_read_as_states(as_json):
     states = pd.Series(np.where(NILE > 900, "high", "low"), NILE.index, name="state")
     states.to_csv("states.csv")
@@ -120,6 +122,7 @@ def test_screen_reports_every_column(as_json, run, river):
     assert "1898" in out and "prob_change" not in out
 
 
+@pytest.mark.slow
 def test_weights_a_date_and_the_calendar_year(as_json, run, tmp_path):
     random = np.random.default_rng(0)
     x, weights = (

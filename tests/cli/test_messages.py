@@ -52,6 +52,7 @@ def test_an_unforeseen_error_is_one_line_too(run, monkeypatch):
     assert run("test nile") == (1, "", ["jaxcp: error: RuntimeError: out of memory"])
 
 
+@pytest.mark.slow
 def test_a_warning_is_one_line(run):
     status, out, (message,) = run("test nile --errors iid --null naive --json")
     assert status == 0 and out.startswith("{")

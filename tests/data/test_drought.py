@@ -24,6 +24,7 @@ def test_only_the_calibration_period_sets_the_distributions():
     assert index["2004":].mean() < -1
 
 
+@pytest.mark.slow
 def test_runs_of_zero_rain_give_a_finite_index_and_test():
     rain = RAIN.mask((np.arange(245) // 7) % 3 == 0, 0)
     assert np.isfinite(jaxcp.spi(rain, 3).iloc[2:]).all()

@@ -28,6 +28,7 @@ def prepare(x, y=None, **model):
     return prepare_series(read_sample(y, model, x), model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", ["year", 1, 4, 12, 52, 365, 365.25])
 def test_uneven_decimal_years_have_the_calendars_season(period):
     model = Model(period=period, harmonics=1, changes="level", errors="iid")

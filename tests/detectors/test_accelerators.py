@@ -57,6 +57,7 @@ def assert_block_lowers(experiment, seed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TESTS)
 def test_the_parallel_form_gives_the_same_answers(name, monkeypatch):
     expected = call(name, series(name))
@@ -77,17 +78,20 @@ def test_the_parallel_form_gives_the_same_answers(name, monkeypatch):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TESTS)
 def test_each_default_null_lowers(name):
     action = partial(call, name, series(name), dtype="float32")
     assert_block_lowers(*experiment_of(action))
 
 
+@pytest.mark.slow
 def test_the_rainfall_null_lowers():
     action = partial(call, "transition", np.exp(noise(120)), scale=3, dtype="float32")
     assert_block_lowers(*experiment_of(action))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("block", ["_test_block", "_weigh_block"])
 def test_the_blocks_for_many_series_lower(block, monkeypatch):
     if block == "_weigh_block":
@@ -115,6 +119,7 @@ def test_the_optimal_partition_lowers():
         assert_lowers(partial(extend_search, degree=1), new_search(30, 2, 2), *data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "trend"), [("fmax", 2), ("sic", 0)])
 def test_float32_is_within_monte_carlo_error_of_float64_on_a_long_series(name, trend):
     y, model = 1e4 + arma(10_000, [0.5]), jaxcp.Model(trend=trend)
@@ -137,6 +142,7 @@ def accelerator(monkeypatch):
     return programs._held
 
 
+@pytest.mark.slow
 def test_chunks_are_as_wide_as_the_programs_real_memory_allows(request):
     y, model = noise(250), jaxcp.Model(period=24, errors="iid")
     expected = jaxcp.fmax_test(y, model, n_resamples=2000)
@@ -148,6 +154,7 @@ def test_chunks_are_as_wide_as_the_programs_real_memory_allows(request):
     assert 2**26 / 4 < used.memory <= 2**26
 
 
+@pytest.mark.slow
 def test_an_accelerator_takes_the_series_of_a_screen_side_by_side(request):
     panel = with_gaps(noise(50, 5), ([3, 9, 20], [0, 0, 2]))
     screen = partial(jaxcp.screen, panel, jaxcp.Model(errors="iid"), n_resamples=99)

@@ -35,6 +35,7 @@ def messages(call, *args, **options):
     return [str(warning.message) for warning in caught]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("phi", [0, 0.5])
 def test_a_noisy_early_record_is_no_change_of_level(phi):
     panel = red(phi) * NOISY_START[:, None]
@@ -42,6 +43,7 @@ def test_a_noisy_early_record_is_no_change_of_level(phi):
     assert rejections(panel + 6 * (T >= 50)[:, None], "fmax") > 3 * MOST
 
 
+@pytest.mark.slow
 def test_the_null_for_steady_noise_is_reachable_by_name_and_warns():
     steady = partial(jaxcp.fmax_test, null="innovations", dependence="plugin")
     panel = red(0) * NOISY_START[:, None]
@@ -50,6 +52,7 @@ def test_the_null_for_steady_noise_is_reachable_by_name_and_warns():
         assert any(text in line for y in panel.T[:20] for line in messages(test, y, n_resamples=99))
 
 
+@pytest.mark.slow
 def test_noise_that_follows_a_covariate_warns_where_its_slope_is_tested():
     z = noise(100, seed=1)
 
@@ -68,6 +71,7 @@ def test_a_step_near_the_end_of_a_drifting_record_is_still_found():
     assert jaxcp.fmax_test(y, n_resamples=199).pvalue <= 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "distort",
     [partial(np.maximum, -0.5), partial(np.maximum, 0.5), lambda u: np.exp(1.5 * u)],
@@ -78,6 +82,7 @@ def test_values_at_a_limit_are_no_change_of_variance(distort):
     assert rejections(distort(red(0.5) + 3 * (T >= 50)[:, None]), "sic") > 0.5
 
 
+@pytest.mark.slow
 def test_states_with_a_long_memory_hold_the_level():
     states = np.digitize(np.hstack([red(0.5, 0.3, seed=i) for i in range(3)]), [-1.5, -1, 0]).T
     # With one seed the runs would share their replicates' luck, and not be independent.
@@ -90,6 +95,7 @@ def test_states_that_follow_a_cycle_show_no_change():
     assert jaxcp.transition_test((["wet"] * 2 + ["dry"] * 3) * 20, n_resamples=99).pvalue > 0.2
 
 
+@pytest.mark.slow
 def test_the_posterior_warns_of_the_noise_that_it_takes_for_a_change():
     y = noise(100) * NOISY_START + 8 * (T < 4)
     with pytest.warns(CalibrationWarning, match="times as large up to .* weights"):
@@ -110,6 +116,7 @@ def test_errors_that_are_not_as_the_model_says_warn(call):
     assert messages(call, noise(100), x=x) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("null", ["sieve", "permutation"])
 def test_a_confidence_set_allows_for_the_models_errors_under_any_null(null):
     y = red(0.6)[:, 0] + 1.5 * (T >= 50)

@@ -117,6 +117,7 @@ def test_what_one_test_cannot_honour(name, y, model, options, cause):
         call(name, y, Model(**model), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scan", "cause"),
     [

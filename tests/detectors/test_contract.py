@@ -32,6 +32,7 @@ def labelled(y, index=None):
     return (pd.Series if y.ndim == 1 else pd.DataFrame)(y, index=index)
 
 
+@pytest.mark.slow
 @every_test
 def test_the_change_is_found_and_reported_consistently(name):
     result = baseline(name)
@@ -115,6 +116,7 @@ def test_time_reversal_where_nothing_is_whitened(name):
     assert backward.split == N - forward.split
 
 
+@pytest.mark.slow
 @every_test
 def test_a_replicate_depends_on_the_seed_and_its_number_alone(name):
     y, expected = series(name), baseline(name)
@@ -125,6 +127,7 @@ def test_a_replicate_depends_on_the_seed_and_its_number_alone(name):
     assert np.mean(call(name, y, seed=1).null_distribution == expected.null_distribution) < 0.2
 
 
+@pytest.mark.slow
 @every_test
 def test_other_lengths_gaps_and_sizes_compile_nothing(name):
     baseline(name).confidence_set()
@@ -150,6 +153,7 @@ def test_json_pickle_and_text(name):
     assert "2004-02" in result._repr_html_()
 
 
+@pytest.mark.slow
 def test_no_global_setting_of_jax_changes():
     script = (
         "import jax; before = dict(jax.config.values); from jaxcp import *; "

@@ -13,6 +13,7 @@ def rates(test, scenarios, n_runs):
     return jaxcp.power(test, scenarios, n_runs=n_runs, n_resamples=99).rejection_rate.to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trend", [0, 1])
 @pytest.mark.parametrize("n", [30, 100])
 def test_the_level_of_fmax(n, trend):
@@ -20,12 +21,14 @@ def test_the_level_of_fmax(n, trend):
     assert np.all((found >= 0.025) & (found <= 0.075)), found
 
 
+@pytest.mark.slow
 def test_power_rises_until_five_sigma_is_found_in_thirty_points():
     found = rates("fmax", Scenario(n=30).grid(mean=[0, 1, 2, 5]), 2000)
     assert np.all(np.diff(found) > 0)
     assert found[-1] >= 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "least"),
     [
@@ -42,6 +45,7 @@ def test_weighing_the_jump_wins_power_in_short_series(scenario, least):
     assert new > least - 3 * np.sqrt(least * (1 - least) / 1000) and new > old + 0.05
 
 
+@pytest.mark.slow
 def test_horvaths_limit_holds_only_for_independent_normal_errors():
     """Against 1,000 runs in NumPy, which Tables 9 and 10 of Costa et al. (2016) agree with."""
     study = Scenario(n=150, model=Model(min_size=2)).grid(
@@ -54,6 +58,7 @@ def test_horvaths_limit_holds_only_for_independent_normal_errors():
     )
 
 
+@pytest.mark.slow
 def test_repeating_the_selection_holds_the_level_where_fixing_it_fails():
     test = partial(jaxcp.mcusum_test, candidates="cart", max_changes=1)
     tests = {"repeated": test, "fixed": partial(test, null="sieve")}

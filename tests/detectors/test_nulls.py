@@ -25,6 +25,7 @@ def largest_f(y):
     return drop / (np.sum(e**2, axis=1) - drop) * (N - 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "null", ["innovations", "smooth", "gaussian", "permutation", "cases", "wild"]
 )
@@ -67,6 +68,7 @@ def test_the_fixed_split_nulls(null, tests, caution):
     assert welch.pvalue == pytest.approx(tests * exact, rel=1e-9, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "null"),
     [
@@ -95,6 +97,7 @@ def test_the_limit_process_of_a_season_is_a_squared_brownian_bridge():
     assert stats.ks_2samp(result.null_distribution, expected).pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("null", ["markov", "multinomial"])
 def test_the_nulls_for_states(null):
     states = (arma(N, [0.8]) > 0).astype(int)
@@ -113,6 +116,7 @@ def test_the_nulls_for_states(null):
     assert stats.ks_2samp(found.round(9), expected.round(9)).pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("null", ["sieve", "smooth_sieve"])
 def test_the_sieve_holds_the_datas_candidates_fixed(null):
     options = {"candidates": "cart", "max_changes": 1, "null": null, "n_resamples": 3000}
@@ -126,6 +130,7 @@ def test_the_sieve_holds_the_datas_candidates_fixed(null):
     assert stats.ks_2samp(result.null_distribution * np.hypot(1, width), expected).pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "y", "model", "options", "caution"),
     [

@@ -84,6 +84,7 @@ def test_a_wild_value_moves_neither_pettitts_place_nor_its_size():
     assert any("pettitt_test" in line for line in messages(jaxcp.fmax_test, spoilt, **QUICK))
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_season_is_removed_first(name):
     months = pd.period_range("1990-01", periods=120, freq="M")
@@ -93,6 +94,7 @@ def test_a_season_is_removed_first(name):
     assert result.effects().estimate[0] == pytest.approx(2, abs=0.5)
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize("limit", [-np.inf, 0.5])
 def test_the_level_holds_for_persistent_and_censored_series(name, limit):
@@ -100,18 +102,21 @@ def test_the_level_holds_for_persistent_and_censored_series(name, limit):
     assert rejections(np.maximum(red(0.5) + 2 * (T >= 50)[:, None], limit), name) > 0.6
 
 
+@pytest.mark.slow
 def test_the_textbook_formula_fails_with_persistence_and_says_so():
     formula, panel = partial(jaxcp.pettitt_test, null="asymptotic"), red(0.5)
     assert rejections(panel, formula) > 0.3
     assert any("autocorrelation" in line for y in panel.T[:5] for line in messages(formula, y))
 
 
+@pytest.mark.slow
 def test_ranks_keep_their_power_among_outliers():
     spikes = np.random.default_rng(3).choice([-10, 0, 10], red(0).shape, p=[0.01, 0.98, 0.01])
     panel = red(0) + spikes + 0.9 * (T >= 50)[:, None]
     assert rejections(panel, "pettitt") > 0.75 > 0.55 > rejections(panel, "fmax")
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.filterwarnings("ignore:errors=.iid. assumes")
 def test_they_serve_the_other_analyses(name):
@@ -131,6 +136,7 @@ def test_a_constant_series_in_a_study_is_no_change(name):
     assert jaxcp.power(name, rare, n_runs=100, n_resamples=99).rejection_rate[0] < 0.12
 
 
+@pytest.mark.slow
 @BOTH
 def test_weights_keep_the_level_and_the_power(name):
     weights = np.where(T < 30, 1 / 16, 1)
@@ -140,6 +146,7 @@ def test_weights_keep_the_level_and_the_power(name):
     assert rejections(panel + (T >= 60)[:, None], test) > 0.6
 
 
+@pytest.mark.slow
 def test_pettitt_leads_where_the_posterior_expects_outliers():
     both = jaxcp.compare(NILE, family="student_t", **QUICK)
     assert next(iter(both.tests)) == "pettitt" and both.location == 1898

@@ -8,6 +8,7 @@ import jaxcp
 from jaxcp import Model
 
 
+@pytest.mark.slow
 def test_oxygen_in_the_neuse_with_a_third_missing(real_data):
     name = "neuse_river_dissolved_oxygen_monthly.csv"
     oxygen = real_data(name, index_col="date", parse_dates=True).do_mg_l
@@ -38,6 +39,7 @@ def test_the_everglades_threshold_is_in_units_of_phosphorus(real_data):
     assert result.statistic == pytest.approx(multivariate_deviance(scores, result.split))
 
 
+@pytest.mark.slow
 def test_droughts_at_oxford(real_data):
     rain = real_data("oxford_precipitation_monthly.csv", index_col="date", parse_dates=True)
     result = jaxcp.transition_test(rain.precip_mm, scale=12, n_resamples=199)

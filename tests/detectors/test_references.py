@@ -42,6 +42,7 @@ def test_fmax_on_the_nile(trend, statistic):
     assert (result.split, result.location) == (28, 1898)
 
 
+@pytest.mark.slow
 def test_the_statistic_of_version_0_1_0_is_reachable_by_name():
     assert jaxcp.fmax_test(NILE, dependence="plugin").statistic == pytest.approx(54.93, abs=0.005)
     with pytest.raises(ValueError, match="choose from 'likelihood', 'plugin'"):
@@ -82,6 +83,7 @@ def test_both_sic_values_on_the_nile():
     assert result.critical_value(0.05) == pytest.approx(difference + 2 * np.log(100))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "statistic", "splits"),
     [
@@ -136,6 +138,7 @@ def mauna_loa(real_data, changes):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "published"), [({}, 400), ({"statistic": "bartlett", "null": "asymptotic"}, 402)]
 )
@@ -148,6 +151,7 @@ def test_the_trend_at_mauna_loa_changes_within_three_months_of_robbinss(
     assert result.pvalue < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "published", "within", "pvalues"),
     [

@@ -106,6 +106,7 @@ def test_the_plugin_statistic_is_f_over_the_long_run_ratio_about_the_change():
     np.testing.assert_allclose(result.diagnostics(8, whitened=True).ljung_box, box)
 
 
+@pytest.mark.slow
 def test_moving_average_errors_reach_the_test():
     y = arma(400, [0.5], [0.5]) + 5 * (np.arange(400) >= 250)
     result = call("robbins", y, Model(errors=(1, 1)))
@@ -145,6 +146,7 @@ def test_a_state_never_visited_has_an_empty_row_and_adds_nothing():
         result.adjusted()
 
 
+@pytest.mark.slow
 def test_a_selector_may_find_no_candidate():
     options = {"candidates": "cart", "candidate_options": {"prune": 0.9}, "max_changes": 1}
     result = call("mcusum", noise(N), Model(errors="iid"), **options)
@@ -153,6 +155,7 @@ def test_a_selector_may_find_no_candidate():
         result.confidence_set()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("propose", [jaxcp.phase_analysis, jaxcp.cart, jaxcp.ace])
 def test_candidates_skip_gaps_and_keep_tied_x_together(propose):
     y = series("fmax")
@@ -163,6 +166,7 @@ def test_candidates_skip_gaps_and_keep_tied_x_together(propose):
     assert found.smooth.isna().equals(found.residuals.isna())
 
 
+@pytest.mark.slow
 def test_confidence_sets_cover_the_change():
     runs = [fmax(noise(N, seed=seed) + 1.5 * AFTER) for seed in range(150)]
     sets = [result.confidence_set(0.9) for result in runs]
@@ -180,6 +184,7 @@ def test_the_interval_holds_a_plain_change_and_rules_out_most_splits(name):
     assert len(result.scan.loc[first:last]) < len(result.scan) / 2
 
 
+@pytest.mark.slow
 def test_a_custom_scans_confidence_set_is_in_the_units_of_y():
     def clipped(e):
         return abs(e.clip(-30, 30).cumsum())

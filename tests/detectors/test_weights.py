@@ -54,6 +54,7 @@ def test_sic_and_welch_fit_the_step_together_with_the_trend():
     assert welch.location in sic.scan.index[5:-5]
 
 
+@pytest.mark.slow
 def test_the_multivariate_deviance():
     y = np.column_stack([Y, noise(N, seed=5)])
     result = jaxcp.multivariate_test(y, MODEL, null="gaussian", n_resamples=19)
@@ -62,6 +63,7 @@ def test_the_multivariate_deviance():
         assert value == pytest.approx(48 * (whole / left - 1))
 
 
+@pytest.mark.slow
 def test_whole_number_weights_count_as_repeats():
     y, repeats = noise(N) + (T >= 30), 1 + np.arange(N) % 3
     weighted = Model(errors="iid", weights=repeats, min_size=1)
@@ -75,6 +77,7 @@ def test_whole_number_weights_count_as_repeats():
     assert jaxcp.segment(y, weighted, n_changes=3).locations == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [{"changes": "level"}, {"continuous": True}])
 def test_the_posterior(model):
     result = jaxcp.posterior(Y, Model(trend=1, weights=WEIGHTS, **model))
@@ -91,6 +94,7 @@ def test_the_scale_of_the_weights_does_not_matter_and_equal_ones_change_nothing(
     np.testing.assert_allclose(equal.scan, plain.scan)
 
 
+@pytest.mark.slow
 def test_weights_hold_the_level_and_win_back_the_power_in_a_noisy_early_record():
     model = Model(errors="iid", weights=np.where(np.arange(100) < 20, 1 / 16, 1))
     study = jaxcp.Scenario(100, model).grid(mean=[0, 1.5])

@@ -89,6 +89,7 @@ def read(content, **options):
         return jaxcp.read(io.BytesIO(content), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 @settings(max_examples=15, derandomize=True, deadline=None, database=None)
 @given(

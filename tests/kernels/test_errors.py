@@ -24,6 +24,7 @@ def autoregression(phi):
     return Autoregression(arma_pacf(np.r_[1, -np.array(phi)], [1], len(phi) + 1)[1:, None])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ar", "ma"), [([0.6, -0.3], []), ([], [0.6]), ([0.7], [0.4]), ([0.5, -0.3], [0.4, 0.3])]
 )
@@ -112,6 +113,7 @@ def test_hall_van_keilegom_equals_its_definition():
     np.testing.assert_allclose(jax.jit(hall_van_keilegom, static_argnums=1)(y, 3), expected)
 
 
+@pytest.mark.slow
 def test_hall_van_keilegom_on_the_nile():
     """R funtimes: ARest(Nile - mean(Nile), ar.method = "HVK")."""
     y, estimate = (

@@ -11,6 +11,7 @@ def lag_one(e):
     return 2 * (e[1:] @ e[:-1]) / (e[1:] @ e[1:] + e[:-1] @ e[:-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("phi", "step", "split"), [(0.5, 4, 20), (0.8, 6, 9), (0, 0, 20)])
 def test_the_default_statistic_for_ar1_errors(phi, step, split):
     n, row = 40, np.arange(40)

@@ -9,6 +9,7 @@ from jaxcp.kernels.statistics.mcusum import make_cusum_scan
 N, LANES = 33, 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("max_changes", "min_size", "gaps", "given"),
     [

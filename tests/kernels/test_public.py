@@ -64,6 +64,7 @@ KERNELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KERNELS)
 def test_jit_vmap_and_grad_in_both_precisions(name):
     kernel, oracle = KERNELS[name]
@@ -85,12 +86,14 @@ def test_jit_vmap_and_grad_in_both_precisions(name):
     assert gradient @ direction == pytest.approx((ends[2] - ends[0]) / (2 * step), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_cubic_in_float32_keeps_every_term():
     with jax.enable_x64(False):
         curve = jax.jit(inner(kernels.fmax_scan, trend=3))(Y[0].astype(np.float32))
     np.testing.assert_allclose(curve, f_curve(Y[0], 3), atol=0.02)
 
 
+@pytest.mark.slow
 def test_float32_stays_float32_when_float64_is_on():
     for kernel, _ in KERNELS.values():
         assert jax.eval_shape(kernel, Y[0].astype(np.float32)).dtype == np.float32

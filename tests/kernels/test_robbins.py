@@ -56,6 +56,7 @@ def scan_for(form, **options):
     return make_robbins_scan(design, regression, form, PERIOD), e, splits_of(design)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["ols", "bartlett", "arma"])
 def test_each_statistic_and_its_parts(form):
     scan, e, splits = scan_for(form)
@@ -84,6 +85,7 @@ def test_a_subset_sums_its_own_parts(form, changes, kept):
     np.testing.assert_allclose(run(scan, "curve", e)[splits - 1, 0], expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_published_trend_part_is_the_papers_formula():
     n, t = 200, np.arange(200) / 200
     y, trend = arma(n, [0.7]) + t, np.vander(t, 3)

@@ -44,6 +44,7 @@ def phases(e, rule, limit):
     return ends[:-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rule", "limit"), [("retain", 0.6), ("n_phases", 4), ("mean_length", 9)])
 def test_phase_analysis(rule, limit):
     check(Phases(rule, limit), lambda e: phases(e, rule, limit))
@@ -67,6 +68,7 @@ def tree(e, rows, depth, leaf, penalty):
     return cost, [*left[1], int(rows[cut - 1]) + 1, *right[1]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("depth", "leaf", "price"), [(2, None, 0.01), (4, 3, 0.04), (3, 5, 0.0)])
 def test_cart(depth, leaf, price):
     check(
@@ -75,6 +77,7 @@ def test_cart(depth, leaf, price):
     )
 
 
+@pytest.mark.slow
 def test_cart_with_cross_validation():
     row, select = np.arange(N), jax.jit(Tree(2, 12, None).select)
 

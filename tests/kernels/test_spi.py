@@ -42,6 +42,7 @@ def test_the_index_equals_thoms_fit(shape, dry, scale):
     np.testing.assert_allclose(np.ravel(found), slow_spi(rain, scale), atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "dry", "scale"), CLIMATES)
 def test_drought_codes_agree_with_classing_the_index(shape, dry, scale):
     rain = np.column_stack([rainfall(shape, dry, seed) for seed in range(8)])

@@ -92,6 +92,7 @@ def test_the_multivariate_deviance_and_its_subsets():
         np.testing.assert_allclose(parts[:, 0], expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("conditional", [False, True])
 @pytest.mark.parametrize("metric", METRICS)
 def test_transition_distances(metric, conditional):

@@ -64,6 +64,7 @@ def test_the_users_text_is_not_read_as_maths():
     assert all(f">{text}<" in page for text in ("$a_{ or $b", r"$\nothing$", "$0^$"))
 
 
+@pytest.mark.slow
 def test_a_long_series_keeps_its_peak_in_few_bars(rendered):
     y = np.random.default_rng(0).normal(size=20_000)
     result = jaxcp.posterior(y, jaxcp.Model(errors="iid"))

@@ -90,6 +90,7 @@ def test_mcusum_marks_every_change(rendered):
     assert len(marks) == 3 and tuple(marks) == result.locations
 
 
+@pytest.mark.slow
 def test_robbins_shows_where_each_part_peaks(rendered, line):
     model = Model(trend=1, period=4, errors="iid")
     result = jaxcp.robbins_test(NILE, model, n_resamples=99)
@@ -99,6 +100,7 @@ def test_robbins_shows_where_each_part_peaks(rendered, line):
         assert line(figure.axes[2], name).get_xdata() == result.details["parts"].location[name]
 
 
+@pytest.mark.slow
 def test_multivariate_shows_scores_and_subsets(rendered, line):
     result = jaxcp.multivariate_test(NOISE + 2 * LATE[:, None], IID, n_resamples=199)
     figure = result.plot()
@@ -109,6 +111,7 @@ def test_multivariate_shows_scores_and_subsets(rendered, line):
     np.testing.assert_allclose([bar.get_width() for bar in bars], subsets["statistic"])
 
 
+@pytest.mark.slow
 def test_states_are_named_beside_their_tables(rendered):
     test = jaxcp.transition_test(STATES, n_resamples=99, conditional=True)
     belief = jaxcp.posterior(STATES, family="markov")
@@ -120,6 +123,7 @@ def test_states_are_named_beside_their_tables(rendered):
         np.testing.assert_allclose(figure.axes[-2].images[0].get_array(), moves)
 
 
+@pytest.mark.slow
 def test_posterior_for_several_counts(rendered):
     counts = np.random.default_rng(2).poisson(np.repeat([2, 12, 2], 20))
     result = jaxcp.posterior(counts, family="poisson", max_changes=3)
@@ -183,6 +187,7 @@ def test_the_fit_has_a_band_and_the_change_an_interval(both, line):
     assert len(result.plot().axes) == 2
 
 
+@pytest.mark.slow
 def test_a_season_is_taken_out_so_that_the_step_shows(rendered):
     t = np.arange(120)
     y = 20 * np.sin(2 * np.pi * t / 12) + 3 * (t >= 60) + np.random.default_rng(0).normal(size=120)

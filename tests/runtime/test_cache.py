@@ -47,6 +47,7 @@ def one_program():
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcp.CalibrationWarning")
 
 
+@pytest.mark.slow
 def test_two_processes_at_once_fill_it_and_a_third_traces_nothing(folder):
     # Five changing columns take the posterior through LAPACK, which a loaded program must find.
     line = ["-m", "jaxcp", "compare", "nile", "--errors", "iid", "--period", "5"]
@@ -58,6 +59,7 @@ def test_two_processes_at_once_fill_it_and_a_third_traces_nothing(folder):
     assert sorted(folder.iterdir()) == made != []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "damage",
     [lambda b: b"", lambda b: b[: len(b) // 2], lambda b: b[:-900] + bytes(100) + b[-800:]],
@@ -92,6 +94,7 @@ def test_the_key_covers(changed, monkeypatch):
     assert cache.load("a program") is None
 
 
+@pytest.mark.slow
 def test_a_users_function_is_never_stored(folder):
     def scan_for(power):
         return lambda e: jnp.abs(jnp.cumsum(e))[:-1] ** power
@@ -150,6 +153,7 @@ def test_a_cache_that_cannot_be_written_is_passed_over(fault, monkeypatch, tmp_p
     assert one_program() == pytest.approx(75.93, abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="counts Linux's memory maps")
 def test_memory_holds_the_latest_programs_and_frees_the_rest(monkeypatch):
     def maps():
@@ -169,6 +173,7 @@ def test_memory_holds_the_latest_programs_and_frees_the_rest(monkeypatch):
     assert compiled
 
 
+@pytest.mark.slow
 def test_it_works_beside_jaxs_own_cache(tmp_path):
     script = "import jaxcp, numpy; print(jaxcp.spi(1.0 + numpy.arange(120) % 7, 1).iloc[-1])"
     own = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}

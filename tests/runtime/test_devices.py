@@ -34,11 +34,13 @@ def assert_same(found, expected, devices):
         np.testing.assert_allclose(found[name], values, rtol=1e-10, err_msg=name)
 
 
+@pytest.mark.slow
 def test_three_devices(expected):
     (found,) = run_workers([[]], devices=3)
     assert_same(found, expected, [3, 1])
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback(expected):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -34,12 +34,14 @@ def test_lengths_are_few_and_never_far_off():
     assert ratio.min() == 1 and ratio[128:].max() < 2 and ratio[2**14 :].max() < 1.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TESTS)
 def test_tests(name, monkeypatch):
     y = np.concatenate([series(name), series(name)[-4:]])
     assert_same(*both_ways(partial(call, name, y), monkeypatch))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "y", "model", "options"),
     [
@@ -55,6 +57,7 @@ def test_nulls_that_count_rows(name, y, model, options, monkeypatch):
     assert_same(*both_ways(partial(call, name, y, model, **options), monkeypatch))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("most", [1, 3])
 def test_posteriors_and_their_draws(most, monkeypatch):
     def action():
@@ -66,6 +69,7 @@ def test_posteriors_and_their_draws(most, monkeypatch):
         np.testing.assert_allclose(padded, plain, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_power(monkeypatch):
     study = Scenario(64, IID, mean=1, gaps=0.1)
     action = partial(
@@ -74,6 +78,7 @@ def test_power(monkeypatch):
     pd.testing.assert_frame_equal(*both_ways(action, monkeypatch), rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [50, 1700])
 def test_gaps_are_shuffled_as_without_padding(n):
     with jax.enable_x64():
@@ -94,6 +99,7 @@ def everything(n, seed, min_size, known):
     jaxcp.power("fmax", Scenario(n, plain, gaps=seed / 20), n_runs=seed, **few)
 
 
+@pytest.mark.slow
 def test_no_length_gap_covariate_size_or_known_change_compiles():
     everything(100, 1, None, 20)
     with compiles() as compiled:

@@ -35,6 +35,7 @@ for call in (
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="needs signals")
 def test_ctrl_c_ends_the_call_and_its_threads():
     process = python("-c", ENDLESS)
@@ -88,6 +89,7 @@ def test_an_error_in_one_task_does_not_wait_for_the_others():
     assert ended.wait(60)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terminal", "progress", "shown"),
     [(True, None, True), (True, False, False), (False, None, False)],
