@@ -44,10 +44,11 @@ def test_each_package_imports_only_those_below_it():
 
 def test_only_the_runtime_compiles_or_starts_threads():
     pattern = re.compile(r"jax\.jit|\.lower\(\*|threading|concurrent\.|default_device|_devices\(")
-    # An inline `jit` inside a trace only saves tracing a part twice.
+    # An inline `jit` inside a trace only saves tracing a part twice; an example is a user's code.
+    exempt = re.compile(r"inline=True|>>> ")
     lines = ((path, line) for path, text in SOURCES.items() for line in text.splitlines())
     found = {
-        path.parts[0] for path, line in lines if pattern.search(line) and "inline=True" not in line
+        path.parts[0] for path, line in lines if pattern.search(line) and not exempt.search(line)
     }
     assert found == {"runtime"}
 

@@ -27,7 +27,7 @@ from jaxcp.warnings import muted
 
 
 @dataclass(frozen=True, eq=False)
-class _Rows:
+class _LabelsAndModel:
     """The labels and the model, which JAX carries along and does not look into."""
 
     sample: Sample
@@ -35,11 +35,11 @@ class _Rows:
 
 
 @pytree
-class Layout:
+class SharedDesign:
     """What `design` returns: the `Design` of a series with no gaps but those of its covariates."""
 
     complete: Design
-    rows: _Rows = static()
+    rows: _LabelsAndModel = static()
 
     def prepare(self, y: Any, model: Model, min_size: MinSize) -> PreparedSeries:
         """A `y` whose values are known, checked as any function of jaxcp's checks it."""
@@ -83,7 +83,7 @@ class Layout:
 
 
 @documented
-def design(n: int, model: Model | None = None, *, x: Any = None) -> Layout:
+def design(n: int, model: Model | None = None, *, x: Any = None) -> SharedDesign:
     """A model's regressors on n rows, as a pytree. Make it once; NaN in any y is then a gap.
 
     Parameters
@@ -102,12 +102,14 @@ def design(n: int, model: Model | None = None, *, x: Any = None) -> Layout:
         blank[~(model.weights.to_numpy() > 0)] = np.nan
     sample = read_sample(blank, model, x)
     check_season(model, sample.axis)
-    return Layout(make_design(sample, model, lambda n, q: 1)[1], _Rows(sample, model))
+    return SharedDesign(
+        make_design(sample, model, lambda n, q: 1)[1], _LabelsAndModel(sample, model)
+    )
 
 
-def as_layout(given: Any) -> Layout:
+def as_layout(given: Any) -> SharedDesign:
     """The argument `design`."""
-    if not isinstance(given, Layout):
+    if not isinstance(given, SharedDesign):
         raise TypeError(f"design must come from jaxcp.core.design, got {type(given).__name__}")
     return given
 

@@ -12,7 +12,7 @@ from jaxcp.bayes.exact.evidence import Evidence, make_evidence, series_evidence
 from jaxcp.bayes.packed import pack_rows
 from jaxcp.bayes.prior import Prior, as_prior, split_weights
 from jaxcp.bayes.request import check_variance_change, posterior_min_size
-from jaxcp.core.layout import Layout, as_layout, or_nan, with_fixed_length
+from jaxcp.core.layout import SharedDesign, as_layout, or_nan, with_fixed_length
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics import Design, is_traced
 from jaxcp.kernels.numerics.regression import fit_no_change
@@ -28,7 +28,7 @@ class Belief(NamedTuple):
 
 
 @documented
-def posterior(y: Any, design: Layout, prior: Prior | None = None) -> Belief:
+def posterior(y: Any, design: SharedDesign, prior: Prior | None = None) -> Belief:
     """The exact posterior of one change under normal errors, as `jaxcp.posterior` finds it.
 
     It is differentiable in y, and in the prior's `effect_size`, `odds` and array of

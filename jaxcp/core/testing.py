@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxcp.core.experiment import Outcome, Test
-from jaxcp.core.layout import Layout, as_layout, or_nan, with_fixed_length
+from jaxcp.core.layout import SharedDesign, as_layout, or_nan, with_fixed_length
 from jaxcp.core.recipe import Recipe
 from jaxcp.core.registry import Call, is_ours, read_call
 from jaxcp.data.axis import Axis
@@ -45,7 +45,7 @@ class Tested(NamedTuple):
 def test(
     seed: Any,
     y: Any,
-    design: Layout,
+    design: SharedDesign,
     statistic: Any = "fmax",
     null: Any = "bootstrap",
     n_resamples: int = 999,
@@ -84,7 +84,7 @@ def test(
     own, series = _bind(recipe, layout, y)
     engine = replace(engine, dtype=_precision(y))
     if is_traced((own, series, engine.seed)):
-        sizes = _Sizes(engine.n_resamples, engine.lanes(series[1].size))
+        sizes = _Batches(engine.n_resamples, engine.lanes(series[1].size))
         found = _run(own, *with_dtype(series, engine.dtype), engine.seed, sizes)
     else:
         with hosts.alone():
@@ -94,7 +94,9 @@ def test(
 
 
 @documented
-def replicate(seed: Any, y: Any, design: Layout, null: Any = "bootstrap") -> Float[Array, "n *d"]:
+def replicate(
+    seed: Any, y: Any, design: SharedDesign, null: Any = "bootstrap"
+) -> Float[Array, "n *d"]:
     """One series with no change, drawn from a null that is fitted to y.
 
     It has y's units, row order and gaps. It is the first replicate that F-max draws from this seed,
@@ -140,7 +142,7 @@ def run_checked(own: Test, design: Design, values: Any, axis: Axis, engine: Engi
     return outcome._replace(observed=outcome.observed._replace(curve=curve))
 
 
-def _recipe(layout: Layout, call: Call, null: Any) -> Recipe:
+def _recipe(layout: SharedDesign, call: Call, null: Any) -> Recipe:
     if call.name == "transition":
         raise ValueError("core runs the tests on a regression; for states use transition_test")
     if taken := {"model", "null"} & set(call.options):
@@ -156,7 +158,7 @@ def _precision(y: Any) -> np.dtype:
     return np.dtype("float32" if single else "float64")
 
 
-def _bind(recipe: Recipe, layout: Layout, y: Any) -> tuple[Test, tuple[Design, AnyArray]]:
+def _bind(recipe: Recipe, layout: SharedDesign, y: Any) -> tuple[Test, tuple[Design, AnyArray]]:
     axis, given = layout.rows.sample.axis, (y, recipe.model, recipe.statistic.min_size)
     values: AnyArray
     if is_traced((layout, y)):
@@ -177,13 +179,13 @@ def _no_scan(e: Array) -> Array:
 
 
 @pytree
-class _Sizes:
+class _Batches:
     n_resamples: int = static()
     lanes: int = static()
 
 
 @transformable
-def _run(own: Test, design: Design, values: Array, seed: Array, sizes: _Sizes) -> Tested:
+def _run(own: Test, design: Design, values: Array, seed: Array, sizes: _Batches) -> Tested:
     design, count, lanes = with_fixed_length(design), sizes.n_resamples, sizes.lanes
     engine = InlineEngine(count, seed, 0, lanes, -(-count // lanes), values.dtype)
     found = _summary(own.run(design, values, engine))

@@ -39,6 +39,7 @@ def test_both_sides_find_the_nile_change(nile):
     assert "They agree" in nile.summary()
 
 
+@pytest.mark.slow
 def test_forms_of_the_result(nile):
     assert json.loads(json.dumps(nile.to_dict(), allow_nan=False))["location"] == 1898
     assert "1898" in repr(nile)
@@ -117,6 +118,7 @@ def test_printing_runs_the_lead_test_alone_and_the_rest_wait_to_be_asked(monkeyp
     assert repr(both) + both._repr_html_() == text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "read",
     [dict, dict.copy, copy.copy, lambda d: {**d}, lambda d: d | {}, lambda d: dict(d.items())],

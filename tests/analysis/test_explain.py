@@ -126,6 +126,7 @@ def test_the_p_value_of_a_further_power_holds_its_level_under_persistence(shape,
     assert rate == pytest.approx(0.1, abs=3 * (0.1 * 0.9 / 200) ** 0.5)
 
 
+@pytest.mark.slow
 def test_the_nile_in_every_form():
     nile = jaxcp.datasets.nile()
     result = explain(nile, shapes=FIVE)

@@ -86,6 +86,7 @@ def test_a_grid_gives_a_tidy_table_for_tests_and_the_posterior():
     np.testing.assert_allclose(table["se"], np.sqrt(rate * (1 - rate) / 1000))
 
 
+@pytest.mark.slow
 def test_runs_depend_on_the_seed_and_their_number_alone():
     run = partial(power, "fmax", Scenario(40, IID, mean=1), n_resamples=99, per_run=True)
     few, more = run(n_runs=30), run(n_runs=300)
@@ -186,6 +187,7 @@ def test_an_option_that_can_have_no_effect_warns(scenario, options, cause):
         jaxcp.power("fmax", scenario, n_runs=2, n_resamples=99, **options)
 
 
+@pytest.mark.slow
 def test_a_rival_sees_the_series_that_simulate_gives_and_our_tests_see():
     scenario, seen = Scenario(40, IID, mean=1, gaps=0.1), []
 

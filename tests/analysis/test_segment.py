@@ -121,6 +121,7 @@ def test_awkward_noise_neither_makes_changes_nor_hides_them(draw):
     assert sum(any(abs(k - 120) <= 3 for k in splits) for splits in found) >= 52
 
 
+@pytest.mark.slow
 def test_outliers_are_listed_marked_and_left_out_of_the_fit():
     y = pd.Series(3.0 * (T >= 0.5) + noise(0), range(1801, 2001))
     clean = y.drop([1830, 1999])

@@ -61,6 +61,7 @@ def test_location_weights_reach_the_evidence_of_a_series():
         make_evidence(None, Model(errors=(2, 0)), Prior(), (100,))
 
 
+@pytest.mark.slow
 def test_window_of_a_long_series_equals_the_whole_grid():
     shocks = np.random.default_rng(2).normal(size=(2, 4000))
     series = [

@@ -68,6 +68,7 @@ def test_the_disk_cache_tells_families_apart():
     assert len({str(programs._describe(make_family(name))) for name in FAMILIES}) == len(FAMILIES)
 
 
+@pytest.mark.slow
 def test_an_exact_posterior_does_not_import_numpyro():
     code = (
         "import sys, jaxcp\n"

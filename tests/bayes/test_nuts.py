@@ -86,6 +86,7 @@ def test_student_t_sees_past_an_outlier():
     assert posterior(y, model).prob_change < 0.9
 
 
+@pytest.mark.slow
 def test_the_sampler_uses_the_density_of_the_public_model():
     sites = {"z": np.array([0.3, -1.0, 0.5, 2.0]), "u": np.array(0.7)}
     with jax.enable_x64():

@@ -146,6 +146,7 @@ def test_markov_chain_of_named_states():
     assert_equals_enumeration(result, stretch)
 
 
+@pytest.mark.slow
 def test_finds_a_step_up_and_back_and_no_change_in_noise():
     noise = np.random.default_rng(1).normal(size=100)
     result = posterior(noise + np.repeat([0, 5, 0], [30, 40, 30]), max_changes=3)

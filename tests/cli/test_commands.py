@@ -45,6 +45,7 @@ def test_saving_a_figure_leaves_the_callers_backend_and_figures_alone(run):
         plt.switch_backend(backend)
 
 
+@pytest.mark.slow
 def test_compare_passes_on_the_prior_and_the_tests_options(as_json):
     found = as_json(f"compare nile --test fmax,mcusum --max-changes 2 {CHEAP} --odds 0.1 --seed 3")
     tests = {"fmax": "fmax", "mcusum": partial(jaxcp.mcusum_test, max_changes=2)}
@@ -148,6 +149,7 @@ def test_a_column_of_mostly_text_is_not_left_out_in_silence(run, tmp_path):
     assert any("left out 'b'" in line for line in run("test a.csv --n-resamples 99")[2])
 
 
+@pytest.mark.slow
 def test_explain(run, as_json):
     status, out, _ = run("explain nile --shapes constant,trend,step --plot a.svg --units km3")
     assert status == 0 and out.startswith("flow is best explained as a step after 1898")

@@ -94,6 +94,7 @@ def test_screen_writes_a_grid_as_netcdf(run):
     assert "1898" in run(f"test grid.nc --where lat=50 --where lon=0 {CHEAP}")[1]
 
 
+@pytest.mark.slow
 def test_counts_with_their_effort(as_json):
     effort = np.repeat([1.0, 5], 30)
     counts = np.random.default_rng(0).poisson(4 * effort)

@@ -136,6 +136,7 @@ def test_a_batch_of_keys_is_no_seed():
         jaxcp.fmax_test(Y, seed=jax.random.split(jax.random.key(0)))
 
 
+@pytest.mark.slow
 def test_the_shortest_series_allowed_gives_a_result():
     result = call("fmax", Y[:5], Model(min_size=1))
     assert np.isfinite([result.statistic, *result.null_distribution]).all()

@@ -51,6 +51,7 @@ def test_the_change_is_found_and_reported_consistently(name):
     assert pd.DataFrame(result.residuals).iloc[GAPS].isna().all(axis=None)
 
 
+@pytest.mark.slow
 @every_test
 @pytest.mark.parametrize(
     "index",
@@ -142,6 +143,7 @@ def test_other_lengths_gaps_and_sizes_compile_nothing(name):
     assert compiled
 
 
+@pytest.mark.slow
 @every_test
 def test_json_pickle_and_text(name):
     result = call(name, labelled(series(name), MONTHS))

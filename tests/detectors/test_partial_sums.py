@@ -69,11 +69,13 @@ def test_gaps_ties_and_a_reversed_shift(form, seed):
     assert np.sum(~np.isnan(y[: result.split])) == before
 
 
+@pytest.mark.slow
 def test_pettitt_sees_only_the_ranks():
     results = [jaxcp.pettitt_test(y, **QUICK) for y in (NILE, np.exp(NILE / 50), rankdata(NILE))]
     assert len({(round(r.statistic, 6), r.pvalue, r.split) for r in results}) == 1
 
 
+@pytest.mark.slow
 def test_a_wild_value_moves_neither_pettitts_place_nor_its_size():
     spoilt = NILE.astype(float).mask(NILE.index == 1960, 1e5)
     assert messages(jaxcp.pettitt_test, spoilt, **QUICK) == []
@@ -130,6 +132,7 @@ def test_they_serve_the_other_analyses(name):
     assert study.rejection_rate[0] < 0.12 and study.rejection_rate[1] > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pettitt", "buishand", "fmax"])
 def test_a_constant_series_in_a_study_is_no_change(name):
     rare = jaxcp.Scenario(30, generator=lambda key, n: 0.7 + jax.random.bernoulli(key, 0.03, (n,)))

@@ -96,6 +96,7 @@ def test_diagnostics_equal_statsmodels_and_scipy():
         fmax(AFTER).diagnostics()
 
 
+@pytest.mark.slow
 def test_the_plugin_statistic_is_f_over_the_long_run_ratio_about_the_change():
     y = arma(N, [0.6]) + 6 * AFTER
     result, plain = call("fmax", y, dependence="plugin"), fmax(y)
@@ -117,6 +118,7 @@ def test_moving_average_errors_reach_the_test():
     assert result.pvalue <= 0.05
 
 
+@pytest.mark.slow
 def test_the_components_and_which_of_them_changed():
     y = pd.DataFrame(
         noise(N, 3) @ noise(3, 3, seed=1) + np.outer(AFTER, [3, 3, 0]), columns=[*"abc"]
@@ -135,6 +137,7 @@ def test_the_components_and_which_of_them_changed():
     np.testing.assert_allclose(table.adjusted_pvalue, holm)
 
 
+@pytest.mark.slow
 def test_a_state_never_visited_has_an_empty_row_and_adds_nothing():
     codes = np.nan_to_num(series("transition"), nan=-1).astype(int)
     y = pd.Categorical.from_codes(codes, ["wet", "dry", "parched", "flooded"])
@@ -176,6 +179,7 @@ def test_confidence_sets_cover_the_change():
     assert set(runs[0].confidence_set(0.5)) <= set(sets[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sic", "mcusum", "multivariate", "transition"])
 def test_the_interval_holds_a_plain_change_and_rules_out_most_splits(name):
     result = call(name, series(name), Model(errors="iid"))
@@ -196,6 +200,7 @@ def test_a_custom_scans_confidence_set_is_in_the_units_of_y():
     np.testing.assert_allclose(result._shortfalls[0], result.statistic - result.scan, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_estimates_that_the_data_cannot_settle_warn():
     random = np.random.default_rng(0)
     covariate = np.r_[np.ones(60), random.normal(size=40)]

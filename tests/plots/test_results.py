@@ -161,6 +161,7 @@ def test_segmentation_with_no_change_says_so():
     np.testing.assert_allclose(ax.lines[1].get_ydata(), NILE.mean())
 
 
+@pytest.mark.slow
 def test_html_escapes_the_users_text():
     y = pd.Series(NILE.to_numpy(), [f"<i>{year}" for year in NILE.index], name="<b>flow")
     result = jaxcp.compare(y, IID, tests={"<u>": "fmax"}, n_resamples=199)
