@@ -48,7 +48,7 @@ def principal_components(sample: Sample, n_components: Any = None) -> Components
     spread = (centred / largest).std(axis=0, ddof=1)
     standard = centred / largest / spread
     axes, shares, kept = principal_axes(standard, n)
-    count, rank = int(kept.sum()), np.count_nonzero(shares)
+    count, rank = int(kept.sum()), int(np.count_nonzero(shares))
     if n_components is not None:
         count, most = checks.whole_number("n_components", n_components, 1), min(rank, n - 3)
         if count > most:

@@ -16,7 +16,7 @@ from jaxcp.warnings import HELD, warn
 T = TypeVar("T")
 
 # JAX keeps these for each thread.
-SETTINGS = (
+SETTINGS: tuple[Any, ...] = (
     jax.default_device,
     jax.default_matmul_precision,
     jax.threefry_partitionable,

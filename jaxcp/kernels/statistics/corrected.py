@@ -86,7 +86,8 @@ class CorrectedScan:
         if self._whitens:
             curve = self.scan.curve(e)
             split = self.scan.locate(e, curve) if self.locate_whitened else split
-        curve = curve[:, 0] / jnp.ravel(divisor)[0]
+        # Dividing an inadmissible split's -inf would make the gradient NaN.
+        curve = curve[:, 0] / jnp.where(curve[:, 0] > -jnp.inf, jnp.ravel(divisor)[0], 1)
         values = jnp.concatenate([highest(curve)[None], self.scan.parts(e, split)[:, 0]])
         values = jnp.where(values == -jnp.inf, 0, values)  # no candidate shows as little as can be
         arma: Any = process and (process.coefficients()[..., 0], process.theta()[..., 0])
