@@ -164,13 +164,23 @@ def test_a_prior_is_a_pytree_of_its_numbers():
 
 
 @pytest.mark.slow
-def test_the_statistic_has_a_gradient():
-    def statistic(y):
-        return core.test(0, y, core.design(N), n_resamples=9).statistic
+@pytest.mark.parametrize(
+    "name", ["fmax", "welch", "sic", "mcusum", "robbins", "buishand", "multivariate"]
+)
+def test_the_statistic_has_a_gradient_with_gaps_at_the_ends_and_inside(name):
+    shape = (N, 2) if name == "multivariate" else (N,)
+    y, direction = np.random.default_rng(0).normal(size=(2, *shape))
+    y[35:] += 1
+    y[[0, 7, 8, N - 1]] = np.nan
+    design = core.design(N, None if name == "fmax" else IID)
 
-    direction = noise(N, seed=2)
-    expected = differences(statistic, SERIES[1], direction)
-    assert jax.grad(statistic)(SERIES[1]) @ direction == pytest.approx(expected, rel=1e-4)
+    @jax.jit
+    @jax.value_and_grad
+    def statistic(y):
+        return core.test(0, y, design, name, n_resamples=9).statistic
+
+    expected = differences(lambda a: statistic(a)[0], y, direction)
+    assert np.sum(statistic(y)[1] * direction) == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize(

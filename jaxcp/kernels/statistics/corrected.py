@@ -9,7 +9,7 @@ from jaxcp.kernels.errors.arma import Errors, Process, as_arma
 from jaxcp.kernels.errors.jump import effective_ratio
 from jaxcp.kernels.numerics import pytree, static
 from jaxcp.kernels.numerics.regression import Regression
-from jaxcp.kernels.statistics.scan import Scan, highest
+from jaxcp.kernels.statistics.scan import Scan, highest, scaled
 
 
 class Observed(NamedTuple):
@@ -86,8 +86,7 @@ class CorrectedScan:
         if self._whitens:
             curve = self.scan.curve(e)
             split = self.scan.locate(e, curve) if self.locate_whitened else split
-        # Dividing an inadmissible split's -inf would make the gradient NaN.
-        curve = curve[:, 0] / jnp.where(curve[:, 0] > -jnp.inf, jnp.ravel(divisor)[0], 1)
+        curve = scaled(curve[:, 0], jnp.ravel(divisor)[0])
         values = jnp.concatenate([highest(curve)[None], self.scan.parts(e, split)[:, 0]])
         values = jnp.where(values == -jnp.inf, 0, values)  # no candidate shows as little as can be
         arma: Any = process and (process.coefficients()[..., 0], process.theta()[..., 0])

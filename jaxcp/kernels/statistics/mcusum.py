@@ -22,7 +22,7 @@ from jaxcp.kernels.numerics import AnyArray, Design, Peak, Timeline, loops, pytr
 from jaxcp.kernels.numerics.linalg import pseudo_inverse_root
 from jaxcp.kernels.numerics.regression import Regression
 from jaxcp.kernels.numerics.running import running_max, running_sum
-from jaxcp.kernels.statistics.scan import Scan
+from jaxcp.kernels.statistics.scan import Scan, scaled
 
 
 class Selector(Protocol):
@@ -91,7 +91,7 @@ class CusumScan(Scan):
         after = self._levels(s[::-1], allowed[::-1], *rest, loops.whole(len(s)))  # type: ignore[call-arg]
         so_far = lax.cummax(jnp.stack(after)[:, ::-1], axis=0)
         through = jnp.stack(before) + so_far[::-1]
-        return through.max(axis=0)[:-1] / self._norm(e)[None]
+        return scaled(through.max(axis=0)[:-1], self._norm(e)[None])
 
     def peak(self, e: Array) -> Peak:
         value, splits = self._search(self._sums(e), self.candidates(e))

@@ -106,7 +106,9 @@ class TwoSampleScan(SweepScan):
             explained = shift * (2 * loops.weighted_sum(step.mixing, totals) - shift * step.inside)
             scatters = near - explained, far + explained - shift * totals[0]
             leverage = step.inside * step.inverse**2
-            summed = Moments(size, near, jnp.maximum(scatters[0], 0), leverage)
+            # Where no step can be fitted, a variance of 0 would make the gradient NaN.
+            own = jnp.where(step.inverse > 0, leverage, 1)
+            summed = Moments(size, near, jnp.maximum(scatters[0], 0), own)
             rest = Moments(other, far, jnp.maximum(scatters[1], 0), step.inverse - leverage)
             return compare(shift, summed, rest)
 

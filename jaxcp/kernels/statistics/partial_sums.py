@@ -31,7 +31,7 @@ class PartialSumScan(Scan):
         sizes = self._sweep(e).curve()
         top = sizes.max(axis=0)
         height = self.largest(e) / jnp.where(top > 0, top, 1)
-        return jnp.where(sizes < 0, -jnp.inf, sizes * height[None])
+        return jnp.where(sizes < 0, -jnp.inf, jnp.maximum(sizes, 0) * height[None])
 
     def locate(self, e: Array, curve: Array) -> Array:
         # Ranks often tie for the peak, and rounding should not choose among them.

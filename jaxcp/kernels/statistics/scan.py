@@ -11,6 +11,11 @@ def highest(curve: Array) -> Array:
     return jnp.where(jnp.isnan(curve).any(axis=0), jnp.nan, curve.max(axis=0))
 
 
+def scaled(curve: Array, divisor: Array) -> Array:
+    """The curve over `divisor`. Dividing a closed split's -inf would make the gradient NaN."""
+    return curve / jnp.where(curve > -jnp.inf, divisor, 1)
+
+
 class Scan:
     """Maps residuals, with time first, lanes last and zeros at gaps, to a value per split."""
 
