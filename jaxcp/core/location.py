@@ -139,7 +139,9 @@ class LocationBootstrap:
         curve = self.scan.curve(e)
         best, row = self.time.plus(-1).peak(lambda t: loops.row_of(curve, t))
         around = self.scan.remove_change(e, row + 1)
-        ratio = self.errors.fit(around).long_run_ratio() if self.errors else 0 * around[0] + 1
+        ratio = (
+            self.errors.fit(around).long_run_ratio() if self.errors else jnp.ones_like(around[0])
+        )
         return curve, best, row + 1, around, ratio
 
     def _sums(self, y: Array, around: Array, split: Array, ratio: Array) -> FitSums:

@@ -115,10 +115,8 @@ class Intervals:
             start, design = _given_others(prepared, splits, i, apart)
             y = self.recipe.statistic.scores(prepared.design, prepared.y) if ranked else prepared.y
             seed = make_seed(self.engine.seed, purpose=1)
-            engine, axis = (
-                replace(self.engine, n_resamples=_RESAMPLES, seed=seed),
-                prepared.sample.axis,
-            )
+            engine = replace(self.engine, n_resamples=_RESAMPLES, seed=seed)
+            axis = prepared.sample.axis
             rows, padded = slice(start, start + len(design.observed)), pad_design(design)
             values = np.where(widen(design.observed, y.ndim - 1), prepared.values[rows], np.nan)
             statistic = self.recipe.statistic_for(design, axis, values, engine.dtype)

@@ -64,8 +64,10 @@ def _draw(null: Any, seed: Array, y: Array) -> Array:
         drawn = null(as_key(seed), y)
     elif hasattr(fitted := null.fit(y), "draw"):
         drawn = fitted.draw(as_key(seed))
+    elif fitted is None:
+        drawn = null.draw(as_key(seed))
     else:
-        drawn = null.draw(as_key(seed), *[fitted] * (fitted is not None))
+        drawn = null.draw(as_key(seed), fitted)
     if (shape := getattr(drawn, "shape", type(drawn).__name__)) != y.shape:
         raise ValueError(
             f"null must return a series like the one that it is given, of shape {y.shape}, which "

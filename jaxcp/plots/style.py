@@ -49,12 +49,24 @@ def legend(ax: Axes, title: str | None = None) -> None:
     formatter = ax.yaxis.get_major_formatter()
     formatter.set_locs(list(ax.get_yticks()))
     gap = 1.4 if formatter.get_offset() else 0.1  # a factor such as 1e9 sits in the same corner
-    style: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": gap}
-    style |= {"alignment": "left", "fontsize": "small", "title_fontsize": "small"}
-    style |= {"frameon": False, "borderpad": 0.1, "labelspacing": 0.25, "columnspacing": 1.2}
-    style |= {"handlelength": 1.6, "handletextpad": 0.5}
     for columns in range(min(len(handles), 6), 0, -1):
-        box = ax.legend(handles=handles, title=title, ncols=columns, **style)
+        box = ax.legend(
+            handles=handles,
+            title=title,
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=columns,
+            alignment="left",
+            frameon=False,
+            fontsize="small",
+            title_fontsize="small",
+            borderaxespad=gap,
+            borderpad=0.1,
+            labelspacing=0.25,
+            columnspacing=1.2,
+            handlelength=1.6,
+            handletextpad=0.5,
+        )
         if box.get_window_extent().width <= ax.bbox.width:
             return
 

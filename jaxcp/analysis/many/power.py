@@ -213,7 +213,8 @@ def _rule(
         model = replace(model, changes=scenario.changes)
     recipe = None
     if call.name != "posterior":
-        model = (recipe := call.configure(model)).model
+        recipe = call.configure(model)
+        model = recipe.model
     check_season(model, axis)
     weights = read_weights(model, axis, None, np.ones(n, bool))
 

@@ -26,8 +26,10 @@ STATUSES = (
     *("collinear", "perfect fit", "no admissible split"),
 )
 # What is found for each series. It is all numbers, which can travel between hosts.
-_FIGURES = "status statistic pvalue split size log_factor prob_change likeliest outlier doubted"
-FOUND = np.dtype([(name, float) for name in _FIGURES.split()])
+FOUND = np.dtype(
+    [(name, float) for name in ("status", "statistic", "pvalue", "split", "size")]
+    + [(name, float) for name in ("log_factor", "prob_change", "likeliest", "outlier", "doubted")]
+)
 
 
 class _Ready(NamedTuple):

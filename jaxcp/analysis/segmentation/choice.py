@@ -87,9 +87,8 @@ def by_criterion(prepared: PreparedSeries, alpha: float, most: int | None) -> Ch
         # Changes beyond the limit pass for persistence, so look on while the last two gain much.
         last = np.maximum(path.squares[-3:], 1e-9 * n)
         enough = _STILL_GAINING * penalty(series.design, errors, alpha)
-        return found, bool(
-            n * np.log(last[0] / last[-1]) > enough or found.argmin() >= len(found) - 2
-        )
+        gaining = n * np.log(last[0] / last[-1]) > enough
+        return found, bool(gaining or found.argmin() >= len(found) - 2)
 
     # Each regime must keep some residuals, or enough short ones would fit anything.
     choice = _least(prepared, series, values, most, (n - len(prepared.columns)) // (2 * q + 2))

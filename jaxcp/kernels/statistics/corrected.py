@@ -89,7 +89,9 @@ class CorrectedScan:
         curve = scaled(curve[:, 0], jnp.ravel(divisor)[0])
         values = jnp.concatenate([highest(curve)[None], self.scan.parts(e, split)[:, 0]])
         values = jnp.where(values == -jnp.inf, 0, values)  # no candidate shows as little as can be
-        arma: Any = process and (process.coefficients()[..., 0], process.theta()[..., 0])
+        arma = None
+        if process is not None:
+            arma = process.coefficients()[..., 0], process.theta()[..., 0]
         parts = self.scan.part_curves(e)[..., 0]
         return Observed(values, curve, parts, split[..., 0], e[..., 0], arma)
 
