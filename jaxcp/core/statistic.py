@@ -12,6 +12,7 @@ from jaxcp.kernels.errors.arma import make_errors
 from jaxcp.kernels.errors.drift import local_scale
 from jaxcp.kernels.numerics import AnyArray, Design, NoChangeFit, pytree, static
 from jaxcp.kernels.numerics.regression import fit_no_change
+from jaxcp.kernels.numerics.rounding import piled_share
 from jaxcp.kernels.statistics.corrected import CorrectedScan, Observed
 from jaxcp.kernels.statistics.scan import Scan
 from jaxcp.nulls.innovations import Innovations
@@ -85,6 +86,10 @@ class Statistic:
     def scores(self, design: Design, y: AnyArray) -> AnyArray:
         """Those scores."""
         return y
+
+    def hidden_share(self, series: NoChangeFit) -> AnyArray:
+        """The share of the variance that lies hidden in values piled at a limit."""
+        return piled_share(series.y, series.design.observed) ** 2 * float(not self.plain)
 
     def accepts(self, values: jax.Array) -> jax.Array:
         """Which of a null's `values` it can take."""

@@ -33,6 +33,11 @@ def usual_min_size(n: Any, q: int) -> int:
     return max(3, q + 1)
 
 
+def nan_at_gaps(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """`values`, with NaN in all of each row that is not `observed`."""
+    return np.where(widen(observed, values.ndim - 1), values, np.nan)
+
+
 @dataclass(frozen=True)
 class PreparedSeries:
     """A `Sample` under one model, checked and standardised: where tests and posteriors start.
@@ -60,7 +65,7 @@ class PreparedSeries:
     @property
     def values(self) -> np.ndarray:
         """The sample's values, with NaN wherever the design has a gap."""
-        return np.where(widen(self.design.observed, self.y.ndim - 1), self.sample.values, np.nan)
+        return nan_at_gaps(self.sample.values, self.design.observed)
 
     def by_split(self, values: Any, name: str) -> pd.Series:
         """One value for each of the n - 1 grid splits, as a Series over the admissible ones."""

@@ -17,7 +17,7 @@ from jaxcp.core.recipe import Recipe
 from jaxcp.core.sizes import SplitFits, fit_sums
 from jaxcp.data import effects
 from jaxcp.data.model import changes_variance
-from jaxcp.data.prepared import PreparedSeries, admissible_splits
+from jaxcp.data.prepared import PreparedSeries, admissible_splits, nan_at_gaps
 from jaxcp.data.regimes import (
     RegimeFit,
     Splits,
@@ -26,7 +26,7 @@ from jaxcp.data.regimes import (
     seasonal_or_covariate,
     with_free_knots,
 )
-from jaxcp.kernels.numerics import Design, NoChangeFit, lagged, widen
+from jaxcp.kernels.numerics import Design, NoChangeFit, lagged
 from jaxcp.kernels.numerics.regression import make_regression
 from jaxcp.resampling.engine import Engine
 from jaxcp.resampling.seeds import make_seed
@@ -118,7 +118,7 @@ class Intervals:
             engine = replace(self.engine, n_resamples=_RESAMPLES, seed=seed)
             axis = prepared.sample.axis
             rows, padded = slice(start, start + len(design.observed)), pad_design(design)
-            values = np.where(widen(design.observed, y.ndim - 1), prepared.values[rows], np.nan)
+            values = nan_at_gaps(prepared.values[rows], design.observed)
             statistic = self.recipe.statistic_for(design, axis, values, engine.dtype)
             units = pad_rows(values, fill=np.nan), prepared.centre, prepared.scale
             y = pad_rows(np.nan_to_num(y[rows]))

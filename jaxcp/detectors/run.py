@@ -11,10 +11,9 @@ import pandas as pd
 from jaxcp.core.experiment import Outcome
 from jaxcp.core.recipe import Recipe
 from jaxcp.core.testing import run_checked
-from jaxcp.data.prepared import PreparedSeries, prepare_series
+from jaxcp.data.prepared import PreparedSeries, nan_at_gaps, prepare_series
 from jaxcp.data.sample import Sample, read_sample
 from jaxcp.detectors.intervals import Intervals
-from jaxcp.kernels.numerics import widen
 from jaxcp.resampling.engine import Engine
 from jaxcp.results.base import place
 from jaxcp.results.cautions import Finding
@@ -43,8 +42,7 @@ def run_sample(recipe: Recipe, sample: Sample, engine: Engine, values: Any = Non
     def test(sample: Sample, engine: Engine) -> TestResult:
         prepared = prepare_series(sample, recipe.model, recipe.statistic.min_size)
         prepared = replace(prepared, design=recipe.narrow(prepared.design, sample.axis))
-        own = np.where(widen(sample.observed, values.ndim - 1), values, np.nan)
-        return run_prepared(recipe, prepared, own, engine)
+        return run_prepared(recipe, prepared, nan_at_gaps(values, sample.observed), engine)
 
     def verdict(result: TestResult) -> Verdict:
         rows = sample.axis.rows[: result.split or 1]

@@ -17,7 +17,7 @@ from jaxcp.detectors.run import run_test
 from jaxcp.detectors.welch import TwoSampleRecipe
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics import NoChangeFit, pytree
-from jaxcp.kernels.numerics.rounding import piled_share, rounding_variance
+from jaxcp.kernels.numerics.rounding import rounding_variance
 from jaxcp.kernels.statistics.moments import two_samples
 from jaxcp.kernels.statistics.sic import SicScan
 from jaxcp.nulls.independent import Gaussian, Wild
@@ -86,10 +86,9 @@ class Sic(Statistic):
 
     def scan(self, series: NoChangeFit) -> SicScan:
         design, y = series.design, series.y
-        hidden = piled_share(y, design.observed) ** 2 * float(not self.plain)
         floor = rounding_variance(y, series.residuals, design.observed, added=False)
         sides = two_samples(design, series.regression)
-        return SicScan(*sides, hidden, floor, bool(design.changing))
+        return SicScan(*sides, self.hidden_share(series), floor, bool(design.changing))
 
     def min_size(self, n: Any, q: int) -> int:
         return 5

@@ -17,7 +17,6 @@ from jaxcp.detectors.run import run_test
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics import AnyArray, Design, NoChangeFit, is_traced, pytree
 from jaxcp.kernels.numerics.regression import make_regression, residuals_once
-from jaxcp.kernels.numerics.rounding import piled_share
 from jaxcp.kernels.statistics.corrected import Observed
 from jaxcp.kernels.statistics.moments import two_samples
 from jaxcp.kernels.statistics.welch import WelchScan
@@ -80,8 +79,7 @@ class Welch(Statistic):
     sees_spread = True
 
     def scan(self, series: NoChangeFit) -> WelchScan:
-        hidden = piled_share(series.y, series.design.observed) ** 2 * float(not self.plain)
-        return WelchScan(*two_samples(series.design, series.regression), hidden)
+        return WelchScan(*two_samples(series.design, series.regression), self.hidden_share(series))
 
     def for_formula(self, series: NoChangeFit, observed: Observed) -> AnyArray:
         pvalue = _t_test(series, observed)["fixed_split_pvalue"]
