@@ -5,11 +5,14 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
-from jaxcp.bayes.exact.evidence import Evidence, series_evidence
+from jaxcp.bayes.exact.evidence import AnyEvidence, series_evidence
+from jaxcp.bayes.exact.noises import NoisesEvidence
 from jaxcp.bayes.request import Request
 from jaxcp.bayes.shapes import SHAPES, Weighed, powers, shaped, weigh
 from jaxcp.core.experiment import Test
@@ -32,17 +35,22 @@ from jaxcp.warnings import muted
 
 # The Bayes factor costs far more per replicate than a scan, so it gets fewer on long series.
 _FACTOR_RESAMPLES, _FACTOR_CELLS, _FACTOR_LANES = (199, 1999), 2_000_000, 32
+_COST_OF_NOISES = 16  # beside that of AR(1) errors
 
 
 @pytree
 class _EvidenceScan(Scan):
     """A curve of one point, the log Bayes factor. The evidence takes rows that are not weighted."""
 
-    evidence: Evidence
+    evidence: AnyEvidence
     unweight: AnyArray
 
     def curve(self, e: Array) -> Array:
         y = e * widen(self.unweight, e.ndim - 1)
+        if isinstance(self.evidence, NoisesEvidence):  # which has its noises side by side
+            return logsumexp(lax.map(self.evidence.log_weights, jnp.moveaxis(y, -1, 0)), axis=1)[
+                None
+            ]
         return logsumexp(jax.vmap(self.evidence.log_weights, in_axes=-1)(y), axis=1)[None]
 
 
@@ -77,11 +85,15 @@ class _OneMorePower(Statistic):
 def bayes_factor_pvalue(belief: Posterior, engine: Engine) -> float:
     """For an exact posterior of one change in the normal family, under the default null."""
     prepared, errors = belief.problem, belief.problem.model.errors
-    # Refitting a season in every replicate would take minutes, and any statistic is a valid test.
+    # Refitting a season in every replicate would take minutes, as would weighing every noise in a
+    # long series, and any statistic is a valid test.
+    cells, weighed = prepared.y.size * (_COST_OF_NOISES if errors == "auto" else 1), prepared
+    if errors == "auto" and cells * _FACTOR_RESAMPLES[0] > 2 * _FACTOR_CELLS:
+        weighed = replace(prepared, model=replace(prepared.model, errors="ar"))
     with muted():
-        evidence = series_evidence(prepared, belief.prior, most_seasons=0)
+        evidence = series_evidence(weighed, belief.prior, most_seasons=0)
     like = Sic(errors) if changes_variance(prepared.model) else Statistic(errors)
-    count = int(np.clip(_FACTOR_CELLS // prepared.y.size, *_FACTOR_RESAMPLES))
+    count = int(np.clip(_FACTOR_CELLS // cells, *_FACTOR_RESAMPLES))
     lanes = int(np.clip(2**15 // pad_rows(prepared.y).size, 1, _FACTOR_LANES))
     engine = replace(engine, n_resamples=min(engine.n_resamples, count), batch=lanes)
     test = Test(_BayesFactor(errors, evidence=evidence), bootstrap(like, prepared.design))

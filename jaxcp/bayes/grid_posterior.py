@@ -27,6 +27,8 @@ class GridPosterior:
         Given that many changes, the probability of each at each grid split; for several changes.
     partitions : optional
         What a chain over partitions visited.
+    noise : (3,) array, optional
+        The probability of each kind of noise, if they were weighed.
     draws : tuple, optional
         The sampler's parameters and packed splits, by chain and draw.
     """
@@ -37,6 +39,7 @@ class GridPosterior:
     best: tuple[int, ...]
     places: np.ndarray | None = None
     partitions: Any = None
+    noise: np.ndarray | None = None
     prob_change_se: float = 0.0
     log_factor_se: float = 0.0
     draws: tuple[Parameters, Any] | None = None
@@ -74,9 +77,9 @@ def from_packed(
     )
 
 
-def one_change(log_weights: np.ndarray, **sampled: Any) -> GridPosterior:
+def one_change(log_weights: np.ndarray, **rest: Any) -> GridPosterior:
     """The posterior for ln(prior probability × Bayes factor) at each grid split."""
     best = int(np.argmax(log_weights))
     probs = np.exp(log_weights - log_weights[best])
     total = float(log_weights[best] + np.log(probs.sum()))
-    return GridPosterior(total, np.ones(1), probs / probs.sum(), (best + 1,), **sampled)
+    return GridPosterior(total, np.ones(1), probs / probs.sum(), (best + 1,), **rest)

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxcp.bayes.exact.draws import draw_exactly
+from jaxcp.bayes.exact.noise_draws import replicate_under_noise
 from jaxcp.bayes.grid_posterior import GridPosterior, Parameters
 from jaxcp.bayes.likelihood import Likelihood
 from jaxcp.bayes.naming import DIMENSIONS, Naming, caller_splits
@@ -37,7 +38,8 @@ def inference_data(request: Request, found: GridPosterior, pointwise: bool) -> A
     values = (sample.values if family.standardised else request.y)[sample.observed][kept]
     if pointwise:
         restart = request.variance or (request.max_changes > 1 and request.method != "gibbs")
-        data = Likelihood(series, family, request.order, restart)
+        joins_two = family.least_squares and not request.variance
+        data = Likelihood(series, family, request.order, restart, joins_two=joins_two)
         log_density, simulated = _replicate(data, keys, draws)
         scale = naming.units.scale / series.rows.root[kept, None]
         simulated = (simulated[:, kept] * scale + naming.units.centre).reshape(total, *values.shape)
@@ -143,6 +145,8 @@ def _named(naming: Naming, draws: tuple[Parameters, Array]) -> dict[str, Array]:
 def _replicate(data: Likelihood, keys: Array, draws: Any) -> tuple[Array, Array]:
     def one(given: tuple[Array, tuple[Parameters, Array]]) -> tuple[Array, Array]:
         key, draw = given
+        if "noise" in draw[0]:
+            return replicate_under_noise(data.data, as_key(key), *draw)
         return data.pointwise(*draw), data.simulate(as_key(key), *draw)
 
     return lax.map(one, (keys, draws), batch_size=_DRAWS_AT_ONCE)

@@ -7,6 +7,7 @@ coefficients (p, d)      of the design's columns, on the scale of the link
 root (d, d)              the Cholesky factor of the errors' covariance
 log_transitions (s, s)   from the row's state to the column's
 pacf (order,)            the errors' partial autocorrelations
+noise                    the default noise, if that is what the errors are
 nu, dispersion, ...      the family's `shape`
 """
 
@@ -22,10 +23,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxcp.bayes.families.base import Family, Shapes, log_normal, regime_of
 from jaxcp.bayes.grid_posterior import Parameters
-from jaxcp.bayes.packed import PackedSeries
 from jaxcp.bayes.persistence import ArPrior
 from jaxcp.kernels.errors.prediction import one_step
 from jaxcp.kernels.numerics import AnyArray, lagged, pytree, static
+from jaxcp.kernels.packed import PackedSeries
 
 _BY_REGIME = ("coefficients", "root", "log_transitions")
 # With a noise-free series the likelihood grows without bound as φ nears 1.
@@ -34,12 +35,16 @@ MOST_PACF = 1 - 1e-6
 
 @pytree
 class Likelihood:
-    """A series in a family. With `restart`, a regime's errors are independent of those before."""
+    """A series in a family. With `restart`, a regime's errors are independent of those before.
+
+    If it `joins_two`, that is so only where there are three regimes or more.
+    """
 
     data: PackedSeries
     family: Family = static()
     order: int = static()
     restart: bool = static()
+    joins_two: bool = static(default=False, kw_only=True)
 
     def log_likelihoods(self, parameters: Parameters) -> Float[Array, " n"]:
         """For two regimes, the log-likelihood of each packed split; entry 0 is of no change."""
@@ -91,6 +96,8 @@ class Likelihood:
         row = jnp.arange(len(self.data.y))
         regime = regime_of(row, splits)
         age = row - jnp.pad(splits, (1, 0))[regime] if self.restart else self.order
+        if self.restart and self.joins_two:
+            age = jnp.where(jnp.sum(splits < self.data.rows.count) > 1, age, self.order)
         return regime, self._means(parameters)[regime, row], age
 
     def _means(self, parameters: Parameters) -> Float[Array, "regimes n d"]:

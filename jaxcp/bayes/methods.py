@@ -1,5 +1,6 @@
 """Which method can solve a request, and the call to it."""
 
+from dataclasses import replace
 from typing import Any
 
 from jaxcp.bayes.exact.collapsed import solve_coupled
@@ -25,7 +26,9 @@ def choose_method(request: Request, method: Any) -> str:
     obstacle = request.family.obstacle_to_exact(request)
     if request.max_changes > 1:
         _check_partitioned(request, "method='nuts'" if method == "nuts" else obstacle)
-        if not request.prepared.design.coupled or request.variance:
+        # Slow noise, too, ties the regimes together.
+        weighs = method == "auto" and replace(request, method="gibbs").weighs_noises
+        if not (request.prepared.design.coupled or weighs) or request.variance:
             return "exact"
         if method == "exact":
             raise ValueError(

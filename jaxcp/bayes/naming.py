@@ -46,7 +46,9 @@ class Naming:
             named["transitions"] = jax.nn.softmax(parameters["log_transitions"])
         if len(parameters["pacf"]):
             named["ar"] = predictors(parameters["pacf"])[-1]
-        scalars = {key: value for key, value in parameters.items() if not value.ndim}
+        scalars = {
+            key: value for key, value in parameters.items() if key != "noise" and not value.ndim
+        }
         return named | scalars  # a family's shape parameter has no units
 
 

@@ -5,24 +5,37 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxcp.bayes.effects import FamilyDraws
 from jaxcp.bayes.grid_posterior import GridPosterior
 from jaxcp.bayes.methods import choose_method, solve
 from jaxcp.bayes.prior import Prior
-from jaxcp.bayes.request import CHAINS, DRAWS, WARMUP, Request, posterior_min_size, read_request
+from jaxcp.bayes.request import (
+    CHAINS,
+    DRAWS,
+    WARMUP,
+    Request,
+    posterior_min_size,
+    read_request,
+    with_short_memory,
+)
 from jaxcp.data import checks
 from jaxcp.data.model import Model
 from jaxcp.data.prepared import admitting, prepare_series
 from jaxcp.data.sample import Sample
 from jaxcp.glossary import documented
+from jaxcp.noise.kinds import KINDS
 from jaxcp.resampling.seeds import make_seed
+from jaxcp.results.assumptions import slow_memory
 from jaxcp.results.base import place
 from jaxcp.results.influence import Verdict, check_influence, verdict_of_posterior
-from jaxcp.results.posterior import Posterior, from_log_odds
+from jaxcp.results.posterior import VERDICT, Posterior, from_log_odds
+from jaxcp.results.prose.memory import WEIGHED
 from jaxcp.results.prose.wording import model_facts
-from jaxcp.warnings import warn
+from jaxcp.runtime import hosts
+from jaxcp.warnings import muted, warn
 
 # A judgement: with this share of the posterior at max_changes, more would probably get some.
 _MUCH = 0.2
@@ -57,10 +70,12 @@ def posterior(
         The values, with NaN where one is missing. Several columns are one multivariate series.
     model : Model, optional
         What the series would look like with no change, and which terms may change. By default a
-        level with AR(1) errors, or for counts with independent ones.
+        level with the default noise, or for counts with independent errors. Only the normal family
+        can have that noise, and not by NUTS or an exact sum over several changes. Those have AR(1)
+        errors in its place, and warn if the series shows slow memory.
     max_changes : int
-        The most changes that there may be. More than 1 needs normal errors of order 1 at most,
-        or an exact posterior.
+        The most changes that there may be. More than 1 needs normal errors, which if
+        autoregressive are of order 1, or an exact posterior.
 
     Returns
     -------
@@ -98,6 +113,12 @@ def answer(request: Request) -> Posterior:
     result = labelled(request, found, FamilyDraws(request, found), model_facts(request.prepared))
     request.family.check_fit(request, result)
     check_cap(result)
+    falls_back = request.prepared.model.errors == "auto" and not request.weighs_noises
+    if falls_back and result.prob_change > 0.5 and (memory := slow_memory(request.prepared)):
+        warn(
+            f"this posterior has short memory alone ({result.errors}), but {memory}, which can pass "
+            "for a change; compare the default posterior, or fmax_test"
+        )
 
     def again(fewer: Sample) -> Verdict:
         model = request.prepared.model
@@ -127,6 +148,17 @@ def _verdict(request: Request, found: GridPosterior) -> Verdict:
     return verdict_of_posterior(found.log_bayes_factor + math.log(request.prior.odds), found.best)
 
 
+def _under_short_memory(request: Request, changed: float, noise: np.ndarray | None) -> float | None:
+    """The probability of a change with AR(1) errors, unless that cannot give another verdict."""
+    # P(A | short) is at most P(A) / P(short), for a change and for none.
+    if noise is None or changed < VERDICT * noise[0] or 1 - changed < (1 - VERDICT) * noise[0]:
+        return None
+    short = with_short_memory(request)
+    with muted(), hosts.alone():
+        found = solve(replace(short, method=choose_method(short, "auto")))
+    return from_log_odds(found.log_bayes_factor + math.log(request.prior.odds))
+
+
 def labelled(request: Request, found: GridPosterior, later: Any, model: dict) -> Posterior:
     """The result in the caller's labels. `later` has the methods of `FamilyDraws`."""
     log_odds = found.log_bayes_factor + math.log(request.prior.odds)
@@ -144,7 +176,12 @@ def labelled(request: Request, found: GridPosterior, later: Any, model: dict) ->
         n_changes_probs=pd.Series(counts, name="probability").rename_axis("changes"),
         method=request.method,
         family=request.family.name,
-        errors=request.family.dependence or errors,
+        errors=WEIGHED if request.weighs_noises else request.family.dependence or errors,
+        noise=pd.Series(
+            np.eye(len(KINDS))[0] if found.noise is None else found.noise,
+            pd.Index(KINDS, name="memory"),
+            name="probability",
+        ),
         prior=request.prior,
         diagnostics=found.diagnostics,
         problem=request.prepared,
@@ -154,6 +191,7 @@ def labelled(request: Request, found: GridPosterior, later: Any, model: dict) ->
         _places=found.location_probs[None] if found.places is None else found.places[: len(best)],
         _model=model,
         _family=request.family,
+        _short_probability=partial(_under_short_memory, request, prob_change, found.noise),
         _regimes=partial(later.regimes, best),
         _sizes=partial(later.sizes, best),
         _curves=partial(later.curves),

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
@@ -18,13 +17,10 @@ from jaxcp.data.checks import UnfitError
 from jaxcp.data.model import Model
 from jaxcp.data.numbers import as_floats
 from jaxcp.kernels.numerics import AnyArray, Design, is_traced
+from jaxcp.noise.evidence import effect_variances
 from jaxcp.warnings import warn
 
 MOST_EFFECT = 1e3
-# Under one normal prior, a change far larger than expected is partly explained as noise. Rare wider
-# components keep it conjugate and give it Cauchy's tail: five times as wide is a fifth as likely.
-WIDTHS = np.array([1.0, 5.0, 25.0])
-LOG_SHARES = np.log([0.8, 0.16, 0.04])
 # Of a log mean count, for a unit of a standardised term. A convention: e³ is a twentyfold effect.
 COUNT_COEFFICIENT_SD = 3.0
 
@@ -51,7 +47,8 @@ class Prior:
         changes. Equal weights, such as ``[1] * max_changes``, tend to find too many.
     ar : numpyro distribution, optional
         For the coefficient of AR(1) errors, such as ``Beta(2, 2)``; for a higher order, their
-        lag-1 autocorrelation. By default it is uniform from -1 to 1.
+        lag-1 autocorrelation. By default it is uniform from -1 to 1. With ``errors="auto"``, giving
+        one asks for AR(1) errors.
 
     Examples
     --------
@@ -133,6 +130,11 @@ def check_ar_prior(prior: Prior, model: Model) -> None:
     """Refuse a prior on a coefficient that the model lacks."""
     if prior.ar is not None and model.errors == "iid":
         raise ValueError("the prior's ar needs autocorrelated errors; use Model(errors='ar')")
+
+
+def has_default_noise(model: Model, prior: Prior) -> bool:
+    """Whether the kinds of noise are to be weighed. A prior on `ar` asks for AR(1) errors."""
+    return model.errors == "auto" and prior.ar is None
 
 
 def split_weights(design: Design, axis: Axis, prior: Prior) -> AnyArray:
@@ -220,11 +222,6 @@ def _on_grid(weights: Any, axis: Axis) -> AnyArray:
                 raise ValueError(f"location_weights has {label!r}, which is not a label of y")
             grid[rows] = weight
     return grid
-
-
-def effect_variances(effect_size: Array, coefficients: int) -> Float[Array, " widths"]:
-    """g for each width: the prior variance of each of the `coefficients` that change."""
-    return (effect_size * jnp.asarray(WIDTHS, effect_size.dtype)) ** 2 / coefficients
 
 
 def ratio_variances(effect_size: Array) -> Float[Array, " widths"]:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from jaxcp.bayes.families.base import Family, make_family
-from jaxcp.bayes.packed import PackedSeries, pack_rows, pack_series
-from jaxcp.bayes.prior import Prior, as_prior, check_ar_prior, split_weights
+from jaxcp.bayes.prior import Prior, as_prior, check_ar_prior, has_default_noise, split_weights
 from jaxcp.data.components import Components, principal_components
 from jaxcp.data.model import Model, as_model, changes_variance
 from jaxcp.data.prepared import MinSize, PreparedSeries, prepare_series, usual_min_size
 from jaxcp.data.sample import per_exposure
 from jaxcp.data.units import Units, units_of
+from jaxcp.kernels.packed import PackedSeries, pack_rows, pack_series
 from jaxcp.resampling.seeds import make_seed
 from jaxcp.runtime import pad_design, pad_rows
 
@@ -74,7 +74,15 @@ class Request:
         errors = self.prepared.model.errors
         if errors == "iid" or self.family.dependence:
             return 0
-        return 1 if errors == "ar" else errors[0]
+        return 1 if isinstance(errors, str) else errors[0]
+
+    @property
+    def weighs_noises(self) -> bool:
+        """Whether the errors are the default noise. Other methods have AR(1) errors in its place."""
+        can = self.method == "gibbs" or (self.method == "exact" and self.max_changes == 1)
+        return (
+            can and self.family.least_squares and has_default_noise(self.prepared.model, self.prior)
+        )
 
     @property
     def variance(self) -> bool:
@@ -180,3 +188,11 @@ def _check_rank(prepared: PreparedSeries) -> None:
             f"the {prepared.y.shape[1]} components of y are collinear once the model is fitted; "
             "pass a smaller n_components"
         )
+
+
+def with_short_memory(request: Request) -> Request:
+    """The request with AR(1) errors in place of the default noise."""
+    prepared = request.prepared
+    if prepared.model.errors != "auto":
+        return request
+    return replace(request, prepared=replace(prepared, model=replace(prepared.model, errors="ar")))

@@ -18,7 +18,7 @@ from jaxcp.bayes.exact.regression import RegressionEvidence
 from jaxcp.bayes.grid_posterior import GridPosterior, grid_splits
 from jaxcp.bayes.methods import choose_method, solve
 from jaxcp.bayes.prior import MOST_EFFECT
-from jaxcp.bayes.request import Request
+from jaxcp.bayes.request import Request, with_short_memory
 from jaxcp.data.prepared import PreparedSeries, prepare_series
 from jaxcp.results.posterior import Posterior
 
@@ -121,6 +121,8 @@ def trend_against_change(request: Request, belief: Posterior) -> float | None:
 
     Where that is not exact and normal, both are weighed as if it were, for a step in the level.
     """
+    same = belief.problem is request.prepared
+    request = request if request.weighs_noises else with_short_memory(request)
     prepared, size = request.prepared, request.prior.effect_size
     if request.states or prepared.y.ndim > 1 or not prepared.design.changing_of("level", "trend"):
         return None
@@ -128,7 +130,7 @@ def trend_against_change(request: Request, belief: Posterior) -> float | None:
     trend = powers(prepared, prepared.model.trend + 1)
     rival = evidence.log_evidence(trend[None, :, -1:], [size])[0]
     exact = request.family.least_squares and prepared.model.errors in EXACT_ERRORS
-    if exact and belief.problem is prepared and not request.variance:
+    if exact and same and not request.variance:
         null = evidence.log_evidence(trend[None, :, :0], [])[0]
         return float(rival - null - belief.log_bayes_factor)
     probs = belief._places.sum(axis=0) if len(belief._places) else request.weights

@@ -108,7 +108,9 @@ def _add_model(add: Any, command: str) -> None:
     add("--covariates", action="append", metavar="COLUMNS", help="further regressors")
     add("--weights", metavar="COLUMN", help="inverse variances, for known measurement errors")
     add("--known-changes", **several, metavar="LABELS", help="the last x before each known shift")
-    add("--errors", type=_errors, metavar="KIND", help="ar (default), iid, or ARMA orders P,Q")
+    add(
+        "--errors", type=_errors, metavar="KIND", help="auto (default), ar, iid, or ARMA orders P,Q"
+    )
     add("--min-size", type=number, metavar="N", help="the fewest points in a regime, or a share")
 
 
@@ -130,7 +132,9 @@ def _add_test(add: Any, command: str) -> None:
     add("--candidates", type=_items, metavar="WHICH", help=searches)
     forms = "robbins: arma (default), bartlett or ols; buishand: u (default), q or range"
     add("--statistic", choices=("arma", "bartlett", "ols", "u", "q", "range"), help=forms)
-    add("--dependence", choices=("likelihood", "plugin"), help="fmax; default: likelihood")
+    add(
+        "--dependence", choices=("bayes", "likelihood", "plugin"), help="fmax; default: by --errors"
+    )
     add("--bandwidth", type=int, metavar="LAGS", help="robbins, with --statistic bartlett")
     if command != "screen":
         add("--n-components", type=int, metavar="N", help="multivariate: principal components")
@@ -185,6 +189,6 @@ def _errors(text: str) -> str | tuple[int, ...]:
     orders = _items(text)
     if len(orders) == 2 and all(order.isdecimal() for order in orders):
         return tuple(map(int, orders))
-    if text not in ("ar", "iid"):
-        raise argparse.ArgumentTypeError(f"{text!r} is not ar, iid or ARMA orders such as 2,0")
+    if text not in ("auto", "ar", "iid"):
+        raise argparse.ArgumentTypeError(f"{text!r} is not auto, ar, iid or ARMA orders like 2,0")
     return text

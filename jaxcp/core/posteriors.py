@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from jaxcp.bayes.exact.evidence import Evidence, make_evidence, series_evidence
-from jaxcp.bayes.packed import pack_rows
+from jaxcp.bayes.exact.evidence import AnyEvidence, make_evidence, series_evidence
 from jaxcp.bayes.prior import Prior, as_prior, split_weights
 from jaxcp.bayes.request import check_variance_change, posterior_min_size
 from jaxcp.core.layout import SharedDesign, as_layout, or_nan, with_fixed_length
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics import Design, is_traced
 from jaxcp.kernels.numerics.regression import fit_no_change
+from jaxcp.kernels.packed import pack_rows
 from jaxcp.runtime import pad_rows, transformable, with_dtype
 
 
@@ -69,7 +69,7 @@ def posterior(y: Any, design: SharedDesign, prior: Prior | None = None) -> Belie
     return found._replace(location_probs=layout.by_split(found.location_probs))
 
 
-def log_weights(evidence: Evidence, design: Design, split_prior: Array, values: Array) -> Array:
+def log_weights(evidence: AnyEvidence, design: Design, split_prior: Array, values: Array) -> Array:
     """`Evidence.log_weights` for a design that JAX is tracing, and `values` with NaN at gaps."""
     packed = replace(evidence, rows=pack_rows(design, split_prior))
     return packed.log_weights(fit_no_change(design, values).y)
@@ -82,6 +82,6 @@ def summarise(weights: Array, odds: Any) -> Belief:
 
 
 @transformable
-def _weigh(evidence: Evidence, design: Design, split_prior: Array, values: Array) -> Array:
+def _weigh(evidence: AnyEvidence, design: Design, split_prior: Array, values: Array) -> Array:
     design = with_fixed_length(design)
     return or_nan(design, values, log_weights(evidence, design, split_prior, values))

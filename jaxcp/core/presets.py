@@ -17,6 +17,7 @@ from jaxcp.results import cautions
 STEADY = cautions.assumes_steady_noise, cautions.assumes_noise_free_of_covariates
 _DRIFTING = cautions.keeps_uneven_noise, cautions.assumes_noise_free_of_covariates
 _MODEL_FREE = cautions.keeps_some_dependence, *STEADY
+_ITS_OWN = "that of the null"
 _MODELLED, _INDEPENDENT = cautions.assumes_the_models_errors, cautions.assumes_independence
 
 
@@ -32,17 +33,21 @@ class Preset:
         Fields of the statistic to set.
     takes_orders : bool
         Whether it can honour ARMA errors of given orders.
+    noise : str, optional
+        Its dependence in words, unless that is the model's.
     """
 
     null: Any
     checks: tuple[cautions.Check, ...] = ()
     options: Mapping[str, Any] = field(default_factory=dict)
     takes_orders: bool = True
+    noise: str | None = None
 
 
 def textbook(null: Any, *checks: cautions.Check) -> Preset:
     """A null that takes the errors as independent, for the statistic as it was published."""
-    return Preset(null, (*checks, _INDEPENDENT, *STEADY), {"textbook": True}, takes_orders=False)
+    checks = *checks, _INDEPENDENT, *STEADY
+    return Preset(null, checks, {"textbook": True}, takes_orders=False, noise="independent")
 
 
 def fixed_split(formula: Any) -> dict[str, Preset]:
@@ -88,10 +93,11 @@ def choose_null(
     if isinstance(null, type):
         raise TypeError(f"null is the class {null.__name__}; make one, as in {null.__name__}()")
     if isinstance(null, Null):
-        return repr(null), Preset(null, checks)
+        return repr(null), Preset(null, checks, noise=_ITS_OWN)
     if callable(null) or hasattr(null, "fit"):
         own = getattr(null, "func", null)
-        return getattr(own, "__name__", type(own).__name__), Preset(partial(_of_user, null))
+        name = getattr(own, "__name__", type(own).__name__)
+        return name, Preset(partial(_of_user, null), noise=_ITS_OWN)
     raise ValueError(
         f"null={null!r} is not available; choose from {', '.join(map(repr, named))}, or give one "
         "of jaxcp.nulls, a function null(key, y), or an object with fit and draw"

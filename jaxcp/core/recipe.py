@@ -16,6 +16,7 @@ from jaxcp.data.model import Model
 from jaxcp.data.prepared import PreparedSeries, admitting
 from jaxcp.data.regimes import RegimeFit, fit_regimes
 from jaxcp.kernels.numerics import AnyArray, Design, is_traced
+from jaxcp.results.prose.memory import WEIGHED
 from jaxcp.results.test import TestResult
 
 
@@ -47,6 +48,16 @@ class Recipe:
     def in_advance(self) -> bool:
         """Whether the caller chose the split, and the test does not search for it."""
         return self.only is not None and self.only[0] == "at"
+
+    @property
+    def noise(self) -> str | None:
+        """In words, what the default noise became in this test; None if other errors were named."""
+        return self.preset.noise or WEIGHED if self.model.errors == "auto" else None
+
+    def with_short_memory(self) -> "Recipe":
+        """The same test with ``errors="ar"``."""
+        model, statistic = (replace(part, errors="ar") for part in (self.model, self.statistic))
+        return replace(self, model=model, statistic=statistic)
 
     def narrow(self, design: Design, axis: Axis) -> Design:
         """The design with only the splits to try. Refuses one that the test cannot take."""

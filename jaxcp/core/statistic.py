@@ -9,13 +9,12 @@ from jaxcp.data.axis import Axis
 from jaxcp.data.model import Model
 from jaxcp.data.prepared import usual_min_size
 from jaxcp.kernels.errors.arma import make_errors
-from jaxcp.kernels.errors.drift import local_scale
 from jaxcp.kernels.numerics import AnyArray, Design, NoChangeFit, pytree, static
 from jaxcp.kernels.numerics.regression import fit_no_change
 from jaxcp.kernels.numerics.rounding import piled_share
 from jaxcp.kernels.statistics.corrected import CorrectedScan, Observed
 from jaxcp.kernels.statistics.scan import Scan
-from jaxcp.nulls.innovations import Innovations
+from jaxcp.nulls.innovations import Innovations, errors_of_null, scale_of_null
 from jaxcp.resampling.pool import make_pool
 
 
@@ -123,14 +122,14 @@ class Statistic:
         errors = make_errors(design, self.errors)
         # The change, and the search for it, each hide about as much persistence as its columns.
         slow = design.slow_columns + 2 * len(design.changing_of("level", "trend"))
-        scale = None if self.own_spread or self.plain else local_scale(e, design)
-        pool = make_pool(design)
+        scale = None if self.own_spread or self.plain else scale_of_null(design, self.errors, e)
+        pool, noise = make_pool(design), errors_of_null(design, self.errors, e, scale, changed=True)
         return LocationBootstrap(
             residuals=e,
             scan=self.profile(series),
             time=design.time,
             regression=regression,
-            noise=Innovations(e, pool, regression.weight, errors, slow, False, "constant", scale),
+            noise=Innovations(e, pool, regression.weight, noise, slow, False, "constant", scale),
             basis=regression.basis,
             summed=design.weighted(design.columns)[:, summed_columns(design)],
             errors=errors,

@@ -15,6 +15,8 @@ _STEP_TOLERANCE = 0.15
 # Rules of thumb. Sparser series are taken in row order: too few rows are adjacent to fit an AR.
 _LEAST_SHARE_OF_NEIGHBOURS = 0.25
 _MOST_GRID_ROWS_PER_ROW = 20
+# A numerical guard: rows at the same x are this far apart, or persistent noise would make them equal.
+_LEAST_ELAPSED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,14 @@ class Axis:
     def monthly(self) -> bool:
         """Whether the labels are dates that each stand for their month."""
         return self.dates is not None and _is_monthly(self.dates)
+
+    @cached_property
+    def elapsed(self) -> np.ndarray | None:
+        """For an uneven or tied x, the time since the row before, in median spacings."""
+        spacing = np.diff(self.position)
+        if not spacing.any() or (self.step is not None and spacing.all()):
+            return None
+        return np.r_[1, np.maximum(spacing / np.median(spacing[spacing > 0]), _LEAST_ELAPSED)]
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Put values given in the caller's row order on the grid, with NaN at absent rows."""

@@ -43,9 +43,10 @@ class Model:
     known_changes : sequence of labels
         The last label before each documented shift of the trend. These shifts are fitted
         with and without the change in question.
-    errors : {"ar", "iid"} or (p, q)
-        Autoregressive errors of an order chosen from the data, independent errors, or ARMA
-        errors of the given orders.
+    errors : {"auto", "ar", "iid"} or (p, q)
+        "auto" weighs short memory, a slow component and long memory by how well each explains the
+        series. The others are short memory alone (autoregressive errors, of an order chosen from
+        the data), independent errors, and ARMA errors of the given orders.
     min_size : int or float, optional
         The fewest observations in a regime, or their share (below 0.5) of all observations.
         Each method has a default, which is at least a whole cycle if the season changes.
@@ -67,7 +68,7 @@ class Model:
     changes: Any = None
     continuous: bool = False
     known_changes: Any = ()
-    errors: Any = "ar"
+    errors: Any = "auto"
     min_size: float | None = None
     weights: Any = None
 
@@ -214,10 +215,12 @@ def _covariate_table(covariates: Any) -> pd.DataFrame | None:
 
 
 def _error_model(errors: Any) -> str | tuple[int, int]:
-    if isinstance(errors, str) and errors in ("ar", "iid"):
+    if isinstance(errors, str) and errors in ("auto", "ar", "iid"):
         return errors
     if not isinstance(errors, tuple | list) or len(errors) != 2:
-        raise ValueError(f"errors must be 'ar', 'iid' or ARMA orders (p, q), got {errors!r}")
+        raise ValueError(
+            f"errors must be 'auto', 'ar', 'iid' or ARMA orders (p, q), got {errors!r}"
+        )
     p, q = (checks.whole_number("each order in errors", order, 0) for order in errors)
     return (p, q) if p or q else "iid"
 

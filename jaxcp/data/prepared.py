@@ -113,7 +113,8 @@ def make_design(sample: Sample, model: Model, min_size: MinSize) -> tuple[list[R
         precision = np.sqrt(np.where(observed, sample.weights, 0) / sample.weights[observed].max())
     matrix = np.stack([column.values for column in columns], axis=1)
     kinds = tuple(column.term for column in columns), changing, model.continuous
-    blank = Design(matrix, None, None, None, np.int32(len(axis)), None, *kinds, precision)
+    by_row = precision, axis.elapsed if model.errors == "auto" else None
+    blank = Design(matrix, None, None, None, np.int32(len(axis)), None, *kinds, *by_row)
     design = with_gaps(blank, observed, axis, model, min_size)
     if not design.admissible.any():
         least = design.min_size
@@ -176,8 +177,8 @@ def observations_per_cycle(season: Season, axis: Axis, observed: AnyArray) -> An
 
 def least_observations(model: Model, p: int, q: int) -> int:
     """How many observations leave a residual once p + q coefficients and the errors are fitted."""
-    orders = {"iid": 0, "ar": 1}[model.errors] if isinstance(model.errors, str) else None
-    return p + q + 1 + 2 * (sum(model.errors) if orders is None else orders)
+    orders = model.errors != "iid" if isinstance(model.errors, str) else sum(model.errors)
+    return p + q + 1 + 2 * orders
 
 
 def share_of(n: Any, fraction: float) -> Any:

@@ -81,8 +81,8 @@ def check_chain_model(model: Model) -> None:
     default = Model()
     for name in ("trend", "period", "covariates", "changes", "known_changes", "errors", "weights"):
         value = getattr(model, name)
-        if name == "errors" and value == "iid":
-            continue  # no dependence beyond the chain's own, as under the default
+        if name == "errors" and isinstance(value, str):
+            continue  # whichever is named, the dependence is the chain's own
         if isinstance(value, pd.DataFrame | pd.Series) or value != getattr(default, name):
             raise ValueError(f"a model for transitions between states cannot have {name}")
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxcp.core.presets import NULLS, choose_null, fixed_split
 from jaxcp.core.recipe import Recipe
@@ -13,8 +14,10 @@ from jaxcp.detectors.models import refuse_variance
 from jaxcp.detectors.run import run_test
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics import Design, NoChangeFit, pytree, static
+from jaxcp.kernels.statistics.corrected import CorrectedScan, Observed
 from jaxcp.kernels.statistics.fmax import make_fscan
 from jaxcp.kernels.statistics.scan import Scan
+from jaxcp.noise.factor import make_factor_scan
 from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.pvalues import FixedSplitF
 from jaxcp.results.test import TestResult
@@ -35,7 +38,7 @@ def fmax_test(
     progress: bool | None = None,
     dtype: str = "float64",
     at: Any = None,
-    dependence: str = "likelihood",
+    dependence: str | None = None,
 ) -> TestResult:
     """Test for one change in any terms of a regression, by the largest F over all splits.
 
@@ -80,11 +83,11 @@ def fmax_test(
 
 @pytree
 class Fmax(Statistic):
-    """With `plugin`, the long-run variance alone allows for dependence."""
+    """`dependence` is as for `fmax_test`."""
 
     name = "fmax"
 
-    plugin: bool = static(default=False)
+    dependence: str | None = static(default=None)
 
     def scan(self, series: NoChangeFit) -> Scan:
         return make_fscan(series.design, series.regression)
@@ -92,18 +95,45 @@ class Fmax(Statistic):
     def allowance(self, design: Design) -> str:
         if self.textbook or not design.changes_slowly:
             return Statistic.allowance(self, design)
-        return "scale" if self.plugin else "likelihood"
+        return "scale" if self.dependence == "plugin" else "likelihood"
+
+    def corrected(self, series: NoChangeFit) -> CorrectedScan:
+        usual = Statistic.corrected(self, series)
+        weighs = self.errors == "auto" and self.dependence in (None, "bayes")
+        if not weighs or usual.allowance != "likelihood":
+            return usual
+        return _ByFactor(make_factor_scan(series), series.regression, usual.errors, fit=usual.scan)
+
+
+@pytree
+class _ByFactor(CorrectedScan):
+    """The Bayes factor needs no allowance. The `errors` only describe the data about its `fit`."""
+
+    fit: Any = None
+
+    def for_replicates(self, residuals: Array) -> CorrectedScan:
+        return CorrectedScan(self.scan, self.regression)
+
+    def observe(self, residuals: Array) -> Observed:
+        found = self.for_replicates(residuals).observe(residuals)
+        assert self.errors is not None
+        process = self.errors.fit(self.fit.remove_change(residuals[:, None], found.split[None]))
+        return found._replace(arma=(process.coefficients()[:, 0], process.theta()[:, 0]))
 
 
 def configure(
-    model: Model, null: Any = "bootstrap", at: Any = None, dependence: str = "likelihood"
+    model: Model, null: Any = "bootstrap", at: Any = None, dependence: str | None = None
 ) -> Recipe:
     """The recipe for these arguments."""
     refuse_variance("fmax_test", model)
-    plugin = checks.one_of("dependence", dependence, ("likelihood", "plugin")) == "plugin"
+    if dependence is not None:
+        checks.one_of("dependence", dependence, ("bayes", "likelihood", "plugin"))
+    if dependence == "bayes" and model.errors != "auto":
+        raise ValueError(f"dependence='bayes' needs errors='auto', and not {model.errors!r}")
     if np.ndim(at):
         raise TypeError(
             f"at must be one label, got {at!r}; for several, see mcusum_test's candidates"
         )
     chosen, only = choose_null(null, NULLS | fixed_split(FixedSplitF)), ("at", [at])
-    return Recipe(Fmax(model.errors, plugin=plugin), *chosen, model, None if at is None else only)
+    own = Fmax(model.errors, dependence=dependence)
+    return Recipe(own, *chosen, model, None if at is None else only)

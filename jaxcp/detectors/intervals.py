@@ -153,6 +153,7 @@ def _given_others(
         design,
         **{name: getattr(design, name)[start:stop] for name in ("columns", "observed", "pool")},
         precision=None if design.precision is None else design.precision[start:stop],
+        elapsed=None if design.elapsed is None else design.elapsed[start:stop],
         admissible=(admissible & design.admissible)[start : stop - 1],
         length=np.int32(stop - start),
     )

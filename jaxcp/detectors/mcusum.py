@@ -26,8 +26,9 @@ from jaxcp.kernels.statistics.fmax import FScan, make_level_scan
 from jaxcp.kernels.statistics.mcusum import CusumScan, Selector, make_cusum_scan
 from jaxcp.nulls.innovations import Sieve
 from jaxcp.resampling.engine import make_engine
-from jaxcp.results.cautions import Finding
+from jaxcp.results.cautions import Finding, assumes_short_memory
 from jaxcp.results.diagnostics import notable_autocorrelation
+from jaxcp.results.prose.memory import SHORT
 from jaxcp.results.test import TestResult
 from jaxcp.runtime import in_step
 
@@ -168,8 +169,11 @@ def _doubts_of_the_sieve(found: Finding) -> Iterator[str]:
 
 
 def _sieve(errors: Any, smooth: bool) -> Preset:
-    options, checks = {"textbook": True, "published": True}, (_doubts_of_the_sieve, *STEADY)
-    return Preset(Sieve(errors, smooth=smooth), checks, options, takes_orders=False)
+    options, checks = (
+        {"textbook": True, "published": True},
+        (_doubts_of_the_sieve, assumes_short_memory, *STEADY),
+    )
+    return Preset(Sieve(errors, smooth=smooth), checks, options, takes_orders=False, noise=SHORT)
 
 
 def configure(

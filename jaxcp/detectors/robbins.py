@@ -26,8 +26,9 @@ from jaxcp.kernels.statistics.fmax import FScan, make_fscan
 from jaxcp.kernels.statistics.robbins import RobbinsScan, changing_parts, make_robbins_scan
 from jaxcp.nulls.limit import LimitProcess
 from jaxcp.resampling.engine import make_engine
-from jaxcp.results.cautions import Finding, assumes_independence
+from jaxcp.results.cautions import Finding, assumes_independence, assumes_short_memory
 from jaxcp.results.diagnostics import notable_autocorrelation
+from jaxcp.results.prose.memory import SHORT
 from jaxcp.results.test import TestResult
 from jaxcp.runtime import in_step
 from jaxcp.warnings import warn
@@ -179,6 +180,8 @@ def configure(
     if assumes_independence in preset.checks:
         others = (check for check in preset.checks if check is not assumes_independence)
         preset = replace(preset, checks=(_doubts_of_the_form, *others), takes_orders=form != "ols")
+        if form != "ols":
+            preset = replace(preset, checks=(*preset.checks, assumes_short_memory), noise=SHORT)
         if isinstance(model.errors, tuple) and form == "bartlett":
             warn(
                 f"statistic='bartlett' with null={name!r} fits no ARMA, so it does not use "

@@ -17,12 +17,14 @@ from jaxcp.detectors.intervals import Intervals
 from jaxcp.resampling.engine import Engine
 from jaxcp.results.base import place
 from jaxcp.results.cautions import Finding
-from jaxcp.results.influence import Verdict, check_influence, verdict_of_test
+from jaxcp.results.influence import ALPHA, Verdict, check_influence, verdict_of_test
+from jaxcp.results.prose.memory import WEIGHED
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import side_by_side
+from jaxcp.runtime import hosts, side_by_side
 from jaxcp.warnings import MUTED, warn
 
 _CHECK_RESAMPLES = 999  # enough to tell whether a verdict at 5% is reversed
+_PLAINLY = 10  # a p-value this many times below that level is not checked under short memory
 # A caller that will need the confidence set says so, and its programs compile beside the test's.
 WANTS_SET = ContextVar("wants_set", default=False)
 
@@ -83,6 +85,10 @@ def run_prepared(
         details=details,
         _prepared=prepared,
         _in_advance=recipe.in_advance,
+        _noise=recipe.noise,
+        _short_pvalue=partial(
+            _under_short_memory, recipe, prepared, values, engine, outcome.pvalues[0]
+        ),
         _critical=None if outcome.formula is None else outcome.formula.critical,
         _regimes=partial(recipe.regimes, prepared, sorted(splits)),
         _grid_splits=tuple(sorted(splits)),
@@ -93,6 +99,24 @@ def run_prepared(
         for message in check(found):
             warn(message)
     return result
+
+
+def _under_short_memory(
+    recipe: Recipe, prepared: PreparedSeries, values: Any, engine: Engine, pvalue: float
+) -> float | None:
+    """The p-value with ``errors="ar"``, unless that plainly gives the same verdict."""
+    if recipe.noise != WEIGHED or pvalue <= ALPHA / _PLAINLY:
+        return None
+    design, axis = replace(prepared.design, elapsed=None), prepared.sample.axis
+    test = recipe.with_short_memory().test(design, axis, values, engine.dtype)
+
+    def run(n_resamples: int) -> float:
+        own = replace(engine, n_resamples=n_resamples, progress=False)
+        with hosts.alone():
+            return float(run_checked(test, design, values, axis, own).pvalues[0])
+
+    rough = run(min(engine.n_resamples, _CHECK_RESAMPLES))
+    return None if min(rough, pvalue) > 2 * ALPHA else run(engine.n_resamples)
 
 
 def _finite_by_label(prepared: PreparedSeries, values: Any, name: str) -> pd.Series:

@@ -42,8 +42,9 @@ from jaxcp.kernels.statistics.transition import (
 )
 from jaxcp.nulls import chains
 from jaxcp.resampling.engine import make_engine
-from jaxcp.results.cautions import Finding
+from jaxcp.results.cautions import Finding, assumes_short_memory
 from jaxcp.results.diagnostics import autocorrelations
+from jaxcp.results.prose.memory import SHORT
 from jaxcp.results.test import TestResult
 from jaxcp.runtime import in_step, program
 
@@ -231,6 +232,11 @@ def _assumes_first_order(found: Finding) -> Iterator[str]:
         )
 
 
+def _assumes_short_memory(found: Finding) -> Iterator[str]:
+    if found.statistic.scale is None:  # or else the states have the memory of the index's window
+        yield from assumes_short_memory(found)
+
+
 def _ignores_the_chain(found: Finding) -> Iterator[str]:
     yield found.against_null(
         "ignores that each move starts where the last ended, and rejects far too often"
@@ -238,9 +244,13 @@ def _ignores_the_chain(found: Finding) -> Iterator[str]:
 
 
 _NULLS = {
-    "bootstrap": Preset(_with_memory),
-    "markov": Preset(_first_order, (_assumes_first_order,), {"textbook": True}),
-    "multinomial": Preset(chains.Multinomial(), (_ignores_the_chain,), {"textbook": True}),
+    "bootstrap": Preset(_with_memory, (_assumes_short_memory,), noise=SHORT),
+    "markov": Preset(
+        _first_order, (_assumes_first_order,), {"textbook": True}, noise="a first-order chain"
+    ),
+    "multinomial": Preset(
+        chains.Multinomial(), (_ignores_the_chain,), {"textbook": True}, noise="independent"
+    ),
 }
 
 

@@ -15,12 +15,14 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.errors.arma import ArmaErrors, make_errors
-from jaxcp.kernels.errors.autoregression import BURN_IN, Autoregression
+from jaxcp.kernels.errors.autoregression import BURN_IN, MOST_PERSISTENT, Autoregression
 from jaxcp.kernels.numerics import AnyArray, NoChangeFit, lagged, loops, pytree, static
+from jaxcp.kernels.numerics.regression import residuals_once
 from jaxcp.kernels.numerics.rounding import LEAST_PILE, piled_share
 from jaxcp.kernels.numerics.scores import normal_scores, skewness
 from jaxcp.nulls.base import Null, normal_like
-from jaxcp.nulls.innovations import Innovations
+from jaxcp.nulls.innovations import Innovations, coloured
+from jaxcp.nulls.mixture import Mixture, fit_mixture
 from jaxcp.resampling.pool import take
 from jaxcp.resampling.streams import Streams
 
@@ -49,19 +51,26 @@ class Copula(Null):
     chosen: Any = None
     mean: Array | None = None
     spread: Array | None = None
-    process: Autoregression | None = None
+    process: Any = None
 
     def fit(self, series: NoChangeFit) -> Null:
-        usual, design = self.usual.fit(series), series.design
+        design = series.design
         if series.y.ndim > 1:  # whose rows stay whole
-            return usual
+            return self.usual.fit(series)
+        weighs = self.usual.errors == "auto"
+        # Only the scores need the noises weighed, if they are always drawn.
+        usual = (replace(self.usual, errors="ar") if weighs and self.always else self.usual).fit(
+            series
+        )
         errors = make_errors(design, "ar") if isinstance(usual.errors, ArmaErrors) else usual.errors
+        if weighs:
+            scores = _scores(series.y, design.observed)[1]
+            errors = fit_mixture(design, residuals_once(design, series.regression, scores))
         return Copula(usual, self.always, series.y, design.root, series.regression, errors)
 
     def estimate(self, split: Array | None) -> "Copula":
         usual, pool, observed = self.usual.estimate(split), self.usual.pool, self.usual.weight > 0
-        ordered = jnp.sort(jnp.where(observed, self.y, jnp.inf))
-        scores = jnp.where(observed, normal_scores(ordered, self.y, pool.count), 0)
+        ordered, scores = _scores(self.y, observed)
         # Ties hide the rest of the scores' variance, and attenuate all that is fitted to them.
         seen = jnp.sum(scores**2) / pool.count
         e, root = self.regression.residuals(scores * self.root), jnp.where(observed, self.root, 1)
@@ -69,11 +78,15 @@ class Copula(Null):
         unexplained = jnp.sum(e**2) / pool.count + jnp.finfo(e.dtype).eps
         variance = jnp.maximum(1 - jnp.sum(mean**2) / pool.count, unexplained)
         spread = jnp.sqrt(pool.mean_square(e, 1)[1:] * variance / unexplained) / root
-        chosen, process = piled_share(self.y, observed) >= LEAST_PILE, None
-        if self.errors is not None:
+        chosen = piled_share(self.y, observed) >= LEAST_PILE
+        process: Any = None
+        if isinstance(self.errors, Mixture):
+            process = _without_ties(self.errors, seen)
+        elif self.errors is not None:
             kappa = self.errors.fit(e[:, None], self.usual.slow_columns).kappa
             process = Autoregression(kappa.at[0].set(_disattenuated(kappa[0], seen)))
             spread *= jnp.sqrt(jnp.prod(1 - process.kappa**2))
+        if self.errors is not None:
             chosen |= self._is_distorted(usual, e)
         fit = {"chosen": chosen, "mean": mean, "spread": spread, "process": process}
         return replace(self, usual=usual, y=ordered, errors=None, **fit)
@@ -98,7 +111,7 @@ class Copula(Null):
     def _draw_ranks(self, streams: Streams) -> Float[Array, "n lanes"]:
         time, count = self.usual.pool.time, self.usual.pool.count
         z = normal_like(self.y, time.plus(0 if self.process is None else BURN_IN), streams)
-        u = z if self.process is None else self.process.colour(z, time)
+        u = coloured(self.process, z, time, streams)
 
         def value(t: Array) -> Array:
             mean, spread, root, noise = loops.row_of((self.mean, self.spread, self.root, u), t)
@@ -106,6 +119,29 @@ class Copula(Null):
             return root * take(self.y, rank.astype(jnp.int32))
 
         return time.map(value)
+
+
+def _scores(y: AnyArray, observed: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The observed values in order, and each row's normal score."""
+    xp = observed.__array_namespace__()
+    ordered = xp.sort(xp.where(observed, y, xp.inf))
+    return ordered, xp.where(observed, normal_scores(ordered, y, observed.sum(dtype=y.dtype)), 0)
+
+
+def _without_ties(mixture: Mixture, seen: Array) -> Mixture:
+    """The noises of the scores, with the lag-1 correlation that ties hid.
+
+    That comes from the white part as far as there is one, and then from slower decay.
+    """
+    noises, tiny = mixture.noises, jnp.finfo(seen.dtype).eps
+    lag_one = jnp.maximum(jnp.sum(noises.share * noises.phi, axis=0), tiny)
+    factor = jnp.maximum(_disattenuated(lag_one, seen) / lag_one, 1)
+    raised = jnp.minimum(factor, 1 / noises.share.sum(axis=0))
+    phi = jnp.minimum(
+        noises.phi * (factor / raised)[None], jnp.maximum(noises.phi, MOST_PERSISTENT)
+    )
+    noises = replace(noises, phi=phi, share=noises.share * raised[None]).with_fine(noises.fine)
+    return replace(mixture, noises=noises)
 
 
 def _disattenuated(correlation: Array, seen: Array) -> Array:

@@ -11,9 +11,10 @@ from jaxcp.kernels.errors.arma import Errors, Process, make_errors
 from jaxcp.kernels.errors.autoregression import BURN_IN, ArErrors
 from jaxcp.kernels.errors.drift import local_scale
 from jaxcp.kernels.errors.garch import Garch, fit_garch, without_variance_step
-from jaxcp.kernels.errors.hall_van_keilegom import HvkErrors, make_hvk_errors
-from jaxcp.kernels.numerics import AnyArray, NoChangeFit, Timeline, loops, pytree, static
+from jaxcp.kernels.errors.hall_van_keilegom import make_hvk_errors
+from jaxcp.kernels.numerics import AnyArray, Design, NoChangeFit, Timeline, loops, pytree, static
 from jaxcp.nulls.base import Null, normal_like, signed
+from jaxcp.nulls.mixture import Mixture, fit_mixture
 from jaxcp.resampling.pool import Pool, make_pool
 from jaxcp.resampling.streams import Streams
 
@@ -21,6 +22,30 @@ from jaxcp.resampling.streams import Streams
 # a spike or a step. A larger limit copies a step into the replicates, and a smaller one evens out
 # noise that really drifts; see benchmarks/tuning.py.
 _ORDINARY = 3.0
+# The penalty on a varying scale under the default noise, whose statistic has no allowance of its own
+# for a noisy stretch; see benchmarks/tuning.py.
+_READILY = 0.5
+
+
+def scale_of_null(design: Design, errors: Any, e: AnyArray) -> AnyArray:
+    """The `local_scale` of the residuals e, for a model with these `errors`."""
+    return local_scale(e, design, _READILY) if errors == "auto" else local_scale(e, design)
+
+
+def errors_of_null(
+    design: Design, errors: Any, e: AnyArray, scale: AnyArray = None, changed: bool = False
+) -> Errors | Mixture | None:
+    """What fits the model's `errors` to the residuals e, net of any local `scale`."""
+    if errors != "auto":
+        return make_errors(design, errors)
+    return fit_mixture(design, e if scale is None else e / scale, changed)
+
+
+def coloured(process: Any, z: Array, time: Timeline, streams: Streams) -> Array:
+    """The errors of a fitted `process`, if there is one, that the innovations z drive."""
+    if isinstance(process, Mixture):
+        return process.draw(z, streams)
+    return z if process is None else process.colour(z, time)
 
 
 @pytree
@@ -48,10 +73,10 @@ class ResidualBootstrap(Null):
 
     def fit(self, series: NoChangeFit) -> "Innovations":
         design, e = series.design, series.residuals
-        errors = make_errors(design, self.errors)
+        scale = scale_of_null(design, self.errors, e) if self.drifting else None
+        errors = errors_of_null(design, self.errors, e, scale)
         errors = replace(errors, lenient=self.lenient) if isinstance(errors, ArErrors) else errors
         rows = e, make_pool(design), series.regression.weight, errors, design.slow_columns
-        scale = local_scale(e, design) if self.drifting else None
         return Innovations(*rows, self.smooth, self.volatility, scale)
 
 
@@ -82,12 +107,12 @@ class Innovations(Null):
     values: AnyArray
     pool: Pool
     weight: AnyArray
-    errors: Errors | HvkErrors | None
+    errors: Any  # Errors, HvkErrors, Mixture or None
     slow_columns: AnyArray
     smooth: bool = static(default=False)
     volatility: str = static(default="garch")
     scale: AnyArray = None
-    process: Process | None = None
+    process: Process | Mixture | None = None
     garch: Garch | None = None
     spread: Array | None = None
     in_place: Array | None = None
@@ -105,7 +130,10 @@ class Innovations(Null):
         if self.scale is None:
             return fitted
         limit = _ORDINARY * jnp.abs(z).sum(axis=0, keepdims=True) / self.pool.count
-        return replace(fitted, in_place=jnp.clip(z, -limit, limit), limit=limit[0, ..., None])
+        fitted = replace(fitted, in_place=jnp.clip(z, -limit, limit), limit=limit[0, ..., None])
+        if not self._moves_whole_spikes:
+            return fitted
+        return replace(fitted, values=fitted.values * jnp.where(jnp.abs(z) > limit, self.scale, 1))
 
     def draw(self, streams: Streams) -> Array:
         burn = 0 if self.process is None else BURN_IN
@@ -119,18 +147,30 @@ class Innovations(Null):
             own, observed = loops.row_of((self.in_place, self.weight), t)
             drawn = loops.row_of(z, t + burn)
             kept = signed(own, streams.fork(1), t) - jnp.clip(drawn, -self.limit, self.limit)
+            if self._moves_whole_spikes:
+                spike = drawn / loops.row_of(self.scale, t)[..., None] - drawn
+                kept = jnp.where(jnp.abs(drawn) > self.limit, spike, kept)
             return loops.with_row(z, t + burn, drawn + observed * kept)
 
         def rescale(t: Array, e: Array) -> Array:
             return loops.with_row(e, t, loops.row_of(e, t) * loops.row_of(self.scale, t)[..., None])
 
         if self.scale is None:
-            return self._coloured(z)
+            return self._coloured(z, streams)
         rows = jnp.where(jnp.any(self.scale != 1), self.pool.time.length, 0)
-        return loops.repeat(rows, rescale, self._coloured(loops.repeat(rows, keep_place, z)))
+        z = loops.repeat(rows, keep_place, z)
+        return loops.repeat(rows, rescale, self._coloured(z, streams))
 
-    def _coloured(self, z: Array) -> Array:
-        return z if self.process is None else self.process.colour(z, self.pool.time)
+    @property
+    def _moves_whole_spikes(self) -> bool:
+        """Whether a spike is resampled whole, at the size that it had, and not just its excess.
+
+        The Bayes factor sees a jump in persistent noise, so the replicates must have such jumps.
+        """
+        return isinstance(self.process or self.errors, Mixture)
+
+    def _coloured(self, z: Array, streams: Streams) -> Array:
+        return coloured(self.process, z, self.pool.time, streams)
 
     def _centred(self, z: Array) -> Array:
         mean = z.sum(axis=0, keepdims=True) / self.pool.count

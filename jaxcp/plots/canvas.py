@@ -67,7 +67,8 @@ def tiled(canvas: Canvas, title: str | None, panels: Sequence[Panel], columns: i
     def new_axes() -> list[Axes]:
         rows = -(-len(panels) // columns)
         figure = _new_figure(2.6 + 2.7 * columns, rows * panels[0].height + 0.5)
-        return [figure.add_subplot(rows, columns, i + 1) for i in range(len(panels))]
+        cells = [*range(1, len(panels)), (len(panels), rows * columns)]  # the last fills its row
+        return [figure.add_subplot(rows, columns, cell) for cell in cells]
 
     return _draw(canvas, title, panels, new_axes)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.special import ndtri
+from scipy.special import gammaincinv, ndtri
 
 from jaxcp.data.axis import make_axis
 from jaxcp.plots.canvas import Canvas, Panel, stacked, tiled
@@ -27,6 +27,7 @@ def plot_diagnostics(checks: Diagnostics, ax: Any) -> Figure:
         Panel("ACF", partial(_draw_lags, checks.acf, count, "autocorrelation", box)),
         Panel("PACF", partial(_draw_lags, checks.pacf, count, "partial autocorrelation", None)),
     ]
+    panels.append(Panel("spectrum", partial(_draw_spectrum, checks), spare=ax is not None))
     return tiled(Canvas(ax), checks._title(), panels, columns=2)
 
 
@@ -62,6 +63,19 @@ def _draw_quantiles(checks: Diagnostics, ax: Axes) -> None:
     ends = normal[[0, -1]]
     ax.plot(ends, values.mean() + values.std() * ends, color=INK, lw=0.8, label=label)
     ax.set(xlabel="normal quantile", ylabel="residual")
+    legend(ax)
+
+
+def _draw_spectrum(checks: Diagnostics, ax: Axes) -> None:
+    table = checks.spectrum
+    # The mean of m ordinates is gamma distributed, with shape m, about its expectation.
+    ends = (
+        table["fitted"] * gammaincinv(table["count"], p) / table["count"] for p in (0.025, 0.975)
+    )
+    ax.fill_between(table.index, *ends, color=PALE, alpha=0.5, lw=0, label="95% band")
+    ax.loglog(table["fitted"], color=INK, lw=1.2, label="fitted noise")
+    ax.loglog(table["residuals"], "o", color=BLUE, ms=3.5, mew=0, label="residuals")
+    ax.set(xlabel="cycles per step", ylabel="spectral density")
     legend(ax)
 
 

@@ -7,7 +7,9 @@ series that meet the assumption.
 import numpy as np
 
 from jaxcp.data.axis import Axis
+from jaxcp.data.prepared import PreparedSeries
 from jaxcp.kernels.numerics.rounding import LEAST_PILE, piled_share
+from jaxcp.noise.weighing import by_kind, weigh_response
 from jaxcp.results.base import show_on
 from jaxcp.results.diagnostics import notable_autocorrelation
 
@@ -15,6 +17,7 @@ SURE = 3.0  # standard errors past which a departure is not taken for chance, by
 # The scaled deviance of a step in the noise that is reported. Half of it warns of 6% of steady
 # series and 82% of noisy starts, and this of none and 58% (benchmarks/tuning.py, 200 runs).
 _UNEVEN_DEVIANCE = 28.0
+_IMPLAUSIBLE = 0.1  # the posterior probability of short memory at which it is doubted
 # Too little to report, by jaxcp's own convention: rows, a ratio of noise, a gap in correlation.
 _LEAST_SIDE, _LEAST_RATIO, _LEAST_GAP = 5, 1.5, 0.2
 
@@ -22,13 +25,21 @@ _LEAST_SIDE, _LEAST_RATIO, _LEAST_GAP = 5, 1.5, 0.2
 def of_errors(e: np.ndarray, axis: Axis, errors: object) -> str | None:
     """A whole warning, if the model's `errors` do not describe the dependence."""
     if errors != "iid":
-        return _spacing(e, axis)
+        return None if errors == "auto" else _spacing(e, axis)
     if not (rho := notable_autocorrelation(e, SURE)):
         return None
     return (
         f"errors='iid' assumes independent errors, but their lag-1 autocorrelation is {rho:.2f}, "
-        "which overstates the evidence for a change and its precision; use errors='ar'"
+        "which overstates the evidence for a change and its precision; use errors='auto'"
     )
+
+
+def slow_memory(prepared: PreparedSeries) -> str | None:
+    """Slow or long memory in the first response, whether or not its level or trend changed."""
+    short = by_kind(weigh_response(prepared.design, prepared.y)[0].probabilities())[0]
+    if short > _IMPLAUSIBLE:
+        return None
+    return f"the residuals show slow or long memory (probability {min(1 - short, 0.99):.2f})"
 
 
 def _spacing(e: np.ndarray, axis: Axis) -> str | None:

@@ -25,6 +25,10 @@ class Report:
         """What was found, which comes first."""
         return []
 
+    def _caveats(self) -> list[Section]:
+        """What the finding rests on."""
+        return []
+
     def _title(self) -> str:
         raise NotImplementedError
 
@@ -37,7 +41,7 @@ class Report:
         return []
 
     def _sections(self) -> list[Section]:
-        return [*self._finding(), self._facts(), *self._tables()]
+        return [*self._finding(), *self._caveats(), self._facts(), *self._tables()]
 
     def _show(self, value: Any) -> str:
         return show(value)

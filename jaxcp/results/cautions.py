@@ -87,6 +87,16 @@ def assumes_the_models_errors(found: Finding) -> Iterator[str]:
         yield doubt
 
 
+def assumes_short_memory(found: Finding) -> Iterator[str]:
+    """For a null that cannot have the default noise."""
+    asked = found.scanned.model.errors == "auto" and found.result.pvalue <= ALPHA
+    if asked and (memory := assumptions.slow_memory(found.scanned)):
+        yield (
+            f"null={found.result.null!r} has short memory alone, but {memory}, so its p-value can "
+            "be too small; compare fmax_test with its default null"
+        )
+
+
 def assumes_steady_noise(found: Finding) -> Iterator[str]:
     """For a null that moves residuals along the record."""
     if found.result.pvalue <= ALPHA and (noise := found.uneven_noise):

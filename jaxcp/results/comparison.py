@@ -11,6 +11,7 @@ from jaxcp.glossary import documented
 from jaxcp.results.base import Result, Section, show, show_probability, show_runs
 from jaxcp.results.deferred import DeferredField
 from jaxcp.results.posterior import METHOD_NAMES, VERDICT, Posterior
+from jaxcp.results.prose.memory import WEIGHED, short_memory_says
 from jaxcp.results.prose.summary import drift_says, summarise
 from jaxcp.results.prose.wording import model_facts, printed_name, subject
 from jaxcp.results.test import TestResult
@@ -134,6 +135,9 @@ class Comparison(Result):
             return [self._drift, f"If it was abrupt, {first}"]
         return [f"By the posterior alone, {first}" if believed else first, *rest]
 
+    def _caveats(self) -> list[Any]:
+        return short_memory_says([self._lead._other_verdict, self.posterior._other_verdict])
+
     @cached_property
     def _prose(self) -> list[str]:
         return summarise(self, in_full=False)
@@ -143,7 +147,7 @@ class Comparison(Result):
 
         Unlike the printed result, it draws on all the `tests` and on `bayes_factor_pvalue`.
         """
-        return "\n".join([*self._finding(), *summarise(self, in_full=True)])
+        return "\n".join([*self._finding(), *self._caveats(), *summarise(self, in_full=True)])
 
     @documented
     def plot(
@@ -168,10 +172,12 @@ class Comparison(Result):
         how += f", ± {belief.prob_change_se:.2g}" * (belief.method != "exact")
         if belief._model["in words"] != facts["in words"]:
             facts["in the posterior"] = belief._model["in words"]
+        noise = f", {self._lead._noise}" if self._lead._noise else ""
+        errors = belief._shown_errors + " errors" * (belief.errors != WEIGHED)
         return facts | {
             "observations": show(belief.problem.sample.count),
-            "tests": f"{self._lead.null} null, {self._lead.n_resamples:,} replicates",
-            "posterior": f"{how}, {belief.family} family, {belief.errors} errors",
+            "tests": f"{self._lead.null} null, {self._lead.n_resamples:,} replicates{noise}",
+            "posterior": f"{how}, {belief.family} family, {errors}",
         }
 
     def _tables(self) -> list[pd.DataFrame]:
@@ -188,7 +194,7 @@ class Comparison(Result):
         return [table.rename(index=printed_name).rename(index={"posterior": "Posterior (ln BF)"})]
 
     def _sections(self) -> list[Section]:
-        return [*self._finding(), *self._tables(), *self._prose, self._facts()]
+        return [*self._finding(), *self._caveats(), *self._tables(), *self._prose, self._facts()]
 
     def _contents(self) -> dict[str, Any]:
         names = ("table", "tests", "posterior", "bayes_factor_pvalue", "pvalue_bound")

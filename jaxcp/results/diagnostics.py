@@ -9,6 +9,7 @@ import pandas as pd
 from jaxcp.data import checks
 from jaxcp.glossary import documented
 from jaxcp.results.base import Report, plain, show
+from jaxcp.results.deferred import DeferredField
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,6 +38,10 @@ class Diagnostics(Report):
         A test for autocorrelation at any of those lags.
     shapiro_wilk : (statistic, pvalue)
         A test of normality, on at most 5,000 evenly spaced residuals.
+    spectrum : DataFrame
+        By band of `frequency`, in cycles per step: the mean periodogram of the `residuals`, what
+        the `fitted` noise expects of it, and the `count` of frequencies. It is computed when first
+        asked for.
     """
 
     residuals: pd.Series
@@ -44,12 +49,13 @@ class Diagnostics(Report):
     pacf: pd.Series
     ljung_box: Check
     shapiro_wilk: Check
+    spectrum: DeferredField = DeferredField()
 
     @documented
     def plot(self, ax: Any = None) -> "Figure":
-        """Draw the residuals, their normal quantiles, the ACF and the PACF.
+        """Draw the residuals, their normal quantiles, the ACF, the PACF and the spectrum.
 
-        One Axes as `ax` takes the residuals, and a sequence of four takes every panel.
+        One Axes as `ax` takes the residuals. A sequence takes every panel, or the first four.
         """
         from jaxcp.plots.residuals import plot_diagnostics
 
@@ -104,7 +110,9 @@ def notable_autocorrelation(residuals: np.ndarray, errors: float = 1.96) -> floa
     return float(value) if value * np.sqrt(pairs) > least else 0.0
 
 
-def diagnose(grid: np.ndarray, residuals: pd.Series, lags: Any, fitted_orders: int) -> Diagnostics:
+def diagnose(
+    grid: np.ndarray, residuals: pd.Series, lags: Any, fitted_orders: int, spectrum: Any
+) -> Diagnostics:
     """Check `grid`, the residuals with NaN at every gap; `fitted_orders` ARMA terms made them."""
     from scipy import linalg, stats
 
@@ -124,6 +132,7 @@ def diagnose(grid: np.ndarray, residuals: pd.Series, lags: Any, fitted_orders: i
     index = pd.RangeIndex(lags + 1, name="lag")
     return Diagnostics(
         residuals=residuals,
+        spectrum=spectrum,
         acf=pd.Series(acf, index=index, name="acf"),
         pacf=pd.Series([1.0, *partial], index=index, name="pacf"),
         ljung_box=Check(float(box), float(stats.chi2.sf(box, freedom))),

@@ -14,6 +14,7 @@ from jaxcp.glossary import documented
 from jaxcp.results.base import Report, Section, plain, show_on
 from jaxcp.results.deferred import DeferredField
 from jaxcp.results.posterior import VERDICT
+from jaxcp.results.prose.memory import WEIGHED
 from jaxcp.results.prose.wording import listed, shared_terms, subject
 
 if TYPE_CHECKING:
@@ -172,6 +173,8 @@ class Explanation(Report):
 
     def _facts(self) -> dict[str, str]:
         errors = "independent" if self._prepared.model.errors == "iid" else "AR(1) in the evidence"
+        if self._prepared.model.errors == "auto" and self.prior.ar is None:
+            errors = WEIGHED
         return {
             "all shapes have": shared_terms(self._prepared),
             "errors": errors,

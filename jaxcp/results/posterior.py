@@ -25,6 +25,7 @@ from jaxcp.results.base import (
 )
 from jaxcp.results.deferred import DeferredField
 from jaxcp.results.prose.finding import describe_all
+from jaxcp.results.prose.memory import WEIGHED, short_memory_says
 from jaxcp.results.prose.wording import subject
 
 if TYPE_CHECKING:
@@ -72,6 +73,9 @@ class Posterior(Result):
         "custom" for a model of your own.
     errors : str
         The dependence between observations that was modelled, such as "AR(1)".
+    noise : Series
+        The probability of "short", "slow" and "long" memory, with or without a change. Unless
+        `errors` says that they were weighed, the first is 1 by assumption.
     prior : Prior
     diagnostics : dict or None
         For NUTS, the largest "r_hat", the smallest "ess" and the number of "divergences". For a
@@ -94,6 +98,7 @@ class Posterior(Result):
     method: str
     family: str
     errors: str
+    noise: pd.Series
     prior: Any
     diagnostics: dict[str, float] | None
     problem: PreparedSeries
@@ -103,6 +108,8 @@ class Posterior(Result):
     _places: np.ndarray  # for each of `splits`, its probability at each split of the grid
     _model: dict[str, str]  # as printed
     _family: Any  # the object that `family` names
+    # `prob_change` with errors="ar"; None where that cannot give another verdict.
+    _short_probability: DeferredField = DeferredField()
     _regimes: DeferredField = DeferredField()
     _sizes: DeferredField = DeferredField()
     _curves: DeferredField = DeferredField()
@@ -269,6 +276,25 @@ class Posterior(Result):
         only = len(self.location_probs) == 1
         return describe_all(self.problem, self.changes, self._sizes, self.effects(), only)
 
+    @property
+    def _other_verdict(self) -> tuple[str, str] | None:
+        """The figures without and with slow memory, if their verdicts differ."""
+        both = self._short_probability, self.prob_change
+        if both[0] is None or (both[0] >= VERDICT) == (both[1] >= VERDICT):
+            return None
+        alone, weighed = ("above 0.99" if p > 0.99 else f"of {p:.2g}" for p in both)
+        return f"a probability {alone}", f"a probability {weighed}"
+
+    def _caveats(self) -> list[Section]:
+        return short_memory_says([self._other_verdict])
+
+    @property
+    def _shown_errors(self) -> str:
+        if self.errors != WEIGHED:
+            return self.errors
+        short, slow, long = (f"{p:.2f}" for p in self.noise)
+        return f"short ({short}), slow ({slow}) or long ({long}) memory"
+
     def _title(self) -> str:
         most = len(self.n_changes_probs) - 1
         changes = "one change" if most == 1 else f"up to {most} changes"
@@ -287,7 +313,7 @@ class Posterior(Result):
             facts["best partition"] = ", ".join(map(self._show, self.locations)) or "no change"
         facts |= self._model
         facts["family"] = self.family
-        facts["errors"] = self.errors
+        facts["errors"] = self._shown_errors
         unused = "effect_size=1, " * (self._solve_again is None)
         facts["prior"] = repr(self.prior).replace(unused, "")
         if self.diagnostics is not None:
@@ -304,6 +330,7 @@ class Posterior(Result):
         names = ("method", "family", "errors", "prob_change", "prob_change_se", "log_bayes_factor")
         return {name: getattr(self, name) for name in names} | {
             "model": self._model["in words"],
+            "noise": self.noise.to_dict(),
             "changes": self.changes,
             "effects": self.effects(),
             "credible_set": self.credible_set(),

@@ -12,6 +12,7 @@ from jaxcp.results.base import Section, show
 from jaxcp.results.deferred import DeferredField
 from jaxcp.results.fitted import FittedResult
 from jaxcp.results.prose.finding import describe_all, describe_places
+from jaxcp.results.prose.memory import short_memory_says
 from jaxcp.results.prose.wording import in_words, model_facts, subject
 
 if TYPE_CHECKING:
@@ -40,6 +41,7 @@ class Segmentation(FittedResult):
     changes: DeferredField = DeferredField()
     path: DeferredField = DeferredField()
     notes: tuple[str, ...]
+    _short_count: DeferredField = DeferredField()  # the number of changes with errors="ar", or None
     _outliers: Any = ()  # grid rows
     _curve: np.ndarray | None = None  # the smooth trend that fits better, on the grid
 
@@ -85,6 +87,14 @@ class Segmentation(FittedResult):
             return describe_places(self._prepared, self.changes)
         changes = describe_all(self._prepared, self.changes, self._sizes, self.effects())
         return [*changes, *self.notes]
+
+    def _caveats(self) -> list[Section]:
+        if self._short_count in (None, self.n_changes):
+            return []
+        alone, weighed = (
+            f"{n} change{'s' * (n != 1)}" for n in (self._short_count, self.n_changes)
+        )
+        return short_memory_says([(alone, weighed)])
 
     def _title(self) -> str:
         return f"Segmentation of {subject(self._prepared)} ({self.method})"

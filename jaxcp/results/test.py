@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,11 +12,14 @@ import pandas as pd
 from jaxcp.data import checks
 from jaxcp.glossary import documented
 from jaxcp.results.base import Section, show
+from jaxcp.results.deferred import DeferredField
 from jaxcp.results.diagnostics import Diagnostics, diagnose, innovations_of
 from jaxcp.results.fitted import FittedResult
 from jaxcp.results.influence import ALPHA
 from jaxcp.results.prose.finding import INFLATED, describe, is_weak
+from jaxcp.results.prose.memory import WEIGHED, short_memory_says
 from jaxcp.results.prose.wording import TEST_NAMES, in_words, model_facts, subject
+from jaxcp.results.spectrum import arma_density, spectrum_table, weighed_density
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,7 +43,7 @@ class TestResult(FittedResult):
         The replicates' statistics; empty where a formula gives the p-value.
     details : dict
         What is particular to the test; its docstring lists the entries. With dependent errors,
-        "ar" and "ma" hold the coefficients that the statistic used.
+        "ar" and "ma" hold the coefficients of a short-memory fit to them.
     """
 
     __test__ = False  # for pytest
@@ -53,6 +56,8 @@ class TestResult(FittedResult):
     null_distribution: np.ndarray
     details: dict[str, Any]
     _in_advance: bool = False
+    _noise: str | None = None  # what the default noise became, in words
+    _short_pvalue: DeferredField = DeferredField()  # that with errors="ar", or None
     _critical: Callable[[float], float] | None  # by level, where a formula gives the p-value
 
     @property
@@ -105,14 +110,14 @@ class TestResult(FittedResult):
     def diagnostics(
         self, lags: int | None = None, *, whitened: bool = False, component: str | None = None
     ) -> Diagnostics:
-        """ACF, PACF, Ljung-Box and Shapiro-Wilk for the residuals.
+        """ACF, PACF, spectrum, Ljung-Box and Shapiro-Wilk for the residuals.
 
         Parameters
         ----------
         lags : int, optional
             How many lags to check. By default 10 log10(n), or n / 4 if that is less.
         whitened : bool
-            Check the innovations of the fitted AR or ARMA errors, and so that model of them.
+            Check the innovations of the AR or ARMA in `details`, and so that model of the errors.
         component : str, optional
             Which component of a multivariate test; by default the first.
         """
@@ -123,15 +128,18 @@ class TestResult(FittedResult):
         e = e.reshape(len(sample.axis), -1)[:, column]
         if not np.nanmax(np.abs(e)) > 1e-10 * np.atleast_1d(self._prepared.scale)[column]:
             raise ValueError("the change is a perfect fit, so there are no residuals to check")
-        orders = 0
+        fitted = (self.details.get(name, np.zeros(0)) for name in ("ar", "ma"))
+        phi, theta = (np.trim_zeros(a[:, column] if a.ndim == 2 else a, "b") for a in fitted)
+        orders, density = 0, partial(arma_density, phi, theta, np.nanvar(e))
         if checks.flag("whitened", whitened):
             if "ar" not in self.details:
                 raise ValueError("whitened=True needs a test that fitted AR or ARMA errors")
-            fitted = (self.details[name] for name in ("ar", "ma"))
-            phi, theta = (np.trim_zeros(a[:, column] if a.ndim == 2 else a, "b") for a in fitted)
             e, orders = innovations_of(e, phi, theta), len(phi) + len(theta)
+            density = partial(arma_density, (), (), np.nanvar(e))
+        elif self._noise == WEIGHED:
+            density = partial(weighed_density, self._prepared, column)
         labelled = pd.Series(e[sample.axis.rows], index=sample.axis.labels, name=name)
-        return diagnose(e, labelled, lags, orders)
+        return diagnose(e, labelled, lags, orders, partial(spectrum_table, e, sample.axis, density))
 
     @documented
     def plot(
@@ -175,6 +183,17 @@ class TestResult(FittedResult):
             notes.append(f"The size gives {count} outlying value{'s' * (count > 1)} less weight.")
         return [describe(self._prepared, self.location, interval, own), *notes]
 
+    @property
+    def _other_verdict(self) -> tuple[str, str] | None:
+        """The figures without and with slow memory, if their verdicts differ."""
+        alone = self._short_pvalue
+        if alone is None or (alone <= ALPHA) == (self.pvalue <= ALPHA):
+            return None
+        return f"p = {alone:.2g}", f"p = {self.pvalue:.2g}"
+
+    def _caveats(self) -> list[Section]:
+        return short_memory_says([self._other_verdict])
+
     def _title(self) -> str:
         return f"{TEST_NAMES[self.method]} test of {subject(self._prepared)}"
 
@@ -188,7 +207,9 @@ class TestResult(FittedResult):
             facts[place] = self._show(self.location) or "no candidate"
         elif len(self.locations) > 1:
             facts["all changes after"] = ", ".join(map(self._show, self.locations))
-        return facts | model_facts(self._prepared)
+        return (
+            facts | model_facts(self._prepared) | ({"errors": self._noise} if self._noise else {})
+        )
 
     def _tables(self) -> list[pd.DataFrame]:
         tables = [self.details[name] for name in ("parts", "subsets") if name in self.details]

@@ -32,6 +32,7 @@ def pad_rows(a: np.ndarray, size: int | None = None, fill: Any = 0, axis: int = 
 def pad_design(design: Design, size: int | None = None) -> Design:
     """The design with gaps added, up to `size` rows, by default its padded length."""
     rows = {name: pad_rows(getattr(design, name), size) for name in ("columns", "observed", "pool")}
-    if design.precision is not None:
-        rows["precision"] = pad_rows(design.precision, size)
+    for name in ("precision", "elapsed"):
+        if (optional := getattr(design, name)) is not None:
+            rows[name] = pad_rows(optional, size)
     return replace(design, **rows, admissible=pad_rows(design.admissible, len(rows["pool"]) - 1))  # type: ignore[arg-type]

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcp.bayes.exact.evidence import Evidence, make_evidence
+from jaxcp.bayes.exact.evidence import AnyEvidence, make_evidence
 from jaxcp.bayes.prior import Prior, split_weights
 from jaxcp.core.experiment import Test
 from jaxcp.core.posteriors import log_weights, summarise
@@ -163,7 +163,7 @@ def _test_block(
 
 @program
 def _weigh_block(
-    evidence: Evidence, odds: Array, stack: _Stack, count: Array
+    evidence: AnyEvidence, odds: Array, stack: _Stack, count: Array
 ) -> Float[Array, "room 3"]:
     def weigh(one: _Stack) -> Array:
         found = summarise(log_weights(evidence, one.design, one.extra, one.y), odds)

@@ -141,7 +141,9 @@ def _better_curve(prepared: PreparedSeries, series: Transformed, least: float) -
     columns, p = np.concatenate([design.columns, smooth], axis=1), len(design.terms)
     basis, y = orthonormalise(design.weighted(columns))[0], design.weighted(series.y)
     fits = (y - basis[:, : p + extra] @ (y @ basis[:, : p + extra]) for extra in extras)
-    values = deviances(series, prepared.model.errors, fits)[0] + (extras + 0.5) * math.log(n)
+    values = deviances(series, prepared.model.errors, fits, extras)[0] + (extras + 0.5) * math.log(
+        n
+    )
     extra = int(extras[values.argmin()])
     if values.min() >= least - _MARGIN:
         return own, None

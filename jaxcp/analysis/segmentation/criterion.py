@@ -1,8 +1,8 @@
 """The criterion that chooses the number of changes.
 
 It is a deviance plus a penalty for each change. The deviance is that of a partition's residuals as
-errors of the model: autoregressive unless said otherwise, with normal or Student's t innovations,
-whichever fit better. So persistence and outliers compete with changes to explain the series.
+errors of the model, with normal or Student's t innovations, whichever fit better. So persistence and
+outliers compete with changes to explain the series.
 """
 
 import math
@@ -17,17 +17,23 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcp.analysis.segmentation.transformation import Transformed
+from jaxcp.analysis.segmentation.under_noise import judge_fits
 from jaxcp.data.regimes import Splits, least_squares, residuals_about
 from jaxcp.kernels.errors.arma import make_errors
 from jaxcp.kernels.errors.autoregression import ArErrors, Autoregression, debiased
 from jaxcp.kernels.numerics import Design, Timeline, log, loops
-from jaxcp.runtime import pad_design, pad_rows, program
+from jaxcp.kernels.packed import PackedSeries
 
 # Parts of the penalty, set by simulation so that at most about α of series with no change show one
-# (benchmarks/tuning.py). A change can also gain by hiding persistence. The first has the whole
-# series to choose from, and a short series reveals little of its persistence: at n = 30 and
-# φ = 0.5, false alarms are 12% without `_SHORT` and 4% with it (200 runs).
-_OFFSET, _FOR_PERSISTENCE, _FIRST_CHANGE, _SHORT = -3.0, 0.75, 0.5, 120
+# (benchmarks/tuning.py). The first change has the whole series to choose from.
+from jaxcp.noise.weighing import pack_residuals
+from jaxcp.runtime import pad_design, pad_rows, program
+
+_OFFSET, _FIRST_CHANGE = -3.0, 0.5
+# Where one AR or ARMA is fitted to each partition, a change can also gain by hiding persistence, and
+# a short series reveals little of it: at n = 30 and φ = 0.5, false alarms are 12% without `_SHORT`
+# and 4% with it (200 runs). The default noise needs neither.
+_FOR_PERSISTENCE, _SHORT = 0.75, 120
 # Partitions fitted side by side; t's customary degrees of freedom; EM's steps for its scale.
 _LANES, _FREEDOM, _ROUNDS = 16, 4, 4
 # -2 ln of the two densities' constants, with the normal's mean square.
@@ -37,7 +43,11 @@ _NORMAL, _STUDENT = 1 + math.log(2 * math.pi), -2 * math.log(3 / 8)
 def penalty(design: Design, errors: Any, alpha: float) -> float:
     """The penalty on a change: ln n a coefficient, half that for its place, and 2 ln(1/α)."""
     own = (len(design.changing) + 0.5) * math.log(design.observed.sum()) - 2 * math.log(alpha)
-    return own + _OFFSET + _FOR_PERSISTENCE * (errors != "iid")
+    return own + _OFFSET + _FOR_PERSISTENCE * _is_fitted(errors)
+
+
+def _is_fitted(errors: Any) -> bool:
+    return errors not in ("auto", "iid")
 
 
 def criterion(
@@ -46,9 +56,10 @@ def criterion(
     """The criterion of each partition."""
     counts = np.array([len(splits) for splits in partitions])
     fits = residuals_of(series.design, series.y, partitions)
-    first = _FIRST_CHANGE + (errors != "iid") * _SHORT / series.design.observed.sum()
+    first = _FIRST_CHANGE + _is_fitted(errors) * _SHORT / series.design.observed.sum()
     penalties = counts * penalty(series.design, errors, alpha) + first * (counts > 0)
-    return deviances(series, errors, fits)[0] + penalties
+    added = counts * len(series.design.changing_of("level", "trend"))
+    return deviances(series, errors, fits, added)[0] + penalties
 
 
 def residuals_of(
@@ -70,16 +81,48 @@ def residuals_of(
 
 
 def deviances(
-    series: Transformed, errors: Any, fits: Iterator[np.ndarray], slow: float = 0
+    series: Transformed, errors: Any, fits: Iterator[np.ndarray], added: Any, slow: float = 0
 ) -> np.ndarray:
-    """For each of `fits`, the deviance; and the long-run variance ratio, `debiased` by `slow`."""
+    """For each of `fits`, the deviance; and the long-run variance ratio, `debiased` by `slow`.
+
+    Each fit has `added` so many levels and slopes to the model.
+    """
     design = pad_design(replace(series.design, observed=series.design.root > 0))
+    if errors == "auto":
+        return _under_noise(series, design, fits, np.asarray(added, float))
     shared = make_errors(design, errors), design.observed.astype(float), design.time
     numbers, found = np.array([series.hidden, series.least_scale, slow], float), []
     while lanes := list(islice(fits, _LANES)):
         e = pad_rows(pad_rows(np.array(lanes) / series.scale, _LANES).T)
         found.append(_deviances(*shared, e, numbers)[:, : len(lanes)])
     return np.concatenate(found, axis=1)
+
+
+def _under_noise(
+    series: Transformed, design: Design, fits: Iterator[np.ndarray], added: np.ndarray
+) -> np.ndarray:
+    (unchanged,) = residuals_of(series.design, series.y, [()])
+    data, found = pack_residuals(design, pad_rows(unchanged / series.scale)), []
+    numbers = np.array([series.hidden, series.least_scale], float)
+    for first in range(0, len(added), _LANES):
+        changes = (unchanged - np.array(list(islice(fits, _LANES)))) / series.scale
+        packed = pad_rows(changes, axis=1)[:, data.rows.order] * data.rows.present
+        given = (pad_rows(a, _LANES) for a in (packed, added[first : first + _LANES]))
+        found.append(
+            _noise_deviances(data, *given, numbers, np.int32(len(packed)))[:, : len(packed)]
+        )
+    return np.concatenate(found, axis=1)
+
+
+@program
+def _noise_deviances(
+    data: PackedSeries, changes: Array, added: Array, numbers: Array, count: Array
+) -> Float[Array, "2 lanes"]:
+    found = judge_fits(data, changes, added, numbers[0], count)
+    normal, best, _ = _normal_or_student(
+        found.innovations.T, data.rows.count, data.rows.time, *numbers
+    )
+    return jnp.stack([found.deviance + best - normal, found.ratio])
 
 
 @program
@@ -100,6 +143,14 @@ def _deviances(
         # This term allows for the mean that was fitted, as restricted likelihood does.
         extra -= jnp.log(process.long_run_ratio())
         z = process.whiten(e, errors.neighbours)
+    _, deviance, noisy = _normal_or_student(z, n, time, hidden, least_scale)
+    return jnp.stack([deviance + jnp.where(noisy, extra, 0), ratio])
+
+
+def _normal_or_student(
+    z: Float[Array, "n lanes"], n: Array, time: Timeline, hidden: Array, least_scale: Array
+) -> tuple[Array, Array, Array]:
+    """The deviance of normal innovations z; the lower of that and t's; and if there is noise."""
     # The floor stops rounding error from deciding between perfect fits.
     variance = jnp.maximum(time.sum_of_squares(z) / n + hidden, 1e-18)
 
@@ -113,5 +164,4 @@ def _deviances(
     student = n * (jnp.log(scale) + _STUDENT) + (_FREEDOM + 1) * tails + jnp.log(n)
     normal = n * (jnp.log(variance) + _NORMAL)
     noisy = variance > 1e-18
-    deviance = jnp.where(noisy, jnp.minimum(normal, student), normal)
-    return jnp.stack([deviance + jnp.where(noisy, extra, 0), ratio])
+    return normal, jnp.where(noisy, jnp.minimum(normal, student), normal), noisy

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcp.bayes.packed import insertion_of, pack_rows
 from jaxcp.data.regimes import Splits
 from jaxcp.kernels.numerics import Design
+from jaxcp.kernels.packed import insertion_of, pack_rows
 from jaxcp.kernels.search.coupled import add_split, move_splits
 from jaxcp.kernels.search.insertion import UNUSED, Insertion
 from jaxcp.kernels.search.partition import MOST_ROWS, best_splits, extend_search, new_search

@@ -90,8 +90,9 @@ def _changes(
     if splits:
         (e,) = residuals_of(design, series.y, [splits])
         # Each change, and the search for it, hides about as much persistence as its columns.
-        slow = design.slow_columns + 2 * len(splits) * len(design.changing_of("level", "trend"))
-        ratio = deviances(series, prepared.model.errors, iter([e]), slow)[1, 0]
+        added = len(splits) * len(design.changing_of("level", "trend"))
+        slow = design.slow_columns + 2 * added
+        ratio = deviances(series, prepared.model.errors, iter([e]), [added], slow)[1, 0]
         freedom = prepared.sample.count - len(design.terms)
         freedom -= len(splits) * (len(design.changing) + 1)
         ends = bounds(design, series.y, splits, max(ratio, 1) * (e @ e) / max(freedom, 1))

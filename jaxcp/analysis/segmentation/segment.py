@@ -1,5 +1,7 @@
 """Split a series into regimes."""
 
+import copy
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,8 +22,8 @@ from jaxcp.glossary import documented
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.influence import ALPHA, Verdict, check_influence
 from jaxcp.results.segmentation import Segmentation
-from jaxcp.runtime import in_step
-from jaxcp.warnings import warn
+from jaxcp.runtime import hosts, in_step
+from jaxcp.warnings import muted, warn
 
 
 @documented
@@ -105,13 +107,29 @@ def segment(
     if obstacle and method == "optimal":
         raise ValueError(f"method='optimal' cannot honour {obstacle}; use method='binary'")
     if obstacle or method == "binary":
-        return _binary(y, model, x, test, options, alpha, n_changes, max_changes)
+        # Copies, since the search may be repeated under short memory.
+        given = (
+            copy.deepcopy(y),
+            model,
+            copy.deepcopy(x),
+            test,
+            options,
+            alpha,
+            n_changes,
+            max_changes,
+        )
+        found = _binary(*given)
+        if n_changes is not None:
+            return found
+        return _beside_short_memory(found, partial(_binary, *given, errors="ar"))
 
     prepared = prepare_series(read_sample(y, model, x), model)
     if n_changes is None and min_share is None:
         choice = by_criterion(prepared, alpha, max_changes)
         windows = partial(_windows, prepared, choice.series.outliers, options)
-        return of_choice(prepared, choice, engine, windows)
+        found = of_choice(prepared, choice, engine, windows)
+        short = replace(prepared, model=replace(model, errors="ar"))
+        return _beside_short_memory(found, partial(by_criterion, short, alpha, max_changes))
 
     def describe(prepared: PreparedSeries) -> Choice:
         if min_share is not None:
@@ -127,6 +145,18 @@ def segment(
         prepared, verdict(choice), lambda a: verdict(describe(prepare_series(a, model))), remedy
     )
     return of_choice(prepared, choice, engine, None)
+
+
+def _beside_short_memory(found: Segmentation, search: Callable[[], Any]) -> Segmentation:
+    """Under the default noise, the result with a `search` by ``errors="ar"`` to print beside it."""
+    if found._prepared.model.errors == "auto" and not found._prepared.sample.states:
+        object.__setattr__(found, "_short_count", partial(_count, search))
+    return found
+
+
+def _count(search: Callable[[], Any]) -> int:
+    with muted(), hosts.alone():
+        return len(search().splits)
 
 
 def _windows(prepared: PreparedSeries, outliers: np.ndarray, options: dict[str, Any]) -> Windows:
@@ -168,12 +198,14 @@ def _binary(
     alpha: float,
     n_changes: int | None,
     max_changes: int | None,
+    errors: str | None = None,
 ) -> Segmentation:
     default = "multivariate" if _responses(y) > 1 else "sic" if changes_variance(model) else "fmax"
     call = Call(default, {}) if test is None else read_call("test", test)
     if call.name == "mcusum":
         call = Call("mcusum", {"max_changes": 1} | call.options)
     model = call.model(model)
+    model = replace(model, errors=errors) if errors else model
     options |= {name: value for name, value in call.options.items() if name != "model"}
     if options.get("at") is not None:
         raise ValueError("segment searches for its changes, so its test cannot take at")

@@ -1,7 +1,7 @@
-"""Several changes in regimes that join or share terms, by a chain over their places alone.
+"""Several changes in regimes that join, or share terms or slow noise, by a chain over their places.
 
 Each change has the prior of a single one, with a width of its own. Given the others, the exact
-evidence of one more is known at every split, with the coefficients, σ and φ integrated out. That is
+evidence of one more is known at every split, with the coefficients, σ and noise summed out. That is
 its full conditional, so a chain redraws one change at a time from anywhere in the series.
 
 There are chains for each count, which spares them jumps between counts. Let R be a partition's odds
@@ -10,6 +10,7 @@ and chains with m + 1 changes give further draws of R, tilted by R. Bennett's es
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -19,22 +20,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxcp.bayes.exact.grid import request_nodes
+from jaxcp.bayes.exact.conditional import CoupledModel, errors_given, make_coupled_model
 from jaxcp.bayes.exact.partitions import log_partition_weights
 from jaxcp.bayes.grid_posterior import GridPosterior, from_packed
-from jaxcp.bayes.packed import PackedSeries, insertion_of
-from jaxcp.bayes.prior import LOG_SHARES, effect_variances, log_count_weights
+from jaxcp.bayes.prior import log_count_weights
 from jaxcp.bayes.request import Request
-from jaxcp.kernels.numerics import AnyArray, Timeline, log, pytree
-from jaxcp.kernels.search.insertion import UNUSED, Fit, Insertion
+from jaxcp.kernels.numerics import Timeline
+from jaxcp.kernels.search.insertion import UNUSED, Insertion
+from jaxcp.noise.weighing import by_kind
 from jaxcp.resampling.seeds import as_key, make_seed
 from jaxcp.results.posterior import from_log_odds
 from jaxcp.runtime import devices, paced, program
 from jaxcp.warnings import SamplingWarning, warn
 
 _MOST_STEPS = 64
+_FOR_THE_NOISE = 32  # partitions of each count; the noise depends little on which they are
 # Judgements, in log probability, that trade time against error. A count is run in full if a short
 # run leaves it within the first of the best, or 1 in 8,000. After its warm-up, a chain that is the
 # second below the best, or 1 in 3,000, is in a minor mode and restarts from the best.
@@ -42,58 +44,6 @@ _IN_CONTENTION, _STRANDED = 9.0, 8.0
 # A judgement: twice this Monte Carlo error changes the first decimal of a count's probability.
 _MOST_ERROR = 0.05
 _log_sum = np.logaddexp.reduce
-
-
-@pytree
-class CoupledModel:
-    """The data, and the nodes of φ with their log prior probabilities."""
-
-    data: PackedSeries
-    min_size: AnyArray
-    effect_size: AnyArray
-    phi: AnyArray
-    log_weights: AnyArray
-
-    @property
-    def series(self) -> Insertion:
-        """The no-change residuals, which have the same evidence as y."""
-        return insertion_of(self.data.rows, self.data.residuals, self.min_size)
-
-    @property
-    def variances(self) -> Float[Array, " widths"]:
-        """The prior variance of a change's coefficients."""
-        return effect_variances(self.effect_size, self.data.rows.to_effects.shape[1])
-
-    def fit(self, splits: Array, widths: Array, phi: Array) -> tuple[Fit, Array]:
-        """The fit of a partition at φ, and its log evidence but for the sum of squares."""
-        rows, variances = self.data.rows, self.variances[widths]
-        whitener = rows.whitener(phi)
-        fit = self.series.fit(splits, 1 / variances, whitener)
-        log_det = fit.log_det + rows.to_effects.shape[1] * jnp.log(variances).sum()
-        return fit, whitener.log_scale.sum() - log_det / 2
-
-    @property
-    def freedom(self) -> Array:
-        """The observations, less the coefficients with flat priors."""
-        return self.data.rows.count - self.data.rows.to_basis.shape[1]
-
-    def one_more(self, splits: Array, widths: Array) -> tuple[Array, Float[Array, "widths n"]]:
-        """The log density of a partition, and with one more change of each width and split."""
-        rows, variances = self.data.rows, self.variances
-
-        def at(node: tuple[Array, Array]) -> tuple[Array, Array]:
-            fit, rest = self.fit(splits, widths, node[0])
-            squares, log_det = self.series.left(fit, 1 / variances, rows.whitener(node[0]))
-            given = rest + node[1] - self.freedom / 2 * jnp.log(fit.squares)
-            return given, rest + node[1] - (log_det + self.freedom * log(squares)) / 2
-
-        given, table = (logsumexp(a, axis=0) for a in lax.map(at, (self.phi, self.log_weights)))
-        shares, used = jnp.asarray(LOG_SHARES), splits < UNUSED
-        each = rows.log_prior[jnp.where(used, splits, 0)] + shares[widths]
-        prior = jnp.where(used, each, 0).sum()
-        own = shares - rows.to_effects.shape[1] / 2 * jnp.log(variances)
-        table += prior + own[:, None] + rows.log_prior[None]
-        return given + prior, jnp.where(self.series.allowed(splits)[None], table, -jnp.inf)
 
 
 class Visits(NamedTuple):
@@ -158,12 +108,6 @@ def _run(model: CoupledModel, count: int, steps: int, start: tuple[Any, np.ndarr
     return _joined(parts)
 
 
-def make_coupled_model(request: Request) -> CoupledModel:
-    """The model of a request."""
-    numbers = np.int64(request.prepared.min_size), np.float64(request.prior.effect_size)
-    return CoupledModel(request.packed(), *numbers, *request_nodes(request))
-
-
 def solve_coupled(request: Request) -> GridPosterior:
     """The posterior of the number of changes and of their places."""
     model, most = make_coupled_model(request), request.max_changes
@@ -189,7 +133,19 @@ def solve_coupled(request: Request) -> GridPosterior:
     rough = _log_factors([_joined(own) for own in chains]) + log_weights
     for i in np.flatnonzero(rough > rough.max() - _IN_CONTENTION).tolist():
         chains[i] = run(i + 1, request.draws, [chain.state for chain in chains[i]], 2)
-    return _summarise(request, chains, log_weights)
+    found = _summarise(request, chains, log_weights)
+    return replace(found, noise=_kinds(request, model, found)) if request.weighs_noises else found
+
+
+def _kinds(request: Request, model: CoupledModel, found: GridPosterior) -> np.ndarray:
+    """The probability of each kind of noise, over no change and some of each count's partitions."""
+    changed = from_log_odds(found.log_bayes_factor + np.log(request.prior.odds))
+    none = np.full((1, request.max_changes), UNUSED), np.zeros((1, request.max_changes), int)
+    states, total = [none, *(visits[:2] for visits in found.partitions)], 0
+    for share, state in zip([1 - changed, *changed * found.count_probs], states, strict=False):
+        rows = np.linspace(0, len(state[0]) - 1, _FOR_THE_NOISE).astype(int)
+        total += share * errors_given(model, *(a[rows] for a in state)).mean(axis=0)
+    return by_kind(np.asarray(total))
 
 
 def _with_one_more(series: Insertion, state: Any, count: int, spaced: bool) -> Any:

@@ -11,19 +11,23 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
-from jaxcp.bayes.exact.collapsed import CoupledModel, make_coupled_model
+from jaxcp.bayes.exact.conditional import CoupledModel, make_coupled_model
 from jaxcp.bayes.exact.evidence import Evidence, series_evidence
 from jaxcp.bayes.exact.grid import MOST_NODES
+from jaxcp.bayes.exact.noise_draws import draw_cells
+from jaxcp.bayes.exact.noises import ChangeOfVariance
 from jaxcp.bayes.exact.partition_sum import PartitionSum
 from jaxcp.bayes.exact.partitions import ProductModel
 from jaxcp.bayes.exact.variance_change import make_variance_change
 from jaxcp.bayes.grid_posterior import GridPosterior, Parameters
-from jaxcp.bayes.packed import PackedSeries, pack_series
-from jaxcp.bayes.prior import effect_variances
-from jaxcp.bayes.request import Request
+from jaxcp.bayes.request import Request, with_short_memory
+from jaxcp.kernels.errors.kalman import Noises
 from jaxcp.kernels.errors.prediction import Whitener
-from jaxcp.kernels.numerics import Timeline
+from jaxcp.kernels.numerics import Timeline, widen
+from jaxcp.kernels.packed import PackedSeries, pack_series
 from jaxcp.kernels.search.insertion import UNUSED
+from jaxcp.noise.evidence import effect_variances
+from jaxcp.noise.weighing import Change
 from jaxcp.resampling.seeds import as_key
 from jaxcp.runtime import pad_rows, padded_length, program
 
@@ -44,21 +48,64 @@ def draw_exactly(
     if found.partitions is not None:
         states = _pick_partitions(found, weights, key, count)
         parameters, splits = _coupled(make_coupled_model(request), *states, key)
-    elif request.family.least_squares and request.max_changes == 1:
-        evidence = series_evidence(request.prepared, request.prior)
-        y, log_odds = pad_rows(request.y), np.float64(weights[1] - weights[0])
-        parameters, splits = _one_change(evidence, y, log_odds, key, count=count)
+    elif not request.family.least_squares:
+        parameters, splits = _of_partitions(request, weights, key, count)
+    elif request.max_changes == 1:
+        parameters, splits = _of_one_change(request, weights[1] - weights[0], key, count)
     else:
-        summed = PartitionSum(request)
-        log_mass = summed.log_mass + weights
-        blank, nodes = next(iter(summed.tables.values())), padded_length(len(log_mass))
-        tables = np.stack([summed.tables.get(node, blank) for node in range(nodes)])
-        lattice = pad_rows(summed.shared), tables, pad_rows(log_mass, fill=-np.inf)
-        parameters, splits = _partitions(summed.model, *lattice, key, count=count)
+        parameters, splits = _of_any_count(request, found, weights, key, count)
     pacf = parameters["pacf"][:, : request.order]
     if (own := request.prior._persistence) is not None:  # draws between nodes may pass its ends
         pacf = np.clip(pacf, *np.sin(own.edges[[0, -1]]))
     return parameters | {"pacf": pacf}, splits
+
+
+def _of_one_change(request: Request, log_odds: float, key: Any, count: int) -> Any:
+    evidence, y = series_evidence(request.prepared, request.prior), pad_rows(request.y)
+    if isinstance(evidence, Evidence):
+        return _one_change(evidence, y, np.float64(log_odds), key, count=count)
+    return _one_change_in_noise(evidence.change(y), np.float64(log_odds), key, count=count)
+
+
+def _of_partitions(request: Request, weights: np.ndarray, key: Any, count: int) -> Any:
+    summed = PartitionSum(request)
+    log_mass = summed.log_mass + weights
+    blank, nodes = next(iter(summed.tables.values())), padded_length(len(log_mass))
+    tables = np.stack([summed.tables.get(node, blank) for node in range(nodes)])
+    lattice = pad_rows(summed.shared), tables, pad_rows(log_mass, fill=-np.inf)
+    return _partitions(summed.model, *lattice, key, count=count)
+
+
+def _of_any_count(
+    request: Request, found: GridPosterior, weights: np.ndarray, key: Any, count: int
+) -> Any:
+    """Draws of independent regimes, but for those with one change, which has its own prior."""
+    one = np.arange(len(weights)) == 1
+    alone = _pick_counts(found, weights, np.random.default_rng(key), count) == 1
+    if not alone.all():
+        others = _of_partitions(request, np.where(one, -np.inf, weights), key, count)
+        if not alone.any():
+            return others
+    single, split = _of_one_change(with_short_memory(request), -_RULED_OUT, key, count)
+    # Regimes past the last change repeat the last one.
+    single |= {
+        name: single[name][:, np.minimum(range(len(one)), 1)] for name in ("coefficients", "root")
+    }
+    splits = np.where(one[1:], split, request.prepared.sample.count)
+    if alone.all():
+        return single, splits
+    return jax.tree.map(
+        lambda a, b: np.where(widen(alone, a.ndim - 1), a, b), (single, splits), others
+    )
+
+
+@program
+def _one_change_in_noise(change: Change, log_odds: Array, key: Array, *, count: int) -> Any:
+    keys, variance = jax.random.split(as_key(key)), isinstance(change, ChangeOfVariance)
+    noise, width, split, ratio = draw_cells(change, log_odds, keys[0], count)
+    given = jax.random.split(keys[1], count), noise, width, split, ratio
+    parameters = lax.map(partial(_regression, change.data, change.effect_size, variance), given)
+    return parameters, jnp.where(split > 0, split, len(change.data.y))[:, None]
 
 
 @program
@@ -98,28 +145,35 @@ def _one_change(
     width, split = jnp.divmod(cell, len(y))
     phi = _jitter_phi(keys[4], phi[node], split > 0)
     given = jax.random.split(keys[2], count), phi, width, split, ratios[node, draw]
-    parameters = lax.map(partial(_regression, evidence, fit), given)
+    parameters = lax.map(partial(_regression, fit, evidence.effect_size, evidence.variance), given)
     return parameters, jnp.where(split > 0, split, len(y))[:, None]
 
 
-def _regression(evidence: Evidence, fit: PackedSeries, given: tuple[Array, ...]) -> Parameters:
-    """A draw from the normal-inverse-Wishart posterior at one φ, prior width, split and ρ."""
-    key, phi, width, split, ratio = given
-    rows, keys = evidence.rows, jax.random.split(key, 3)
-    to_shared = rows.to_shared if evidence.variance else rows.to_basis
+def _regression(fit: PackedSeries, effect_size: Array, uneven: bool, given: Any) -> Parameters:
+    """A draw from the normal-inverse-Wishart posterior at one noise, prior width, split and ρ.
+
+    The variance changes if it is `uneven`.
+    """
+    key, errors, width, split, ratio = given
+    rows, keys = fit.rows, jax.random.split(key, 3)
+    to_shared = rows.to_shared if uneven else rows.to_basis
     p, q, d = to_shared.shape[1], rows.to_effects.shape[1], fit.residuals.shape[1]
-    row, whitener = jnp.arange(len(rows.gap)), rows.whitener(phi)
-    if evidence.variance:  # the second regime starts afresh, and each has its own weight
-        weight = jnp.exp(jnp.where(row < split, ratio, -ratio) / 4)
-        scale = jnp.where(row == split, 1, whitener.scale) * weight
-        whitener = Whitener(jnp.where(row == split, 0, whitener.carry), scale)
+    row, whitener = jnp.arange(len(rows.gap)), rows.whitener(errors)
+    weight = jnp.exp(jnp.where(row < split, ratio, -ratio) / 4)
+    if uneven and isinstance(whitener, Whitener):  # whose second regime starts afresh
+        fresh = row == split
+        whitener = Whitener(
+            jnp.where(fresh, 0, whitener.carry), jnp.where(fresh, 1, whitener.scale)
+        )
     shift = rows.shift_at(split) * (split > 0)
     added = (row >= split)[:, None] * (rows.columns @ shift)
     white = whitener(jnp.concatenate([rows.columns @ to_shared, added, fit.residuals], axis=1))
-    k, variance = p + q, effect_variances(evidence.effect_size, max(q * d, 1))[width]
+    k, variance = p + q, effect_variances(effect_size, max(q * d, 1))[width]
     ridge = jnp.eye(q, k + d, p) / jnp.sqrt(variance)
-    rounding = jnp.eye(1, k + d, k) * jnp.sqrt(fit.rounding * jnp.sum(whitener.scale**2))
-    triangle = jnp.linalg.qr(jnp.concatenate([white, ridge, rounding]), mode="r")
+    rounding = jnp.eye(1, k + d, k) * jnp.sqrt(
+        fit.rounding * jnp.sum((weight * whitener.scale) ** 2)
+    )
+    triangle = jnp.linalg.qr(jnp.concatenate([weight[:, None] * white, ridge, rounding]), mode="r")
 
     # Bartlett's factor of a Wishart matrix.
     chi = jnp.sqrt(jax.random.chisquare(keys[0], rows.count - p - jnp.arange(d)))
@@ -132,8 +186,15 @@ def _regression(evidence: Evidence, fit: PackedSeries, given: tuple[Array, ...])
     return {
         "coefficients": jnp.stack([first, first + shift @ weights[p:]]),
         "root": jnp.stack([fit.root @ root * jnp.exp(side * ratio / 4) for side in (-1, 1)]),
-        "pacf": phi[None],
+        **_of_errors(errors),
     }
+
+
+def _of_errors(errors: Any) -> dict[str, Any]:
+    """The parameters for an AR(1) coefficient, or for a noise, which has a lag-1 correlation."""
+    if isinstance(errors, Noises):
+        return {"pacf": errors.lag_one(), "noise": errors}
+    return {"pacf": errors[None]}
 
 
 @program
@@ -162,13 +223,18 @@ def _partitions(
     return lax.map(draw, (keys, node, changes, between))
 
 
+def _pick_counts(found: GridPosterior, weights: np.ndarray, rng: Any, count: int) -> np.ndarray:
+    """The number of changes in each draw."""
+    logs = np.r_[0, found.log_bayes_factor + np.log(found.count_probs + 1e-300)] + weights
+    return rng.choice(len(logs), count, p=np.exp(logs - np.logaddexp.reduce(logs)))
+
+
 def _pick_partitions(
     found: GridPosterior, weights: np.ndarray, key: Any, count: int
 ) -> list[np.ndarray]:
     """The splits and widths of `count` partitions that the chains visited, or of none."""
-    rng, factors = np.random.default_rng(key), np.log(found.count_probs + 1e-300)
-    logs = np.r_[0, found.log_bayes_factor + factors] + weights
-    counts = rng.choice(len(logs), count, p=np.exp(logs - np.logaddexp.reduce(logs)))
+    rng = np.random.default_rng(key)
+    counts = _pick_counts(found, weights, rng, count)
     splits = np.full((count, len(found.count_probs)), UNUSED)
     widths = np.zeros_like(splits)
     for changes, visits in enumerate(found.partitions, 1):
@@ -186,10 +252,8 @@ def _coupled(
     data, rows, (count, most) = model.data, model.data.rows, splits.shape
     keys, p = jax.random.split(as_key(key), 3), rows.to_basis.shape[1]
 
-    def pick_phi(given: tuple[Array, Array, Array]) -> Array:
-        fits, rest = lax.map(partial(model.fit, *given[1:]), model.phi)
-        log_mass = rest - model.freedom / 2 * jnp.log(fits.squares) + model.log_weights
-        return model.phi[jax.random.categorical(given[0], log_mass)]
+    def pick_errors(given: tuple[Array, Array, Array]) -> Any:
+        return model.chosen(jax.random.categorical(given[0], model.log_joint(*given[1:])))
 
     def draw(given: tuple[Array, Array, Array, Array]) -> Parameters:
         (first_key, second_key), fit = jax.random.split(given[0]), model.fit(*given[1:])[0]
@@ -201,12 +265,13 @@ def _coupled(
         return {
             "coefficients": data.coefficients[None] + levels[..., None] * data.root[None],
             "root": jnp.stack([sigma * data.root] * (most + 1)),
-            "pacf": given[3][None],
+            **_of_errors(given[3]),
         }
 
-    phi = lax.map(pick_phi, (jax.random.split(keys[0], count), splits, widths))
-    phi = _jitter_phi(keys[1], phi, splits[:, 0] < UNUSED)
-    parameters = lax.map(draw, (jax.random.split(keys[2], count), splits, widths, phi))
+    errors = lax.map(pick_errors, (jax.random.split(keys[0], count), splits, widths))
+    if not isinstance(errors, Noises):
+        errors = _jitter_phi(keys[1], errors, splits[:, 0] < UNUSED)
+    parameters = lax.map(draw, (jax.random.split(keys[2], count), splits, widths, errors))
     return parameters, jnp.minimum(splits, len(data.y))
 
 

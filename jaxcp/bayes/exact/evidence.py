@@ -14,17 +14,19 @@ from jaxtyping import Array, Float
 
 from jaxcp.bayes.exact.grid import MOST_NODES, WINDOW, Grid, whole_grid
 from jaxcp.bayes.exact.mean_change import make_mean_change
+from jaxcp.bayes.exact.noises import NoisesEvidence
 from jaxcp.bayes.exact.variance_change import make_variance_change
 from jaxcp.bayes.grid_posterior import GridPosterior, one_change
-from jaxcp.bayes.packed import PackedRows, PackedSeries, pack_rows, pack_series
-from jaxcp.bayes.prior import Prior, split_weights
+from jaxcp.bayes.prior import Prior, has_default_noise, split_weights
 from jaxcp.bayes.request import Request, check_variance_change
 from jaxcp.data.model import Model, changes_variance
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.kernels.numerics import AnyArray, loops, pytree, static
+from jaxcp.kernels.packed import PackedRows, PackedSeries, pack_rows, pack_series
+from jaxcp.noise.weighing import by_kind, weigh_noises
 from jaxcp.runtime import pad_design, pad_rows, program
 
-EXACT_ERRORS = ("iid", "ar", (1, 0))
+EXACT_ERRORS = ("auto", "iid", "ar", (1, 0))
 
 # φ -> the log marginal likelihood of no change, and of each width of the prior and packed split.
 Marginals = Callable[[Array], tuple[Array, Float[Array, "widths n"]]]
@@ -109,6 +111,9 @@ class Evidence:
         return jnp.where(log_prior > -jnp.inf, values + log_prior, -jnp.inf)
 
 
+AnyEvidence = Evidence | NoisesEvidence
+
+
 def _stored(compute: Callable[[], Any], phi: Array) -> Any:
     """``compute()`` in a branch that is always taken, or XLA would repeat it at each use."""
     compute = jax.jit(compute, inline=True)
@@ -119,20 +124,22 @@ def check_exact(model: Model) -> None:
     """Refuse a model with no exact form."""
     if model.errors not in EXACT_ERRORS:
         raise ValueError(
-            f"errors={model.errors} has no exact posterior; 'iid', 'ar' and (1, 0) have one"
+            f"errors={model.errors} has no exact posterior; 'auto', 'iid', 'ar' and (1, 0) have one"
         )
     check_variance_change(model, 1)
 
 
-def make_evidence(rows: Any, model: Model, prior: Prior, shape: tuple[int, ...]) -> Evidence:
+def make_evidence(rows: Any, model: Model, prior: Prior, shape: tuple[int, ...]) -> AnyEvidence:
     """The evidence for series of this `shape` before padding. `rows` may be filled in later."""
     check_exact(model)
+    if has_default_noise(model, prior):
+        return NoisesEvidence(rows, np.float64(1) * prior.effect_size, changes_variance(model))
     grid = whole_grid(math.prod(shape), model, prior)
     numbers = np.float64(1) * prior.effect_size, np.float64(shape[0]), grid
     return Evidence(rows, *numbers, bool(grid.size > MOST_NODES), changes_variance(model))
 
 
-def series_evidence(prepared: PreparedSeries, prior: Prior, **packing: int) -> Evidence:
+def series_evidence(prepared: PreparedSeries, prior: Prior, **packing: int) -> AnyEvidence:
     """The evidence for a series, padded, and for any other with its design; see `pack_rows`."""
     design = pad_design(prepared.design)
     weights = split_weights(prepared.design, prepared.sample.axis, prior)
@@ -142,5 +149,9 @@ def series_evidence(prepared: PreparedSeries, prior: Prior, **packing: int) -> E
 
 def solve_one_change(request: Request) -> GridPosterior:
     """The posterior of one change in the normal family."""
-    log_weights = series_evidence(request.prepared, request.prior).log_weights(pad_rows(request.y))
-    return one_change(log_weights[: len(request.y) - 1])
+    evidence, y = series_evidence(request.prepared, request.prior), pad_rows(request.y)
+    if isinstance(evidence, Evidence):
+        return one_change(evidence.log_weights(y)[: len(request.y) - 1])
+    found = weigh_noises(evidence.change(y))
+    noise = by_kind(found.probabilities(math.log(request.prior.odds)))
+    return one_change(evidence.by_split(found)[: len(request.y) - 1], noise=noise)

@@ -11,11 +11,11 @@ for d responses and p columns. N and C are running sums, and C does not depend o
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcp.bayes.packed import PackedRows
-from jaxcp.bayes.prior import LOG_SHARES, effect_variances
 from jaxcp.kernels.errors.prediction import Whitener
 from jaxcp.kernels.numerics import lagged, outer, pytree, sums_from
 from jaxcp.kernels.numerics.linalg import inverse_root, product
+from jaxcp.kernels.packed import PackedRows
+from jaxcp.noise.evidence import LOG_SHARES, effect_variances
 
 
 @pytree

@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
+from jaxcp.bayes.exact.evidence import solve_one_change
 from jaxcp.bayes.exact.grid import grid_size, request_nodes
 from jaxcp.bayes.exact.lattice import Node, explore
 from jaxcp.bayes.exact.partitions import ProductModel, log_partition_weights, log_places
 from jaxcp.bayes.grid_posterior import GridPosterior, from_packed
 from jaxcp.bayes.prior import log_count_weights
-from jaxcp.bayes.request import Request
+from jaxcp.bayes.request import Request, with_short_memory
 
 # The prior of the shared scale is uniform in its logarithm, this far to either side of the data's.
 _LOG_SCALE_RANGE = 200.0
@@ -32,6 +33,8 @@ class PartitionSum:
         number of changes. With and without a change, the prior sums to 1.
     log_mass : (nodes, max_changes + 1) array
         The same summed over partitions; -inf where it is negligible.
+    log_count_prior : (max_changes,) array
+        The log prior probability of 1, 2, ... changes, given at least one.
     tables : dict
         The forward table of each node at which changes have mass.
     """
@@ -47,6 +50,7 @@ class PartitionSum:
         stride = 2 ** int(math.log2(grid_size(count) / 4))
         totals = log_partition_weights(model.data.rows.log_prior, request.prepared.min_size, most)
         count_weight = log_count_weights(request.prior, totals)
+        self.log_count_prior = count_weight + totals
         tables: dict[Node, np.ndarray] = {}
 
         def shared(node: Node) -> np.ndarray:
@@ -100,21 +104,34 @@ class PartitionSum:
 
 def solve_partitions(request: Request) -> GridPosterior:
     """The posterior of the number of changes and of a change at each split."""
-    found = PartitionSum(request)
-    by_count = _log_sum(found.log_mass, axis=0)
+    found, observed = PartitionSum(request), request.prepared.design.observed
+    by_count, single = _log_sum(found.log_mass, axis=0), _single_change(request)
+    if single is not None:
+        by_count[1] = by_count[0] + found.log_count_prior[0] + single.log_bayes_factor
+        found.log_mass[:, 1] = found.log_weights[:, 1] = -np.inf
     total = _log_sum(by_count[1:])
     shares = np.exp(_log_sum(found.log_mass[:, 1:], axis=1) - total)
-    nodes = np.flatnonzero(shares > _NEGLIGIBLE_SHARE).tolist()
     count_probs, counts = np.exp(by_count[1:] - total), np.arange(1, request.max_changes + 1)
     likeliest = int(np.argmax(count_probs)) + 1
-    masses = np.sum([found.split_mass(node, total, likeliest) for node in nodes], axis=0)
+    masses = np.zeros((1 + likeliest, len(found.model.data.y)))
+    for node in np.flatnonzero(shares > _NEGLIGIBLE_SHARE).tolist():
+        masses += found.split_mass(node, total, likeliest)
+    if single is not None:
+        packed = single.location_probs[np.flatnonzero(observed)[:-1]]
+        masses[: 1 + (likeliest == 1), 1 : len(packed) + 1] += count_probs[0] * packed
     # Rescaling restores what the negligible nodes held.
     probs = masses[0] * (count_probs @ counts / masses[0].sum())
+    alone = likeliest == 1 and (single is not None or request.max_changes == 1)
     return from_packed(
-        request.prepared.design.observed,
+        observed,
         location_probs=probs,
-        best=[probs.argmax()] if request.max_changes == 1 else found.best(likeliest),
+        best=[masses[1].argmax()] if alone else found.best(likeliest),
         places=masses[1:],
         log_bayes_factor=float(total - by_count[0]),
         count_probs=count_probs,
     )
+
+
+def _single_change(request: Request) -> GridPosterior | None:
+    """The posterior of just one change, if its prior is not that of two independent regimes."""
+    return solve_one_change(with_short_memory(request)) if request.family.least_squares else None

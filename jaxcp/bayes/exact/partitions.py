@@ -15,9 +15,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxcp.bayes.families.base import Family
 from jaxcp.bayes.grid_posterior import Parameters
-from jaxcp.bayes.packed import PackedSeries
 from jaxcp.kernels.numerics import AnyArray, pytree, static
 from jaxcp.kernels.numerics.running import running_sum
+from jaxcp.kernels.packed import PackedSeries
 from jaxcp.runtime import program
 
 # A function of (start, stop), for the packed rows start..stop - 1.

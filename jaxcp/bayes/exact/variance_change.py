@@ -15,10 +15,12 @@ from jax import lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from jaxcp.bayes.packed import PackedSeries
-from jaxcp.bayes.prior import LOG_SHARES, effect_variances, ratio_variances
+from jaxcp.bayes.prior import ratio_variances
 from jaxcp.kernels.numerics import lagged, log, loops, outer, pytree, static, sums_from
+from jaxcp.kernels.numerics.linalg import eliminate
 from jaxcp.kernels.numerics.running import running_sum
+from jaxcp.kernels.packed import PackedSeries
+from jaxcp.noise.evidence import LOG_SHARES, effect_variances
 
 # The spacing is in standard deviations of ρ; the sum then errs by 0.1% in a regime of five. The
 # nodes reach 7 of them either way, so a few fixed-point steps find the peak closely enough.
@@ -40,7 +42,7 @@ class VarianceChange:
 
     def log_marginals(self) -> tuple[Array, Float[Array, "widths n"]]:
         """The log marginal likelihood of no change, and of each width of the prior and split."""
-        left, log_det = _eliminate(self.after[..., :1], self.p)
+        left, log_det = eliminate(self.after[..., :1], self.p)
         null = self.log_scale[0] - log_det[0] / 2 - self._freedom / 2 * jnp.log(left[-1, -1, 0])
         return null, logsumexp(self._lattice()[1], axis=0)
 
@@ -59,11 +61,11 @@ class VarianceChange:
         """For each of these widths, the log of the sum of squares and of the determinants."""
         root = jnp.exp(ratio / 2)[None, None]
         whole = self.before * root + self.after / root
-        gram, log_det = _eliminate(whole, self.p)
+        gram, log_det = eliminate(whole, self.p)
         q, eps = len(gram) - 1, jnp.finfo(gram.dtype).eps
         variances = effect_variances(self.effect_size, max(q, 1))[widths, None]
         ridge = np.diag([1.0] * q + [0.0])[..., None, None] / variances[None, None]
-        left, own = _eliminate(gram[:, :, None] + ridge, q)
+        left, own = eliminate(gram[:, :, None] + ridge, q)
         squares = jnp.maximum(left[0, 0], 4 * eps * whole[-1, -1][None])
         return log(squares), log_det[None] + own + q * jnp.log(variances)
 
@@ -115,16 +117,6 @@ def make_variance_change(data: PackedSeries, phi: Array, effect_size: Array) -> 
     before, after = (jnp.moveaxis(a, 0, -1) for a in (before, after))
     log_scale = whitener.log_scale.sum() - whitener.log_scale
     return VarianceChange(before, after, log_scale, rows.count, effect_size, p)
-
-
-def _eliminate(matrix: Array, count: int) -> tuple[Array, Array]:
-    """What the first `count` columns leave of each matrix, and their log determinant."""
-    log_det, info = jnp.zeros_like(matrix[0, 0]), jnp.finfo(matrix.dtype)
-    for floor in [4 * info.eps * jnp.abs(matrix[j, j]) + info.tiny for j in range(count)]:
-        pivot = jnp.maximum(matrix[0, 0], floor)
-        matrix = matrix[1:, 1:] - matrix[1:, :1] * (matrix[0, 1:] / pivot[None])[None]
-        log_det += log(pivot)
-    return matrix, log_det
 
 
 def _log_lattice_sum(a: Array) -> Array:

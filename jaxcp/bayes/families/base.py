@@ -16,12 +16,12 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcp.bayes.families import FAMILIES
 from jaxcp.bayes.grid_posterior import Parameters
-from jaxcp.bayes.packed import PackedRows, PackedSeries
 from jaxcp.data import checks
 from jaxcp.data.model import Model
 from jaxcp.data.regimes import RegimeFit, seasonal_or_covariate
 from jaxcp.data.sample import Sample, read_sample
 from jaxcp.kernels.numerics.linalg import product
+from jaxcp.kernels.packed import PackedRows, PackedSeries
 from jaxcp.results.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ class Family:
     log_link = False  # the coefficients are of the log mean
     takes_exposure = False
     least_squares = False  # `exact.evidence` applies, so y may have columns, or a changing variance
-    errors = "ar"  # those of the model, if none is given
+    errors = "auto"  # those of the model, if none is given
     dependence: ClassVar[str | None] = None  # its own, in words, in place of AR errors
     shape: ClassVar[str] = ""  # the name of a further parameter, which all regimes share
     lead_test = "fmax"  # of `compare`, where it fits the model

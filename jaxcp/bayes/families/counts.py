@@ -19,13 +19,13 @@ from jaxcp.bayes.exact.partitions import Conjugate, ProductModel, stretch_sums
 from jaxcp.bayes.families import base
 from jaxcp.bayes.grid_posterior import Parameters
 from jaxcp.bayes.likelihood import Density, count_residual
-from jaxcp.bayes.packed import PackedSeries
 from jaxcp.bayes.prior import COUNT_COEFFICIENT_SD, gamma_shape
 from jaxcp.bayes.request import Request
 from jaxcp.data.model import Model
 from jaxcp.data.regimes import RegimeFit, fit_regimes, least_squares
 from jaxcp.data.sample import Sample
 from jaxcp.kernels.numerics import log
+from jaxcp.kernels.packed import PackedSeries
 from jaxcp.results.assumptions import SURE
 from jaxcp.results.posterior import Posterior
 from jaxcp.warnings import warn

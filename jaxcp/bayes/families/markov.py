@@ -13,13 +13,13 @@ from jaxcp.bayes.exact.partitions import Conjugate, ProductModel, stretch_sums
 from jaxcp.bayes.families.base import Family, PriorParts, Shapes, log_dirichlet, regime_of
 from jaxcp.bayes.grid_posterior import Parameters
 from jaxcp.bayes.likelihood import Density
-from jaxcp.bayes.packed import PackedRows, PackedSeries
 from jaxcp.bayes.request import Request
 from jaxcp.data.model import Model
 from jaxcp.data.regimes import RegimeFit
 from jaxcp.data.sample import Sample
 from jaxcp.data.states import fit_chains, read_states
 from jaxcp.kernels.numerics import lagged, outer
+from jaxcp.kernels.packed import PackedRows, PackedSeries
 
 
 class Markov(Family):

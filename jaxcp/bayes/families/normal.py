@@ -16,12 +16,13 @@ from jaxcp.bayes.exact.partitions import Conjugate, ProductModel, stretch_sums
 from jaxcp.bayes.families.base import Family, PriorParts, Shapes, log_normal
 from jaxcp.bayes.grid_posterior import Parameters
 from jaxcp.bayes.likelihood import Density
-from jaxcp.bayes.packed import PackedSeries
-from jaxcp.bayes.prior import LOG_SHARES, WIDTHS, effect_variances, gamma_shape, ratio_variances
-from jaxcp.bayes.request import Request
+from jaxcp.bayes.prior import gamma_shape, ratio_variances
+from jaxcp.bayes.request import Request, with_short_memory
 from jaxcp.data.regimes import RegimeFit, fit_regimes, residuals_about
 from jaxcp.kernels.numerics import log, outer
 from jaxcp.kernels.numerics.linalg import inverse_root, invert_triangle, product
+from jaxcp.kernels.packed import PackedSeries
+from jaxcp.noise.evidence import LOG_SHARES, WIDTHS, effect_variances
 from jaxcp.results.influence import REMEDY
 from jaxcp.results.posterior import Posterior
 from jaxcp.warnings import warn
@@ -116,7 +117,8 @@ class LocationScale(Family):
         return residuals_about(request.prepared.design, request.y, result.grid_splits)
 
     def check_fit(self, request: Request, result: Posterior) -> None:
-        model, axis = request.prepared.model, request.prepared.sample.axis
+        used = request if request.weighs_noises else with_short_memory(request)
+        model, axis = used.prepared.model, request.prepared.sample.axis
         e, changed = self.residuals(request, result), result.prob_change > 0.5
         for doubt in doubts(model, axis, request.y, e, result.grid_splits, changed):
             warn(doubt)

@@ -13,13 +13,14 @@ from jaxtyping import Array
 from numpyro import distributions as dist
 
 from jaxcp.bayes.likelihood import MOST_PACF, count_residual
-from jaxcp.bayes.prior import COUNT_COEFFICIENT_SD, LOG_SHARES, WIDTHS, Prior
+from jaxcp.bayes.prior import COUNT_COEFFICIENT_SD, Prior
 from jaxcp.bayes.request import Request, read_request
 from jaxcp.data.model import Model
 from jaxcp.glossary import documented
 from jaxcp.kernels.errors.autoregression import predictors
 from jaxcp.kernels.errors.prediction import one_step
 from jaxcp.kernels.numerics import lagged
+from jaxcp.noise.evidence import LOG_SHARES, WIDTHS
 
 
 @documented

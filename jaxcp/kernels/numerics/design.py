@@ -1,5 +1,6 @@
 """A model as arrays: all that a kernel knows about a series besides its values."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -53,6 +54,9 @@ class Design:
     precision : (n,) array or None
         The square root of each row's weight, with mean square 1 over the observations and 0 at
         gaps; None without weights. Residuals and replicates are all multiplied by it.
+    elapsed : (n,) array or None
+        For noise that goes by the time between rows of an uneven x: that since the row before, in
+        median spacings. Else None.
     """
 
     columns: AnyArray
@@ -65,6 +69,7 @@ class Design:
     changing: tuple[int, ...] = static()
     continuous: bool = static(default=False)
     precision: AnyArray = None
+    elapsed: AnyArray = None
 
     @property
     def root(self) -> AnyArray:
@@ -96,6 +101,13 @@ class Design:
         """How many regressors vary slowly, and so absorb persistence. Blanks do not count."""
         slow = self.columns[:, list(self.columns_of("level", "trend", "known"))]
         return (slow != 0).any(axis=0).sum(dtype=slow.dtype)
+
+    def slowly_varying(self) -> "Design":
+        """The design of those regressors alone. If none of them changes, the level does."""
+        kept = self.columns_of("level", "trend", "known")
+        changing = tuple(kept.index(j) for j in self.changing_of("level", "trend")) or (0,)
+        terms = tuple(self.terms[j] for j in kept)
+        return replace(self, columns=self.columns[:, list(kept)], terms=terms, changing=changing)
 
     def columns_of(self, *terms: str) -> tuple[int, ...]:
         """The columns that belong to any of `terms`."""

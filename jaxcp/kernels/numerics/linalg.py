@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxcp.kernels.numerics.design import AnyArray
 from jaxcp.kernels.numerics.logarithm import log
 
-_MOST_UNROLLED = 3
+_MOST_UNROLLED, _MOST_UNROLLED_BY_LANE = 3, 16
 
 
 def product(a: AnyArray, b: AnyArray) -> AnyArray:
@@ -26,6 +26,13 @@ def product(a: AnyArray, b: AnyArray) -> AnyArray:
         return jnp.matmul(a, b, precision="highest")
     first, *rest = (a[..., :, j, None] * b[..., None, j, :] for j in range(a.shape[-1]))
     return sum(rest, first)
+
+
+def product_by_lane(a: Float[Array, "n i k lanes"], b: Float[Array, "#n k j lanes"]) -> Array:
+    """The matrix product in each row and lane."""
+    if a.shape[2] > _MOST_UNROLLED_BY_LANE:
+        return jnp.einsum("nikl,nkjl->nijl", a, b, precision="highest")
+    return sum(a[:, :, k, None] * b[:, None, k] for k in range(a.shape[2]))  # type: ignore[return-value]
 
 
 def outer(a: Float[Array, "... i"], b: Float[Array, "... j"]) -> Float[Array, "... i j"]:
@@ -43,7 +50,7 @@ def inverse_root(matrix: AnyArray) -> tuple[AnyArray, AnyArray]:
         root = lax.linalg.cholesky(matrix, symmetrize_input=False)
         inverse = lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
         return inverse, 2 * log(jnp.diagonal(root, axis1=-2, axis2=-1)).sum(-1)
-    inverse, pivots = _eliminate(matrix, identity, [None] * size)
+    inverse, pivots = _cholesky_steps(matrix, identity, [None] * size)
     return inverse, sum(map(np.log if xp is np else log, pivots))
 
 
@@ -60,10 +67,12 @@ def pseudo_inverse_root(
         right = xp.broadcast_to(xp.eye(len(floors), dtype=matrix.dtype), matrix.shape)
     else:
         right = xp.moveaxis(right, (0, 1), (-2, -1))
-    return xp.moveaxis(_eliminate(matrix, right, floors)[0], (-2, -1), (0, 1))
+    return xp.moveaxis(_cholesky_steps(matrix, right, floors)[0], (-2, -1), (0, 1))
 
 
-def _eliminate(matrix: AnyArray, right: AnyArray, floors: list[Any]) -> tuple[AnyArray, list[Any]]:
+def _cholesky_steps(
+    matrix: AnyArray, right: AnyArray, floors: list[Any]
+) -> tuple[AnyArray, list[Any]]:
     """Cholesky's steps, applied to `right` too, and their pivots."""
     xp, rows, pivots = matrix.__array_namespace__(), [], []
     for floor in floors:
@@ -76,6 +85,16 @@ def _eliminate(matrix: AnyArray, right: AnyArray, floors: list[Any]) -> tuple[An
         right = right[..., 1:, :] - below * rows[-1]
         matrix = matrix[..., 1:, 1:] - below * below.mT
     return xp.concatenate(rows, axis=-2), pivots
+
+
+def eliminate(matrix: Array, count: int) -> tuple[Array, Array]:
+    """What the first `count` columns leave of each matrix, on the first two axes, and ln det."""
+    log_det, info = jnp.zeros_like(matrix[0, 0]), jnp.finfo(matrix.dtype)
+    for floor in [4 * info.eps * jnp.abs(matrix[j, j]) + info.tiny for j in range(count)]:
+        pivot = jnp.maximum(matrix[0, 0], floor)
+        matrix = matrix[1:, 1:] - matrix[1:, :1] * (matrix[0, 1:] / pivot[None])[None]
+        log_det += log(pivot)
+    return matrix, log_det
 
 
 def invert_triangle(root: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], Float[Array, ""]]:

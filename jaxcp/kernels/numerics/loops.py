@@ -53,13 +53,18 @@ class Timeline:
         return self.run(step, state, fill)[1]
 
     def run(
-        self, step: Callable[[Any, Array], tuple[Any, T]], state: Any, fill: float = 0
+        self,
+        step: Callable[[Any, Array], tuple[Any, T]],
+        state: Any,
+        fill: float = 0,
+        backward: bool = False,
     ) -> tuple[Any, T]:
         """Like `lax.scan` over ``step(state, t)``: the last state, and rows padded with `fill`."""
         step = jax.jit(step, inline=True)  # so that it is traced once, for its shape and its loop
         shapes = jax.eval_shape(step, state, jnp.int32(0))[1]
 
         def store(t: Array, carried: tuple[Any, T]) -> tuple[Any, T]:
+            t = (self.length - 1 - t).astype(t.dtype) if backward else t
             state, rows = step(carried[0], t)
             return state, jax.tree.map(lambda a, row: with_row(a, t, row), carried[1], rows)
 

@@ -72,14 +72,18 @@ class Insertion:
                 return np.array(splits[1:])
         return None
 
-    def fit(self, splits: AnyArray, ridges: Any = None, whitener: Any = None) -> Fit:
-        """The fit with changes at `splits`, which have a ridge each; by default least squares."""
-        xp, (n, p), q = self.y.__array_namespace__(), self.basis.shape, self.effects.shape[1]
-        added = self.effects[:, None]
+    def columns(self, splits: AnyArray) -> AnyArray:
+        """The basis, the columns that changes at `splits` add, and y."""
+        xp, n, added = self.y.__array_namespace__(), len(self.y), self.effects[:, None]
         if self.anchor is not None:
             added = added - self.level[:, None, None] * self.anchor[xp.minimum(splits, n - 1)][None]
         added = (xp.arange(n)[:, None] >= splits[None])[..., None] * added
-        columns = xp.concatenate([self.basis, added.reshape(n, -1), self.y[:, None]], axis=1)
+        return xp.concatenate([self.basis, added.reshape(n, -1), self.y[:, None]], axis=1)
+
+    def fit(self, splits: AnyArray, ridges: Any = None, whitener: Any = None) -> Fit:
+        """The fit with changes at `splits`, which have a ridge each; by default least squares."""
+        xp, p, q = self.y.__array_namespace__(), self.basis.shape[1], self.effects.shape[1]
+        columns = self.columns(splits)
         columns = columns if whitener is None else whitener(columns)
         gram = product(columns.T, columns)
         ridge = xp.zeros(len(splits), gram.dtype) if ridges is None else ridges

@@ -5,12 +5,23 @@ split r has r observations before it, so entry 0 of an array over splits is free
 "no change". Like a `Design`, packing runs in NumPy for one series and is traced for many.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcp.kernels.errors.kalman import Noises, SingleFilter, Spacing, make_spacing
 from jaxcp.kernels.errors.prediction import Whitener, one_step
-from jaxcp.kernels.numerics import AnyArray, Design, lagged, orthonormalise, pytree
+from jaxcp.kernels.numerics import (
+    AnyArray,
+    Design,
+    Timeline,
+    lagged,
+    orthonormalise,
+    pytree,
+    static,
+)
 from jaxcp.kernels.numerics.linalg import inverse_root, product
 from jaxcp.kernels.numerics.rounding import rounding_variance
 from jaxcp.kernels.search.insertion import Insertion
@@ -40,6 +51,10 @@ class PackedRows:
         change subtracts so that the pieces join. Else None.
     log_prior : (n,) array
         The log prior probability of each packed split, given one change.
+    elapsed : (n,) array
+        The time since the previous observation: `gap`, unless the design is `uneven`.
+    time : Timeline
+        The rows that may hold observations.
     """
 
     order: AnyArray
@@ -52,6 +67,9 @@ class PackedRows:
     to_shared: AnyArray
     anchor: AnyArray
     log_prior: AnyArray
+    elapsed: AnyArray
+    time: Timeline
+    uneven: bool = static()
 
     @property
     def count(self) -> Array:
@@ -73,9 +91,17 @@ class PackedRows:
         """Orthonormal columns that regimes of unequal variance share."""
         return product(self.columns, self.to_shared)
 
-    def whitener(self, phi: Array) -> Whitener:
-        """The whitener of AR(1) errors with the coefficient `phi`."""
-        weights, spread = one_step(phi[None], self.gap)
+    @property
+    def spacing(self) -> Spacing:
+        """When the rows were observed."""
+        weight = self.present.astype(self.columns.dtype)
+        return make_spacing(weight, self.gap == 1, self.elapsed, self.time)
+
+    def whitener(self, errors: Array | Noises) -> Any:
+        """The `Whitener` of AR(1) errors with this coefficient, or the like for one noise."""
+        if isinstance(errors, Noises):
+            return SingleFilter(errors.filter(self.spacing))
+        weights, spread = one_step(errors[None], self.gap)
         return Whitener(weights[:, 0], jnp.where(self.present, 1 / spread, 0))
 
     def shift_at(self, split: Array) -> Float[Array, "p q"]:
@@ -84,9 +110,12 @@ class PackedRows:
             return self.to_effects
         return jnp.asarray(self.to_effects).at[0].add(-jnp.asarray(self.anchor)[split])
 
-    def unpack_splits(self, log_values: Float[Array, " n"]) -> Float[Array, " n-1"]:
+    def unpack_splits(self, log_values: AnyArray) -> AnyArray:
         """Log values by packed split as values by grid split, -inf after a gap."""
-        following = jnp.where(lagged(self.present, -1), lagged(log_values, -1), -jnp.inf)
+        xp = log_values.__array_namespace__()
+        following = xp.where(lagged(self.present, -1), lagged(log_values, -1), -np.inf)
+        if xp is np:
+            return following[np.argsort(self.order)][:-1]
         return jnp.zeros_like(log_values).at[self.order].set(following, unique_indices=True)[:-1]
 
 
@@ -150,7 +179,18 @@ def pack_rows(design: Design, split_weights: AnyArray, most_seasons: int = 12) -
     possible = present & (weights > 0)
     log_prior = xp.where(possible, xp.log(xp.where(possible, weights, 1)), -xp.inf)
     mixtures = to_basis, product(select, mix), to_shared
-    return PackedRows(order, present, gap, root, columns, *mixtures, anchor, log_prior)
+    elapsed = gap.astype(dtype)
+    if uneven := design.elapsed is not None:
+        elapsed = _since_previous(design.elapsed, order) * (gap > 0)
+    when = elapsed, design.time, uneven
+    return PackedRows(order, present, gap, root, columns, *mixtures, anchor, log_prior, *when)
+
+
+def _since_previous(elapsed: AnyArray, order: AnyArray) -> AnyArray:
+    """The time `elapsed` before each of the rows in `order`, with that of any rows skipped."""
+    clock = elapsed.cumsum()
+    skipped = clock[order - 1] - lagged(clock[order])
+    return elapsed[order] + skipped * (order - lagged(order) > 1)
 
 
 def pack_series(rows: PackedRows, y: AnyArray, variance: bool) -> PackedSeries:

@@ -1,0 +1,183 @@
+"""The Bayes factor of a change in level or trend, as a test statistic.
+
+It is that of `evidence`, made cheap enough for every replicate: a handful of noises stand for all,
+and under each the change is put at its best split. The replicates are scanned in the same way.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float
+
+from jaxcp.kernels.errors.kalman import Noises
+from jaxcp.kernels.numerics import AnyArray, NoChangeFit, Peak, lagged, loops, pytree
+from jaxcp.kernels.numerics.linalg import inverse_root, product
+from jaxcp.kernels.numerics.loops import row_of, weighted_sum
+from jaxcp.kernels.packed import PackedRows, pack_rows
+from jaxcp.kernels.statistics.fmax import squared_length
+from jaxcp.kernels.statistics.scan import Scan
+from jaxcp.noise.evidence import change_columns
+from jaxcp.runtime import program
+
+_EFFECT_SIZE = 2.0  # in standard deviations: about the least that a short series can show
+# A jump counts for at most so many standard deviations of the innovations, so that one outlier in
+# persistent noise is not a change. A lower limit costs power there; see benchmarks/tuning.py.
+_LARGEST_JUMP = 2.3
+# The values of φ that are tried reach this many standard errors about the residuals' own. They also
+# reach as much lower as a step of five standard errors can explain.
+_SHORT_NOISES, _REACH, _STEP = 6, 2.5, 5.0
+# Two slow components, with this φ, give these shares of the residuals' lag-1 autocorrelation. Each
+# has the prior weight of this wide a range of φ.
+_SLOW_PHI, _SLOW_PARTS, _SLOW_WEIGHT = 0.9, np.array([1.0, 0.6]), 0.2
+
+
+class _Case(NamedTuple):
+    """What one noise needs of the design, by packed row.
+
+    Attributes
+    ----------
+    carry, gain, precision : (n,) arrays
+        The Kalman filter's.
+    basis : (n, p) array
+        The whitened regressors, made orthonormal.
+    whitener : (n, q, c) array
+        Maps N to a vector whose square is the drop in the sum of squares.
+    penalty : (n,) array
+        What a split's sum of squares is multiplied by, for its prior weight and det(I + gC).
+    """
+
+    carry: AnyArray
+    gain: AnyArray
+    precision: AnyArray
+    basis: AnyArray
+    whitener: AnyArray
+    penalty: AnyArray
+
+
+@pytree
+class FactorScan(Scan):
+    """The log Bayes factor of the best split. `constant` has each case's log weight, but for the sum of squares."""
+
+    rows: PackedRows
+    cases: _Case
+    constant: AnyArray
+
+    def curve(self, e: Array) -> Array:
+        """Its shape is the Bayes factor of each split, and its height the statistic."""
+        none, left = self._each_case(e, every_split=True)
+        logs = self._log_marginal(left)
+        curve = logsumexp(logs, axis=0)
+        allowed = loops.widen(self.rows.log_prior > -jnp.inf, e.ndim - 1)
+        top = logsumexp(jnp.where(allowed[None], logs, -jnp.inf).max(axis=1), axis=0)
+        height = top - logsumexp(self._log_marginal(none), axis=0)
+        curve += (height - jnp.where(allowed, curve, -jnp.inf).max(axis=0))[None]
+        return jax.vmap(self.rows.unpack_splits, 1, 1)(jnp.where(allowed, curve, -jnp.inf))
+
+    def peak(self, e: Array) -> Peak:
+        curve = self.curve(e)
+        return Peak(self.largest(e), self.locate(e, curve))
+
+    def largest(self, e: Array) -> Array:
+        none, least = (logsumexp(self._log_marginal(a), axis=0) for a in self._each_case(e, False))
+        return least - none
+
+    def _log_marginal(self, squares: Float[Array, "cases ..."]) -> Array:
+        freedom = self.rows.count - self.rows.to_basis.shape[1]
+        return loops.widen(self.constant, squares.ndim - 1) - freedom / 2 * jnp.log(squares)
+
+    def _each_case(self, e: Float[Array, "n lanes"], every_split: bool) -> tuple[Array, Array]:
+        """The sum of squares with no change; and penalised with one, at each split or the best."""
+        time, info = self.rows.time, jnp.finfo(e.dtype)
+        zero, raw = jnp.zeros_like(e[0]), change_columns(self.rows)
+
+        def of_case(errors: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
+            case = row_of(self.cases, i)
+
+            def forward(t: Array, carried: Any) -> Any:
+                errors, state, squares, fit = carried
+                own, value = row_of(case, t), row_of(e, row_of(self.rows.order, t))
+                error = (value - own.carry * state) * own.precision
+                fit += own.basis[:, None] * error[None]
+                state = own.carry * state + own.gain * error
+                return loops.with_row(errors, t, error), state, squares + error**2, fit
+
+            start = errors, zero, zero, jnp.stack([zero] * case.basis.shape[1])
+            errors, _, squares, fit = loops.repeat(time.length, forward, start)
+            # The floor makes a noise-free change large, not infinite.
+            floor = 4 * info.eps * squares + info.tiny**0.5
+            squares = jnp.maximum(squares - weighted_sum(fit, fit), floor)
+            limit = _LARGEST_JUMP * jnp.sqrt(squares / self.rows.count)
+
+            def backward(carried: Any, t: Array) -> tuple[Any, Array | None]:
+                (state, sums, least), own = carried, row_of(case, t)
+                residual = row_of(errors, t) - weighted_sum(own.basis, fit)
+                solved = own.precision * (residual + own.gain * state)  # a row of Σ⁻¹e
+                sums += row_of(raw, t)[:, None] * solved[None]
+                excess = own.precision * (residual - jnp.clip(residual, -limit, limit))
+                capped = sums - row_of(raw, t)[:, None] * excess[None]
+                left = jnp.maximum(squares - squared_length(own.whitener, capped), floor)
+                left *= own.penalty
+                state = own.carry * (state - solved)
+                allowed = row_of(self.rows.log_prior, t) > -jnp.inf
+                least = jnp.where(allowed, jnp.minimum(least, left), least)
+                return (state, sums, least), left if every_split else None
+
+            end = zero, jnp.stack([zero] * raw.shape[1]), zero + info.max
+            (_, _, least), each = time.run(backward, end, fill=1, backward=True)
+            return errors, (squares, least if each is None else each)
+
+        return loops.whole(len(self.constant)).scan(of_case, jnp.zeros_like(e))
+
+
+def make_factor_scan(series: NoChangeFit) -> FactorScan:
+    """The scan of a series in which only the level or trend may change."""
+    rows = pack_rows(series.design.slowly_varying(), series.design.admissible)
+    e = series.residuals[rows.order].astype(rows.columns.dtype)
+    return FactorScan(rows, *_prepare(rows, *_noises_like(rows, e)))
+
+
+def _noises_like(rows: PackedRows, e: AnyArray) -> tuple[Noises, AnyArray]:
+    """A few noises about as persistent from row to row as the residuals e, and their weights."""
+    xp, tiny = e.__array_namespace__(), np.finfo(e.dtype).tiny
+    paired, before = abs(rows.elapsed - 1) <= 0.5, lagged(e)
+    pairs = xp.maximum(paired.sum(dtype=e.dtype), 4)
+    r = 2 * (paired * e * before).sum() / ((paired * (e**2 + before**2)).sum() + tiny)
+    centre, reach = xp.arcsin(r * (1 - 1e-6)), _REACH / xp.sqrt(pairs)
+    least = 0.0 if rows.uneven else xp.clip(centre - reach, -np.pi / 2, 0)
+    low = xp.maximum(centre - reach - _STEP**2 / pairs, least)
+    high = xp.minimum(xp.maximum(centre, 0) + reach, np.pi / 2)
+    edges = low + (high - low) * np.linspace(0, 1, _SHORT_NOISES + 1)
+    slow = np.ones(len(_SLOW_PARTS))
+    phi = xp.concatenate([xp.sin((edges[1:] + edges[:-1]) / 2), _SLOW_PHI * slow])
+    share = xp.concatenate([xp.ones(_SHORT_NOISES), xp.clip(r * _SLOW_PARTS / _SLOW_PHI, 0.1, 0.9)])
+    weights = xp.concatenate([xp.diff(xp.sin(edges)), _SLOW_WEIGHT * slow])
+    phi, share, weights = (a.astype(e.dtype) for a in (phi, share, weights))
+    return Noises(phi[None], share[None], phi[None][:0], xp.ones_like(phi)), weights
+
+
+@program
+def _prepare(rows: PackedRows, noises: Noises, weights: Array) -> tuple[_Case, Array]:
+    kalman, p, q = noises.filter(rows.spacing), rows.to_basis.shape[1], rows.to_effects.shape[1]
+    raw, white = change_columns(rows), kalman(rows.basis[..., None])
+    gram, cross = kalman.tail_gram(raw), kalman.tail_cross(raw, white)
+    white, gram, cross = (jnp.moveaxis(a, -1, 0) for a in (white, gram, cross))
+    inverse, log_det = inverse_root(product(white.mT, white))
+    cross = product(cross, inverse.mT[:, None])
+    join = identity = jnp.broadcast_to(jnp.eye(q, dtype=raw.dtype), (1, len(raw), q, q))
+    if rows.anchor is not None:
+        join = jnp.concatenate([identity, -rows.anchor[None, ..., None]], axis=-1)
+    # The prior's precision must outweigh the rounding error of the recursions.
+    rounding = 64 * jnp.finfo(raw.dtype).eps * gram.max(axis=(1, 2, 3), keepdims=True)
+    ridge = jnp.maximum(q / _EFFECT_SIZE**2, rounding)
+    left = product(product(join, gram - product(cross, cross.mT)), join.mT)
+    root, log_dets = inverse_root(left + ridge * identity)
+    # A peak is wider the further it is from an end, so it stands for more of a sum over splits.
+    before = jnp.clip(jnp.arange(len(raw), dtype=raw.dtype), 1, rows.count - 1) / rows.count
+    log_dets -= q * jnp.log(ridge[..., 0, 0]) + jnp.log(4 * before * (1 - before))[None]
+    penalty = jnp.exp(log_dets / (rows.count - p))
+    filtered = kalman.carry[:, 0].T, kalman.gain[:, 0].T, kalman.precision.T
+    case = _Case(*filtered, product(white, inverse.mT), product(root, join), penalty)
+    return case, jnp.log(weights) + kalman.log_scale.sum(axis=0) - log_det / 2

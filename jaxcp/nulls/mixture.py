@@ -1,0 +1,93 @@
+"""The default noise as a model of a null's errors: each replicate has a noise of its own.
+
+A noise is drawn in proportion to its posterior probability, with or without a change. So a slow
+component that the series cannot rule out shows in as many of the replicates as it deserves.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxcp.kernels.errors.autoregression import BURN_IN
+from jaxcp.kernels.errors.kalman import Noises, Spacing, make_spacing
+from jaxcp.kernels.numerics import AnyArray, Design, is_traced, lagged, pytree
+from jaxcp.noise.weighing import weigh_residuals
+from jaxcp.resampling.streams import Streams
+
+# The prior odds of a change, when the noises are weighed. With no change a real one would be taken
+# for slow noise, and with a change taken for granted slow noise would be taken for one. Higher odds
+# find more changes, real and false; see benchmarks/tuning.py.
+_ODDS = 8.0
+
+
+@pytree
+class Mixture:
+    """The `noises` of each of d responses, one response after another.
+
+    It stands both for a model of the errors and for its fit, which is made beforehand.
+
+    Attributes
+    ----------
+    probabilities, spread : (d, noises) arrays
+        Each noise's probability, and its standard deviation beside that of the `likeliest`.
+    likeliest : (d,) int array
+        The noise whose innovations are resampled.
+    """
+
+    noises: Noises
+    probabilities: AnyArray
+    spread: AnyArray
+    likeliest: AnyArray
+    neighbours: Spacing
+
+    def fit(self, e: Array, slow: Any) -> "Mixture":
+        """This, whatever the residuals."""
+        return self
+
+    def whiten(self, e: Float[Array, "n *d 1"], rows: Spacing) -> Float[Array, "n *d 1"]:
+        """The innovations under the likeliest noise."""
+        kalman = self._take(self.likeliest[:, None]).filter(rows)
+        return kalman(e.reshape(len(e), 1, -1)).reshape(e.shape)
+
+    def draw(self, z: Float[Array, "burn+n *d lanes"], streams: Streams) -> Array:
+        """The series that these innovations drive. It needs none of them as a burn-in."""
+        z, response = z[BURN_IN:], jnp.arange(len(self.likeliest), dtype=jnp.int32)
+        level = streams.fork(jnp.int32(2)).uniform(response, z.dtype)
+        below = jnp.cumsum(self.probabilities, axis=1)[:, :-1, None] < level[:, None]
+        chosen = below.sum(axis=1, dtype=jnp.int32)
+        noises, spread = self._take(chosen), jnp.take_along_axis(self.spread, chosen, axis=1)
+        noises = replace(noises, scale=noises.scale / spread.ravel())
+        return noises.colour(z.reshape(len(z), -1), self.neighbours).reshape(z.shape)
+
+    def _take(self, chosen: Array) -> Noises:
+        """The noises that are `chosen` for each response and lane."""
+        d, count = self.probabilities.shape
+        return self.noises.take(
+            (chosen + count * jnp.arange(d, dtype=chosen.dtype)[:, None]).ravel()
+        )
+
+
+def fit_mixture(design: Design, e: AnyArray, changed: bool = False) -> Mixture:
+    """The noises of weighted residuals e. With `changed`, a change is taken for granted."""
+    xp, columns = design.observed.__array_namespace__(), e.reshape(len(e), -1).T
+
+    def of_column(column: AnyArray) -> Any:
+        found = weigh_residuals(design, column)
+        probabilities = found.probabilities(math.inf if changed else math.log(_ODDS))
+        likeliest = probabilities.argmax()
+        spread = xp.sqrt(found.variance[int(changed)])
+        return found.noises, probabilities, spread / spread[likeliest], likeliest.astype(xp.int32)
+
+    if is_traced(columns):
+        noises, *rest = lax.map(of_column, columns)
+    else:
+        noises, *rest = jax.tree.map(lambda *a: xp.stack(a), *map(of_column, columns))
+    joined = jax.tree.map(lambda a: xp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), noises)
+    weight = design.observed.astype(design.columns.dtype)
+    spacing = make_spacing(weight, lagged(weight) > 0, design.elapsed, design.time)
+    return Mixture(joined, *rest, spacing)
