@@ -25,15 +25,12 @@ from jaxcp.kernels.numerics import Design, Timeline, log, loops
 from jaxcp.kernels.packed import PackedSeries
 
 # Parts of the penalty, set by simulation so that at most about α of series with no change show one
-# (benchmarks/tuning.py). The first change has the whole series to choose from.
-from jaxcp.noise.weighing import pack_residuals
-from jaxcp.runtime import pad_design, pad_rows, program
-
-_OFFSET, _FIRST_CHANGE = -3.0, 0.5
-# Where one AR or ARMA is fitted to each partition, a change can also gain by hiding persistence, and
-# a short series reveals little of it: at n = 30 and φ = 0.5, false alarms are 12% without `_SHORT`
-# and 4% with it (200 runs). The default noise needs neither.
-_FOR_PERSISTENCE, _SHORT = 0.75, 120
+# (benchmarks/tuning.py). A change can also gain by hiding persistence, and the first has the whole
+# series to choose from.
+_OFFSET, _FOR_PERSISTENCE, _FIRST_CHANGE, _FIRST_IN_NOISE = -3.0, 0.75, 0.5, 1.5
+# One AR, fitted to a short series, reveals little of its persistence: at n = 30 and φ = 0.5, false
+# alarms are 12% without this and 4% with it (200 runs). The default noise has no need of it.
+_SHORT = 120
 # Partitions fitted side by side; t's customary degrees of freedom; EM's steps for its scale.
 _LANES, _FREEDOM, _ROUNDS = 16, 4, 4
 # -2 ln of the two densities' constants, with the normal's mean square.
@@ -41,13 +38,13 @@ _NORMAL, _STUDENT = 1 + math.log(2 * math.pi), -2 * math.log(3 / 8)
 
 
 def penalty(design: Design, errors: Any, alpha: float) -> float:
-    """The penalty on a change: ln n a coefficient, half that for its place, and 2 ln(1/α)."""
-    own = (len(design.changing) + 0.5) * math.log(design.observed.sum()) - 2 * math.log(alpha)
-    return own + _OFFSET + _FOR_PERSISTENCE * _is_fitted(errors)
+    """The penalty on a change: ln n a coefficient, half that for its place, and 2 ln(1/α).
 
-
-def _is_fitted(errors: Any) -> bool:
-    return errors not in ("auto", "iid")
+    Under the default noise a knot's place is free, since places nearby fit so nearly alike.
+    """
+    place = 0 if design.continuous and errors == "auto" else 0.5
+    own = (len(design.changing) + place) * math.log(design.observed.sum()) - 2 * math.log(alpha)
+    return own + _OFFSET + _FOR_PERSISTENCE * (errors != "iid")
 
 
 def criterion(
@@ -56,7 +53,8 @@ def criterion(
     """The criterion of each partition."""
     counts = np.array([len(splits) for splits in partitions])
     fits = residuals_of(series.design, series.y, partitions)
-    first = _FIRST_CHANGE + _is_fitted(errors) * _SHORT / series.design.observed.sum()
+    first = _FIRST_CHANGE + (errors != "iid") * _SHORT / series.design.observed.sum()
+    first = _FIRST_IN_NOISE if errors == "auto" else first
     penalties = counts * penalty(series.design, errors, alpha) + first * (counts > 0)
     added = counts * len(series.design.changing_of("level", "trend"))
     return deviances(series, errors, fits, added)[0] + penalties

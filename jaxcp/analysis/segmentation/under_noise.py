@@ -12,6 +12,7 @@ hiding persistence.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
@@ -22,6 +23,7 @@ from jaxcp.kernels.packed import PackedSeries
 from jaxcp.noise.evidence import gram_by_lane
 from jaxcp.noise.weighing import over_noises
 
+_LOG_FORMS = np.log([0.9, 0.1])  # a judgement: the prior probability of abrupt and gradual changes
 _FLOOR = 1e-12  # of a sum of squares beside that with no change, below which it is rounding error
 
 
@@ -48,13 +50,13 @@ def judge_fits(
     tiny = jnp.finfo(changes.dtype).tiny ** 0.5
 
     def visit(so_far: Judged, kalman: KalmanFilter, white: Array, log_weights: Array) -> Any:
-        constant = -2 * (log_weights + kalman.log_scale.sum(axis=0))
+        # Innovations are in the units of y once their Jacobian is 1.
+        log_jacobian = kalman.log_scale.sum(axis=0)
+        to_units = jnp.exp(-log_jacobian / rows.count)
+        constant = -2 * (log_weights + log_jacobian * p / rows.count)[None] - 2 * _LOG_FORMS[:, None]
 
         def judge(_: None, i: Array) -> tuple[None, Judged]:
-            change, (before, coefficients) = (
-                loops.row_of(changes, i),
-                loops.row_of((so_far, slow), i),
-            )
+            change, before, coefficients = loops.row_of((changes, so_far, slow), i)
             abrupt = kalman(change[:, None, None])
             gradual = jnp.broadcast_to(change[:, None, None], abrupt.shape)
             columns = jnp.concatenate([white[:, :p], abrupt, gradual, unit * white[:, p:]], axis=1)
@@ -62,21 +64,15 @@ def judge_fits(
             left, log_det = eliminate(gram, p)
             own, score, total = jnp.stack([left[0, 0], left[1, 1]]), left[:2, 2], left[2:, 2]
             squares = jnp.maximum(total - score**2 / (own + tiny), _FLOOR * total)
+            variance = squares * to_units[None] ** 2 / rows.count + hidden
             information = jnp.stack([own[0] / (change @ change + tiny), gram[0, 0] / rows.count])
-            deviances = (rows.count - p) * jnp.log(squares / rows.count + hidden)
-            deviances += (constant + log_det)[None] + coefficients * jnp.log(
-                1 / rows.count + information
-            )
-            form, lane = jnp.divmod(deviances.argmin(), len(constant))
-            latest = (
-                deviances[form, lane],
-                1 / (information[form, lane] + tiny),
-                _residuals(columns[..., lane], p, form),
-            )
-            best = (
-                jnp.where(latest[0] < before.least, *pair)
-                for pair in zip(latest, before[1:], strict=True)
-            )
+            deviances = constant + log_det[None] + (rows.count - p) * jnp.log(variance)
+            deviances += coefficients * jnp.log(1 / rows.count + information)
+            form, lane = jnp.divmod(deviances.argmin(), len(log_weights))
+            innovations = _residuals(columns[..., lane], p, form) * to_units[lane]
+            latest = deviances[form, lane], 1 / (information[form, lane] + tiny), innovations
+            pairs = zip(latest, before[1:], strict=True)
+            best = (jnp.where(latest[0] < before.least, *pair) for pair in pairs)
             return None, Judged(-2 * logsumexp(jnp.append(deviances, before.deviance) / -2), *best)
 
         return Timeline(count, len(changes)).scan(judge, None), None
