@@ -12,6 +12,7 @@ import warnings
 from report import publish
 from studies import (
     calibration,
+    climate,
     costa,
     duggins,
     locations,
@@ -36,6 +37,7 @@ STUDIES = {
     "duggins": ("validation.md", duggins.run),
     "robbins": ("validation.md", robbins.run),
     "calibration": ("calibration.md", calibration.run),
+    "climate": ("calibration.md", climate.run),
     "price": ("calibration.md", price.run),
     "locations": ("calibration.md", locations.run),
     "segment": ("calibration.md", segmentation.run),
@@ -56,6 +58,7 @@ def main() -> None:
     parser.add_argument(
         "--enso", help="a monthly ENSO index from 1957 or earlier: dates and values"
     )
+    parser.add_argument("--control-runs", help="annual means of unforced runs, a column for each")
     parser.add_argument("--tables", nargs="+", default=(), help="only these calibration tables")
     args = parser.parse_args()
     if unknown := set(args.studies) - set(STUDIES):
@@ -63,7 +66,8 @@ def main() -> None:
     if (args.co2 is None) != (args.enso is None):
         parser.error("--co2 and --enso go together")
     warnings.simplefilter("ignore", jaxcp.CalibrationWarning)  # published recipes are the point
-    setting = Setting(args.full, args.write, args.co2, args.enso, tuple(args.tables))
+    given = args.co2, args.enso, tuple(args.tables), args.control_runs
+    setting = Setting(args.full, args.write, *given)
     for name in args.studies or STUDIES:
         page, run = STUDIES[name]
         start = time.perf_counter()

@@ -52,7 +52,8 @@ exposure : array or Series, optional
     For counts, the effort, area or time that each was collected over, row for row with y. Changes
     are then in the rate, which is the count over its exposure.
 n_draws : int
-    How many draws to keep from each chain, for NUTS and for `Posterior.to_arviz`.
+    How many draws to keep from each chain, for NUTS and for `Posterior.to_arviz`. A chain over
+    several changes takes as many steps, or under the default noise a quarter as many.
 n_warmup : int
     How many steps each NUTS chain takes to tune itself, before its draws are kept.
 n_chains : int

@@ -16,6 +16,7 @@ class Setting:
     co2: str | None
     enso: str | None
     tables: tuple[str, ...] = ()  # of the calibration, if not all
+    control_runs: str | None = None
 
     def runs(self, full: int) -> int:
         """A tenth of the runs in the quick setting."""

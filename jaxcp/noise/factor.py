@@ -13,7 +13,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.errors.kalman import Noises
-from jaxcp.kernels.numerics import AnyArray, NoChangeFit, Peak, lagged, loops, pytree
+from jaxcp.kernels.numerics import AnyArray, NoChangeFit, Peak, lagged, loops, pytree, sums_from
 from jaxcp.kernels.numerics.linalg import inverse_root, product
 from jaxcp.kernels.numerics.loops import row_of, weighted_sum
 from jaxcp.kernels.packed import PackedRows, pack_rows
@@ -22,9 +22,9 @@ from jaxcp.kernels.statistics.scan import Scan
 from jaxcp.noise.evidence import change_columns
 from jaxcp.runtime import program
 
-_EFFECT_SIZE = 2.0  # in standard deviations: about the least that a short series can show
-# A jump counts for at most so many standard deviations of the innovations, so that one outlier in
-# persistent noise is not a change. A lower limit costs power there; see benchmarks/tuning.py.
+_EFFECT_SIZE = 1.5  # in standard deviations: about the least that a short series can show
+# A jump counts for at most so many of its own standard deviations, or for as much as the level then
+# stays changed. So one outlier in persistent noise is not a change; see benchmarks/tuning.py.
 _LARGEST_JUMP = 2.3
 # The values of φ that are tried reach this many standard errors about the residuals' own. They also
 # reach as much lower as a step of five standard errors can explain.
@@ -47,6 +47,9 @@ class _Case(NamedTuple):
         Maps N to a vector whose square is the drop in the sum of squares.
     penalty : (n,) array
         What a split's sum of squares is multiplied by, for its prior weight and det(I + gC).
+    largest_jump, of_jump : (n,) and (n, c) arrays
+        The most that the jump to each row counts for, in standard deviations of the noise, and
+        what a unit of it adds to N.
     """
 
     carry: AnyArray
@@ -55,15 +58,22 @@ class _Case(NamedTuple):
     basis: AnyArray
     whitener: AnyArray
     penalty: AnyArray
+    largest_jump: AnyArray
+    of_jump: AnyArray
 
 
 @pytree
 class FactorScan(Scan):
-    """The log Bayes factor of the best split. `constant` has each case's log weight, but for the sum of squares."""
+    """The log Bayes factor of the best split.
+
+    `constant` has each case's log weight, but for the sum of squares. `to_step` turns the sum of
+    the residuals from each row on into the weighted size of a step there.
+    """
 
     rows: PackedRows
     cases: _Case
     constant: AnyArray
+    to_step: AnyArray
 
     def curve(self, e: Array) -> Array:
         """Its shape is the Bayes factor of each split, and its height the statistic."""
@@ -88,17 +98,29 @@ class FactorScan(Scan):
         freedom = self.rows.count - self.rows.to_basis.shape[1]
         return loops.widen(self.constant, squares.ndim - 1) - freedom / 2 * jnp.log(squares)
 
+    def _jumps_and_steps(self, e: Float[Array, "n lanes"]) -> tuple[Array, Array]:
+        """Each row less the one before, and the size of a least-squares step there."""
+
+        def step(total: Array, t: Array) -> tuple[Array, tuple[Array, Array]]:
+            value, root, to_step = row_of((e, self.rows.root, self.to_step), t)
+            total += root * value
+            return total, (value - row_of(e, jnp.maximum(t - 1, 0)), jnp.abs(total) * to_step)
+
+        return self.rows.time.run(step, jnp.zeros_like(e[0]), backward=True)[1]
+
     def _each_case(self, e: Float[Array, "n lanes"], every_split: bool) -> tuple[Array, Array]:
         """The sum of squares with no change; and penalised with one, at each split or the best."""
         time, info = self.rows.time, jnp.finfo(e.dtype)
         zero, raw = jnp.zeros_like(e[0]), change_columns(self.rows)
+        e = time.map(lambda t: row_of(e, row_of(self.rows.order, t)))
+        jumps, steps = self._jumps_and_steps(e)
 
         def of_case(errors: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
             case = row_of(self.cases, i)
 
             def forward(t: Array, carried: Any) -> Any:
                 errors, state, squares, fit = carried
-                own, value = row_of(case, t), row_of(e, row_of(self.rows.order, t))
+                own, value = row_of((case, e), t)
                 error = (value - own.carry * state) * own.precision
                 fit += own.basis[:, None] * error[None]
                 state = own.carry * state + own.gain * error
@@ -109,15 +131,16 @@ class FactorScan(Scan):
             # The floor makes a noise-free change large, not infinite.
             floor = 4 * info.eps * squares + info.tiny**0.5
             squares = jnp.maximum(squares - weighted_sum(fit, fit), floor)
-            limit = _LARGEST_JUMP * jnp.sqrt(squares / self.rows.count)
+            spread = jnp.sqrt(squares / self.rows.count)
 
             def backward(carried: Any, t: Array) -> tuple[Any, Array | None]:
                 (state, sums, least), own = carried, row_of(case, t)
                 residual = row_of(errors, t) - weighted_sum(own.basis, fit)
                 solved = own.precision * (residual + own.gain * state)  # a row of Σ⁻¹e
                 sums += row_of(raw, t)[:, None] * solved[None]
-                excess = own.precision * (residual - jnp.clip(residual, -limit, limit))
-                capped = sums - row_of(raw, t)[:, None] * excess[None]
+                jump, step = row_of((jumps, steps), t)
+                limit = jnp.maximum(own.largest_jump * spread, step)
+                capped = sums - own.of_jump[:, None] * (jump - jnp.clip(jump, -limit, limit))[None]
                 left = jnp.maximum(squares - squared_length(own.whitener, capped), floor)
                 left *= own.penalty
                 state = own.carry * (state - solved)
@@ -136,7 +159,10 @@ def make_factor_scan(series: NoChangeFit) -> FactorScan:
     """The scan of a series in which only the level or trend may change."""
     rows = pack_rows(series.design.slowly_varying(), series.design.admissible)
     e = series.residuals[rows.order].astype(rows.columns.dtype)
-    return FactorScan(rows, *_prepare(rows, *_noises_like(rows, e)))
+    overlap = sums_from(rows.basis * rows.root[:, None])
+    information = sums_from(rows.root**2) - (overlap**2).sum(axis=1) / rows.count
+    to_step = rows.root / e.__array_namespace__().maximum(information, 1e-3)
+    return FactorScan(rows, *_prepare(rows, *_noises_like(rows, e)), to_step)
 
 
 def _noises_like(rows: PackedRows, e: AnyArray) -> tuple[Noises, AnyArray]:
@@ -179,5 +205,12 @@ def _prepare(rows: PackedRows, noises: Noises, weights: Array) -> tuple[_Case, A
     log_dets -= q * jnp.log(ridge[..., 0, 0]) + jnp.log(4 * before * (1 - before))[None]
     penalty = jnp.exp(log_dets / (rows.count - p))
     filtered = kalman.carry[:, 0].T, kalman.gain[:, 0].T, kalman.precision.T
-    case = _Case(*filtered, product(white, inverse.mT), product(root, join), penalty)
+    rho = noises.share.T * filtered[0]  # each row's correlation with the one before
+    of_jump = (
+        (rho / jnp.maximum(1 - rho**2, jnp.finfo(rho.dtype).eps))[..., None]
+        * (raw + lagged(raw))[None]
+        / 2
+    )
+    jumps = _LARGEST_JUMP * jnp.sqrt(2 * (1 - rho)), of_jump
+    case = _Case(*filtered, product(white, inverse.mT), product(root, join), penalty, *jumps)
     return case, jnp.log(weights) + kalman.log_scale.sum(axis=0) - log_det / 2

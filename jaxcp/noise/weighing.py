@@ -18,6 +18,8 @@ from jaxcp.noise.kinds import KINDS, LANES, kind_of, noise_prior, with_fine_stru
 from jaxcp.runtime import pad_design, pad_rows, program
 
 _MOST_CELLS = 2**25  # numbers in one of the larger arrays; a limit on memory
+# For each width of the prior. A step beyond the widest would be taken for a random walk's jump.
+_ANY_SIZE = np.array([1.0, 2.0, 400.0])
 
 
 class Marginals(NamedTuple):
@@ -48,7 +50,7 @@ class Change(Protocol):
 
 @pytree
 class ChangeOfMean:
-    """One change of the design's changing terms, of about `effect_size` standard deviations."""
+    """One change of the design's changing terms. `effect_size` has one for each prior width."""
 
     data: PackedSeries
     effect_size: AnyArray
@@ -169,14 +171,16 @@ def pack_residuals(design: Design, e: AnyArray) -> PackedSeries:
     )
     rows = pack_rows(design.slowly_varying(), admissible / xp.maximum(admissible.sum(), 1))
     y = e.astype(admissible.dtype) / xp.where(design.root > 0, design.root, 1)
-    y = xp.where(y.any(), y, xp.arange(len(y)) % 2)  # any noise will do for a blank column
     return pack_series(rows, y, False)
 
 
 def weigh_residuals(design: Design, e: AnyArray) -> Weighing:
-    """The noises of such a series, under the default prior."""
-    data = pack_residuals(design, e)
-    return weigh_noises(ChangeOfMean(data, np.ones((), data.y.dtype)))
+    """The noises of such a series, however large its change, and even if it has no noise at all."""
+    xp, dtype = design.observed.__array_namespace__(), design.columns.dtype
+    size = xp.sqrt(e @ e / design.observed.sum(dtype=dtype)) + ~e.any()
+    dither = np.finfo(dtype).eps ** 0.25 * np.random.default_rng(0).normal(size=len(e))
+    data = pack_residuals(design, e + size * dither.astype(dtype))
+    return weigh_noises(ChangeOfMean(data, _ANY_SIZE.astype(dtype)))
 
 
 def weigh_response(design: Design, y: np.ndarray, column: int = 0) -> tuple[Weighing, float]:

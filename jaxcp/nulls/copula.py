@@ -22,7 +22,7 @@ from jaxcp.kernels.numerics.rounding import LEAST_PILE, piled_share
 from jaxcp.kernels.numerics.scores import normal_scores, skewness
 from jaxcp.nulls.base import Null, normal_like
 from jaxcp.nulls.innovations import Innovations, coloured
-from jaxcp.nulls.mixture import Mixture, fit_mixture
+from jaxcp.nulls.mixture import NoiseMixture, fit_mixture
 from jaxcp.resampling.pool import take
 from jaxcp.resampling.streams import Streams
 
@@ -80,7 +80,7 @@ class Copula(Null):
         spread = jnp.sqrt(pool.mean_square(e, 1)[1:] * variance / unexplained) / root
         chosen = piled_share(self.y, observed) >= LEAST_PILE
         process: Any = None
-        if isinstance(self.errors, Mixture):
+        if isinstance(self.errors, NoiseMixture):
             process = _without_ties(self.errors, seen)
         elif self.errors is not None:
             kappa = self.errors.fit(e[:, None], self.usual.slow_columns).kappa
@@ -128,7 +128,7 @@ def _scores(y: AnyArray, observed: AnyArray) -> tuple[AnyArray, AnyArray]:
     return ordered, xp.where(observed, normal_scores(ordered, y, observed.sum(dtype=y.dtype)), 0)
 
 
-def _without_ties(mixture: Mixture, seen: Array) -> Mixture:
+def _without_ties(mixture: NoiseMixture, seen: Array) -> NoiseMixture:
     """The noises of the scores, with the lag-1 correlation that ties hid.
 
     That comes from the white part as far as there is one, and then from slower decay.

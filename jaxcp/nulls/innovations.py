@@ -14,7 +14,7 @@ from jaxcp.kernels.errors.garch import Garch, fit_garch, without_variance_step
 from jaxcp.kernels.errors.hall_van_keilegom import make_hvk_errors
 from jaxcp.kernels.numerics import AnyArray, Design, NoChangeFit, Timeline, loops, pytree, static
 from jaxcp.nulls.base import Null, normal_like, signed
-from jaxcp.nulls.mixture import Mixture, fit_mixture
+from jaxcp.nulls.mixture import NoiseMixture, fit_mixture
 from jaxcp.resampling.pool import Pool, make_pool
 from jaxcp.resampling.streams import Streams
 
@@ -34,7 +34,7 @@ def scale_of_null(design: Design, errors: Any, e: AnyArray) -> AnyArray:
 
 def errors_of_null(
     design: Design, errors: Any, e: AnyArray, scale: AnyArray = None, changed: bool = False
-) -> Errors | Mixture | None:
+) -> Errors | NoiseMixture | None:
     """What fits the model's `errors` to the residuals e, net of any local `scale`."""
     if errors != "auto":
         return make_errors(design, errors)
@@ -43,7 +43,7 @@ def errors_of_null(
 
 def coloured(process: Any, z: Array, time: Timeline, streams: Streams) -> Array:
     """The errors of a fitted `process`, if there is one, that the innovations z drive."""
-    if isinstance(process, Mixture):
+    if isinstance(process, NoiseMixture):
         return process.draw(z, streams)
     return z if process is None else process.colour(z, time)
 
@@ -107,12 +107,12 @@ class Innovations(Null):
     values: AnyArray
     pool: Pool
     weight: AnyArray
-    errors: Any  # Errors, HvkErrors, Mixture or None
+    errors: Any  # Errors, HvkErrors, NoiseMixture or None
     slow_columns: AnyArray
     smooth: bool = static(default=False)
     volatility: str = static(default="garch")
     scale: AnyArray = None
-    process: Process | Mixture | None = None
+    process: Process | NoiseMixture | None = None
     garch: Garch | None = None
     spread: Array | None = None
     in_place: Array | None = None
@@ -167,7 +167,7 @@ class Innovations(Null):
 
         The Bayes factor sees a jump in persistent noise, so the replicates must have such jumps.
         """
-        return isinstance(self.process or self.errors, Mixture)
+        return isinstance(self.process or self.errors, NoiseMixture)
 
     def _coloured(self, z: Array, streams: Streams) -> Array:
         return coloured(self.process, z, self.pool.time, streams)

@@ -26,7 +26,7 @@ _ODDS = 8.0
 
 
 @pytree
-class Mixture:
+class NoiseMixture:
     """The `noises` of each of d responses, one response after another.
 
     It stands both for a model of the errors and for its fit, which is made beforehand.
@@ -45,7 +45,7 @@ class Mixture:
     likeliest: AnyArray
     neighbours: Spacing
 
-    def fit(self, e: Array, slow: Any) -> "Mixture":
+    def fit(self, e: Array, slow: Any) -> "NoiseMixture":
         """This, whatever the residuals."""
         return self
 
@@ -72,7 +72,7 @@ class Mixture:
         )
 
 
-def fit_mixture(design: Design, e: AnyArray, changed: bool = False) -> Mixture:
+def fit_mixture(design: Design, e: AnyArray, changed: bool = False) -> NoiseMixture:
     """The noises of weighted residuals e. With `changed`, a change is taken for granted."""
     xp, columns = design.observed.__array_namespace__(), e.reshape(len(e), -1).T
 
@@ -90,4 +90,4 @@ def fit_mixture(design: Design, e: AnyArray, changed: bool = False) -> Mixture:
     joined = jax.tree.map(lambda a: xp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), noises)
     weight = design.observed.astype(design.columns.dtype)
     spacing = make_spacing(weight, lagged(weight) > 0, design.elapsed, design.time)
-    return Mixture(joined, *rest, spacing)
+    return NoiseMixture(joined, *rest, spacing)

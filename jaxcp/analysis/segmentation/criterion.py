@@ -23,6 +23,8 @@ from jaxcp.kernels.errors.arma import make_errors
 from jaxcp.kernels.errors.autoregression import ArErrors, Autoregression, debiased
 from jaxcp.kernels.numerics import Design, Timeline, log, loops
 from jaxcp.kernels.packed import PackedSeries
+from jaxcp.noise.weighing import pack_residuals
+from jaxcp.runtime import pad_design, pad_rows, program
 
 # Parts of the penalty, set by simulation so that at most about α of series with no change show one
 # (benchmarks/tuning.py). A change can also gain by hiding persistence, and the first has the whole

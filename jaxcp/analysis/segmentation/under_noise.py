@@ -53,7 +53,9 @@ def judge_fits(
         # Innovations are in the units of y once their Jacobian is 1.
         log_jacobian = kalman.log_scale.sum(axis=0)
         to_units = jnp.exp(-log_jacobian / rows.count)
-        constant = -2 * (log_weights + log_jacobian * p / rows.count)[None] - 2 * _LOG_FORMS[:, None]
+        constant = (
+            -2 * (log_weights + log_jacobian * p / rows.count)[None] - 2 * _LOG_FORMS[:, None]
+        )
 
         def judge(_: None, i: Array) -> tuple[None, Judged]:
             change, before, coefficients = loops.row_of((changes, so_far, slow), i)

@@ -36,6 +36,7 @@ from jaxcp.runtime import devices, paced, program
 from jaxcp.warnings import SamplingWarning, warn
 
 _MOST_STEPS = 64
+_DEARER = 4  # a step under the default noise costs about so many, so there are as many times fewer
 _FOR_THE_NOISE = 32  # partitions of each count; the noise depends little on which they are
 # Judgements, in log probability, that trade time against error. A count is run in full if a short
 # run leaves it within the first of the best, or 1 in 8,000. After its warm-up, a chain that is the
@@ -131,8 +132,9 @@ def solve_coupled(request: Request) -> GridPosterior:
         states = [warm[heights.argmax() if lost else i].state for i, lost in enumerate(stranded)]
         chains.append(run(count, max(request.draws // 25, count), states, 1))
     rough = _log_factors([_joined(own) for own in chains]) + log_weights
+    steps = max(request.draws // _DEARER, most) if request.weighs_noises else request.draws
     for i in np.flatnonzero(rough > rough.max() - _IN_CONTENTION).tolist():
-        chains[i] = run(i + 1, request.draws, [chain.state for chain in chains[i]], 2)
+        chains[i] = run(i + 1, steps, [chain.state for chain in chains[i]], 2)
     found = _summarise(request, chains, log_weights)
     return replace(found, noise=_kinds(request, model, found)) if request.weighs_noises else found
 

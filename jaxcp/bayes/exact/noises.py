@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxcp.noise.evidence import WIDTHS
 from jaxcp.bayes.exact.variance_change import VarianceChange
 from jaxcp.kernels.errors.kalman import KalmanFilter
 from jaxcp.kernels.numerics import AnyArray, lagged, pytree, static, sums_from
@@ -31,8 +32,10 @@ class NoisesEvidence:
 
     def change(self, y: AnyArray) -> Change:
         """The change that the grid values y may have."""
-        kind = ChangeOfVariance if self.variance else ChangeOfMean
-        return kind(pack_series(self.rows, y, self.variance), self.effect_size)
+        data = pack_series(self.rows, y, self.variance)
+        if self.variance:
+            return ChangeOfVariance(data, self.effect_size)
+        return ChangeOfMean(data, self.effect_size * np.ones(len(WIDTHS), data.y.dtype))
 
     def log_weights(self, y: AnyArray) -> AnyArray:
         """ln(prior probability × Bayes factor against no change) at each grid split."""
