@@ -74,16 +74,17 @@ def table_change(rng: np.random.Generator, split: int) -> np.ndarray:
     return np.array(states)
 
 
+short = partial(Model, errors="ar")
 FROM_THE_PRIOR: dict[str, tuple[Simulator, dict[str, Any]]] = {
-    "level, AR(1)": (partial(mean_change, trend=0, ar=True), {}),
+    "level, AR(1)": (partial(mean_change, trend=0, ar=True), {"model": short()}),
     "level, iid": (partial(mean_change, trend=0, ar=False), {"model": Model(errors="iid")}),
-    "trend, AR(1)": (partial(mean_change, trend=1, ar=True), {"model": Model(trend=1)}),
-    "variance, AR(1)": (variance_change, {"model": Model(changes="variance")}),
+    "trend, AR(1)": (partial(mean_change, trend=1, ar=True), {"model": short(trend=1)}),
+    "variance, AR(1)": (variance_change, {"model": short(changes="variance")}),
     "level and variance, AR(1)": (
         partial(variance_change, level=True),
-        {"model": Model(changes=("level", "variance"))},
+        {"model": short(changes=("level", "variance"))},
     ),
-    "variance, inverse gamma": (independent_variances, {"model": Model(changes="variance")}),
+    "variance, inverse gamma": (independent_variances, {"model": short(changes="variance")}),
     "Poisson": (rate_change, {"family": "poisson"}),
     "Markov": (table_change, {"family": "markov"}),
 }
@@ -131,7 +132,7 @@ def false_alarms(runs: int) -> pd.DataFrame:
     """How often `prob_change` exceeds 0.9 with no change, at φ = 0.6 and n = 200."""
     rng = np.random.default_rng(1)
     series = [ar1(rng, 0.6, 200) for _ in range(runs)]
-    models = (Model(), Model(trend=1), Model(changes=("level", "variance")), Model(errors="iid"))
+    models = (short(), short(trend=1), short(changes=("level", "variance")), Model(errors="iid"))
     rates = {repr(m): np.mean([posterior(y, m).prob_change > 0.9 for y in series]) for m in models}
     return pd.DataFrame({"false alarms": rates})
 
@@ -146,14 +147,15 @@ def nuts_against_exact() -> pd.DataFrame:
         "noise": (rng.normal(size=N), {}),
         "step up and back": (pulse, {}),
         "step up and back, iid": (pulse, {"model": Model(errors="iid")}),
-        "Nile, hinge": (nile, {"model": Model(trend=1, continuous=True)}),
-        "Nile, mean and variance": (nile, {"model": Model(changes=("level", "variance"))}),
+        "Nile, hinge": (nile, {"model": short(trend=1, continuous=True)}),
+        "Nile, mean and variance": (nile, {"model": short(changes=("level", "variance"))}),
         "three responses": (rng.normal(size=(N, 3)) + 0.5 * late[:, None], {}),
         "Poisson": (rng.poisson(3 + 1.5 * late), {"family": "poisson"}),
         "Markov": (table_change(rng, 60), {"family": "markov"}),
     }
     rows = {}
     for name, (y, options) in cases.items():
+        options = options if "family" in options else {"model": short()} | options
         exact, start = posterior(y, **options), time.perf_counter()
         sampled = posterior(y, method="nuts", **options)
         rows[name] = {

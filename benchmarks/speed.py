@@ -76,7 +76,7 @@ def peers() -> str:
     )
     race(
         "F-max bootstrap, AR errors",
-        ours(persistent=True, null="innovations", dependence="plugin"),
+        ours(errors="ar", persistent=True, null="innovations", dependence="plugin"),
         ("Numba AR loop, one thread", time_python("loops.autoregressive", threads=1)),
         ("Numba AR loop, two threads", time_python("loops.autoregressive", threads=2)),
     )
@@ -171,6 +171,18 @@ def segment() -> str:
     return show(rows, "over the row above")
 
 
+def noise() -> str:
+    rows: Rows = {}
+    for n in (100, 1000, 10_000):
+        new, old = (ours("comparison", n=n, errors=errors) for errors in ("auto", "ar"))
+        rows[f"n = {n:,}"] = [
+            *figures(new),
+            times(new.first / old.first),
+            times(new.warm / old.warm),
+        ]
+    return show(rows, "first call over `ar`", "warm over `ar`")
+
+
 def waits() -> str:
     rows = {}
     for line in (
@@ -205,7 +217,7 @@ def machine() -> str:
 
 def main() -> None:
     parts: dict[str, Callable[[], str]] = {
-        f.__name__: f for f in (waits, peers, tests, scaling, screen, segment, files)
+        f.__name__: f for f in (waits, peers, noise, tests, scaling, screen, segment, files)
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")

@@ -13,6 +13,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 from unittest.mock import patch
@@ -43,6 +44,9 @@ CASES = CASES | {
     "no change, skewed shocks, φ = 0.7": Case(
         lambda rng, n: signal.lfilter([1], [1, -0.7], rng.exponential(size=n + 50))[50:], (100,)
     ),
+    "no change, slow noise": Case(lambda rng, n: red(0.95)(rng, n) + rng.normal(size=n), (100,)),
+    "a step of 1.5σ": Case(red(0), (40, 60), (0, 1.5)),
+    "no change, a start four times as noisy, n = 30": Case(noisy_start(4), (30,)),
     "40 stairs of 4σ, 10 long": Case(red(0, 0.25), (10,) * 41, tuple(range(41))),
 }
 
@@ -52,31 +56,34 @@ def series(case: str, runs: int) -> np.ndarray:
     return np.array([CASES[case].draw(rng) for _ in range(runs)])
 
 
-def power(test: str = "fmax", **scenario: Any) -> Rate:
+def power(test: str = "fmax", assumed: str = "auto", **scenario: Any) -> Rate:
     """How often `test` rejects at 5% in this `Scenario`."""
 
     def rate(runs: int) -> float:
-        study = jaxcp.power(test, jaxcp.Scenario(**scenario), n_runs=runs, n_resamples=199)
+        one = jaxcp.Scenario(model=jaxcp.Model(errors=assumed), **scenario)
+        study = jaxcp.power(test, one, n_runs=runs, n_resamples=199)
         return study.rejection_rate.item()
 
     return f"{test} rejects: {', '.join(f'{a}={b}' for a, b in scenario.items())}", rate
 
 
-def rejects(case: str, test: str = "fmax") -> Rate:
+def rejects(case: str, test: str = "fmax", assumed: str = "auto") -> Rate:
     """The same for one of `CASES`."""
 
     def rate(runs: int) -> float:
-        table = jaxcp.screen(series(case, runs).T, test=test, n_resamples=199, posterior=False)
+        panel, model = series(case, runs).T, jaxcp.Model(errors=assumed)
+        table = jaxcp.screen(panel, model, test=test, n_resamples=199, posterior=False)
         return np.mean(table.pvalue <= 0.05)
 
     return f"{test} rejects: {case}", rate
 
 
-def miscounts(case: str) -> Rate:
+def miscounts(case: str, assumed: str = "ar") -> Rate:
     """How often `segment` finds a wrong number of changes; with no change, its false alarms."""
 
     def rate(runs: int) -> float:
-        counts = [jaxcp.segment(y, CASES[case].model).n_changes for y in series(case, runs)]
+        model = replace(CASES[case].model, errors=assumed)
+        counts = [jaxcp.segment(y, model).n_changes for y in series(case, runs)]
         return np.mean(np.array(counts) != len(CASES[case].splits))
 
     return f"segment miscounts: {case}", rate
@@ -117,16 +124,27 @@ SPIKY = [miscounts("no change, 2% outliers"), miscounts("3 steps of 2σ, 2% outl
 UNEVEN = [miscounts("no change, a start four times as noisy"), STEP]
 CLUSTERED = [power("sic", garch=(0.2, 0.6)), power("sic", variance=3)]
 LINKED = [rejects("no change, lognormal, φ = 0.7"), rejects("no change, skewed shocks, φ = 0.7")]
+SLOW = [rejects("no change, slow noise"), rejects("a step of 1.5σ")]
 NOISY_START, STEADY = "no change, a start three times as noisy", "no change, n = 100"
 
 # The module, the constant, other values to try, and the rates that it trades off.
 # fmt: off
 CONSTANTS: list[tuple[str, str, tuple[float, ...], list[Rate]]] = [
     (ERRORS + "autoregression", "_LENIENT_PENALTY", (0.0, 1.0),
-        [power(ar=(0.5, 0.3)), power(ar=(0.5, 0.0), mean=1.5)]),
-    (ERRORS + "drift", "_PENALTY", (0.0, 20.0), [rejects(NOISY_START), rejects("a step of 0.8σ")]),
+        [power(assumed="ar", ar=(0.5, 0.3)), power(assumed="ar", ar=(0.5, 0.0), mean=1.5)]),
+    (ERRORS + "drift", "_PENALTY", (0.0, 20.0),
+        [rejects(case, assumed="ar") for case in (NOISY_START, "a step of 0.8σ")]),
     (ERRORS + "jump", "_LEAST_SHARE", (0.01, 1.0),
-        [rejects("2σ over 15 steps, φ = 0.7"), rejects("a step of 2σ, φ = 0.7")]),
+        [rejects(f"{step}, φ = 0.7", assumed="ar") for step in ("2σ over 15 steps", "a step of 2σ")]),
+    ("noise.kinds", "_SHORT_PRIOR", (0.4, 0.8), SLOW),
+    ("noise.kinds", "_AGAINST_A_LAG", (1.0, 64.0), [power(ar=(0.5, 0.3)), power(n=600, ar=0.5, mean=0.7)]),
+    ("nulls.mixture", "_ODDS", (1.0, 1000.0), SLOW),
+    ("noise.factor", "_LARGEST_JUMP", (1.5, 99.0),
+        [power(n=30, ar=0.8, errors="t", df=3), power(n=30, ar=0.8, mean=3)]),
+    ("nulls.innovations", "_READILY", (0.0, 2.0),
+        [rejects("no change, a start four times as noisy, n = 30"), SLOW[1]]),
+    (CRITERION, "_FIRST_IN_NOISE", (0.5, 3.5),
+        [miscounts(case, "auto") for case in ("no change, slow noise", "a step of 1.5σ, φ = 0.5")]),
     (ERRORS + "garch", "_LEAST_PENALTY", (0.0, 9.0), CLUSTERED),
     (ERRORS + "garch", "_OBSERVATIONS_PER_UNIT", (16, 256),
         [power("sic", n=400, garch=(0.1, 0.6)), power("sic", n=400, variance=1.6)]),

@@ -38,6 +38,7 @@ STUDIES = {
     "robbins": ("validation.md", robbins.run),
     "calibration": ("calibration.md", calibration.run),
     "climate": ("calibration.md", climate.run),
+    "climate-intervals": ("calibration.md", climate.run_intervals),
     "price": ("calibration.md", price.run),
     "locations": ("calibration.md", locations.run),
     "segment": ("calibration.md", segmentation.run),

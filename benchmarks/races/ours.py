@@ -1,6 +1,7 @@
 """jaxcp's public calls. Each function prepares a call, which returns its answer."""
 
 from collections.abc import Callable
+from functools import partial
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -72,7 +73,13 @@ def own_regime(name: str) -> Call:
 
 def million() -> Call:
     y = data.noise(10**6) + 0.1 * (np.arange(10**6) >= 400_000)
-    return lambda: {"splits": [jaxcp.fmax_test(y, n_resamples=1).split, jaxcp.posterior(y).split]}
+    test, model = partial(jaxcp.fmax_test, n_resamples=1), jaxcp.Model(errors="ar")
+    return lambda: {"splits": [test(y, model).split, jaxcp.posterior(y, model).split]}
+
+
+def comparison(n: int, errors: str) -> Call:
+    y, model = data.persistent(n)[:, 0], jaxcp.Model(errors=errors)
+    return lambda: {"split": jaxcp.compare(y, model).split}
 
 
 def screen(series: int, **model: Any) -> Call:

@@ -276,7 +276,15 @@ def flatten(value: Any, path: str = "") -> Iterator[tuple[str, np.ndarray]]:
         yield path, np.asarray(value, dtype=str)
 
 
+def default_to_short_memory() -> None:
+    """Make ``errors="ar"`` the default, as it was in the release."""
+    Model.__init__.__defaults__ = tuple(
+        "ar" if a == "auto" else a for a in Model.__init__.__defaults__
+    )
+
+
 if __name__ == "__main__":
+    default_to_short_memory()
     warnings.simplefilter("ignore")
     found = {}
     for label, call in (*tests(), *posteriors(), *analyses(), *edges()):

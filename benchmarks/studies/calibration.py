@@ -1,6 +1,6 @@
-"""The size and power of each test's default beside its published recipe."""
+"""The size and power of each test's default, beside short memory alone and its published recipe."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import product
 from typing import Any
@@ -58,6 +58,7 @@ PUBLISHED = {
     "transition": "multinomial",
 }
 SEED = 2026
+RUNS = {"default": (1000, 250), "ar": (2000, 250)}  # for the size, and for the power
 
 
 def classed(key: jax.Array, n: int, source: Any) -> jax.Array:
@@ -87,12 +88,14 @@ def rainfall(key: jax.Array, n: int, late: float) -> jax.Array:
     return jax.random.exponential(key, (2, n)).sum(axis=0) * scale
 
 
-def scenario(test: str, n: int, errors: str, shift: float) -> jaxcp.Scenario:
+def scenario(test: str, n: int, errors: str, shift: float, assumed: str = "auto") -> jaxcp.Scenario:
     odd = (DISTORTED | SPIKY).get(errors, {})
     options = {"ar": odd.get("ar", ())} if odd else (ERRORS | WILD)[errors] | {"mean": shift}
     period = None if "seasonal_sd" not in options else 4 if n < 100 else 12
     changes = None if test == "sic" or period is None else "trend"
-    model = jaxcp.Model(trend=int(test == "fmax-trend"), period=period, changes=changes)
+    model = jaxcp.Model(
+        trend=int(test == "fmax-trend"), period=period, changes=changes, errors=assumed
+    )
     if test == "multivariate":
         options |= {"n_responses": 3, "correlation": 0.5}
     plain = jaxcp.Scenario(n, model, **options)
@@ -116,11 +119,28 @@ def rate(test: Any, one: jaxcp.Scenario, runs: int) -> float:
     return jaxcp.power(test, one, n_runs=runs, n_resamples=199, seed=SEED)["rejection_rate"][0]
 
 
-def cell(test: Any, null: jaxcp.Scenario, changed: jaxcp.Scenario, runs: int, default: bool) -> str:
-    size = rate(test, null, runs)
-    text = f"{size:.3f}"
-    missed = default and not 0.025 <= size <= 0.075
-    return f"{f'**{text}**' if missed else text} ({rate(test, changed, max(runs // 8, 50)):.2f})"
+def cell(test: Any, pair: Iterable[jaxcp.Scenario], runs: list[int], calibrated: bool) -> str:
+    """The size and the power, in a `pair` of scenarios with so many `runs` of each."""
+    size, power = (rate(test, one, count) for one, count in zip(pair, runs, strict=True))
+    bold = "**" * bool(calibrated and size > 0.075)
+    return f"{bold}{size:.3f}{bold} ({power:.2f})"
+
+
+def column(setting: Setting, name: str, n: int, kind: str, **options: Any) -> dict[str, str]:
+    """By row, the cells of a test under the "default", under "ar", or with its published null."""
+    calibrated = kind in RUNS
+    test = partial(getattr(jaxcp, f"{name.split('-')[0]}_test"), **options)
+    test = test if calibrated else partial(test, null=kind)
+    runs, assumed = (
+        list(map(setting.runs, RUNS.get(kind, (1000, 125)))),
+        "ar" if kind == "ar" else "auto",
+    )
+    return {
+        row: cell(
+            test, (scenario(name, n, row, a, assumed) for a in (0.0, SHIFTS[n])), runs, calibrated
+        )
+        for row in rows_for(name)
+    }
 
 
 def rows_for(test: str) -> list[str]:
@@ -137,22 +157,20 @@ def run(setting: Setting) -> Iterator[tuple[str, str]]:
     for name, published in PUBLISHED.items():
         if setting.tables and name not in setting.tables:
             continue
-        function, cells = getattr(jaxcp, f"{name.split('-')[0]}_test"), {}
-        for n, null, errors in product(SHIFTS, ("bootstrap", published), rows_for(name)):
-            default = null == "bootstrap"
-            pair = (scenario(name, n, errors, shift) for shift in (0.0, SHIFTS[n]))
-            column = f"n = {n}, {'default' if default else null}"
-            runs = setting.runs(2000 if default else 1000)
-            cells[errors, column] = cell(partial(function, null=null), *pair, runs, default)
+        cells = {}
+        # A chain of states has short memory whatever the model's errors.
+        kinds = ("ar", published) if name == "transition" else (*RUNS, published)
+        for n, kind in product(SHIFTS, kinds):
+            found = column(setting, name, n, kind)
+            cells |= {(row, f"n = {n}, {kind}"): text for row, text in found.items()}
         yield name, table(cells)
         jax.clear_caches()
 
     if not setting.tables or "buishand-forms" in setting.tables:
         cells = {}
-        for form, n, errors in product(("q", "range"), SHIFTS, rows_for("buishand")):
-            pair = (scenario("buishand", n, errors, shift) for shift in (0.0, SHIFTS[n]))
-            test = partial(jaxcp.buishand_test, statistic=form)
-            cells[errors, f"{form}, n = {n}"] = cell(test, *pair, setting.runs(2000), True)
+        for form, n, kind in product(("q", "range"), SHIFTS, RUNS):
+            found = column(setting, "buishand", n, kind, statistic=form)
+            cells |= {(row, f"{form}, n = {n}, {kind}"): text for row, text in found.items()}
         yield "buishand-forms", table(cells)
 
     if setting.tables and "rainfall" not in setting.tables:
@@ -161,7 +179,6 @@ def run(setting: Setting) -> Iterator[tuple[str, str]]:
     pair = jaxcp.Scenario(1212, generator=rainfall).grid(late=[1.0, 0.85])
     for null in ("bootstrap", "markov", "multinomial"):
         test = partial(jaxcp.transition_test, scale=12, null=null)
-        cells["SPI-12, 101 years", null] = cell(
-            test, *pair, setting.runs(1000), null == "bootstrap"
-        )
+        runs = [setting.runs(1000), setting.runs(125)]
+        cells["SPI-12, 101 years", null] = cell(test, pair, runs, null == "bootstrap")
     yield "rainfall", table(cells)

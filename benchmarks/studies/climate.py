@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import pairwise, product
 from typing import Any
 
 import jax
@@ -11,7 +12,11 @@ from scipy.linalg import toeplitz
 from scipy.signal import detrend
 
 import jaxcp
+from jaxcp.kernels.packed import pack_rows
+from jaxcp.noise.evidence import LOG_SHARES, WIDTHS
+from jaxcp.noise.kinds import noise_prior
 from studies.cells import Setting, table
+from studies.sizes import covers
 
 SEED, ERRORS = 2026, ("auto", "ar")
 STEPS = {30: 3.0, 100: 1.5, 170: 1.2, 600: 0.7}  # in standard deviations, after 40% of the rows
@@ -71,6 +76,64 @@ def on_control_runs(panel: np.ndarray, errors: str) -> dict[str, float]:
         "`segment`": np.mean([jaxcp.segment(y, model).n_changes > 0 for y in panel.T]),
         "P(change) over 0.9": np.mean(found["prob_change"] > 0.9),
     }
+
+
+def coverage(noise: str, runs: int) -> dict[str, str]:
+    """How often the 95% sets and intervals hold a step of 2σ in 100 points."""
+    series, found = scenario(noise, 100, 2.0).simulate(runs, SEED).to_numpy().T, []
+    for errors, (seed, y) in product(ERRORS, enumerate(series)):
+        model = jaxcp.Model(errors=errors)
+        test, belief = (
+            jaxcp.fmax_test(y, model, n_resamples=1, seed=seed),
+            jaxcp.posterior(y, model),
+        )
+        places = 39 in test.confidence_set(), 39 in belief.credible_set()
+        found.append([places[0], covers(test, 2), places[1], covers(belief, 2)])
+    new, old = np.reshape(found, (2, runs, -1)).mean(axis=1)
+    names = "confidence set", "size, by bootstrap", "credible set", "size, by the posterior"
+    return {name: f"{a:.3f} / {b:.3f}" for name, a, b in zip(names, new, old, strict=True)}
+
+
+def from_the_prior(key: jax.Array, roots: jax.Array, log_weights: jax.Array, changed: bool) -> Any:
+    """A noise of the default prior, without any fine structure, and perhaps a step from it."""
+    keys, n = jax.random.split(key, 5), roots.shape[1]
+    y = roots[jax.random.categorical(keys[0], log_weights)] @ jax.random.normal(keys[1], (n,))
+    width = jax.random.choice(keys[2], WIDTHS, p=np.exp(LOG_SHARES))
+    after = np.arange(n) >= jax.random.randint(keys[3], (), 3, n - 2)
+    return y + changed * width * jax.random.normal(keys[4]) * after
+
+
+def reliability(runs: int, n: int = 100) -> dict[tuple[str, str], str]:
+    """`prob_change` against the share of changes, in so many series with one and with none."""
+    design = jaxcp.core.design(n).complete
+    noises, log_weights = noise_prior(pack_rows(design, design.admissible))
+    lag = np.arange(n)[:, None, None]
+    correlations = np.where(lag[:, 0] == 0, 1, np.sum(noises.share * noises.phi**lag, axis=1))
+    given = {
+        "roots": np.linalg.cholesky([*map(toeplitz, correlations.T)]),
+        "log_weights": log_weights,
+    }
+    found = []
+    for changed in (False, True):
+        one = jaxcp.Scenario(n, generator=from_the_prior, parameters=given | {"changed": changed})
+        found.append(jaxcp.power("posterior", one, n_runs=runs, seed=SEED + changed, per_run=True))
+    chances, truth = pd.concat(found)["prob_change"].to_numpy(), np.repeat([0, 1], runs)
+    cells = {}
+    for low, high in pairwise([0, 0.2, 0.3, 0.4, 0.6, 0.8, 0.95, 1]):
+        inside, name = (low < chances) & (chances <= high), f"{low:g} to {high:g}"
+        cells["mean probability", name] = f"{chances[inside].mean():.3f}"
+        cells["share with a change", name] = f"{truth[inside].mean():.3f}"
+        cells["series", name] = f"{inside.sum():,}"
+    return cells
+
+
+def run_intervals(setting: Setting) -> Iterator[tuple[str, str]]:
+    rows = {
+        noise: coverage(noise, setting.runs(200))
+        for noise in ("white", "AR(0.5)", "slow 0.95", "H = 0.85")
+    }
+    yield "climate-coverage", table({(row, a): b for row in rows for a, b in rows[row].items()})
+    yield "climate-reliability", table(reliability(setting.runs(3000)), "`prob_change`")
 
 
 def run(setting: Setting) -> Iterator[tuple[str, str]]:

@@ -12,6 +12,7 @@ from scipy.signal import lfilter
 import jaxcp
 from studies.cells import Setting, binomial_se, table
 
+SHORT = jaxcp.Model(errors="ar")
 TESTS = {
     "F-max": jaxcp.fmax_test,
     "Welch": jaxcp.welch_test,
@@ -42,7 +43,7 @@ def coverage_by_test(rng: np.random.Generator, runs: int) -> dict[tuple[str, str
             if name == "multivariate":
                 y = np.column_stack([y, step + noise(rng, 100, 0.5)])
             y = np.digitize(y, [-1.5, -1, 0]) if name == "transition" else y
-            sets.append(test(y, n_resamples=1, seed=i).confidence_set())
+            sets.append(test(y, SHORT, n_resamples=1, seed=i).confidence_set())
         coverage = np.mean([49 in found for found in sets])
         cells[name, "coverage"] = f"{coverage:.3f} ± {binomial_se(coverage, runs):.3f}"
         cells[name, "mean size"] = f"{np.mean([len(found) for found in sets]):.1f}"
@@ -56,7 +57,7 @@ def influence_warnings(rng: np.random.Generator, runs: int) -> dict[tuple[str, s
     for n, phi, step, name in product((30, 100), (0.0, 0.8), (0, 2), calls):
         with warnings.catch_warnings(record=True, action="always") as caught:
             for _ in range(runs):
-                calls[name](step * (np.arange(n) >= n // 2) + noise(rng, n, phi))
+                calls[name](step * (np.arange(n) >= n // 2) + noise(rng, n, phi), SHORT)
         count = sum("rests on" in str(warning.message) for warning in caught)
         cells[f"n = {n}, φ = {phi:g}", f"{name}, {step}σ step"] = f"{count / runs:.3f}"
     return cells
@@ -67,7 +68,8 @@ def run(setting: Setting) -> Iterator[tuple[str, str]]:
     for step, phi in product((1, 2), (0.0, 0.5)):
         mean = step * (np.arange(100) >= 50)
         results = (
-            jaxcp.fmax_test(mean + noise(rng, 100, phi), n_resamples=1, seed=i) for i in range(runs)
+            jaxcp.fmax_test(mean + noise(rng, 100, phi), SHORT, n_resamples=1, seed=i)
+            for i in range(runs)
         )
         sets = [result.confidence_set() for result in results]
         coverage, row = np.mean([49 in found for found in sets]), f"{step}σ, φ = {phi:g}"

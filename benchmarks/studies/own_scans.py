@@ -38,6 +38,7 @@ def energy(y: jax.Array) -> jax.Array:
 
 
 def cell(test: Any, runs: int, change: dict[str, float], n: int = N, **noise: Any) -> str:
+    noise = {"model": jaxcp.Model(errors="ar")} | noise
     size, power = (rate(test, jaxcp.Scenario(n, **noise, **a), runs) for a in ({}, change))
     return f"{size:.3f} / {power:.2f}"
 

@@ -43,10 +43,12 @@ def run(setting: Setting) -> Iterator[tuple[str, str]]:
     for n, step, trend in CASES:
         for name in ("iid", "AR(0.5)", "AR(0.8)", "AR(2)", "MA(1)"):
             one = jaxcp.Scenario(n, jaxcp.Model(trend=trend), mean=step, **ERRORS[name])
+            short = jaxcp.Model(trend=trend, errors="ar")
             found = [
-                rate(partial(jaxcp.fmax_test, dependence=how), one, runs)
+                rate(partial(jaxcp.fmax_test, model=short, dependence=how), one, runs)
                 for how in ("plugin", "likelihood")
             ]
+            found.append(rate("fmax", one, runs))
             found.append(oracle(n, step, trend, **ERRORS[name], runs=runs))
             column = f"n = {n}, {step:g}σ" + ", `trend=1`" * trend
             cells[name, column] = " / ".join(f"{power:.2f}" for power in found)

@@ -1,7 +1,7 @@
 """How often `segment` and the posterior count changes rightly, and their intervals cover."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -126,6 +126,9 @@ def run(setting: Setting) -> Iterator[tuple[str, str]]:
         series = [case.draw(rng) for _ in range(setting.runs(200))]
         results = [jaxcp.segment(y, case.model, n_resamples=19) for y in series]
         row = scores(case, results, [result.changes for result in results])
+        short = replace(case.model, errors="ar") if case.model.errors == "auto" else case.model
+        counts = np.array([jaxcp.segment(y, short).n_changes for y in series])
+        row['`errors="ar"`, right'] = f"{100 * np.mean(counts == len(case.splits)):.0f}"
         if not case.model.trend:
             row["PELT, right"] = (
                 f"{100 * np.mean([pelt(y) == len(case.splits) for y in series]):.0f}"
@@ -140,7 +143,8 @@ def run_posterior(setting: Setting) -> Iterator[tuple[str, str]]:
         rng, sampled = np.random.default_rng([1221, number]), bool(case.model.trend)
         options = {"max_changes": 4, "n_draws": 100} if sampled else {"max_changes": 10}
         runs = setting.runs(50 if sampled else 100)
-        results = [jaxcp.posterior(case.draw(rng), case.model, **options) for _ in range(runs)]
+        model = replace(case.model, errors="ar")
+        results = [jaxcp.posterior(case.draw(rng), model, **options) for _ in range(runs)]
         row = scores(case, results, [result.changes for result in results])
         cells |= {(name, column): text for column, text in row.items()}
     yield "posterior-counts", table(cells, "series")

@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxcp
 from studies.cells import Setting, table
-from studies.locations import noise
+from studies.locations import SHORT, noise
 
 N = 100
 T = np.arange(N)
@@ -40,13 +40,15 @@ def run(setting: Setting) -> Iterator[tuple[str, str]]:
         rng = np.random.default_rng([1401, number])
         series = [mean + noise(rng, N, phi) for _ in range(setting.runs(300))]
         for column, shapes, runs in (("five shapes", FIVE, 300), ("all eight", None, 40)):
-            best = [jaxcp.explain(y, shapes=shapes).best for y in series[:runs]]
+            best = [jaxcp.explain(y, SHORT, shapes=shapes).best for y in series[:runs]]
             cells[name, column] = f"{100 * np.mean(np.array(best) == shape):.0f}"
     yield "shapes", table(cells, "series")
 
     rng, shapes = np.random.default_rng(1402), [*FIVE, "curve"]
     true = rng.choice(shapes, setting.runs(1500), p=np.array([4, 4, 4, 4, 4, 1]) / 21)
-    found = [jaxcp.explain(from_the_prior(rng, a), shapes=shapes).probabilities for a in true]
+    found = [
+        jaxcp.explain(from_the_prior(rng, a), SHORT, shapes=shapes).probabilities for a in true
+    ]
     chances, right = np.ravel(found), np.ravel(true[:, None] == shapes)
     cells = {}
     for low, high in pairwise([0, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1]):

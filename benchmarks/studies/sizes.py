@@ -10,11 +10,12 @@ import jaxcp
 from jaxcp import Model
 from studies.cells import Setting, table
 
-JOINED, SPREAD = Model(trend=1, continuous=True), Model(changes="variance")
+LEVEL, JOINED = Model(errors="ar"), Model(trend=1, continuous=True, errors="ar")
+SPREAD = Model(changes="variance", errors="ar")
 # A name, the model, the size in standard deviations or as a ratio, and whether errors are skewed.
 CHANGES = [
-    *((f"a step of {size:g}σ", Model(), size, False) for size in (1.5, 3)),
-    *((f"a step of {size:g}σ, skewed", Model(), size, True) for size in (1.5, 3)),
+    *((f"a step of {size:g}σ", LEVEL, size, False) for size in (1.5, 3)),
+    *((f"a step of {size:g}σ, skewed", LEVEL, size, True) for size in (1.5, 3)),
     ("a bend that ends 6σ higher", JOINED, 6, False),
     ("four times the variance", SPREAD, 4, False),
 ]

@@ -113,7 +113,7 @@ def read_request(
 ) -> Request:
     """Read the data as the family needs them, for one change. `components` is their number."""
     family, prior = make_family(family), as_prior(prior)
-    model = Model(errors=family.errors) if model is None else as_model(model)
+    model = Model(errors=family.errors) if model is None and family.errors else as_model(model)
     named = f"family={family.name!r}"
     if not isinstance(model.errors, str) and model.errors[1]:
         raise ValueError(

@@ -29,9 +29,9 @@ _LARGEST_JUMP = 2.3
 # The values of φ that are tried reach this many standard errors about the residuals' own. They also
 # reach as much lower as a step of five standard errors can explain.
 _SHORT_NOISES, _REACH, _STEP = 6, 2.5, 5.0
-# Two slow components, with this φ, give these shares of the residuals' lag-1 autocorrelation. Each
-# has the prior weight of this wide a range of φ.
-_SLOW_PHI, _SLOW_PARTS, _SLOW_WEIGHT = 0.9, np.array([1.0, 0.6]), 0.2
+# Two slow components decay over ten steps and over a tenth of the record, and give these shares of
+# the residuals' lag-1 autocorrelation. Each has the prior weight of this wide a range of φ.
+_SLOW_SCALE, _SLOW_PARTS, _SLOW_WEIGHT = 10.0, np.array([1.0, 0.6]), 0.2
 
 
 class _Case(NamedTuple):
@@ -176,10 +176,10 @@ def _noises_like(rows: PackedRows, e: AnyArray) -> tuple[Noises, AnyArray]:
     low = xp.maximum(centre - reach - _STEP**2 / pairs, least)
     high = xp.minimum(xp.maximum(centre, 0) + reach, np.pi / 2)
     edges = low + (high - low) * np.linspace(0, 1, _SHORT_NOISES + 1)
-    slow = np.ones(len(_SLOW_PARTS))
-    phi = xp.concatenate([xp.sin((edges[1:] + edges[:-1]) / 2), _SLOW_PHI * slow])
-    share = xp.concatenate([xp.ones(_SHORT_NOISES), xp.clip(r * _SLOW_PARTS / _SLOW_PHI, 0.1, 0.9)])
-    weights = xp.concatenate([xp.diff(xp.sin(edges)), _SLOW_WEIGHT * slow])
+    slow = xp.exp(-1 / xp.maximum(rows.elapsed.sum() / _SLOW_SCALE * np.arange(2), _SLOW_SCALE))
+    phi = xp.concatenate([xp.sin((edges[1:] + edges[:-1]) / 2), slow])
+    share = xp.concatenate([xp.ones(_SHORT_NOISES), xp.clip(r * _SLOW_PARTS / slow, 0.1, 0.9)])
+    weights = xp.concatenate([xp.diff(xp.sin(edges)), xp.full(len(slow), _SLOW_WEIGHT)])
     phi, share, weights = (a.astype(e.dtype) for a in (phi, share, weights))
     return Noises(phi[None], share[None], phi[None][:0], xp.ones_like(phi)), weights
 

@@ -25,7 +25,8 @@ from jaxcp.kernels.packed import PackedRows
 
 KINDS = ("short", "slow", "long")
 # More weight on short memory finds more changes, real and false; see benchmarks/tuning.py.
-_PRIOR = (0.6, 0.1, 0.3)
+_SHORT_PRIOR = 0.6
+_LONG_OF_THE_REST = 0.75  # since long memory is near to slow components of any time scale
 # The prior odds against each further lag of a fine structure. With even odds, a slow component
 # under any fast noise would be as plausible as one under white noise, and could mimic any step.
 _AGAINST_A_LAG = 8.0
@@ -70,7 +71,8 @@ def noise_prior(rows: PackedRows) -> NoisePrior:
     kind = kind_of(phi.shape[1])
     within = xp.concatenate([weights / weights.sum(), 1 / np.bincount(kind)[kind[count:]]])
     plain = xp.zeros((_FINE_ORDER, len(kind)), dtype), xp.ones(len(kind), dtype)
-    log_weights = xp.log(within * np.array(_PRIOR)[kind]).astype(dtype)
+    others = (1 - _SHORT_PRIOR) * np.array([1 - _LONG_OF_THE_REST, _LONG_OF_THE_REST])
+    log_weights = xp.log(within * np.r_[_SHORT_PRIOR, others][kind]).astype(dtype)
     return NoisePrior(Noises(phi, share, *plain), log_weights)
 
 

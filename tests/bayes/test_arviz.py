@@ -22,7 +22,7 @@ SAMPLE = ("chain", "draw")
 
 @pytest.fixture(scope="module")
 def nile():
-    return posterior(NILE).to_arviz()
+    return posterior(NILE, jaxcp.Model(errors="ar")).to_arviz()
 
 
 def test_splits_are_drawn_from_the_posterior():

@@ -11,9 +11,9 @@ from scipy.special import logsumexp
 import jaxcp
 from jaxcp import Model, Prior, posterior
 from jaxcp.bayes.exact.evidence import make_evidence, series_evidence
-from jaxcp.kernels.packed import pack_rows
 from jaxcp.data.prepared import prepare_series
 from jaxcp.data.sample import read_sample
+from jaxcp.kernels.packed import pack_rows
 from jaxcp.runtime.padding import pad_rows
 from jaxcp.runtime.programs import with_dtype
 

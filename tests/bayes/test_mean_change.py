@@ -59,7 +59,7 @@ def test_equals_numerical_integration_over_level_change_and_scale():
 
 
 def test_grid_of_phi_matches_a_continuous_uniform_prior():
-    result = posterior(GAPPY)
+    result = posterior(GAPPY, Model(errors="ar"))
     nodes, weights = np.polynomial.legendre.leggauss(120)
     nulls, changes = zip(
         *(dense.mean_change_marginals(result.problem, phi) for phi in nodes), strict=True
@@ -69,7 +69,7 @@ def test_grid_of_phi_matches_a_continuous_uniform_prior():
 
 
 def test_nile():
-    result = posterior(jaxcp.datasets.nile())
+    result = posterior(jaxcp.datasets.nile(), Model(errors="ar"))
     assert (result.split, result.location, result.splits) == (28, 1898, (28,))
     assert result.prob_change > 0.99
     assert (result.method, result.errors, result.prob_change_se) == ("exact", "AR(1)", 0)
@@ -85,7 +85,7 @@ def test_units_do_not_matter(changes):
 
 
 def test_reversing_time_reverses_the_posterior():
-    forward, backward = posterior(GAPPY), posterior(GAPPY[::-1])
+    forward, backward = (posterior(y, Model(errors="ar")) for y in (GAPPY, GAPPY[::-1]))
     np.testing.assert_allclose(log_factors(forward), log_factors(backward)[::-1], atol=1e-9)
 
 

@@ -68,7 +68,8 @@ def test_noise_that_follows_a_covariate_warns_where_its_slope_is_tested():
 
 def test_a_step_near_the_end_of_a_drifting_record_is_still_found():
     y = noise(100) * np.linspace(3, 1, 100) + 30 * (T >= 96)
-    assert jaxcp.fmax_test(y, n_resamples=199).pvalue <= 0.01
+    assert jaxcp.fmax_test(y, Model(errors="ar"), n_resamples=199).pvalue <= 0.01
+    assert jaxcp.fmax_test(y, n_resamples=199).pvalue <= 0.05
 
 
 @pytest.mark.slow
@@ -111,9 +112,12 @@ def test_errors_that_are_not_as_the_model_says_warn(call):
     with pytest.warns(CalibrationWarning, match="errors='iid' assumes independent"):
         call(red(0.7)[:, 0], Model(errors="iid"))
     x = np.cumsum(np.where(T % 4, 0.01, 1) * np.exp(noise(100, seed=1) / 3))
+    clustered = noise(25).repeat(4) + 0.2 * noise(100, seed=2)
     with pytest.warns(CalibrationWarning, match="ignores the uneven spacing"):
-        call(noise(25).repeat(4) + 0.2 * noise(100, seed=2), x=x)
-    assert messages(call, noise(100), x=x) == []
+        call(clustered, Model(errors="ar"), x=x)
+    assert (
+        messages(call, noise(100), Model(errors="ar"), x=x) == messages(call, clustered, x=x) == []
+    )
 
 
 @pytest.mark.slow

@@ -144,8 +144,10 @@ def test_diagnostics(both, rendered):
     checks = both.tests["fmax"].diagnostics()
     figure = checks.plot()
     rendered(figure)
-    for ax, values in zip(figure.axes[2:], [checks.acf, checks.pacf], strict=True):
+    for ax, values in zip(figure.axes[2:4], [checks.acf, checks.pacf], strict=True):
         np.testing.assert_allclose([s[1, 1] for s in ax.collections[0].get_segments()], values[1:])
+    drawn = np.transpose([line.get_ydata() for line in figure.axes[4].lines])
+    np.testing.assert_array_equal(drawn, checks.spectrum[["fitted", "residuals"]])
 
 
 def test_candidates(rendered, line):

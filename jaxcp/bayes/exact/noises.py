@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcp.noise.evidence import WIDTHS
 from jaxcp.bayes.exact.variance_change import VarianceChange
 from jaxcp.kernels.errors.kalman import KalmanFilter
 from jaxcp.kernels.numerics import AnyArray, lagged, pytree, static, sums_from
 from jaxcp.kernels.numerics.running import running_sum
 from jaxcp.kernels.packed import PackedRows, PackedSeries, pack_series
+from jaxcp.noise.evidence import WIDTHS
 from jaxcp.noise.weighing import Change, ChangeOfMean, Marginals, Weighing, weigh_noises
 
 

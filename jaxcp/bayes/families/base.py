@@ -49,7 +49,7 @@ class Family:
     log_link = False  # the coefficients are of the log mean
     takes_exposure = False
     least_squares = False  # `exact.evidence` applies, so y may have columns, or a changing variance
-    errors = "auto"  # those of the model, if none is given
+    errors: ClassVar[str | None] = None  # if no model is given, and they are not the default
     dependence: ClassVar[str | None] = None  # its own, in words, in place of AR errors
     shape: ClassVar[str] = ""  # the name of a further parameter, which all regimes share
     lead_test = "fmax"  # of `compare`, where it fits the model

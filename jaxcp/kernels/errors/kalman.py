@@ -22,7 +22,7 @@ from jaxcp.kernels.numerics import AnyArray, Timeline, lagged, log, pytree
 from jaxcp.kernels.numerics.loops import row_of, weighted_sum
 
 # Frequencies that stand for each term's spectrum. The fine structure varies little between them.
-_QUANTILES = np.exp(1j * np.pi * (np.arange(16) + 0.5) / 16)
+_QUANTILES = np.exp(1j * np.pi * (np.arange(64) + 0.5) / 64)
 
 
 @pytree
