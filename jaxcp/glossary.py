@@ -12,7 +12,7 @@ y : array or Series
     The values of the series, with NaN where one is missing.
 model : Model, optional
     What the series would look like with no change (its trend, season and errors), and which of
-    those terms may change. By default a constant level with autocorrelated errors.
+    those terms may change. By default a constant level, with short, slow or long memory.
 x : array, optional
     When or where each value was taken: dates, years or a gradient. By default the pandas index
     of y, else 0, 1, 2, ... Rows are put in its order, and locations are given as its values.

@@ -116,8 +116,8 @@ def answer(request: Request) -> Posterior:
     falls_back = request.prepared.model.errors == "auto" and not request.weighs_noises
     if falls_back and result.prob_change > 0.5 and (memory := slow_memory(request.prepared)):
         warn(
-            f"this posterior has short memory alone ({result.errors}), but {memory}, which can pass "
-            "for a change; compare the default posterior, or fmax_test"
+            f"this posterior has short memory alone ({result.errors}), but {memory}, which can "
+            "pass for a change; compare the default posterior, or fmax_test"
         )
 
     def again(fewer: Sample) -> Verdict:

@@ -78,7 +78,7 @@ class Request:
 
     @property
     def weighs_noises(self) -> bool:
-        """Whether the errors are the default noise. Other methods have AR(1) errors in its place."""
+        """Whether the errors are the default noise. A method that lacks it has AR(1) errors."""
         can = self.method == "gibbs" or (self.method == "exact" and self.max_changes == 1)
         return (
             can and self.family.least_squares and has_default_noise(self.prepared.model, self.prior)

@@ -15,7 +15,7 @@ _STEP_TOLERANCE = 0.15
 # Rules of thumb. Sparser series are taken in row order: too few rows are adjacent to fit an AR.
 _LEAST_SHARE_OF_NEIGHBOURS = 0.25
 _MOST_GRID_ROWS_PER_ROW = 20
-# A numerical guard: rows at the same x are this far apart, or persistent noise would make them equal.
+# A numerical guard: rows at one x are this far apart, or persistent noise would make them equal.
 _LEAST_ELAPSED = 1e-3
 
 

@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
+from jaxcp.core.experiment import Outcome
 from jaxcp.core.presets import NULLS, choose_null, fixed_split
 from jaxcp.core.recipe import Recipe
 from jaxcp.core.statistic import Statistic
 from jaxcp.data import checks
 from jaxcp.data.model import Model, as_model
+from jaxcp.data.prepared import PreparedSeries
 from jaxcp.detectors.models import refuse_variance
 from jaxcp.detectors.run import run_test
 from jaxcp.glossary import documented
@@ -43,7 +45,7 @@ def fmax_test(
     """Test for one change in any terms of a regression, by the largest F over all splits.
 
     With p coefficients of which q change, F_k = ((SSE_0 - SSE_k) / q) / (SSE_k / (n - p - q)).
-    Under the default null and dependent errors, F is discounted for their autocorrelation; see
+    Under the default null and dependent errors, it allows for their autocorrelation; see
     `dependence`. The default `min_size` is max(3, q + 1).
 
     Lund and Reeves's null is "gaussian", and Duggins's is "cases". Besides the nulls below, "naive"
@@ -55,16 +57,18 @@ def fmax_test(
     at : label, optional
         The last x before a change whose date is known in advance, such as a dam's. Only that split
         is tested, which finds a smaller change. A date picked by looking at y makes p too small.
-    dependence : {"likelihood", "plugin"}
+    dependence : {"bayes", "likelihood", "plugin"}, optional
         How a change of level or trend is weighed against autocorrelation. "plugin" divides F by
-        the long-run variance ratio of an AR fitted around the best split.
-        "likelihood" also compares that fit with one under no change, which has about twice the
-        power in a short, persistent series. If a season or covariate changes, both scan the AR's
-        innovations.
+        the long-run variance ratio of an AR fitted around the best split. "likelihood" also
+        compares that fit with one under no change, and is the default for named errors. "bayes"
+        is for ``errors="auto"``, and the default there: the statistic is then not an F, but a log
+        Bayes factor over several noises. It has the most power in a short, persistent series. If a
+        season or covariate changes, all three scan the AR's innovations.
 
     Returns
     -------
     TestResult
+        ``details["dependence"]`` is "bayes" where the statistic is that Bayes factor.
 
     References
     ----------
@@ -97,10 +101,14 @@ class Fmax(Statistic):
             return Statistic.allowance(self, design)
         return "scale" if self.dependence == "plugin" else "likelihood"
 
+    def is_factor(self, design: Design) -> bool:
+        """Whether the Bayes factor stands in for F."""
+        asked = self.errors == "auto" and self.dependence in (None, "bayes")
+        return asked and self.allowance(design) == "likelihood"
+
     def corrected(self, series: NoChangeFit) -> CorrectedScan:
         usual = Statistic.corrected(self, series)
-        weighs = self.errors == "auto" and self.dependence in (None, "bayes")
-        if not weighs or usual.allowance != "likelihood":
+        if not self.is_factor(series.design):
             return usual
         return _ByFactor(make_factor_scan(series), series.regression, usual.errors, fit=usual.scan)
 
@@ -121,6 +129,11 @@ class _ByFactor(CorrectedScan):
         return found._replace(arma=(process.coefficients()[:, 0], process.theta()[:, 0]))
 
 
+class _FmaxRecipe(Recipe):
+    def details(self, prepared: PreparedSeries, outcome: Outcome) -> dict[str, Any]:
+        return {"dependence": "bayes"} if self.statistic.is_factor(prepared.design) else {}
+
+
 def configure(
     model: Model, null: Any = "bootstrap", at: Any = None, dependence: str | None = None
 ) -> Recipe:
@@ -136,4 +149,4 @@ def configure(
         )
     chosen, only = choose_null(null, NULLS | fixed_split(FixedSplitF)), ("at", [at])
     own = Fmax(model.errors, dependence=dependence)
-    return Recipe(own, *chosen, model, None if at is None else only)
+    return _FmaxRecipe(own, *chosen, model, None if at is None else only)

@@ -95,7 +95,7 @@ class PackedRows:
     def spacing(self) -> Spacing:
         """When the rows were observed."""
         weight = self.present.astype(self.columns.dtype)
-        return make_spacing(weight, self.gap == 1, self.elapsed, self.time)
+        return make_spacing(weight, self.order, self.elapsed, self.time)
 
     def whitener(self, errors: Array | Noises) -> Any:
         """The `Whitener` of AR(1) errors with this coefficient, or the like for one noise."""

@@ -4,7 +4,7 @@ There are three kinds. Time is counted in steps of x, or median spacings if x is
 
 - short: an AR(1), whose coefficient is uniform from -0.5 to 1.
 - slow: white noise plus an AR(1) that takes four steps or more to decay.
-- long: fractional Gaussian noise, as a sum of four AR(1) terms (Granger, 1980, J. Econometrics 14).
+- long: fractional Gaussian noise, as a sum of four AR(1) terms.
 
 Each may have a fine structure, where the BIC calls for one.
 """
@@ -136,7 +136,7 @@ def _short_range_correlations(plain: KalmanFilter, errors: Array) -> tuple[Array
     """The autocorrelations at the first lags, and the pairs behind them, from the variogram.
 
     Its level at somewhat longer lags stands for the variance, so that steps and trends hardly
-    count (Hall and Van Keilegom, 2003, J. R. Statist. Soc. B 65).
+    count, as in Hall and Van Keilegom's estimator.
     """
     rows, lag = plain.spacing, np.arange(_LAGS, 0, -1)[None]
     padded = jnp.pad(errors, ((_LAGS, 0), (0, 0), (0, 0)))

@@ -1,4 +1,4 @@
-"""The Gram matrices of many regressions under each noise, for those who weigh one against another."""
+"""The Gram matrices of many regressions under each noise, to weigh one against another."""
 
 from typing import Any
 

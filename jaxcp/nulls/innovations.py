@@ -22,8 +22,8 @@ from jaxcp.resampling.streams import Streams
 # a spike or a step. A larger limit copies a step into the replicates, and a smaller one evens out
 # noise that really drifts; see benchmarks/tuning.py.
 _ORDINARY = 3.0
-# The penalty on a varying scale under the default noise, whose statistic has no allowance of its own
-# for a noisy stretch; see benchmarks/tuning.py.
+# The penalty on a varying scale under the default noise, whose statistic has no allowance of its
+# own for a noisy stretch; see benchmarks/tuning.py.
 _READILY = 0.5
 
 

@@ -5,7 +5,6 @@ component that the series cannot rule out shows in as many of the replicates as 
 """
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -15,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxcp.kernels.errors.autoregression import BURN_IN
 from jaxcp.kernels.errors.kalman import Noises, Spacing, make_spacing
-from jaxcp.kernels.numerics import AnyArray, Design, is_traced, lagged, pytree
+from jaxcp.kernels.numerics import AnyArray, Design, is_traced, pytree
 from jaxcp.noise.weighing import weigh_residuals
 from jaxcp.resampling.streams import Streams
 
@@ -61,8 +60,9 @@ class NoiseMixture:
         below = jnp.cumsum(self.probabilities, axis=1)[:, :-1, None] < level[:, None]
         chosen = below.sum(axis=1, dtype=jnp.int32)
         noises, spread = self._take(chosen), jnp.take_along_axis(self.spread, chosen, axis=1)
-        noises = replace(noises, scale=noises.scale / spread.ravel())
-        return noises.colour(z.reshape(len(z), -1), self.neighbours).reshape(z.shape)
+        return noises.colour(z.reshape(len(z), -1), self.neighbours, spread.ravel()).reshape(
+            z.shape
+        )
 
     def _take(self, chosen: Array) -> Noises:
         """The noises that are `chosen` for each response and lane."""
@@ -89,5 +89,7 @@ def fit_mixture(design: Design, e: AnyArray, changed: bool = False) -> NoiseMixt
         noises, *rest = jax.tree.map(lambda *a: xp.stack(a), *map(of_column, columns))
     joined = jax.tree.map(lambda a: xp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), noises)
     weight = design.observed.astype(design.columns.dtype)
-    spacing = make_spacing(weight, lagged(weight) > 0, design.elapsed, design.time)
+    spacing = make_spacing(
+        weight, xp.arange(len(weight), dtype=xp.int32), design.elapsed, design.time
+    )
     return NoiseMixture(joined, *rest, spacing)

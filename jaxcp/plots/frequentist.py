@@ -30,6 +30,12 @@ _STATISTICS = {
 _MOST_SUBSETS = 7
 
 
+def _statistic_of(result: TestResult) -> str:
+    if result.details.get("dependence") == "bayes":
+        return "ln Bayes factor"
+    return _STATISTICS.get(result.method, "statistic")
+
+
 def plot_test(result: TestResult, canvas: Canvas, units: str | None) -> Figure:
     """The figure of `TestResult.plot`."""
     stack, side, details = list(test_panels(result, units)), [null_panel(result)], result.details
@@ -87,7 +93,7 @@ def _draw_scan(result: TestResult, ax: Axes) -> None:
         ax.axhline(critical, color=INK, lw=1, ls=":", label=label)
     ruler.mark(ax, result.splits)
     ruler.label(ax)
-    ax.set_ylabel(_STATISTICS.get(result.method, "statistic"))
+    ax.set_ylabel(_statistic_of(result))
     legend(ax, None if math.isfinite(critical) else "too few replicates for a 5% critical value")
 
 
@@ -115,7 +121,7 @@ def _draw_null(result: TestResult, ax: Axes) -> None:
         label += "\n(off scale)"
         ax.plot(0.96, 0.5, ">", color=BLUE, transform=ax.transAxes, label=label)
     ax.locator_params(axis="x", nbins=4)
-    ax.set_xlabel(f"largest {_STATISTICS.get(result.method, 'statistic')}")
+    ax.set_xlabel(f"largest {_statistic_of(result)}")
     legend(ax)
 
 

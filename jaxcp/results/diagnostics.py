@@ -98,7 +98,7 @@ def autocorrelations(e: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
 def lag_one(residuals: np.ndarray) -> tuple[float, bool]:
     """The lag-1 autocorrelation (of the first column), and whether it is significantly positive."""
     acf, pairs = autocorrelations(residuals.reshape(len(residuals), -1)[:, 0], 1)
-    return float(acf[1]), bool(acf[1] * np.sqrt(pairs[1]) > 1.96)
+    return float(acf[1].clip(-1, 1)), bool(acf[1] * np.sqrt(pairs[1]) > 1.96)
 
 
 def notable_autocorrelation(residuals: np.ndarray, errors: float = 1.96) -> float:

@@ -133,3 +133,11 @@ def test_the_spectrum_of_the_residuals_follows_the_fitted_noise():
         np.mean(a["count"] * np.log(a["residuals"] / a["fitted"]) ** 2) for a in (true, short)
     ]
     assert misfits[0] < 2 < misfits[1] / 2  # about 1 for the true spectrum
+
+
+@pytest.mark.filterwarnings("ignore::jaxcp.CalibrationWarning")
+def test_the_move_across_a_gap_in_smooth_noise_is_no_change():
+    shocks = np.random.default_rng(0).normal(size=(30, 1200))
+    smooth = lfilter([1], np.poly([0.95, 0.7]), shocks)[:, 200:]
+    smooth[:, np.arange(1000) % 200 > 180] = np.nan
+    assert np.mean([jaxcp.posterior(y).prob_change > 0.9 for y in smooth]) <= 0.1

@@ -27,7 +27,7 @@ def double_precision():
 def rows(n=N, gaps=0.25, uneven=False):
     rng = np.random.default_rng(0)
     seen, elapsed = rng.random(n) >= gaps, rng.exponential(size=n) if uneven else None
-    spacing = make_spacing(seen * 1.0, np.r_[False, seen[:-1]], elapsed, loops.whole(n))
+    spacing = make_spacing(seen * 1.0, np.arange(n), elapsed, loops.whole(n))
     return seen, np.cumsum(elapsed) if uneven else np.arange(n), jax.tree.map(jnp.asarray, spacing)
 
 

@@ -37,13 +37,14 @@ class Dense:
         x, row = prepared.sample.axis.position, np.flatnonzero(seen)
         apart = abs(x[seen] - x[seen, None]) / np.median(np.diff(x))
         self.whiteners, self.n, order = [], len(row), np.count_nonzero(noises.fine, axis=0)
+        nearness = np.r_[0, 1 / np.maximum(np.diff(row), np.diag(apart, 1))]
         for j, scale in enumerate(noises.scale):
             terms = noises.share[:, j] * noises.phi[:, j] ** apart[..., None]
             root = np.linalg.cholesky(np.where(apart == 0, 1, terms.sum(axis=-1)))
             fine = np.eye(self.n)
             for lag, coefficient in enumerate(noises.fine[:, j], 1):
                 fine -= coefficient * np.eye(self.n, k=-lag) * (row[:, None] - row == lag)
-            self.whiteners.append(scale * fine @ np.linalg.inv(root))
+            self.whiteners.append(scale ** nearness[:, None] * fine @ np.linalg.inv(root))
         self.log_prior = noise_prior(evidence.rows).log_weights - order * np.log(64 * self.n) / 2
         self.rows = jax.tree.map(np.asarray, evidence.rows)
         self.y = (prepared.y.reshape(len(x), -1) * prepared.design.root[:, None])[seen]
@@ -167,9 +168,9 @@ def test_draws_follow_the_posterior_and_have_its_likelihood():
     expected = result.problem.scale * np.sum(sizes * np.exp(logs - logsumexp(logs)))
     steps = np.diff(draws["coefficients"])[draws["n_changes"] == 1]
     assert steps.mean() == pytest.approx(expected, abs=4 * steps.std() / np.sqrt(len(steps)))
-    # The first observation has no past, so its density is nearly the marginal one.
+    # The first observation has no past, so its density is the marginal one.
     first = norm.logpdf(series()[0], draws["coefficients"][:, 0], draws["sigma"][:, 0])
-    assert np.median(abs(data.log_likelihood["y"].values[..., 0].ravel() - first)) < 1e-9
+    np.testing.assert_allclose(data.log_likelihood["y"].values[..., 0].ravel(), first)
     simulated = data.posterior_predictive["y"].values[..., 0].ravel()
     assert np.std(
         (simulated - draws["coefficients"][:, 0]) / draws["sigma"][:, 0]

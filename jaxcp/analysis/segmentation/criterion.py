@@ -1,8 +1,8 @@
 """The criterion that chooses the number of changes.
 
 It is a deviance plus a penalty for each change. The deviance is that of a partition's residuals as
-errors of the model, with normal or Student's t innovations, whichever fit better. So persistence and
-outliers compete with changes to explain the series.
+errors of the model, with normal or Student's t innovations, whichever fit better. So persistence
+and outliers compete with changes to explain the series.
 """
 
 import math

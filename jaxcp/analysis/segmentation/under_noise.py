@@ -2,7 +2,7 @@
 
 It is -2 ln of the restricted likelihood, summed over the noises. The fitted changes are rescaled as
 one under each noise, and are either abrupt, or steps in the mean of the innovations. The latter
-set in as slowly as the noise decays (Box and Tiao, 1975, J. Amer. Statist. Assoc. 70, 70-79).
+set in as slowly as the noise decays.
 
 The BIC charges ln n for a coefficient. For a level or slope that becomes ln(1 + n'), where n' is
 the number of independent observations that would tell as much of it. So a change gains nothing by

@@ -67,9 +67,7 @@ class ChangeOfVariance:
         (p, q), rounding = (a.shape[1] for a in (rows.to_shared, rows.to_effects)), data.rounding
         white = kalman(jnp.concatenate([rows.shared, data.residuals], axis=1)[..., None])
         terms = white[:, :, None] * white[:, None]
-        terms = terms.at[:, -1, -1].add(
-            rounding * (kalman.precision * kalman.noises.scale[None]) ** 2
-        )
+        terms = terms.at[:, -1, -1].add(rounding * (kalman.precision * kalman.row_scale) ** 2)
         before, after = lagged(running_sum(terms)), sums_from(terms)
         if q:
             cross = kalman.tail_cross(rows.effects, white)

@@ -5,8 +5,8 @@ their priors and S the least penalised sum of squares, the marginal likelihood g
 
     det(whitener) det(R)^(1/2) det(G + R)^(-1/2) S^(-(n - shared)/2)
 
-For AR(1) errors, G at any φ follows from three products of the rows, for each length of gap. So that
-is quick in NumPy, and compiles nothing.
+For AR(1) errors, G at any φ follows from three products of the rows, for each length of gap. So
+that is quick in NumPy, and compiles nothing.
 """
 
 import math

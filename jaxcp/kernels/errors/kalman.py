@@ -5,8 +5,6 @@ across gaps and uneven spacing. The filter's standardised prediction errors may 
 short autoregression, the `fine` structure, which makes a series smooth or cyclic from row to row.
 
 Many noises lie side by side on the last axis ("lanes").
-
-References: Durbin and Koopman (2012), Time Series Analysis by State Space Methods, ch. 4.
 """
 
 from collections.abc import Callable
@@ -37,20 +35,26 @@ class Spacing:
         The time since the row before; None if that is always 1.
     run : (n,) int array
         How many observations lead up to each row without a gap.
+    nearness : (n,) array
+        One over the steps since the observation before: 1 after no gap, and 0 for the first.
     """
 
     weight: AnyArray
     elapsed: AnyArray
     run: AnyArray
+    nearness: AnyArray
     time: Timeline
 
 
-def make_spacing(weight: AnyArray, follows: AnyArray, elapsed: AnyArray, time: Timeline) -> Spacing:
-    """`follows` says which rows come straight after an observation."""
-    xp = weight.__array_namespace__()
-    row = xp.arange(len(weight), dtype=xp.int32)
+def make_spacing(observed: AnyArray, row: AnyArray, elapsed: AnyArray, time: Timeline) -> Spacing:
+    """`row` has each row's place on the grid, and `observed` is 1 or 0."""
+    xp, index = observed.__array_namespace__(), np.arange(len(row), dtype=np.int32)
     running_max = np.maximum.accumulate if xp is np else lax.cummax
-    return Spacing(weight, elapsed, row - running_max(xp.where(follows, 0, row)), time)
+    latest = lagged(running_max(xp.where(observed > 0, row + 1, 0)))
+    gap = xp.where(latest > 0, row + 1 - latest, 0)
+    steps = xp.maximum(gap.astype(observed.dtype), 1 if elapsed is None else xp.maximum(elapsed, 1))
+    run = index - running_max(xp.where(gap == 1, 0, index))
+    return Spacing(observed, elapsed, run, xp.where(gap > 0, 1 / steps, 0), time)
 
 
 @pytree
@@ -66,6 +70,8 @@ class Noises:
         The coefficients of the prediction errors' autoregression, which restarts after a gap.
     scale : (lanes,) array
         The standard deviation that the noise would have if that had innovations of variance 1.
+        After a gap of g steps an innovation is larger by `scale` to the power 1 - 1/g, since the
+        fine structure has built up unseen. That is exact for a long gap.
     """
 
     phi: AnyArray
@@ -109,14 +115,16 @@ class Noises:
 
         return KalmanFilter(self, spacing, *spacing.time.scan(step, self._nothing_known()))
 
-    def colour(self, z: Float[Array, "n lanes"], spacing: Spacing) -> Float[Array, "n lanes"]:
-        """The series whose innovations are z: the inverse of whitening."""
-        inverse_scale = 1 / self.scale
+    def colour(self, z: Float[Array, "n lanes"], spacing: Spacing, spread: Any = 1.0) -> Array:
+        """The series whose innovations are z times `spread`: the inverse of whitening."""
+        usual, log_scale = spread / self.scale, log(self.scale)
 
         def step(carried: Any, t: Array) -> tuple[Any, Array]:
             explained, state, past = carried
             explained, carry, gain, sd = self._predict(explained, spacing, t)
-            error, run = row_of(z, t) * inverse_scale, row_of(spacing.run, t)
+            run, near = row_of((spacing.run, spacing.nearness), t)
+            size = lax.cond(near == 1, lambda: usual, lambda: spread * jnp.exp(-near * log_scale))
+            error = row_of(z, t) * size
             for lag, earlier in enumerate(past):
                 error += jnp.where(run > lag, self.fine[lag] * earlier, 0)
             value = weighted_sum(carry, state) + sd * error
@@ -200,13 +208,18 @@ class KalmanFilter:
         for lag, coefficient in enumerate(self.noises.fine, 1):
             reached = (rows.weight * (rows.run >= lag))[:, None, None]
             white -= reached * coefficient[None, None] * lagged(errors, lag)
-        return white * self.noises.scale[None, None]
+        return white * self.row_scale[:, None]
+
+    @property
+    def row_scale(self) -> Float[Array, "n lanes"]:
+        """What that difference is multiplied by, to have variance 1."""
+        return jnp.exp(self.spacing.nearness[:, None] * log(self.noises.scale)[None])
 
     @property
     def log_scale(self) -> Float[Array, "n lanes"]:
         """Each row's share of the log Jacobian."""
         observed = self.spacing.weight[:, None] > 0
-        return log(jnp.where(observed, self.precision * self.noises.scale[None], 1))
+        return log(jnp.where(observed, self.precision * self.row_scale, 1))
 
     # A change at split k adds columns that are `raw` from row k on, and zero before. Whitened, each
     # is the output of a linear system whose state also holds that column's size. Backward
@@ -248,7 +261,7 @@ class KalmanFilter:
         system's four vectors, the prediction error is v = `error`·x, the innovation is `white`·x,
         and the next state is `keep` x + `feed` v.
         """
-        noises, dtype = self.noises, self.precision.dtype
+        noises, dtype, scale = self.noises, self.precision.dtype, self.row_scale
         (terms, lanes), order = noises.phi.shape, len(noises.fine)
         slot = jnp.arange(-terms, order + raw.shape[1], dtype=jnp.int32)[:, None]
         in_ring, after = (slot >= 0) & (slot < order), ((0, len(slot) - terms), (0, 0))
@@ -265,7 +278,7 @@ class KalmanFilter:
                 white -= jnp.where((lag == i) & (run > i), weight, 0) * coefficient[None]
             feed = jnp.pad(gain, after) + oldest.astype(dtype)
             # The barriers stop XLA from deriving a vector again for each entry of a matrix.
-            system = lax.optimization_barrier((keep, feed, error, white * noises.scale[None]))
+            system = lax.optimization_barrier((keep, feed, error, white * row_of(scale, t)[None]))
             return step(total, t, system)
 
         start = jnp.zeros((len(slot), width, lanes), dtype)
@@ -284,7 +297,7 @@ class SingleFilter:
     @property
     def scale(self) -> Float[Array, " n"]:
         """What each row's own value is multiplied by."""
-        return self.kalman.precision[:, 0] * self.kalman.noises.scale[0]
+        return (self.kalman.precision * self.kalman.row_scale)[:, 0]
 
     @property
     def log_scale(self) -> Float[Array, " n"]:
