@@ -12,7 +12,7 @@ from jaxcp.bayes.adequacy import doubts
 from jaxcp.bayes.exact.evidence import check_exact
 from jaxcp.bayes.families.base import make_family
 from jaxcp.bayes.prior import Prior, as_prior, split_weights
-from jaxcp.bayes.request import Request
+from jaxcp.bayes.request import Request, with_short_memory
 from jaxcp.bayes.shapes import SHAPES, Weighed, shape_request, shaped, weigh
 from jaxcp.data import checks
 from jaxcp.data.model import Model, as_model
@@ -86,6 +86,7 @@ def explain(
             _prepared=prepared,
             _rivals=_rivals(request, found),
             _pvalues=partial(_pvalues, request, found, engine),
+            _short_evidence=partial(_under_short_memory, request, names),
             _weigh_again=partial(_weigh_again, request, found),
         )
         _check(request, result, found)
@@ -153,6 +154,13 @@ def _rivals(request: Request, found: dict[str, Weighed]) -> dict[str, Rival]:
 
 def _weigh_again(request: Request, before: dict[str, Weighed], size: float) -> dict[str, float]:
     found = _weigh_all(replace(request, prior=replace(request.prior, effect_size=size)), before)
+    return {name: one.log_evidence for name, one in found.items()}
+
+
+def _under_short_memory(request: Request, names: list[str]) -> dict[str, float] | None:
+    if not request.weighs_noises:
+        return None
+    found = _weigh_all(with_short_memory(request), dict.fromkeys(names))
     return {name: one.log_evidence for name, one in found.items()}
 
 

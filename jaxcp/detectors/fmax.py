@@ -120,10 +120,13 @@ class _ByFactor(CorrectedScan):
     fit: Any = None
 
     def for_replicates(self, residuals: Array) -> CorrectedScan:
-        return CorrectedScan(self.scan, self.regression)
+        return _ByFactor(self.scan, self.regression)
+
+    def values(self, y: Array) -> Array:
+        return self.scan.largest(self.residuals(y))[None]
 
     def observe(self, residuals: Array) -> Observed:
-        found = self.for_replicates(residuals).observe(residuals)
+        found = CorrectedScan(self.scan, self.regression).observe(residuals)
         assert self.errors is not None
         process = self.errors.fit(self.fit.remove_change(residuals[:, None], found.split[None]))
         return found._replace(arma=(process.coefficients()[:, 0], process.theta()[:, 0]))

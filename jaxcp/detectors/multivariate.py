@@ -88,7 +88,8 @@ def multivariate_test(
         "explained_variance": components.explained,
         "scores": components.sample.labelled(components.sample.values),
     }
-    return replace(result, details=result.details | pca)
+    result.details.update(pca)
+    return result
 
 
 @pytree

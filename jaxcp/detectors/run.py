@@ -115,8 +115,9 @@ def _under_short_memory(
         with hosts.alone():
             return float(run_checked(test, design, values, axis, own).pvalues[0])
 
-    rough = run(min(engine.n_resamples, _CHECK_RESAMPLES))
-    return None if min(rough, pvalue) > 2 * ALPHA else run(engine.n_resamples)
+    if engine.n_resamples > _CHECK_RESAMPLES and min(run(_CHECK_RESAMPLES), pvalue) > 2 * ALPHA:
+        return None
+    return run(engine.n_resamples)
 
 
 def _finite_by_label(prepared: PreparedSeries, values: Any, name: str) -> pd.Series:

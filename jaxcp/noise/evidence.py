@@ -65,7 +65,7 @@ def fit_whitened(
     unit = jnp.eye(white.shape[1], dtype=white.dtype)
     # A perfect fit leaves rounding error alone, of either sign.
     gram = gram * (1 + 16 * jnp.finfo(white.dtype).eps * unit)[None] + (unit * ridge)[None]
-    inverse = inverse_root(gram)[0]
+    inverse = inverse_root(gram + unit[None] * (gram == 0))[0]  # which passes over a blank column
     logs = -2 * jnp.log(jnp.sum(inverse * unit[None], axis=2))
     log_det, log_squares = logs[:, :-responses].sum(axis=1), logs[:, -responses:].sum(axis=1)
     log_marginal = responses * (kalman.log_scale.sum(axis=0) - log_det / 2)
@@ -108,7 +108,8 @@ def one_more_change(
     diagonal = np.eye(q, dtype=dtype)[..., None, None, None] * ridge[None, None]
     own = gram - product_by_lane(overlap, overlap.swapaxes(1, 2))
     own, score = (jnp.moveaxis(a, 0, 2)[:, :, None] for a in (own, score))
-    own, unexplained, log_det = own + diagonal, np.eye(d, dtype=dtype)[..., None, None, None], 0
+    own, log_det = own + diagonal, jnp.zeros_like(ridge)
+    unexplained = jnp.eye(d, dtype=dtype)[..., None, None, None]
     for _ in range(q):  # Cholesky's steps
         inverse = 1 / jnp.maximum(own[0, 0], ridge)[None, None]
         unexplained = unexplained - score[0, :, None] * score[:1] * inverse

@@ -13,7 +13,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.errors.kalman import Noises
-from jaxcp.kernels.numerics import AnyArray, NoChangeFit, Peak, lagged, loops, pytree, sums_from
+from jaxcp.kernels.numerics import AnyArray, NoChangeFit, lagged, loops, pytree, sums_from
 from jaxcp.kernels.numerics.linalg import inverse_root, product
 from jaxcp.kernels.numerics.loops import row_of, weighted_sum
 from jaxcp.kernels.packed import PackedRows, pack_rows
@@ -22,7 +22,7 @@ from jaxcp.kernels.statistics.scan import Scan
 from jaxcp.noise.evidence import change_columns
 from jaxcp.runtime import program
 
-_EFFECT_SIZE = 1.5  # in standard deviations: about the least that a short series can show
+_EFFECT_SIZE = 1.5  # in standard deviations; a judgement, between short and long series' needs
 # A jump counts for at most so many of its own standard deviations, or for as much as the level then
 # stays changed. So one outlier in persistent noise is not a change; see benchmarks/tuning.py.
 _LARGEST_JUMP = 2.3
@@ -62,6 +62,18 @@ class _Case(NamedTuple):
     of_jump: AnyArray
 
 
+class _Unchanged(NamedTuple):
+    """The fit with no change under one noise: the whitened series, and its regression.
+
+    No sum of squares goes below `floor`, which makes a noise-free change large and not infinite.
+    """
+
+    errors: Array
+    coefficients: Array
+    squares: Array
+    floor: Array
+
+
 @pytree
 class FactorScan(Scan):
     """The log Bayes factor of the best split.
@@ -86,10 +98,6 @@ class FactorScan(Scan):
         curve += (height - jnp.where(allowed, curve, -jnp.inf).max(axis=0))[None]
         return jax.vmap(self.rows.unpack_splits, 1, 1)(jnp.where(allowed, curve, -jnp.inf))
 
-    def peak(self, e: Array) -> Peak:
-        curve = self.curve(e)
-        return Peak(self.largest(e), self.locate(e, curve))
-
     def largest(self, e: Array) -> Array:
         none, least = (logsumexp(self._log_marginal(a), axis=0) for a in self._each_case(e, False))
         return least - none
@@ -110,49 +118,55 @@ class FactorScan(Scan):
 
     def _each_case(self, e: Float[Array, "n lanes"], every_split: bool) -> tuple[Array, Array]:
         """The sum of squares with no change; and penalised with one, at each split or the best."""
-        time, info = self.rows.time, jnp.finfo(e.dtype)
-        zero, raw = jnp.zeros_like(e[0]), change_columns(self.rows)
-        e = time.map(lambda t: row_of(e, row_of(self.rows.order, t)))
-        jumps, steps = self._jumps_and_steps(e)
+        e = self.rows.time.map(lambda t: row_of(e, row_of(self.rows.order, t)))
+        moves = self._jumps_and_steps(e)
 
-        def of_case(errors: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
+        def of_case(room: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
             case = row_of(self.cases, i)
-
-            def forward(t: Array, carried: Any) -> Any:
-                errors, state, squares, fit = carried
-                own, value = row_of((case, e), t)
-                error = (value - own.carry * state) * own.precision
-                fit += own.basis[:, None] * error[None]
-                state = own.carry * state + own.gain * error
-                return loops.with_row(errors, t, error), state, squares + error**2, fit
-
-            start = errors, zero, zero, jnp.stack([zero] * case.basis.shape[1])
-            errors, _, squares, fit = loops.repeat(time.length, forward, start)
-            # The floor makes a noise-free change large, not infinite.
-            floor = 4 * info.eps * squares + info.tiny**0.5
-            squares = jnp.maximum(squares - weighted_sum(fit, fit), floor)
-            spread = jnp.sqrt(squares / self.rows.count)
-
-            def backward(carried: Any, t: Array) -> tuple[Any, Array | None]:
-                (state, sums, least), own = carried, row_of(case, t)
-                residual = row_of(errors, t) - weighted_sum(own.basis, fit)
-                solved = own.precision * (residual + own.gain * state)  # a row of Σ⁻¹e
-                sums += row_of(raw, t)[:, None] * solved[None]
-                jump, step = row_of((jumps, steps), t)
-                limit = jnp.maximum(own.largest_jump * spread, step)
-                capped = sums - own.of_jump[:, None] * (jump - jnp.clip(jump, -limit, limit))[None]
-                left = jnp.maximum(squares - squared_length(own.whitener, capped), floor)
-                left *= own.penalty
-                state = own.carry * (state - solved)
-                allowed = row_of(self.rows.log_prior, t) > -jnp.inf
-                least = jnp.where(allowed, jnp.minimum(least, left), least)
-                return (state, sums, least), left if every_split else None
-
-            end = zero, jnp.stack([zero] * raw.shape[1]), zero + info.max
-            (_, _, least), each = time.run(backward, end, fill=1, backward=True)
-            return errors, (squares, least if each is None else each)
+            fit = self._whiten(case, e, room)
+            return fit.errors, (fit.squares, self._with_a_change(case, fit, moves, every_split))
 
         return loops.whole(len(self.constant)).scan(of_case, jnp.zeros_like(e))
+
+    def _whiten(self, case: _Case, e: Array, room: Array) -> _Unchanged:
+        """The Kalman filter's forward pass, which writes its errors into `room`."""
+
+        def step(t: Array, carried: Any) -> Any:
+            errors, state, total, coefficients = carried
+            own, value = row_of((case, e), t)
+            error = (value - own.carry * state) * own.precision
+            coefficients += own.basis[:, None] * error[None]
+            state = own.carry * state + own.gain * error
+            return loops.with_row(errors, t, error), state, total + error**2, coefficients
+
+        zero, info = jnp.zeros_like(e[0]), jnp.finfo(e.dtype)
+        start = room, zero, zero, jnp.stack([zero] * case.basis.shape[1])
+        errors, _, total, coefficients = loops.repeat(self.rows.time.length, step, start)
+        floor = 4 * info.eps * total + info.tiny**0.5
+        squares = jnp.maximum(total - weighted_sum(coefficients, coefficients), floor)
+        return _Unchanged(errors, coefficients, squares, floor)
+
+    def _with_a_change(self, case: _Case, fit: _Unchanged, moves: Any, every_split: bool) -> Array:
+        """The smoother's backward pass. It gives Σ⁻¹e, whose sums from each split on are N."""
+        raw, spread = change_columns(self.rows), jnp.sqrt(fit.squares / self.rows.count)
+
+        def step(carried: Any, t: Array) -> tuple[Any, Array | None]:
+            (state, sums, least), own, (jump, shift) = carried, row_of(case, t), row_of(moves, t)
+            residual = row_of(fit.errors, t) - weighted_sum(own.basis, fit.coefficients)
+            solved = own.precision * (residual + own.gain * state)
+            sums += row_of(raw, t)[:, None] * solved[None]
+            limit = jnp.maximum(own.largest_jump * spread, shift)
+            capped = sums - own.of_jump[:, None] * (jump - jnp.clip(jump, -limit, limit))[None]
+            left = jnp.maximum(fit.squares - squared_length(own.whitener, capped), fit.floor)
+            left *= own.penalty
+            allowed = row_of(self.rows.log_prior, t) > -jnp.inf
+            least = jnp.where(allowed, jnp.minimum(least, left), least)
+            return (own.carry * (state - solved), sums, least), left if every_split else None
+
+        zero = jnp.zeros_like(spread)
+        end = zero, jnp.stack([zero] * raw.shape[1]), zero + jnp.finfo(zero.dtype).max
+        (_, _, least), each = self.rows.time.run(step, end, fill=1, backward=True)
+        return least if each is None else each
 
 
 def make_factor_scan(series: NoChangeFit) -> FactorScan:
@@ -162,7 +176,8 @@ def make_factor_scan(series: NoChangeFit) -> FactorScan:
     overlap = sums_from(rows.basis * rows.root[:, None])
     information = sums_from(rows.root**2) - (overlap**2).sum(axis=1) / rows.count
     to_step = rows.root / e.__array_namespace__().maximum(information, 1e-3)
-    return FactorScan(rows, *_prepare(rows, *_noises_like(rows, e)), to_step)
+    cases, constant = _prepare(rows, *_noises_like(rows, e))
+    return FactorScan(rows, cases, constant, to_step)
 
 
 def _noises_like(rows: PackedRows, e: AnyArray) -> tuple[Noises, AnyArray]:
@@ -171,6 +186,7 @@ def _noises_like(rows: PackedRows, e: AnyArray) -> tuple[Noises, AnyArray]:
     paired, before = abs(rows.elapsed - 1) <= 0.5, lagged(e)
     pairs = xp.maximum(paired.sum(dtype=e.dtype), 4)
     r = 2 * (paired * e * before).sum() / ((paired * (e**2 + before**2)).sum() + tiny)
+    # The standard error of arcsin r is 1/√n, whatever φ is.
     centre, reach = xp.arcsin(r * (1 - 1e-6)), _REACH / xp.sqrt(pairs)
     least = 0.0 if rows.uneven else xp.clip(centre - reach, -np.pi / 2, 0)
     low = xp.maximum(centre - reach - _STEP**2 / pairs, least)
@@ -186,6 +202,7 @@ def _noises_like(rows: PackedRows, e: AnyArray) -> tuple[Noises, AnyArray]:
 
 @program
 def _prepare(rows: PackedRows, noises: Noises, weights: Array) -> tuple[_Case, Array]:
+    """All that does not depend on the replicate, and each noise's log weight."""
     kalman, p, q = noises.filter(rows.spacing), rows.to_basis.shape[1], rows.to_effects.shape[1]
     raw, white = change_columns(rows), kalman(rows.basis[..., None])
     gram, cross = kalman.tail_gram(raw), kalman.tail_cross(raw, white)
@@ -206,11 +223,8 @@ def _prepare(rows: PackedRows, noises: Noises, weights: Array) -> tuple[_Case, A
     penalty = jnp.exp(log_dets / (rows.count - p))
     filtered = kalman.carry[:, 0].T, kalman.gain[:, 0].T, kalman.precision.T
     rho = noises.share.T * filtered[0]  # each row's correlation with the one before
-    of_jump = (
-        (rho / jnp.maximum(1 - rho**2, jnp.finfo(rho.dtype).eps))[..., None]
-        * (raw + lagged(raw))[None]
-        / 2
-    )
+    per_unit = rho / jnp.maximum(1 - rho**2, jnp.finfo(rho.dtype).eps)
+    of_jump = per_unit[..., None] * (raw + lagged(raw))[None] / 2
     jumps = _LARGEST_JUMP * jnp.sqrt(2 * (1 - rho)), of_jump
     case = _Case(*filtered, product(white, inverse.mT), product(root, join), penalty, *jumps)
     return case, jnp.log(weights) + kalman.log_scale.sum(axis=0) - log_det / 2

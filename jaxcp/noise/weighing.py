@@ -150,7 +150,7 @@ def weigh_noises(change: Change) -> Weighing:
     def visit(splits: Array, kalman: KalmanFilter, white: Array, log_weights: Array) -> Any:
         none, table, variance = change.marginals(kalman, white)
         top, weights = joint_weights(table, log_prior, log_weights)
-        weights = sum(weights)
+        weights = weights.sum(axis=0)
         splits = jnp.logaddexp(splits, top + log_of(weights.sum(axis=1)))
         by_noise = none + log_weights, top + log_of(weights.sum(axis=0))
         return splits, (kalman.noises, *by_noise, variance)

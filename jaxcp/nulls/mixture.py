@@ -84,12 +84,13 @@ def fit_mixture(design: Design, e: AnyArray, changed: bool = False) -> NoiseMixt
         return found.noises, probabilities, spread / spread[likeliest], likeliest.astype(xp.int32)
 
     if is_traced(columns):
-        noises, *rest = lax.map(of_column, columns)
+        found = lax.map(of_column, columns)
     else:
-        noises, *rest = jax.tree.map(lambda *a: xp.stack(a), *map(of_column, columns))
+        found = jax.tree.map(lambda *a: xp.stack(a), *map(of_column, columns))
+    noises, probabilities, spread, likeliest = found
     joined = jax.tree.map(lambda a: xp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), noises)
     weight = design.observed.astype(design.columns.dtype)
     spacing = make_spacing(
         weight, xp.arange(len(weight), dtype=xp.int32), design.elapsed, design.time
     )
-    return NoiseMixture(joined, *rest, spacing)
+    return NoiseMixture(joined, probabilities, spread, likeliest, spacing)

@@ -14,7 +14,7 @@ from jaxcp.glossary import documented
 from jaxcp.results.base import Report, Section, plain, show_on
 from jaxcp.results.deferred import DeferredField
 from jaxcp.results.posterior import VERDICT
-from jaxcp.results.prose.memory import WEIGHED
+from jaxcp.results.prose.memory import WEIGHED, short_memory_says
 from jaxcp.results.prose.wording import listed, shared_terms, subject
 
 if TYPE_CHECKING:
@@ -55,6 +55,7 @@ class Explanation(Report):
     _prepared: PreparedSeries
     _rivals: dict[str, Rival]
     _pvalues: DeferredField = DeferredField()
+    _short_evidence: DeferredField = DeferredField()  # with errors="ar", if that is another model
     _weigh_again: Callable[[float], dict[str, float]]  # the evidence under another effect size
     _weighed: dict[float, dict[str, float]] = field(default_factory=dict)
 
@@ -152,6 +153,13 @@ class Explanation(Report):
             return [f"{text} The prior matters: an effect size of {listed(cases)}."]
         return [f"{text} It also leads at a third of the prior's effect size, and at three times."]
 
+    def _caveats(self) -> list[Section]:
+        if self._short_evidence is None:
+            return []
+        both = shape_probabilities(self._short_evidence, self._rivals), self.probabilities
+        alone, weighed = (f"{a.idxmax()!r} (probability {_chance(a.max())})" for a in both)
+        return short_memory_says([(alone, weighed)] * (both[0].idxmax() != self.best))
+
     def _tables(self) -> list[pd.DataFrame]:
         table, wide = self.table, self.sensitivity().map(_chance)
         columns = {
@@ -166,7 +174,7 @@ class Explanation(Report):
         return [pd.DataFrame(columns).rename_axis(None)]
 
     def _sections(self) -> list[Section]:
-        return [*self._finding(), *self._tables(), self._facts()]
+        return [*self._finding(), *self._caveats(), *self._tables(), self._facts()]
 
     def _title(self) -> str:
         return f"What shape has {subject(self._prepared)}?"

@@ -82,8 +82,12 @@ def by_criterion(prepared: PreparedSeries, alpha: float, most: int | None) -> Ch
     series, errors = transform(prepared), prepared.model.errors
     n, q = prepared.sample.count, len(prepared.design.changing)
 
+    known: dict[Splits, float] = {}  # a search that looks further finds the same partitions again
+
     def values(path: Path) -> tuple[np.ndarray, bool]:
-        found = criterion(series, errors, alpha, path.splits)
+        if fresh := [splits for splits in path.splits if splits not in known]:
+            known.update(zip(fresh, criterion(series, errors, alpha, fresh), strict=True))
+        found = np.array([known[splits] for splits in path.splits])
         # Changes beyond the limit pass for persistence, so look on while the last two gain much.
         last = np.maximum(path.squares[-3:], 1e-9 * n)
         enough = _STILL_GAINING * penalty(series.design, errors, alpha)

@@ -78,8 +78,8 @@ class ChangeOfVariance:
         grams = (jnp.transpose(a[:, order][:, :, order], (3, 1, 2, 0)) for a in (before, after))
 
         def of_noise(given: tuple[Array, ...]) -> tuple[Array, Array]:
-            log_scale = jnp.full(len(white), given[2])
-            return find(VarianceChange(*given[:2], log_scale, rows.count, self.effect_size, p))
+            early, late, log_scale = *given[:2], jnp.full(len(white), given[2])
+            return find(VarianceChange(early, late, log_scale, rows.count, self.effect_size, p))
 
         found = lax.map(of_noise, (*grams, kalman.log_scale.sum(axis=0)))
         return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), found)
