@@ -222,9 +222,9 @@ def _prepare(rows: PackedRows, noises: Noises, weights: Array) -> tuple[_Case, A
     log_dets -= q * jnp.log(ridge[..., 0, 0]) + jnp.log(4 * before * (1 - before))[None]
     penalty = jnp.exp(log_dets / (rows.count - p))
     filtered = kalman.carry[:, 0].T, kalman.gain[:, 0].T, kalman.precision.T
-    rho = noises.share.T * filtered[0]  # each row's correlation with the one before
-    per_unit = rho / jnp.maximum(1 - rho**2, jnp.finfo(rho.dtype).eps)
-    of_jump = per_unit[..., None] * (raw + lagged(raw))[None] / 2
+    # Each row's correlation with the one before.
+    rho = jnp.minimum(noises.share.T * filtered[0], 1 - jnp.finfo(raw.dtype).eps)
+    of_jump = (rho / (1 - rho**2))[..., None] * (raw + lagged(raw))[None] / 2
     jumps = _LARGEST_JUMP * jnp.sqrt(2 * (1 - rho)), of_jump
     case = _Case(*filtered, product(white, inverse.mT), product(root, join), penalty, *jumps)
     return case, jnp.log(weights) + kalman.log_scale.sum(axis=0) - log_det / 2

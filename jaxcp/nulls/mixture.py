@@ -84,7 +84,7 @@ def fit_mixture(design: Design, e: AnyArray, changed: bool = False) -> NoiseMixt
         return found.noises, probabilities, spread / spread[likeliest], likeliest.astype(xp.int32)
 
     if is_traced(columns):
-        found = lax.map(of_column, columns)
+        found = lax.map(of_column, lax.stop_gradient(columns))
     else:
         found = jax.tree.map(lambda *a: xp.stack(a), *map(of_column, columns))
     noises, probabilities, spread, likeliest = found

@@ -163,12 +163,14 @@ def test_with_no_change_only_known_ones_have_rows():
 
 @pytest.mark.slow
 def test_intervals_allow_for_persistence_and_for_the_search():
-    tables = [
-        fmax(noise(i, 0.5, 60) + 1.5 * (T[:60] >= 30), seed=i).effects(0.9) for i in range(200)
-    ]
-    table = pd.concat(tables)
-    covered = np.mean((table["lower"] < 1.5) & (table["upper"] > 1.5))
-    assert covered == pytest.approx(0.9, abs=3 * (0.9 * 0.1 / 200) ** 0.5)
+    def coverage(model):
+        series = (noise(i, 0.5, 60) + 1.5 * (T[:60] >= 30) for i in range(200))
+        table = pd.concat(fmax(y, model, seed=i).effects(0.9) for i, y in enumerate(series))
+        return np.mean((table["lower"] < 1.5) & (table["upper"] > 1.5))
+
+    short = coverage(Model(errors="ar"))
+    assert short == pytest.approx(0.9, abs=3 * (0.9 * 0.1 / 200) ** 0.5)
+    assert coverage(Model()) > short  # which allows for slow noise too
 
 
 def test_the_posterior_mean_and_its_band_agree_with_arviz_draws():
