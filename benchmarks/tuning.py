@@ -47,6 +47,7 @@ CASES = CASES | {
     "no change, slow noise": Case(lambda rng, n: red(0.95)(rng, n) + rng.normal(size=n), (100,)),
     "a step of 1.5σ": Case(red(0), (40, 60), (0, 1.5)),
     "no change, a start four times as noisy, n = 30": Case(noisy_start(4), (30,)),
+    "a step of 3σ after a noisy start": Case(noisy_start(4), (50, 50), (0, 3)),
     "40 stairs of 4σ, 10 long": Case(red(0, 0.25), (10,) * 41, tuple(range(41))),
 }
 
@@ -142,6 +143,8 @@ CONSTANTS: list[tuple[str, str, tuple[float, ...], list[Rate]]] = [
     ("nulls.mixture", "_ODDS", (1.0, 1000.0), SLOW),
     ("noise.factor", "_LARGEST_JUMP", (1.5, 99.0),
         [power(n=30, ar=0.8, errors="t", df=3), power(n=30, ar=0.8, mean=3)]),
+    ("noise.taming", "_PLAINLY", (2.0, 1e9), [SLOW[0], rejects("a step of 3σ after a noisy start")]),
+    ("noise.taming", "_SPIKE", (1.0, 99.0), [power(mean=1.5), power(mean=1.5, errors="t", df=2.5)]),
     ("nulls.innovations", "_READILY", (0.0, 2.0),
         [rejects("no change, a start four times as noisy, n = 30"), SLOW[1]]),
     (CRITERION, "_FIRST_IN_NOISE", (0.5, 3.5),

@@ -4,6 +4,7 @@ It is that of `evidence`, made cheap enough for every replicate: a handful of no
 and under each the change is put at its best split. The replicates are scanned in the same way.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from jaxcp.kernels.packed import PackedRows, pack_rows
 from jaxcp.kernels.statistics.fmax import squared_length
 from jaxcp.kernels.statistics.scan import Scan
 from jaxcp.noise.evidence import change_columns
+from jaxcp.noise.taming import evening_of, tamed
 from jaxcp.runtime import program
 
 _EFFECT_SIZE = 1.5  # in standard deviations; a judgement, between short and long series' needs
@@ -79,13 +81,14 @@ class FactorScan(Scan):
     """The log Bayes factor of the best split.
 
     `constant` has each case's log weight, but for the sum of squares. `to_step` turns the sum of
-    the residuals from each row on into the weighted size of a step there.
+    the residuals from each row on into the weighted size of a step there. `evening` is for `tamed`.
     """
 
     rows: PackedRows
     cases: _Case
     constant: AnyArray
     to_step: AnyArray
+    evening: AnyArray
 
     def curve(self, e: Array) -> Array:
         """Its shape is the Bayes factor of each split, and its height the statistic."""
@@ -118,7 +121,7 @@ class FactorScan(Scan):
 
     def _each_case(self, e: Float[Array, "n lanes"], every_split: bool) -> tuple[Array, Array]:
         """The sum of squares with no change; and penalised with one, at each split or the best."""
-        e = self.rows.time.map(lambda t: row_of(e, row_of(self.rows.order, t)))
+        e = tamed(self.rows, self.evening, e)
         moves = self._jumps_and_steps(e)
 
         def of_case(room: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -171,13 +174,14 @@ class FactorScan(Scan):
 
 def make_factor_scan(series: NoChangeFit) -> FactorScan:
     """The scan of a series in which only the level or trend may change."""
-    rows = pack_rows(series.design.slowly_varying(), series.design.admissible)
-    e = series.residuals[rows.order].astype(rows.columns.dtype)
+    design, evening = series.design.slowly_varying(), evening_of(series)
+    rows = pack_rows(replace(design, precision=design.root * evening), design.admissible)
+    e = (series.residuals * evening)[rows.order].astype(rows.columns.dtype)
     overlap = sums_from(rows.basis * rows.root[:, None])
     information = sums_from(rows.root**2) - (overlap**2).sum(axis=1) / rows.count
     to_step = rows.root / e.__array_namespace__().maximum(information, 1e-3)
     cases, constant = _prepare(rows, *_noises_like(rows, e))
-    return FactorScan(rows, cases, constant, to_step)
+    return FactorScan(rows, cases, constant, to_step, evening[rows.order])
 
 
 def _noises_like(rows: PackedRows, e: AnyArray) -> tuple[Noises, AnyArray]:

@@ -29,7 +29,7 @@ def test_both_sides_find_the_nile_change(nile):
     assert nile.table.index.tolist() == [*FOR_A_LEVEL, "posterior"]
     assert (nile.split, nile.location, nile.posterior.location) == (28, 1898, 1898)
     assert nile.table.loc["fmax", "pvalue"] == jaxcp.fmax_test(jaxcp.datasets.nile()).pvalue < 0.001
-    assert nile.table.loc["posterior", "prob_change"] > 0.99
+    assert nile.table.loc["posterior", "prob_change"] > 0.95
     assert nile.table.loc["posterior", "bayes_factor"] == math.exp(nile.posterior.log_bayes_factor)
     assert nile.bayes_factor_pvalue < 0.01
     p = nile.tests["fmax"].pvalue
@@ -136,9 +136,13 @@ def test_tests_that_are_named_are_printed():
 
 @pytest.mark.slow
 def test_a_rising_line_is_said_to_be_a_trend_and_a_step_is_not(nile):
-    lines = [compare(0.04 * np.arange(100) + noise(seed), n_resamples=199) for seed in range(20)]
+    rising = [0.04 * np.arange(100) + noise(seed) for seed in range(20)]
+    lines = [compare(y, Model(errors="ar"), n_resamples=199) for y in rising]
     assert all(repr(both).startswith("A plain trend explains") for both in lines)
     assert not any("They agree" in repr(both) for both in lines)
+    # The default noise may take the line for its own slow wandering, but not for a step.
+    for both in (compare(y, n_resamples=199) for y in rising):
+        assert repr(both).startswith(("A plain trend explains", "No significant"))
     steps = (compare(2.5 * (np.arange(100) >= 50) + noise(i), n_resamples=199) for i in range(20))
     assert np.mean(["trend" in repr(both) for both in steps]) < 0.035 + 3 * (0.035 / 20) ** 0.5
     assert nile.trend_log_bayes_factor < -3 and "trend" not in repr(nile)

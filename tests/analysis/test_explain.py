@@ -46,7 +46,7 @@ def test_the_evidence_equals_numerical_integration():
     t = np.delete(np.arange(16), [6, 11, 12])
     weights, rain = np.linspace(1, 2, len(t)), noise(5, n=len(t))
     y = noise(1, n=len(t)) + 0.2 * t + 2 * (t > 8) + rain
-    model, size = Model(covariates=rain, weights=weights), 0.7
+    model, size = Model(covariates=rain, weights=weights, errors="ar"), 0.7
     found = explain(y, model, x=t, shapes=[*FIVE, "curve"], prior=Prior(size)).table
 
     w = weights / weights.mean()
@@ -109,6 +109,9 @@ def test_the_evidence_for_several_bends_equals_enumeration():
 )
 def test_each_shape_is_found(shape, mean):
     result = explain(mean + noise(0), n_resamples=199)
+    if shape == "steps":  # a square wave also looks like slow noise, and the result says so
+        assert "short memory alone" in repr(result) and "steps" in result._caveats()[0]
+        result = explain(mean + noise(0), Model(errors="ar"), n_resamples=199)
     table = result.table
     assert result.best == shape and table["probability"].sum() == pytest.approx(1)
     assert table["pvalue"].isna().tolist() == [True] + [False] * 7
@@ -182,7 +185,7 @@ def test_refusals(options, message):
 
 @pytest.mark.slow
 def test_global_temperature_bends(real_data):
-    result = explain(real_data("agency/hadcrut5.csv", index_col=0).iloc[:, 0])
+    result = explain(real_data("agency/hadcrut5.csv", index_col=0).iloc[:, 0], Model(errors="ar"))
     assert result.probabilities[["curve", "bend", "bends"]].sum() > 0.99
 
 

@@ -59,7 +59,7 @@ def enumerate_partitions(prepared):
     [
         (
             np.interp(T, [0, 5, 11, 16], [0, 9, 7, -6]),
-            Model(trend=1, continuous=True, weights=1 + T % 2),
+            Model(trend=1, continuous=True, weights=1 + T % 2, errors="ar"),
         ),
         (T + 4 * (T > 4) - 3 * (T > 11), Model(trend=1, changes="level", errors="iid")),
         (3 * (T > 8) + 4 * (T > 12), Model(known_changes=8, errors="iid")),
@@ -109,7 +109,7 @@ def test_knots_and_their_draws():
 @pytest.mark.slow
 def test_each_change_has_an_interval_of_its_own():
     y = np.random.default_rng(0).normal(size=100) + np.repeat([0, 6, 0, 0], 25)
-    result = posterior(y, max_changes=MOST)
+    result = posterior(y, Model(errors="ar"), max_changes=MOST)
     assert result.changes.to_numpy().tolist() == [[25, 24, 24, 24], [50, 49, 49, 49]]
     assert "1    24   24  24 " in repr(result)
     nile = posterior(jaxcp.datasets.nile())

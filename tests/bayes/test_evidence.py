@@ -68,7 +68,7 @@ def test_window_of_a_long_series_equals_the_whole_grid():
         lfilter([1], [1, -0.3], shocks[0]) + 4 * (np.arange(4000) >= 900),
         lfilter([1], [1, -0.98], shocks[1]),
     ]
-    results = [posterior(y) for y in series]
+    results = [posterior(y, Model(errors="ar")) for y in series]
     with jax.enable_x64():
         windowed = series_evidence(results[0].problem, Prior())
         assert windowed.long

@@ -24,11 +24,11 @@ def log_factors(result):
 @pytest.mark.parametrize(
     ("y", "model"),
     [
-        (GAPPY, Model()),
+        (GAPPY, Model(errors="ar")),
         (GAPPY, Model(trend=1, errors="iid", known_changes=[11])),
-        (GAPPY, Model(trend=2, period=4, continuous=True)),
-        (GAPPY, Model(trend=1, covariates=NOISE[:, 1:3], changes=("level", "x1"))),
-        (np.column_stack([GAPPY, NOISE[:, 1:3]]), Model(trend=1)),
+        (GAPPY, Model(trend=2, period=4, continuous=True, errors="ar")),
+        (GAPPY, Model(trend=1, covariates=NOISE[:, 1:3], changes=("level", "x1"), errors="ar")),
+        (np.column_stack([GAPPY, NOISE[:, 1:3]]), Model(trend=1, errors="ar")),
     ],
     ids=["level", "known change", "hinge and season", "some covariates", "multivariate"],
 )

@@ -39,7 +39,10 @@ def test_agrees_with_the_exact_posterior(name):
 
 @pytest.mark.slow
 def test_draws_agree_with_exact_draws_and_carry_sampler_statistics():
-    exact, sampled = (posterior(SERIES["nile"], method=m).to_arviz() for m in ("exact", "nuts"))
+    model = Model(errors="ar")
+    exact, sampled = (
+        posterior(SERIES["nile"], model, method=m).to_arviz() for m in ("exact", "nuts")
+    )
     for name in ("coefficients", "sigma", "ar"):
         one, other = exact.posterior[name], sampled.posterior[name]
         spread = one.std(("chain", "draw"))

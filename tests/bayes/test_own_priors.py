@@ -59,7 +59,9 @@ def test_every_method_reads_it():
         assert found.log_bayes_factor == pytest.approx(plain.log_bayes_factor, abs=0.01)
     long = arma(3000, [0.1]) + 0.2 * (np.arange(3000) > 900)
     wide = jaxcp.posterior(long, prior=Prior(ar=dist.Uniform(-1, 1))).log_bayes_factor
-    assert wide == pytest.approx(jaxcp.posterior(long).log_bayes_factor, abs=0.01)
+    assert wide == pytest.approx(
+        jaxcp.posterior(long, Model(errors="ar")).log_bayes_factor, abs=0.01
+    )
     shapes = {"shapes": ["constant", "trend", "step"], "n_resamples": 19}
     np.testing.assert_allclose(
         jaxcp.explain(Y, prior=near_zero, **shapes).probabilities,

@@ -1,6 +1,6 @@
 """Changes of variance, counts, states and several changes, against enumeration."""
 
-from functools import cache
+from functools import cache, partial
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -17,8 +17,13 @@ SHORT = RNG.normal(size=16) * np.repeat([1, 0.4, 1], [5, 6, 5]) + np.repeat([0, 
 SHORT[8] = np.nan
 
 
-def assert_equals_enumeration(result, stretch, log_weights=0.0, location=None, atol=1e-9):
-    """`stretch(i, j)` is the log evidence of observations i..j - 1, at each shared parameter."""
+def assert_equals_enumeration(
+    result, stretch, log_weights=0.0, location=None, atol=1e-9, single=None
+):
+    """`stretch(i, j)` is the log evidence of observations i..j - 1, at each shared parameter.
+
+    Just one change has the evidence that the posterior `single` gives it, if there is one.
+    """
     times = np.flatnonzero(result.problem.design.observed)
     n, least, most = len(times), result.problem.min_size, len(result.n_changes_probs) - 1
     stretch = cache(stretch)
@@ -36,6 +41,10 @@ def assert_equals_enumeration(result, stretch, log_weights=0.0, location=None, a
         for cuts, weight in zip(allowed, prior, strict=True):
             evidence = sum(stretch(i, j) for i, j in pairwise([0, *cuts, n]))
             joint[cuts] = np.log(weight) + logsumexp(evidence + log_weights)
+    if single is not None:
+        one = joint[()] + np.log(result.prior.odds * shares[0]) + single.log_bayes_factor
+        places = enumerate(np.log(single.location_probs), least)
+        joint |= {(cut,): one + place for cut, place in places}
     total = logsumexp(list(joint.values()))
     probs = {cuts: np.exp(value - total) for cuts, value in joint.items()}
     counts = [sum(p for cuts, p in probs.items() if len(cuts) == c) for c in range(most + 1)]
@@ -56,8 +65,13 @@ def assert_equals_enumeration(result, stretch, log_weights=0.0, location=None, a
 @pytest.mark.parametrize(
     ("model", "effect_size"),
     [
-        (Model(trend=1, changes="variance"), 1),
-        (Model(trend=1, changes=("level", "variance"), weights=np.linspace(1, 4, 16)), 1),
+        (Model(trend=1, changes="variance", errors="ar"), 1),
+        (
+            Model(
+                trend=1, changes=("level", "variance"), weights=np.linspace(1, 4, 16), errors="ar"
+            ),
+            1,
+        ),
         (Model(trend=1, changes=("level", "variance"), errors="iid"), 0.01),
     ],
     ids=["variance", "mean and variance under a trend, with weights", "a narrow prior"],
@@ -74,7 +88,7 @@ def test_one_change_of_variance(model, effect_size):
 
 @pytest.mark.slow
 def test_regimes_with_their_own_variance():
-    model = Model(changes=("level", "variance"), min_size=3)
+    model = Model(changes=("level", "variance"), min_size=3, errors="ar")
     result = posterior(SHORT, model, max_changes=2)
     times, y, effects = dense.standard_residuals(result.problem)
     nodes, weights = dense.phi_grid(model, len(SHORT))
@@ -84,16 +98,19 @@ def test_regimes_with_their_own_variance():
         return np.array([dense.own_variance_marginal(*rows, phi) for phi in nodes])
 
     # The reference leaves out the allowance for rounding, which is tiny for unrounded data.
-    assert_equals_enumeration(result, stretch, np.log(weights), atol=1e-3)
+    assert_equals_enumeration(
+        result, stretch, np.log(weights), atol=1e-3, single=posterior(SHORT, model)
+    )
 
 
 @pytest.mark.slow
 def test_several_changes_of_the_mean():
     location = np.linspace(1, 3, len(SHORT))
-    result = posterior(SHORT, max_changes=3, prior=Prior(odds=2, location_weights=location))
+    model, prior = Model(errors="ar"), Prior(odds=2, location_weights=location)
+    result, single = (posterior(SHORT, model, max_changes=m, prior=prior) for m in (3, 1))
     location[7] = location[8]  # the weight of the gap passes to the observation before it
     times, y, effects = dense.standard_residuals(result.problem)
-    nodes, weights = dense.phi_grid(Model(), len(SHORT))
+    nodes, weights = dense.phi_grid(model, len(SHORT))
     log_sigma = np.linspace(-4, 6, 201)
 
     def normal(values, shape):
@@ -107,7 +124,7 @@ def test_several_changes_of_the_mean():
         ]
         return logsumexp(each, b=dense.SHARES[None, :, None], axis=1)
 
-    assert_equals_enumeration(result, stretch, np.log(weights)[:, None], location, atol=1e-4)
+    assert_equals_enumeration(result, stretch, np.log(weights)[:, None], location, 1e-4, single)
 
 
 @pytest.mark.parametrize("max_changes", [1, 3])
@@ -147,7 +164,10 @@ def test_markov_chain_of_named_states():
 
 
 @pytest.mark.slow
-def test_finds_a_step_up_and_back_and_no_change_in_noise():
+@pytest.mark.parametrize("errors", ["auto", "ar"])
+@pytest.mark.filterwarnings("ignore:the cap of max_changes")
+def test_finds_a_step_up_and_back_and_no_change_in_noise(errors):
+    posterior = partial(jaxcp.posterior, model=Model(errors=errors))
     noise = np.random.default_rng(1).normal(size=100)
     result = posterior(noise + np.repeat([0, 5, 0], [30, 40, 30]), max_changes=3)
     assert result.splits == (30, 70)

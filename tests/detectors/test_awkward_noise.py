@@ -23,9 +23,9 @@ def red(*phi, seed=0):
     return y / y.std()
 
 
-def rejections(panel, test):
+def rejections(panel, test, model=None):
     with warnings.catch_warnings(action="ignore"):
-        table = jaxcp.screen(panel, test=test, n_resamples=99, posterior=False, refine=False)
+        table = jaxcp.screen(panel, model, test=test, n_resamples=99, posterior=False, refine=False)
     return np.mean(table.pvalue <= 0.05)
 
 

@@ -1,5 +1,6 @@
 """The default null holds its level and keeps its power. Larger studies are in benchmarks/."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,8 +18,16 @@ def rates(test, scenarios, n_runs):
 @pytest.mark.parametrize("trend", [0, 1])
 @pytest.mark.parametrize("n", [30, 100])
 def test_the_level_of_fmax(n, trend):
-    found = rates("fmax", Scenario(n=n, model=Model(trend=trend)).grid(ar=[0.0, 0.5, 0.8]), 2000)
+    study = Scenario(n=n, model=Model(trend=trend, errors="ar")).grid(ar=[0.0, 0.5, 0.8])
+    found = rates("fmax", study, 2000)
     assert np.all((found >= 0.025) & (found <= 0.075)), found
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "trend"), [(30, 1), (100, 0)])
+def test_allowing_for_slow_noise_does_not_raise_the_level_under_short_memory(n, trend):
+    found = rates("fmax", Scenario(n=n, model=Model(trend=trend)).grid(ar=[0.0, 0.5, 0.8]), 2000)
+    assert np.all((found > 0) & (found <= 0.075)), found
 
 
 @pytest.mark.slow
@@ -41,6 +50,7 @@ def test_power_rises_until_five_sigma_is_found_in_thirty_points():
 )
 def test_weighing_the_jump_wins_power_in_short_series(scenario, least):
     plugin = partial(jaxcp.fmax_test, dependence="plugin")
+    scenario = replace(scenario, model=replace(scenario.model or Model(), errors="ar"))
     new, old = rates({"likelihood": "fmax", "plugin": plugin}, scenario, 1000)
     assert new > least - 3 * np.sqrt(least * (1 - least) / 1000) and new > old + 0.05
 

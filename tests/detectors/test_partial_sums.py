@@ -115,7 +115,8 @@ def test_the_textbook_formula_fails_with_persistence_and_says_so():
 def test_ranks_keep_their_power_among_outliers():
     spikes = np.random.default_rng(3).choice([-10, 0, 10], red(0).shape, p=[0.01, 0.98, 0.01])
     panel = red(0) + spikes + 0.9 * (T >= 50)[:, None]
-    assert rejections(panel, "pettitt") > 0.75 > 0.55 > rejections(panel, "fmax")
+    short = Model(errors="ar")
+    assert rejections(panel, "pettitt", short) > 0.75 > 0.55 > rejections(panel, "fmax", short)
 
 
 @pytest.mark.slow

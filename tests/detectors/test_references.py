@@ -45,7 +45,7 @@ def test_fmax_on_the_nile(trend, statistic):
 @pytest.mark.slow
 def test_the_statistic_of_version_0_1_0_is_reachable_by_name():
     assert jaxcp.fmax_test(NILE, dependence="plugin").statistic == pytest.approx(54.93, abs=0.005)
-    with pytest.raises(ValueError, match="choose from 'likelihood', 'plugin'"):
+    with pytest.raises(ValueError, match="choose from 'bayes', 'likelihood', 'plugin'"):
         jaxcp.fmax_test(NILE, dependence="wald")
 
 

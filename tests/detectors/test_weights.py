@@ -80,7 +80,7 @@ def test_whole_number_weights_count_as_repeats():
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [{"changes": "level"}, {"continuous": True}])
 def test_the_posterior(model):
-    result = jaxcp.posterior(Y, Model(trend=1, weights=WEIGHTS, **model))
+    result = jaxcp.posterior(Y, Model(trend=1, weights=WEIGHTS, errors="ar", **model))
     np.testing.assert_allclose(
         result.location_probs, softmax(dense.mean_change_factors(result.problem)), atol=1e-9
     )

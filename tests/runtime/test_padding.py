@@ -58,10 +58,10 @@ def test_nulls_that_count_rows(name, y, model, options, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("most", [1, 3])
-def test_posteriors_and_their_draws(most, monkeypatch):
+@pytest.mark.parametrize(("most", "errors"), [(1, "auto"), (3, "ar")])
+def test_posteriors_and_their_draws(most, errors, monkeypatch):
     def action():
-        result = jaxcp.posterior(Y, max_changes=most)
+        result = jaxcp.posterior(Y, Model(errors=errors), max_changes=most)
         draws = result.to_arviz(pointwise=False).posterior
         return result.log_bayes_factor, result.location_probs, draws["split"], draws["sigma"]
 
