@@ -168,9 +168,9 @@ def run(setting: Setting) -> Iterator[tuple[str, str]]:
 
     if not setting.tables or "buishand-forms" in setting.tables:
         cells = {}
-        for form, n, kind in product(("q", "range"), SHIFTS, RUNS):
-            found = column(setting, "buishand", n, kind, statistic=form)
-            cells |= {(row, f"{form}, n = {n}, {kind}"): text for row, text in found.items()}
+        for form, n in product(("q", "range"), SHIFTS):
+            found = column(setting, "buishand", n, "ar", statistic=form)
+            cells |= {(row, f"{form}, n = {n}"): text for row, text in found.items()}
         yield "buishand-forms", table(cells)
 
     if setting.tables and "rainfall" not in setting.tables:

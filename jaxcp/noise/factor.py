@@ -24,7 +24,7 @@ from jaxcp.noise.evidence import change_columns
 from jaxcp.noise.taming import evening_of, tamed
 from jaxcp.runtime import program
 
-_EFFECT_SIZE = 1.5  # in standard deviations; a judgement, between short and long series' needs
+_EFFECT_SIZE = 2.0  # in standard deviations; a judgement, between short and long series' needs
 # A jump counts for at most so many of its own standard deviations, or for as much as the level then
 # stays changed. So one outlier in persistent noise is not a change; see benchmarks/tuning.py.
 _LARGEST_JUMP = 2.3
@@ -33,7 +33,7 @@ _LARGEST_JUMP = 2.3
 _SHORT_NOISES, _REACH, _STEP = 6, 2.5, 5.0
 # Two slow components decay over ten steps and over a tenth of the record, and give these shares of
 # the residuals' lag-1 autocorrelation. Each has the prior weight of this wide a range of φ.
-_SLOW_SCALE, _SLOW_PARTS, _SLOW_WEIGHT = 10.0, np.array([1.0, 0.6]), 0.2
+_SLOW_SCALE, _SLOW_PARTS, _SLOW_WEIGHT = 10.0, np.array([1.0, 0.6]), 0.05
 
 
 class _Case(NamedTuple):

@@ -25,14 +25,15 @@ from jaxcp.kernels.packed import PackedRows
 
 KINDS = ("short", "slow", "long")
 # More weight on short memory finds more changes, real and false; see benchmarks/tuning.py.
-_SHORT_PRIOR = 0.6
+_SHORT_PRIOR = 0.55
+_LONG_OF_THE_REST = 0.6  # since long memory is near to weak slow components of any time scale
 # The prior odds against each further lag of a fine structure. With even odds, a slow component
 # under any fast noise would be as plausible as one under white noise, and could mimic any step.
 _AGAINST_A_LAG = 8.0
 _LEAST_PHI = -0.5  # below which the fine structure takes over
-# A slow component's share of the variance, and how many time scales are tried. They run from a few
-# steps to a few times √n: what is slower still than that, or weaker, is left to long memory.
-_SHARES, _TIME_SCALES, _FASTEST, _SLOWEST = np.array([0.3, 0.6, 0.78, 0.87, 0.93]), 5, 4.0, 2.5
+# A slow component's shares of the variance, evenly spaced in log odds, and how many time scales are
+# tried. Those run from a few steps to a few times √n. The slower or weaker is left to long memory.
+_SHARES, _TIME_SCALES, _FASTEST, _SLOWEST = np.array([0.3, 0.5, 0.7, 0.85, 0.93]), 5, 4.0, 2.5
 _HURST = np.linspace(0.58, 0.94, 7)
 # Limits on work: the terms of a sum, the lags of a fine structure, and those that it is judged on.
 _TERMS, _FINE_ORDER, _LAGS = 4, 3, 16
@@ -70,7 +71,7 @@ def noise_prior(rows: PackedRows) -> NoisePrior:
     kind = kind_of(phi.shape[1])
     within = xp.concatenate([weights / weights.sum(), 1 / np.bincount(kind)[kind[count:]]])
     plain = xp.zeros((_FINE_ORDER, len(kind)), dtype), xp.ones(len(kind), dtype)
-    others = np.full(2, (1 - _SHORT_PRIOR) / 2)
+    others = (1 - _SHORT_PRIOR) * np.array([1 - _LONG_OF_THE_REST, _LONG_OF_THE_REST])
     log_weights = xp.log(within * np.r_[_SHORT_PRIOR, others][kind]).astype(dtype)
     return NoisePrior(Noises(phi, share, *plain), log_weights)
 

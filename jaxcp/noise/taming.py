@@ -12,8 +12,8 @@ from jaxcp.kernels.numerics import AnyArray, NoChangeFit
 from jaxcp.kernels.numerics.loops import row_of
 from jaxcp.kernels.packed import PackedRows
 
-# The penalty on a varying scale. It is high, since weights that fit only chance make slow noise look
-# like a step; see benchmarks/tuning.py.
+# The penalty on a varying scale. It is high, since weights that fit only chance make slow noise
+# look like a step; see benchmarks/tuning.py.
 _PLAINLY = 10.0
 # How far a value may lie beyond both its neighbours, in mean distances between neighbours: 2.3
 # standard deviations of white normal noise. See benchmarks/tuning.py.
@@ -37,11 +37,12 @@ def tamed(rows: PackedRows, evening: AnyArray, e: Float[Array, "n lanes"]) -> Ar
     even = time.map(lambda t: row_of(e, row_of(rows.order, t)) * row_of(evening, t))
 
     def around(t: Array) -> tuple[Array, ...]:
-        """A row and its two neighbours, reflected at the ends; zeros past the last."""
-        places = t, jnp.abs(t - 1), jnp.abs(last - jnp.abs(last - t - 1))
+        """A row and the two nearest to it, with any before it first; zeros past the last."""
+        places = t, jnp.where(t > 0, t - 1, 2), jnp.where(t < last, t + 1, last - 2)
         return tuple(row_of(even, place) * row_of(rows.present, t) for place in places)
 
-    limit = _SPIKE * time.sum(lambda t: jnp.abs(jnp.subtract(*around(t)[:2]))) / rows.count
+    distances = time.sum(lambda t: (t > 0) * jnp.abs(jnp.subtract(*around(t)[:2])))
+    limit = _SPIKE * distances / rows.count
 
     def drawn_in(t: Array) -> Array:
         own, *beside = around(t)

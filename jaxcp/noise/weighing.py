@@ -88,7 +88,9 @@ class Weighing(NamedTuple):
     def probabilities(self, log_odds: Any = 0.0) -> AnyArray:
         """Each noise's posterior probability, at these prior log odds of a change."""
         xp = self.none.__array_namespace__()
-        logs = xp.logaddexp(self.none - max(log_odds, 0), self.change + min(log_odds, 0))
+        logs = xp.logaddexp(
+            self.none - xp.maximum(log_odds, 0), self.change + xp.minimum(log_odds, 0)
+        )
         weights = xp.exp(logs - logs.max())
         return weights / weights.sum()
 

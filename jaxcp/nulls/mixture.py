@@ -20,8 +20,10 @@ from jaxcp.resampling.streams import Streams
 
 # The prior odds of a change, when the noises are weighed. With no change a real one would be taken
 # for slow noise, and with a change taken for granted slow noise would be taken for one. Higher odds
-# find more changes, real and false; see benchmarks/tuning.py.
-_ODDS = 8.0
+# find more changes, real and false. In a record of fewer than `_ENOUGH` observations one swing of
+# persistent noise is all there is to see, so the odds fall, as the cube of its length. See
+# benchmarks/tuning.py for both.
+_ODDS, _ENOUGH = 8.0, 100.0
 
 
 @pytree
@@ -75,10 +77,11 @@ class NoiseMixture:
 def fit_mixture(design: Design, e: AnyArray, changed: bool = False) -> NoiseMixture:
     """The noises of weighted residuals e. With `changed`, a change is taken for granted."""
     xp, columns = design.observed.__array_namespace__(), e.reshape(len(e), -1).T
+    odds = _ODDS * xp.minimum(design.observed.sum(dtype=design.columns.dtype) / _ENOUGH, 1) ** 3
 
     def of_column(column: AnyArray) -> Any:
         found = weigh_residuals(design, column)
-        probabilities = found.probabilities(math.inf if changed else math.log(_ODDS))
+        probabilities = found.probabilities(math.inf if changed else xp.log(odds))
         likeliest = probabilities.argmax()
         spread = xp.sqrt(found.variance[int(changed)])
         return found.noises, probabilities, spread / spread[likeliest], likeliest.astype(xp.int32)

@@ -256,8 +256,9 @@ def test_labels_gaps_units_and_row_order(method):
 
 def test_binary_segmentation_sees_two_changes_that_hide_each_other():
     y = 4.0 * ((T >= 0.3) & (T < 0.7)) + noise(0)
-    assert jaxcp.fmax_test(y, n_resamples=999).pvalue > 0.05
-    assert segment(y, method="binary").splits == pytest.approx((60, 140), abs=1)
+    assert jaxcp.fmax_test(y, Model(errors="ar"), n_resamples=999).pvalue > 0.05
+    for model in Model(), Model(errors="ar"):
+        assert segment(y, model, method="binary").splits == pytest.approx((60, 140), abs=1)
 
 
 @pytest.mark.slow

@@ -134,7 +134,7 @@ def test_a_confidence_set_allows_for_the_models_errors_under_any_null(null):
 HIDDEN = np.random.default_rng(0).normal(size=100) + 2 * (T >= 60) + 30 * (T == 20)
 MADE = np.random.default_rng(1).normal(size=100) + 10 * (T == 98)
 INFLUENCED = {
-    "fmax": partial(jaxcp.fmax_test, n_resamples=999),
+    "fmax": partial(jaxcp.fmax_test, dependence="likelihood", n_resamples=999),
     "posterior": jaxcp.posterior,
     "screen": lambda y: jaxcp.screen(y[:, None]),
 }
