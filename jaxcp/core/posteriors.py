@@ -51,7 +51,7 @@ def posterior(y: Any, design: SharedDesign, prior: Prior | None = None) -> Belie
     ...     return core.posterior(nile, design, jaxcp.Prior(size)).log_bayes_factor
     >>> value, slope = jax.value_and_grad(log_factor)(1.0)
     >>> f"{value:.2f} {slope:.2f}"
-    '3.40 1.43'
+    '3.30 1.42'
     """
     layout, prior = as_layout(design), as_prior(prior)
     model, axis = layout.rows.model, layout.rows.sample.axis

@@ -32,7 +32,7 @@ _MOST_SUBSETS = 7
 
 def _statistic_of(result: TestResult) -> str:
     if result.details.get("dependence") == "bayes":
-        return "ln Bayes factor"
+        return "ln evidence ratio"
     return _STATISTICS.get(result.method, "statistic")
 
 

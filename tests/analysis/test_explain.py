@@ -154,7 +154,7 @@ def test_the_shapes_share_the_season():
         9 * np.sin(np.pi * T / 6) + 2.5 * (T >= 60) + noise(0),
         pd.date_range("2001", periods=100, freq="MS"),
     )
-    result = explain(y, Model(period=12, harmonics=1), shapes=FIVE)
+    result = explain(y, Model(period=12, harmonics=1, errors="iid"), shapes=FIVE)
     assert result.best == "step" and "after 2005-12" in repr(result)
 
 

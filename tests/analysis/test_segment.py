@@ -302,5 +302,7 @@ def test_a_covariate_that_is_constant_between_two_changes_drops_neither():
     y = np.random.default_rng(0).normal(size=300) + np.repeat([0, 5, 10], 100)
     pulse = (np.arange(300) // 10 == 1) * 1.0
     for method in ("optimal", "binary"):
-        found = jaxcp.segment(y, jaxcp.Model(covariates=pulse, changes="level"), method=method)
+        found = jaxcp.segment(
+            y, jaxcp.Model(covariates=pulse, changes="level", errors="iid"), method=method
+        )
         assert found.splits == (100, 200)

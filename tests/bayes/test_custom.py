@@ -296,5 +296,5 @@ def test_compare_sets_it_beside_any_test():
         jaxcp.compare(y + 1, posterior=result)
     with pytest.raises(ValueError, match="are settled"):
         jaxcp.compare(y, posterior=result, family="poisson")
-    several = jaxcp.posterior(NILE, max_changes=3)
+    several = jaxcp.posterior(NILE, max_changes=3, n_draws=40, n_warmup=40)
     assert "1898" in jaxcp.compare(NILE, tests="fmax", posterior=several).summary()

@@ -133,7 +133,8 @@ def test_weights_a_date_and_the_calendar_year(as_json, run, tmp_path):
     y = (np.sin(2 * np.pi * x) + (x > 2006) + random.normal(size=100) / np.sqrt(weights)).round(4)
     pd.DataFrame({"time": x, "flow": y, "w": weights}).to_csv(tmp_path / "a.csv", index=False)
     line = "a.csv --weights w --period year --harmonics 1 --changes level --n-resamples 99"
-    model = jaxcp.Model(period="year", harmonics=1, changes="level", weights=weights)
+    line += " --errors iid"
+    model = jaxcp.Model(period="year", harmonics=1, changes="level", weights=weights, errors="iid")
     expected = jaxcp.fmax_test(y, model, x=x, at=2006, n_resamples=99)
     found = as_json(f"compare {line} --at 2006")
     assert found["tests"]["fmax"]["statistic"] == pytest.approx(expected.statistic)
