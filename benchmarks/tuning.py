@@ -144,6 +144,8 @@ CONSTANTS: list[tuple[str, str, tuple[float, ...], list[Rate]]] = [
     ("nulls.mixture", "_ENOUGH", (1.0, 300.0), [power(n=30, ar=(0.5, 0.3)), power(n=30, mean=3)]),
     ("noise.factor", "_LARGEST_JUMP", (1.5, 99.0),
         [power(n=30, ar=0.8, errors="t", df=3), power(n=30, ar=0.8, mean=3)]),
+    ("noise.factor", "_MARGIN", (0.0, 4.0),
+        [power(n=30, ar=0.8, errors="t", df=3), power(n=30, ar=0.8, mean=3)]),
     ("noise.taming", "_PLAINLY", (2.0, 1e9),
         [SLOW[0], rejects("a step of 3σ after a noisy start")]),
     ("noise.taming", "_SPIKE", (1.0, 99.0), [power(mean=1.5), power(mean=1.5, errors="t", df=2.5)]),

@@ -26,8 +26,9 @@ from jaxcp.runtime import program
 
 _EFFECT_SIZE = 2.0  # in standard deviations; a judgement, between short and long series' needs
 # A jump counts for at most so many of its own standard deviations, or for as much as the level then
-# stays changed. So one outlier in persistent noise is not a change; see benchmarks/tuning.py.
-_LARGEST_JUMP = 2.3
+# stays changed, less so many standard errors. So one outlier in persistent noise is not a change;
+# see benchmarks/tuning.py.
+_LARGEST_JUMP, _MARGIN = 2.3, 2.0
 # The values of φ that are tried reach this many standard errors about the residuals' own. They also
 # reach as much lower as a step of five standard errors can explain.
 _SHORT_NOISES, _REACH, _STEP = 6, 2.5, 5.0
@@ -109,20 +110,25 @@ class FactorScan(Scan):
         freedom = self.rows.count - self.rows.to_basis.shape[1]
         return loops.widen(self.constant, squares.ndim - 1) - freedom / 2 * jnp.log(squares)
 
-    def _jumps_and_steps(self, e: Float[Array, "n lanes"]) -> tuple[Array, Array]:
-        """Each row less the one before, and the size of a least-squares step there."""
+    def _jumps_and_steps(self, e: Float[Array, "n lanes"], distance: Array) -> tuple[Array, Array]:
+        """Each row less the one before, and the least that a step there plausibly is.
+
+        That is the least-squares step less a margin, in which the mean `distance` between rows
+        stands for the noise.
+        """
 
         def step(total: Array, t: Array) -> tuple[Array, tuple[Array, Array]]:
             value, root, to_step = row_of((e, self.rows.root, self.to_step), t)
             total += root * value
-            return total, (value - row_of(e, jnp.maximum(t - 1, 0)), jnp.abs(total) * to_step)
+            least = jnp.abs(total) * to_step - _MARGIN * distance * jnp.sqrt(to_step)
+            return total, (value - row_of(e, jnp.maximum(t - 1, 0)), least)
 
         return self.rows.time.run(step, jnp.zeros_like(e[0]), backward=True)[1]
 
     def _each_case(self, e: Float[Array, "n lanes"], every_split: bool) -> tuple[Array, Array]:
         """The sum of squares with no change; and penalised with one, at each split or the best."""
-        e = tamed(self.rows, self.evening, e)
-        moves = self._jumps_and_steps(e)
+        e, distance = tamed(self.rows, self.evening, e)
+        moves = self._jumps_and_steps(e, distance)
 
         def of_case(room: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
             case = row_of(self.cases, i)

@@ -31,8 +31,11 @@ def evening_of(series: NoChangeFit) -> AnyArray:
     return factor * xp.sqrt(design.observed.sum(dtype=factor.dtype) / (design.root**2 @ factor**2))
 
 
-def tamed(rows: PackedRows, evening: AnyArray, e: Float[Array, "n lanes"]) -> Array:
-    """The residuals, packed, times the packed `evening`, and with spikes drawn in. A step stays."""
+def tamed(rows: PackedRows, evening: AnyArray, e: Float[Array, "n lanes"]) -> tuple[Array, Array]:
+    """The residuals, packed, times the packed `evening`, and with spikes drawn in. A step stays.
+
+    Also gives the mean distance between neighbours.
+    """
     time, last = rows.time, rows.present.sum(dtype=jnp.int32) - 1
     even = time.map(lambda t: row_of(e, row_of(rows.order, t)) * row_of(evening, t))
 
@@ -42,10 +45,11 @@ def tamed(rows: PackedRows, evening: AnyArray, e: Float[Array, "n lanes"]) -> Ar
         return tuple(row_of(even, place) * row_of(rows.present, t) for place in places)
 
     distances = time.sum(lambda t: (t > 0) * jnp.abs(jnp.subtract(*around(t)[:2])))
-    limit = _SPIKE * distances / rows.count
+    distance = distances / rows.count
+    limit = _SPIKE * distance
 
     def drawn_in(t: Array) -> Array:
         own, *beside = around(t)
         return jnp.clip(own, jnp.minimum(*beside) - limit, jnp.maximum(*beside) + limit)
 
-    return time.map(drawn_in)
+    return time.map(drawn_in), distance

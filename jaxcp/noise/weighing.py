@@ -10,16 +10,21 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.errors.kalman import KalmanFilter, Noises
-from jaxcp.kernels.numerics import AnyArray, Design, loops, pytree
+from jaxcp.kernels.numerics import AnyArray, Design, lagged, loops, pytree
 from jaxcp.kernels.numerics.regression import make_regression, residuals_once
 from jaxcp.kernels.packed import PackedSeries, pack_rows, pack_series
-from jaxcp.noise.evidence import change_gram, effect_variances, fit_whitened, one_more_change
+from jaxcp.noise.evidence import (
+    WIDTHS,
+    change_gram,
+    effect_variances,
+    fit_whitened,
+    one_more_change,
+)
 from jaxcp.noise.kinds import KINDS, LANES, kind_of, noise_prior, with_fine_structure
 from jaxcp.runtime import pad_design, pad_rows, program
 
 _MOST_CELLS = 2**25  # numbers in one of the larger arrays; a limit on memory
-# For each width of the prior. A step beyond the widest would be taken for a random walk's jump.
-_ANY_SIZE = np.array([1.0, 2.0, 400.0])
+_CHANGE_OVER_SPREAD = 8.0  # a judgement: about how far a change exceeds the residuals' spread
 
 
 class Marginals(NamedTuple):
@@ -182,7 +187,21 @@ def weigh_residuals(design: Design, e: AnyArray) -> Weighing:
     size = xp.sqrt(e @ e / design.observed.sum(dtype=dtype)) + ~e.any()
     dither = np.finfo(dtype).eps ** 0.25 * np.random.default_rng(0).normal(size=len(e))
     data = pack_residuals(design, e + size * dither.astype(dtype))
-    return weigh_noises(ChangeOfMean(data, _ANY_SIZE.astype(dtype)))
+    return weigh_noises(ChangeOfMean(data, _any_size(data)))
+
+
+def _any_size(data: PackedSeries) -> AnyArray:
+    """An effect size for each width of the prior, of which the widest reaches the series' own.
+
+    A step far from every width would be taken for a random walk's jump. The noise is gauged by
+    the median second difference, which neither a step nor a bend moves.
+    """
+    e, present = data.residuals[:, 0], data.rows.present
+    xp, counted = e.__array_namespace__(), present & lagged(present, 2)
+    rough = xp.sort(xp.where(counted, xp.abs(e - 2 * lagged(e) + lagged(e, 2)), xp.inf))
+    reach = _CHANGE_OVER_SPREAD / (rough[counted.sum() // 2] + xp.finfo(e.dtype).eps)
+    widest = xp.maximum(reach / float(WIDTHS[-1]), 2)
+    return xp.where(np.array([False, False, True]), widest, np.array([1, 2, 2], e.dtype))
 
 
 def weigh_response(design: Design, y: np.ndarray, column: int = 0) -> tuple[Weighing, float]:

@@ -63,6 +63,13 @@ def test_a_large_step_is_no_jump_of_a_random_walk(size, phi):
     assert (result.split, result.pvalue) == (40, 0.005)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [30, 100, 1000])
+def test_nor_is_one_beside_a_trend_in_a_short_series(size):
+    panel = np.random.default_rng(0).normal(size=(10, 30)) + size * (np.arange(30) >= 15)
+    assert max(jaxcp.fmax_test(y, Model(trend=1), **FEW).pvalue for y in panel) <= 0.05
+
+
 @pytest.mark.filterwarnings("ignore::jaxcp.CalibrationWarning")
 @pytest.mark.parametrize("kind", ["noisy start", "outliers"])
 def test_a_burst_hides_a_step_hardly_more_than_under_short_memory(kind):
