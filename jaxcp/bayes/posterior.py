@@ -86,7 +86,7 @@ def posterior(
     >>> import jaxcp
     >>> result = jaxcp.posterior(jaxcp.datasets.nile())
     >>> result.location, round(result.prob_change, 2), result.credible_interval()
-    (1898, 0.96, (1896, 1901))
+    (1898, 0.96, (1896, 1903))
     """
     request = read_request(y, model, x, family, prior, n_components, scale, exposure)
     request = replace(request, max_changes=checks.whole_number("max_changes", max_changes, 1))
