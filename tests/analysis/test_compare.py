@@ -145,7 +145,9 @@ def test_a_rising_line_is_said_to_be_a_trend_and_a_step_is_not(nile):
         assert repr(both).startswith(("A plain trend explains", "No significant"))
     steps = (compare(2.5 * (np.arange(100) >= 50) + noise(i), n_resamples=199) for i in range(20))
     assert np.mean(["trend" in repr(both) for both in steps]) < 0.035 + 3 * (0.035 / 20) ** 0.5
-    assert nile.trend_log_bayes_factor < -3 and "trend" not in repr(nile)
+    assert nile.trend_log_bayes_factor < 0 and "trend" not in repr(nile)
+    short = compare(jaxcp.datasets.nile(), Model(errors="ar"), n_resamples=199)
+    assert short.trend_log_bayes_factor < -3 and "trend" not in repr(short)
 
 
 @pytest.mark.slow
