@@ -109,8 +109,8 @@ def test_the_evidence_for_several_bends_equals_enumeration():
 )
 def test_each_shape_is_found(shape, mean):
     result = explain(mean + noise(0), n_resamples=199)
-    if shape == "steps":  # a square wave also looks like slow noise, and the result says so
-        assert "short memory alone" in repr(result) and "steps" in result._caveats()[0]
+    if shape in ("steps", "bends"):  # going out and back is also like slow noise, and it says so
+        assert "short memory alone" in repr(result) and shape in result._caveats()[0]
         result = explain(mean + noise(0), Model(errors="ar"), n_resamples=199)
     table = result.table
     assert result.best == shape and table["probability"].sum() == pytest.approx(1)
