@@ -110,30 +110,15 @@ class FactorScan(Scan):
         freedom = self.rows.count - self.rows.to_basis.shape[1]
         return loops.widen(self.constant, squares.ndim - 1) - freedom / 2 * jnp.log(squares)
 
-    def _jumps_and_steps(self, e: Float[Array, "n lanes"], distance: Array) -> tuple[Array, Array]:
-        """Each row less the one before, and the least that a step there plausibly is.
-
-        That is the least-squares step less a margin, in which the mean `distance` between rows
-        stands for the noise.
-        """
-
-        def step(total: Array, t: Array) -> tuple[Array, tuple[Array, Array]]:
-            value, root, to_step = row_of((e, self.rows.root, self.to_step), t)
-            total += root * value
-            least = jnp.abs(total) * to_step - _MARGIN * distance * jnp.sqrt(to_step)
-            return total, (value - row_of(e, jnp.maximum(t - 1, 0)), least)
-
-        return self.rows.time.run(step, jnp.zeros_like(e[0]), backward=True)[1]
-
     def _each_case(self, e: Float[Array, "n lanes"], every_split: bool) -> tuple[Array, Array]:
         """The sum of squares with no change; and penalised with one, at each split or the best."""
         e, distance = tamed(self.rows, self.evening, e)
-        moves = self._jumps_and_steps(e, distance)
 
         def of_case(room: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
             case = row_of(self.cases, i)
             fit = self._whiten(case, e, room)
-            return fit.errors, (fit.squares, self._with_a_change(case, fit, moves, every_split))
+            left = self._with_a_change(case, fit, e, distance, every_split)
+            return fit.errors, (fit.squares, left)
 
         return loops.whole(len(self.constant)).scan(of_case, jnp.zeros_like(e))
 
@@ -155,12 +140,22 @@ class FactorScan(Scan):
         squares = jnp.maximum(total - weighted_sum(coefficients, coefficients), floor)
         return _Unchanged(errors, coefficients, squares, floor)
 
-    def _with_a_change(self, case: _Case, fit: _Unchanged, moves: Any, every_split: bool) -> Array:
-        """The smoother's backward pass. It gives Σ⁻¹e, whose sums from each split on are N."""
+    def _with_a_change(
+        self, case: _Case, fit: _Unchanged, e: Array, distance: Array, every_split: bool
+    ) -> Array:
+        """The smoother's backward pass. It gives Σ⁻¹e, whose sums from each split on are N.
+
+        The least that a step plausibly is, `shift`, is the least-squares step less a margin, in
+        which the mean `distance` between rows stands for the noise. It is the same for every
+        noise, but quicker to find again than to read from memory.
+        """
         raw, spread = change_columns(self.rows), jnp.sqrt(fit.squares / self.rows.count)
 
         def step(carried: Any, t: Array) -> tuple[Any, Array | None]:
-            (state, sums, least), own, (jump, shift) = carried, row_of(case, t), row_of(moves, t)
+            (state, sums, total, least), own = carried, row_of(case, t)
+            value, root, to_step = row_of((e, self.rows.root, self.to_step), t)
+            jump, total = value - row_of(e, jnp.maximum(t - 1, 0)), total + root * value
+            shift = jnp.abs(total) * to_step - _MARGIN * distance * jnp.sqrt(to_step)
             residual = row_of(fit.errors, t) - weighted_sum(own.basis, fit.coefficients)
             solved = own.precision * (residual + own.gain * state)
             sums += row_of(raw, t)[:, None] * solved[None]
@@ -170,11 +165,11 @@ class FactorScan(Scan):
             left *= own.penalty
             allowed = row_of(self.rows.log_prior, t) > -jnp.inf
             least = jnp.where(allowed, jnp.minimum(least, left), least)
-            return (own.carry * (state - solved), sums, least), left if every_split else None
+            return (own.carry * (state - solved), sums, total, least), left if every_split else None
 
         zero = jnp.zeros_like(spread)
-        end = zero, jnp.stack([zero] * raw.shape[1]), zero + jnp.finfo(zero.dtype).max
-        (_, _, least), each = self.rows.time.run(step, end, fill=1, backward=True)
+        end = zero, jnp.stack([zero] * raw.shape[1]), zero, zero + jnp.finfo(zero.dtype).max
+        (*_, least), each = self.rows.time.run(step, end, fill=1, backward=True)
         return least if each is None else each
 
 

@@ -90,8 +90,9 @@ class Engine:
         if devices.platform() != "cpu":
             return min(_ACCELERATOR_LANES, max(enough, _CPU_LANES))
         lanes = 2 ** int(math.log2(np.clip(_CPU_MOST_CELLS // cells, 1, _CPU_LANES)))
-        # Few replicates of a short series share one program; those of a long one save the memory.
-        return lanes if cells <= 8 * _SMALL_CELLS else min(lanes, enough)
+        if cells <= 8 * _SMALL_CELLS:  # however few the replicates, so that they share a program
+            return lanes
+        return min(lanes, enough, _CPU_LANES // 2)  # a longer chunk would overflow the cache
 
     def _replicate(self, replicator: Replicator, cells: int) -> np.ndarray:
         def call(lanes: int, first: int = 0, chunks: int = 0) -> partial[np.ndarray]:
