@@ -86,6 +86,8 @@ class Test:
         """Test `values`, which have NaN at the design's gaps. With an inline engine it is pure."""
         statistic = self.statistic
         series = statistic.read(design, values)
+        # First, since in a comparison the posterior is meanwhile compiling what the null needs.
+        scan = statistic.corrected(series)
         null, formula = self.null.fit(series), None
         if isinstance(null, Formula):
             null, formula = None, null
@@ -94,7 +96,7 @@ class Test:
         elif isinstance(null, Null):
             null = Bootstrap(in_units(null, series) if statistic.takes_values else null)
         scanned = series.values if statistic.takes_values else series.residuals
-        experiment = Experiment(scanned, statistic.corrected(series), null)
+        experiment = Experiment(scanned, scan, null)
         observed, replicates = engine.run(experiment, statistic.cost * scanned.size)
         if formula is None:
             pvalues = resampled_pvalue(
