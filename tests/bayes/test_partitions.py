@@ -172,9 +172,10 @@ def test_finds_a_step_up_and_back_and_no_change_in_noise(errors):
     result = posterior(noise + np.repeat([0, 5, 0], [30, 40, 30]), max_changes=3)
     assert result.splits == (30, 70)
     assert result.n_changes_probs.idxmax() == 2
-    assert result.location_probs.sum() == pytest.approx(
-        result.n_changes_probs @ np.arange(4) / result.prob_change
-    )
+    lost = result.n_changes_probs @ np.arange(4) / result.prob_change - result.location_probs.sum()
+    # A sampled probability that its Monte Carlo error puts over 1 is cut to 1.
+    cut = result.method != "exact" and result.location_probs.max() == 1
+    assert -1e-6 < lost < (0.05 if cut else 1e-6)
     quiet = posterior(noise, max_changes=3)
     assert (quiet.splits, quiet.location) == ((), None)
     assert posterior(jaxcp.datasets.nile(), max_changes=3).locations == (1898,)
