@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -54,11 +55,12 @@ def run(setting: Setting) -> Iterator[tuple[str, str]]:
     found = [(jaxcp.custom_posterior(y, extreme), k if k < len(y) else None) for y, k in series]
     cells = reliability("`custom_posterior`, generalised extreme values", found)
     normal, counts = rng.normal(size=60), rng.poisson(6, 60)
+    short = partial(Model, errors="ar")  # as `generative_model` has them
     cases: dict[str, tuple[Any, dict[str, Any]]] = {
-        "level": (normal, {}),
-        "trend": (normal, {"model": Model(trend=1)}),
-        "bend": (normal, {"model": Model(trend=1, continuous=True)}),
-        "level and variance": (normal, {"model": Model(changes=("level", "variance"))}),
+        "level": (normal, {"model": short()}),
+        "trend": (normal, {"model": short(trend=1)}),
+        "bend": (normal, {"model": short(trend=1, continuous=True)}),
+        "level and variance": (normal, {"model": short(changes=("level", "variance"))}),
         "Poisson, with exposure": (counts, {"family": "poisson", "exposure": 1 + counts / 3}),
         "Markov": (counts % 3, {"family": "markov"}),
     }
