@@ -1,7 +1,9 @@
 """A published figure beside ours."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 from report import DOCS, markdown, pivot
@@ -48,3 +50,14 @@ def binomial_se(rate: float, runs: int) -> float:
 def table(cells: dict[tuple[str, str], str], corner: str = "") -> str:
     """Cells by (row, column) as Markdown."""
     return markdown(pivot(cells, corner))
+
+
+def by_probability(chances: Any, true: Any, edges: Sequence[float]) -> dict[tuple[str, str], str]:
+    """Cells for the `chances` between each two `edges`: their mean, and how many were `true`."""
+    cells = {}
+    for low, high in pairwise(edges):
+        inside, name = (low < chances) & (chances <= high), f"{low:g} to {high:g}"
+        cells["mean probability", name] = f"{chances[inside].mean():.3f}"
+        cells["share that were true", name] = f"{true[inside].mean():.3f}"
+        cells["cases", name] = f"{inside.sum():,}"
+    return cells

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import pairwise, product
+from itertools import product
 from typing import Any
 
 import jax
@@ -15,7 +15,7 @@ import jaxcp
 from jaxcp.kernels.packed import pack_rows
 from jaxcp.noise.evidence import LOG_SHARES, WIDTHS
 from jaxcp.noise.kinds import noise_prior
-from studies.cells import Setting, table
+from studies.cells import Setting, by_probability, table
 from studies.sizes import covers
 
 SEED, ERRORS = 2026, ("auto", "ar")
@@ -118,13 +118,7 @@ def reliability(runs: int, n: int = 100) -> dict[tuple[str, str], str]:
         one = jaxcp.Scenario(n, generator=from_the_prior, parameters=given | {"changed": changed})
         found.append(jaxcp.power("posterior", one, n_runs=runs, seed=SEED + changed, per_run=True))
     chances, truth = pd.concat(found)["prob_change"].to_numpy(), np.repeat([0, 1], runs)
-    cells = {}
-    for low, high in pairwise([0, 0.2, 0.3, 0.4, 0.6, 0.8, 0.95, 1]):
-        inside, name = (low < chances) & (chances <= high), f"{low:g} to {high:g}"
-        cells["mean probability", name] = f"{chances[inside].mean():.3f}"
-        cells["share with a change", name] = f"{truth[inside].mean():.3f}"
-        cells["series", name] = f"{inside.sum():,}"
-    return cells
+    return by_probability(chances, truth, [0, 0.2, 0.3, 0.4, 0.6, 0.8, 0.95, 1])
 
 
 def run_intervals(setting: Setting) -> Iterator[tuple[str, str]]:

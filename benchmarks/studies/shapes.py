@@ -1,12 +1,11 @@
 """How often `explain` picks the true shape, and whether its probabilities are calibrated."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
 
 import jaxcp
-from studies.cells import Setting, table
+from studies.cells import Setting, by_probability, table
 from studies.locations import SHORT, noise
 
 N = 100
@@ -50,10 +49,5 @@ def run(setting: Setting) -> Iterator[tuple[str, str]]:
         jaxcp.explain(from_the_prior(rng, a), SHORT, shapes=shapes).probabilities for a in true
     ]
     chances, right = np.ravel(found), np.ravel(true[:, None] == shapes)
-    cells = {}
-    for low, high in pairwise([0, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1]):
-        inside, name = (low < chances) & (chances <= high), f"{low:g} to {high:g}"
-        cells["mean probability", name] = f"{chances[inside].mean():.3f}"
-        cells["share that were true", name] = f"{right[inside].mean():.3f}"
-        cells["cases", name] = f"{inside.sum():,}"
+    cells = by_probability(chances, right, [0, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1])
     yield "shape-reliability", table(cells, "probability")
