@@ -63,7 +63,8 @@ class Posterior(Result):
         The natural logarithm of the Bayes factor of a change against none.
     location_probs : Series
         The probability of a change just after each label, given at least one change. It sums to
-        1 for one change, and to their expected number for several.
+        1 for one change, and to their expected number for several, less any Monte Carlo error
+        that would put one of them over 1.
     n_changes_probs : Series
         The probability of 0, 1, ... changes.
     method : {"exact", "nuts", "gibbs", "importance"}

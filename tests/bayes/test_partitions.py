@@ -2,6 +2,7 @@
 
 from functools import cache, partial
 from itertools import combinations, pairwise
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from scipy.special import logsumexp, softmax
 
 import jaxcp
 from jaxcp import CalibrationWarning, Model, Prior, posterior
+from jaxcp.bayes.exact import collapsed
 
 RNG = np.random.default_rng(0)
 SHORT = RNG.normal(size=16) * np.repeat([1, 0.4, 1], [5, 6, 5]) + np.repeat([0, 3, 0], [5, 6, 5])
@@ -169,13 +171,14 @@ def test_markov_chain_of_named_states():
 def test_finds_a_step_up_and_back_and_no_change_in_noise(errors):
     posterior = partial(jaxcp.posterior, model=Model(errors=errors))
     noise = np.random.default_rng(1).normal(size=100)
-    result = posterior(noise + np.repeat([0, 5, 0], [30, 40, 30]), max_changes=3)
+    with patch.object(collapsed, "from_packed", wraps=collapsed.from_packed) as summary:
+        result = posterior(noise + np.repeat([0, 5, 0], [30, 40, 30]), max_changes=3)
     assert result.splits == (30, 70)
     assert result.n_changes_probs.idxmax() == 2
-    lost = result.n_changes_probs @ np.arange(4) / result.prob_change - result.location_probs.sum()
-    # A sampled probability that its Monte Carlo error puts over 1 is cut to 1.
-    cut = result.method != "exact" and result.location_probs.max() == 1
-    assert -1e-6 < lost < (0.05 if cut else 1e-6)
+    total = result.location_probs.sum()
+    if errors == "auto":  # sampled, and a probability that its error puts over 1 is cut to 1
+        total += np.maximum(summary.call_args.kwargs["location_probs"] - 1, 0).sum()
+    assert total == pytest.approx(result.n_changes_probs @ np.arange(4) / result.prob_change)
     quiet = posterior(noise, max_changes=3)
     assert (quiet.splits, quiet.location) == ((), None)
     assert posterior(jaxcp.datasets.nile(), max_changes=3).locations == (1898,)
