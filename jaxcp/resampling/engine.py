@@ -92,7 +92,8 @@ class Engine:
         lanes = 2 ** int(math.log2(np.clip(_CPU_MOST_CELLS // cells, 1, _CPU_LANES)))
         if cells <= 8 * _SMALL_CELLS:  # however few the replicates, so that they share a program
             return lanes
-        return min(lanes, enough, _CPU_LANES // 2)  # a longer chunk would overflow the cache
+        # Few replicates of a long series save memory, and a full chunk would overflow the cache.
+        return min(lanes, enough, _CPU_LANES // 2)
 
     def _replicate(self, replicator: Replicator, cells: int) -> np.ndarray:
         def call(lanes: int, first: int = 0, chunks: int = 0) -> partial[np.ndarray]:
