@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcp
-from jaxcp.analysis.many.shared import run_each
 from jaxcp.core.experiment import Test
+from jaxcp.core.many import run_each
 from jaxcp.data.prepared import make_design
 from jaxcp.data.sample import read_sample
 from jaxcp.detectors.transition import Transition

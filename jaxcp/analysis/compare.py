@@ -20,11 +20,11 @@ from jaxcp.core.registry import Call, read_calls
 from jaxcp.data.model import Model, as_model, changes_variance
 from jaxcp.data.numbers import as_pandas
 from jaxcp.data.prepared import admitting
+from jaxcp.deferred import DeferredDict
 from jaxcp.detectors.run import WANTS_SET
 from jaxcp.glossary import documented
 from jaxcp.resampling.engine import Engine, make_engine
 from jaxcp.results.comparison import Comparison
-from jaxcp.results.deferred import DeferredDict
 from jaxcp.results.posterior import Posterior
 from jaxcp.results.test import TestResult
 from jaxcp.runtime import in_step, notices, side_by_side

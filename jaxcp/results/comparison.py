@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxcp.deferred import DeferredField
 from jaxcp.glossary import documented
 from jaxcp.results.base import Result, Section, show, show_probability, show_runs
-from jaxcp.results.deferred import DeferredField
 from jaxcp.results.posterior import METHOD_NAMES, VERDICT, Posterior
 from jaxcp.results.prose.memory import WEIGHED, short_memory_says
 from jaxcp.results.prose.summary import drift_says, summarise

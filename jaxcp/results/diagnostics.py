@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.data import checks
+from jaxcp.deferred import DeferredField
 from jaxcp.glossary import documented
 from jaxcp.results.base import Report, plain, show
-from jaxcp.results.deferred import DeferredField
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

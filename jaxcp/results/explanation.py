@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.data.prepared import PreparedSeries
+from jaxcp.deferred import DeferredField
 from jaxcp.glossary import documented
 from jaxcp.results.base import Report, Section, plain, show_on
-from jaxcp.results.deferred import DeferredField
 from jaxcp.results.posterior import VERDICT
 from jaxcp.results.prose.memory import WEIGHED, short_memory_says
 from jaxcp.results.prose.wording import listed, shared_terms, subject

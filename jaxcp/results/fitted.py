@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 
 from jaxcp.data.prepared import PreparedSeries
+from jaxcp.deferred import DeferredField
 from jaxcp.glossary import documented
 from jaxcp.results.base import Result, show_on
-from jaxcp.results.deferred import DeferredField
 from jaxcp.results.effects import Curves, Sizes
 from jaxcp.warnings import warn
 

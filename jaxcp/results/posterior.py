@@ -13,6 +13,7 @@ from jaxcp.data import checks
 from jaxcp.data.components import Components
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import RegimeFit
+from jaxcp.deferred import DeferredField
 from jaxcp.glossary import documented
 from jaxcp.results.base import (
     Result,
@@ -23,7 +24,6 @@ from jaxcp.results.base import (
     show_probability,
     show_runs,
 )
-from jaxcp.results.deferred import DeferredField
 from jaxcp.results.prose.finding import describe_all
 from jaxcp.results.prose.memory import WEIGHED, short_memory_says
 from jaxcp.results.prose.wording import subject

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.data.checks import some_of
+from jaxcp.deferred import DeferredField
 from jaxcp.glossary import documented
 from jaxcp.results.base import Section, show
-from jaxcp.results.deferred import DeferredField
 from jaxcp.results.fitted import FittedResult
 from jaxcp.results.prose.finding import describe_all, describe_places
 from jaxcp.results.prose.memory import short_memory_says

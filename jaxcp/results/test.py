@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.data import checks
+from jaxcp.deferred import DeferredField
 from jaxcp.glossary import documented
 from jaxcp.results.base import Section, show
-from jaxcp.results.deferred import DeferredField
 from jaxcp.results.diagnostics import Diagnostics, diagnose, innovations_of
 from jaxcp.results.fitted import FittedResult
 from jaxcp.results.influence import ALPHA

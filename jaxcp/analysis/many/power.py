@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.analysis.many.scenario import Scenario
-from jaxcp.analysis.many.shared import block_size, run_each, weigh_each
 from jaxcp.analysis.many.simulate import simulator
 from jaxcp.bayes.prior import as_prior
 from jaxcp.bayes.request import posterior_min_size
+from jaxcp.core.many import block_size, run_each, weigh_each
 from jaxcp.core.registry import Call, read_calls
 from jaxcp.data import checks
 from jaxcp.data.axis import make_axis

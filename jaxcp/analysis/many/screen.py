@@ -9,9 +9,9 @@ import pandas as pd
 
 from jaxcp.analysis.many.panel import SeriesTable, read_panel
 from jaxcp.analysis.many.screening import FOUND, STATUSES, Screening
-from jaxcp.analysis.many.shared import block_size
 from jaxcp.bayes.exact.evidence import check_exact
 from jaxcp.bayes.prior import Prior, as_prior
+from jaxcp.core.many import block_size
 from jaxcp.core.registry import read_call
 from jaxcp.data import checks
 from jaxcp.data.axis import Axis, make_axis

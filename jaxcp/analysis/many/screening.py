@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcp.analysis.many.shared import alike, run_each, weigh_each
 from jaxcp.bayes.adequacy import doubts
 from jaxcp.bayes.prior import Prior, split_weights
 from jaxcp.bayes.request import posterior_min_size
 from jaxcp.core.experiment import Test
+from jaxcp.core.many import alike, run_each, weigh_each
 from jaxcp.core.recipe import Recipe
 from jaxcp.data.checks import UnfitError
 from jaxcp.data.effects import first_effect

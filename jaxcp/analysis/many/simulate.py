@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcp.analysis.many.shared import block_size
+from jaxcp.core.many import block_size
 from jaxcp.data.model import as_model
 from jaxcp.kernels.numerics import AnyArray, loops, pytree, static
 from jaxcp.resampling.seeds import as_key, make_seed
