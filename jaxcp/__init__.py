@@ -20,9 +20,9 @@ if TYPE_CHECKING:
     from jaxcp.bayes.custom.posterior import custom_posterior as custom_posterior
     from jaxcp.bayes.posterior import posterior as posterior
     from jaxcp.bayes.prior import Prior as Prior
-    from jaxcp.data.annual import annual as annual
-    from jaxcp.data.drought import drought_states as drought_states
-    from jaxcp.data.drought import spi as spi
+    from jaxcp.data.aggregates.annual import annual as annual
+    from jaxcp.data.aggregates.drought import drought_states as drought_states
+    from jaxcp.data.aggregates.drought import spi as spi
     from jaxcp.data.model import Model as Model
     from jaxcp.detectors.buishand import buishand_test as buishand_test
     from jaxcp.detectors.candidates import ace as ace
@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from jaxcp.detectors.robbins import robbins_test as robbins_test
     from jaxcp.detectors.sic import sic_test as sic_test
     from jaxcp.detectors.transition import transition_test as transition_test
+    from jaxcp.detectors.trend import trend_test as trend_test
     from jaxcp.detectors.welch import welch_test as welch_test
     from jaxcp.files.read import read as read
     from jaxcp.plots.power import plot_evidence as plot_evidence
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
     from jaxcp.results.posterior import Posterior as Posterior
     from jaxcp.results.segmentation import Segmentation as Segmentation
     from jaxcp.results.test import TestResult as TestResult
+    from jaxcp.results.trend import TrendResult as TrendResult
     from jaxcp.warnings import CalibrationWarning as CalibrationWarning
     from jaxcp.warnings import DataNote as DataNote
     from jaxcp.warnings import SamplingWarning as SamplingWarning
@@ -56,7 +58,7 @@ __version__ = "0.2.0"
 _SUBPACKAGES = ("bayes", "core", "datasets", "kernels", "nulls")
 _HOMES = {
     "read": "files.read",
-    "annual": "data.annual",
+    "annual": "data.aggregates.annual",
     "Model": "data.model",
     "fmax_test": "detectors.fmax",
     "welch_test": "detectors.welch",
@@ -67,12 +69,13 @@ _HOMES = {
     "transition_test": "detectors.transition",
     "pettitt_test": "detectors.pettitt",
     "buishand_test": "detectors.buishand",
+    "trend_test": "detectors.trend",
     "custom_test": "detectors.custom",
     "phase_analysis": "detectors.candidates",
     "cart": "detectors.candidates",
     "ace": "detectors.candidates",
-    "spi": "data.drought",
-    "drought_states": "data.drought",
+    "spi": "data.aggregates.drought",
+    "drought_states": "data.aggregates.drought",
     "posterior": "bayes.posterior",
     "custom_posterior": "bayes.custom.posterior",
     "Prior": "bayes.prior",
@@ -87,6 +90,7 @@ _HOMES = {
     "plot_predictive": "plots.predictive",
     "plot_screen": "plots.screen",
     "TestResult": "results.test",
+    "TrendResult": "results.trend",
     "Posterior": "results.posterior",
     "Comparison": "results.comparison",
     "Explanation": "results.explanation",

@@ -67,6 +67,10 @@ scale : int, optional
     this many months.
 level : float
     The probability that the result should cover, such as 0.95.
+readable : bool
+    Whether to give sizes as they are printed: each harmonic as the change in its "amplitude" and
+    in its "timing" (days later, for dates); on ages, later less earlier; and for a y whose name
+    starts with "ln", "log10" or the like, also in per cent.
 ax : Axes or sequence of Axes, optional
     The matplotlib axes to draw on. By default a new figure is made.
 title : str, optional

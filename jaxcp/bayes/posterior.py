@@ -21,7 +21,9 @@ from jaxcp.bayes.request import (
     read_request,
     with_short_memory,
 )
+from jaxcp.bayes.slope import steady_trend
 from jaxcp.data import checks
+from jaxcp.data.knots import knots_of, placed
 from jaxcp.data.model import Model
 from jaxcp.data.prepared import admitting, prepare_series
 from jaxcp.data.sample import Sample
@@ -109,7 +111,7 @@ def with_method(
 
 def answer(request: Request) -> Posterior:
     """Solve a request, check the model's fit, and put the caller's labels on the result."""
-    found = solve(request)
+    found = _with_knots_placed(request, solve(request))
     result = labelled(request, found, FamilyDraws(request, found), model_facts(request.prepared))
     request.family.check_fit(request, result)
     check_cap(result)
@@ -132,6 +134,19 @@ def answer(request: Request) -> Posterior:
     if remedy := request.family.outlier_remedy:
         check_influence(request.prepared, _verdict(request, found), again, remedy)
     return result
+
+
+def _with_knots_placed(request: Request, found: GridPosterior) -> GridPosterior:
+    """A knot between two observations takes the probability of both, after the first of them."""
+    best = placed(found.best, knots_of(request.prepared, found.best))
+    if best == found.best:
+        return found
+    probs = np.vstack([found.location_probs, *([] if found.places is None else found.places)])
+    for old, new in zip(found.best, best, strict=True):
+        if old != new:
+            probs[:, new - 1], probs[:, old - 1] = probs[:, new - 1] + probs[:, old - 1], 0
+    places = None if found.places is None else probs[1:]
+    return replace(found, best=best, location_probs=probs[0].clip(0, 1), places=places)
 
 
 def check_cap(result: Posterior) -> None:
@@ -190,6 +205,7 @@ def labelled(request: Request, found: GridPosterior, later: Any, model: dict) ->
         states=request.states,
         _places=found.location_probs[None] if found.places is None else found.places[: len(best)],
         _model=model,
+        _steady=steady_trend(request.prepared),
         _family=request.family,
         _short_probability=partial(_under_short_memory, request, prob_change, found.noise),
         _regimes=partial(later.regimes, best),

@@ -19,7 +19,7 @@ from jaxcp.bayes.grid_posterior import GridPosterior, grid_splits
 from jaxcp.bayes.methods import choose_method, solve
 from jaxcp.bayes.prior import MOST_EFFECT
 from jaxcp.bayes.request import Request, with_short_memory
-from jaxcp.data.prepared import PreparedSeries, prepare_series
+from jaxcp.data.prepared import PreparedSeries, standardised, under_trend
 from jaxcp.results.posterior import Posterior
 
 # Judgements that trade time against detail: the changes in a shape with several, the splits that
@@ -71,7 +71,8 @@ def shaped(constant: PreparedSeries, shape: Form) -> PreparedSeries:
     """The series under the model of a shape."""
     changes = ("trend",) if shape.joined else ("level",)
     model = replace(constant.model, trend=shape.degree, changes=changes, continuous=shape.joined)
-    return prepare_series(constant.sample, model)
+    prepared = under_trend(constant, model)
+    return standardised(prepared.sample, model, prepared.columns, prepared.design)
 
 
 def shape_request(constant: Request, shape: Form) -> Request:
@@ -124,7 +125,7 @@ def trend_against_change(request: Request, belief: Posterior) -> float | None:
     same = belief.problem is request.prepared
     request = request if request.weighs_noises else with_short_memory(request)
     prepared, size = request.prepared, request.prior.effect_size
-    if request.states or prepared.y.ndim > 1 or not prepared.design.changing_of("level", "trend"):
+    if request.states or not prepared.design.changing_of("level", "trend"):
         return None
     evidence = RegressionEvidence(prepared, request.prior)
     trend = powers(prepared, prepared.model.trend + 1)

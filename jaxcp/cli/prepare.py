@@ -9,7 +9,7 @@ import pandas as pd
 from jaxcp.cli.messages import say
 from jaxcp.cli.options import Options, as_labels, given, refuse
 from jaxcp.cli.parser import UsageError
-from jaxcp.data.annual import annual
+from jaxcp.data.aggregates.annual import annual
 from jaxcp.data.axis import make_axis
 from jaxcp.results.base import show
 

@@ -99,9 +99,13 @@ class Test:
         experiment = Experiment(scanned, scan, null)
         observed, replicates = engine.run(experiment, statistic.cost * scanned.size)
         if formula is None:
-            pvalues = resampled_pvalue(
-                observed.values, replicates, engine.n_resamples, engine.dtype
-            )
+            sizes = observed.values, replicates
+            if statistic.two_sided:  # in which spare replicates stay at -inf
+                sizes = (
+                    abs(observed.values),
+                    replicates * (1 - 2 * ((replicates < 0) & (replicates > -jnp.inf))),
+                )
+            pvalues = resampled_pvalue(*sizes, engine.n_resamples, engine.dtype)
         else:
             pvalues = formula.pvalue(statistic.for_formula(series, observed).astype(float))[None]
         unit = statistic.unit(series)

@@ -12,6 +12,8 @@ from jaxcp.core.experiment import Outcome, Test
 from jaxcp.core.presets import Preset
 from jaxcp.core.statistic import Statistic
 from jaxcp.data.axis import Axis
+from jaxcp.data.effects import first_effect
+from jaxcp.data.knots import Knot, knots_of, placed, with_knots
 from jaxcp.data.model import Model
 from jaxcp.data.prepared import PreparedSeries, admitting
 from jaxcp.data.regimes import RegimeFit, fit_regimes
@@ -97,9 +99,24 @@ class Recipe:
         """The entries of the result's `details`."""
         return {}
 
+    def knots(self, prepared: PreparedSeries, splits: Sequence[int]) -> list[Knot]:
+        """Where joined pieces cross, unless the caller said."""
+        return [] if self.in_advance else knots_of(prepared, splits)
+
+    def placed(self, prepared: PreparedSeries, found: Sequence[int]) -> tuple[int, ...]:
+        """The splits to report, for those that the scan `found`, in that order."""
+        return placed(found, self.knots(prepared, sorted(found)))
+
     def as_fitted(self, prepared: PreparedSeries, splits: Sequence[int]) -> PreparedSeries:
         """The series under the model that is fitted at `splits`."""
-        return prepared
+        return with_knots(prepared, [a for a in self.knots(prepared, splits) if a.between])
+
+    def size(self, prepared: PreparedSeries, found: Sequence[int]) -> float:
+        """The first effect of the first of the changes `found`, which is the strongest."""
+        if not (found and self.sized):
+            return np.nan
+        ordered = sorted(found)
+        return first_effect(self.as_fitted(prepared, ordered), ordered, ordered.index(found[0]))
 
     def regimes(self, prepared: PreparedSeries, splits: Sequence[int]) -> RegimeFit:
         """That fit."""

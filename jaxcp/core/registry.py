@@ -12,8 +12,9 @@ from jaxcp.data import checks
 from jaxcp.data.model import Model, as_model
 from jaxcp.results.prose.wording import TEST_NAMES
 
-# Each is a file in `jaxcp.detectors`, with a `configure` that gives its recipe.
-TESTS = tuple(TEST_NAMES)
+# Each test is a module of `jaxcp.detectors`, with a `configure` that gives its recipe. These are
+# the ones that locate a change.
+TESTS = tuple(name for name in TEST_NAMES if name != "trend")
 
 
 @dataclass(frozen=True)
@@ -51,11 +52,17 @@ def is_ours(test: Any) -> bool:
 def read_call(argument: str, test: Any, also: tuple[str, ...] = ()) -> Call:
     """A name, one of jaxcp's functions, or a `functools.partial` of one with keywords.
 
-    If "rival" is `also` allowed, any other function is one.
+    "trend", "posterior" and "rival" may `also` be allowed. Any other function is then a rival.
     """
     if "rival" in also and not is_ours(test):
         return Call("rival", {"function": test})
     names = [name for name in TESTS + also if name != "rival"]
+    given = getattr(getattr(test, "func", test), "__name__", test)
+    if "trend" not in names and isinstance(given, str) and given in ("trend", "trend_test"):
+        raise ValueError(
+            f"{argument} must locate a change, which the trend test does not; run trend_test, "
+            "which has a posterior of its own"
+        )
     if isinstance(test, str):
         return Call(checks.one_of(argument, test.removesuffix("_test"), names), {})
     function, options = (test.func, test.keywords) if isinstance(test, partial) else (test, {})
@@ -84,7 +91,7 @@ def read_calls(tests: Any, also: tuple[str, ...] = ()) -> dict[str, Call]:
 
 
 def _public_name(name: str) -> str:
-    return f"{name}_test" if name in TESTS else name
+    return f"{name}_test" if name in TEST_NAMES else name
 
 
 def _label(call: Call) -> str:

@@ -1,13 +1,16 @@
 """What a statistic is: a value for each split, and its own allowance for dependence."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax
+import numpy as np
 
 from jaxcp.core.location import LocationBootstrap, summed_columns
 from jaxcp.data.axis import Axis
 from jaxcp.data.model import Model
 from jaxcp.data.prepared import usual_min_size
+from jaxcp.data.regimes import residuals_about
 from jaxcp.kernels.errors.arma import make_errors
 from jaxcp.kernels.numerics import AnyArray, Design, NoChangeFit, pytree, static
 from jaxcp.kernels.numerics.regression import fit_no_change
@@ -44,6 +47,10 @@ class Statistic:
     tests_spread: ClassVar[bool] = False
     # Whether it sees the values only through their ranks.
     ranks: ClassVar[bool] = False
+    # Whether it has a place for the change. A test for trend has none.
+    locates: ClassVar[bool] = True
+    # Whether it has a sign, and is extreme in either direction.
+    two_sided: ClassVar[bool] = False
     # Whether y may have several columns.
     multivariate: ClassVar[bool] = False
     # Its cost beside a scan of running sums, by which the engine sizes its blocks of work.
@@ -85,6 +92,10 @@ class Statistic:
     def scores(self, design: Design, y: AnyArray) -> AnyArray:
         """Those scores."""
         return y
+
+    def about_change(self, design: Design, y: np.ndarray, splits: Sequence[int]) -> np.ndarray:
+        """The weighted residuals of the scores y about what it found; NaN at gaps."""
+        return residuals_about(design, y, splits)
 
     def hidden_share(self, series: NoChangeFit) -> AnyArray:
         """The share of the variance that lies hidden in values piled at a limit."""

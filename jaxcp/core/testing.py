@@ -79,7 +79,7 @@ def test(
     """
     layout, engine = as_layout(design), make_engine(n_resamples, seed, None, False, "float64")
     own_scan = Call("custom", {"scan": statistic})
-    call = read_call("statistic", statistic) if is_ours(statistic) else own_scan
+    call = read_call("statistic", statistic, also=("trend",)) if is_ours(statistic) else own_scan
     recipe, axis = _recipe(layout, call, null), layout.rows.sample.axis
     own, series = _bind(recipe, layout, y)
     engine = replace(engine, dtype=_precision(y))

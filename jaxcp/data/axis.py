@@ -1,5 +1,6 @@
 """The x axis: labels, their real spacing, and the absent steps of a regular calendar."""
 
+import re
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,11 @@ _LEAST_SHARE_OF_NEIGHBOURS = 0.25
 _MOST_GRID_ROWS_PER_ROW = 20
 # A numerical guard: rows at one x are this far apart, or persistent noise would make them equal.
 _LEAST_ELAPSED = 1e-3
+
+# Words in the name of an x that counts back from the present. A plain "age" may be an animal's.
+_AGES = re.compile(
+    r"(?i)(?<![a-z])(k?(yr|y|a)?b\.?p|b2k|ago|before.present|[km]y[ar]s?|ka|(?-i:Ma))(?![a-z])"
+)
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,12 @@ class Axis:
     def monthly(self) -> bool:
         """Whether the labels are dates that each stand for their month."""
         return self.dates is not None and _is_monthly(self.dates)
+
+    @property
+    def counts_back(self) -> bool:
+        """Whether x is named as ages, such as "years BP", so that time runs against it."""
+        ages = self.labels.dtype.kind in "iuf" and self.position[-1] > 0
+        return bool(ages and _AGES.search(str(self.labels.name)))
 
     @cached_property
     def elapsed(self) -> np.ndarray | None:

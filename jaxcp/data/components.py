@@ -11,7 +11,7 @@ from jaxcp.data.checks import UnfitError
 from jaxcp.data.sample import Sample
 from jaxcp.kernels.numerics import AnyArray
 
-_SHARE_TO_EXPLAIN, _OBSERVATIONS_PER_COMPONENT = 0.9, 10  # the customary rules of thumb
+SHARE_TO_EXPLAIN, _OBSERVATIONS_PER_COMPONENT = 0.9, 10  # the customary rules of thumb
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def principal_components(sample: Sample, n_components: Any = None) -> Components
     loadings = pd.DataFrame(axes, pd.Index(sample.names, name="response"), list(names))
     mixing = loadings.mul(largest * spread, axis=0)
     explained = pd.Series(shares[:count], index=list(names), name="explained variance")
-    reduced = replace(sample, values=scores, names=names, mixing=mixing)
+    reduced = replace(sample, values=scores, names=names, mixing=mixing, explained=explained.sum())
     return Components(reduced, loadings, explained)
 
 
@@ -84,5 +84,5 @@ def principal_axes(standard: AnyArray, n: Any) -> tuple[AnyArray, AnyArray, AnyA
     shares = xp.where(shares > 1e-12, shares, 0)
     rank = xp.count_nonzero(shares)
     most = xp.minimum(rank, xp.maximum(2, n // _OBSERVATIONS_PER_COMPONENT))
-    needed = (most == rank) | (xp.cumsum(shares) - shares < _SHARE_TO_EXPLAIN)
+    needed = (most == rank) | (xp.cumsum(shares) - shares < SHARE_TO_EXPLAIN)
     return axes.T, shares, needed & (np.arange(len(shares)) < most)

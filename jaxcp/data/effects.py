@@ -33,6 +33,8 @@ def contrasts(prepared: PreparedSeries, splits: np.ndarray) -> dict[str, np.ndar
     after = np.searchsorted(seen, splits).clip(1, len(seen) - 1)
     x = (position[seen[after - 1]] + position[seen[after]]) / 2
     x = position[splits - 1] if design.continuous else x
+    for knot in (column for column in columns if column.term == "knot"):
+        x = np.where(splits == knot.start, knot.centre, x)
     maps = {name: np.zeros((len(splits), len(columns))) for name in _powers(trend)}
     for j, column in enumerate(columns):
         if column.term in ("season", "covariate"):
@@ -46,6 +48,17 @@ def contrasts(prepared: PreparedSeries, splits: np.ndarray) -> dict[str, np.ndar
             share = math.comb(column.power, i) * (x - column.centre) ** (column.power - i)
             maps[name][:, j] = share * (column.start <= splits) / column.scale
     return maps | _last_season(prepared, len(splits))
+
+
+def slope_contrast(prepared: PreparedSeries, span: slice) -> np.ndarray:
+    """The map from coefficients to the trend's mean slope, over the observations in a `span`."""
+    rows = np.arange(len(prepared.y))[span][prepared.design.observed[span]]
+    x, contrast = prepared.sample.axis.position[rows], np.zeros(len(prepared.columns))
+    for j, column in enumerate(prepared.columns):
+        if column.term in ("trend", "known") and column.power:
+            slopes = column.power * (x - column.centre) ** (column.power - 1) / column.scale
+            contrast[j] = np.mean(slopes * (rows >= column.start))
+    return contrast
 
 
 def changing_terms(prepared: PreparedSeries) -> list[str]:

@@ -41,8 +41,8 @@ class Model:
     continuous : bool
         Whether the pieces of the trend join, as in a hinge.
     known_changes : sequence of labels
-        The last label before each documented shift of the trend. These shifts are fitted
-        with and without the change in question.
+        The last label before each documented shift of the trend. Each may move the level and
+        the slope, even if `continuous`, and is fitted with and without the change in question.
     errors : {"auto", "ar", "iid"} or (p, q)
         "auto" weighs short memory, a slow component and long memory by how well each explains the
         series. The others are short memory alone (autoregressive errors, of an order chosen from

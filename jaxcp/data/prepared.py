@@ -79,9 +79,26 @@ def prepare_series(
 ) -> PreparedSeries:
     """Build the design for `sample`, refusing data that the model cannot be fitted to."""
     check_season(model, sample.axis)
-    columns, design = make_design(sample, model, min_size)
+    return standardised(sample, model, *make_design(sample, model, min_size))
+
+
+def standardised(
+    sample: Sample, model: Model, columns: list[Regressor], design: Design
+) -> PreparedSeries:
+    """`prepare_series`, once the design is made."""
     y, centre, scale = _standardise(sample, design, independent_basis(columns, design))
     return PreparedSeries(sample, model, columns, design, y, centre, scale)
+
+
+def under_trend(
+    prepared: PreparedSeries, model: Model, min_size: MinSize = usual_min_size
+) -> PreparedSeries:
+    """The series under a `model` that differs in its trend. Known changes stay plain steps."""
+    columns, design = make_design(prepared.sample, model, min_size)
+    kept = [j for j, column in enumerate(columns) if column.term != "known" or not column.power]
+    terms = tuple(design.terms[j] for j in kept)
+    design = replace(design, columns=design.columns[:, kept], terms=terms)
+    return replace(prepared, model=model, columns=[columns[j] for j in kept], design=design)
 
 
 def check_season(model: Model, axis: Axis) -> None:

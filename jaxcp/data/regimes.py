@@ -79,7 +79,8 @@ def fit_regimes(
     own = coefficients_at(design, y, splits, solve)
     coefficients, regime = units.coefficients(own), np.searchsorted(splits, np.arange(n), "right")
 
-    mean, last = np.einsum("np,npd->nd", design.columns, own[regime]), design.columns @ own[-1]
+    mean = np.einsum("np,npd->nd", design.columns, own[regime])
+    last = np.where([a.term == "knot" for a in prepared.columns], 1, design.columns) @ own[-1]
     longest = own[np.bincount(regime, design.observed).argmax()]
     bare = mean - (design.columns * seasonal_or_covariate(design)) @ longest
     if counts:
@@ -108,7 +109,7 @@ def coefficients_at(
     """Each regime's coefficients of the design's columns: (regimes, columns, responses)."""
     p, q, matrix = len(design.terms), len(design.changing), columns_with(design, splits)
     solution = solve(*(design.weighted(a)[design.observed] for a in (matrix, y)))
-    steps = [_shift_map(design, k) @ solution[p + i * q :][:q] for i, k in enumerate(splits)]
+    steps = [shift_map(design, k) @ solution[p + i * q :][:q] for i, k in enumerate(splits)]
     return np.cumsum([solution[:p], *steps], axis=0)
 
 
@@ -128,7 +129,7 @@ def _constant_within(prepared: PreparedSeries, start: int, stop: int) -> bool:
 def columns_with(design: Design, splits: Sequence[int]) -> np.ndarray:
     """The design's columns, and then those that a change at each of `splits` adds."""
     row = np.arange(len(design.observed))[:, None]
-    shifts = [(row >= k) * (design.columns @ _shift_map(design, k)) for k in splits]
+    shifts = [(row >= k) * (design.columns @ shift_map(design, k)) for k in splits]
     return np.concatenate([design.columns, *shifts], axis=1)
 
 
@@ -163,7 +164,7 @@ def with_outliers_drawn_in(design: Design, y: np.ndarray, splits: Sequence[int])
     return drawn_in
 
 
-def _shift_map(design: Design, split: int) -> np.ndarray:
+def shift_map(design: Design, split: int) -> np.ndarray:
     """The (p, q) matrix that turns the design's columns into those that the change adds."""
     matrix = np.eye(len(design.terms))
     if design.continuous:

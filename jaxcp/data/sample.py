@@ -37,6 +37,10 @@ class Sample:
         If `values` are component scores, what a unit of each adds to each original response.
     exposure : (n,) array or None
         If `values` are counts over an exposure, that exposure; 1 at gaps.
+    explained : float
+        For component scores, their share of the responses' variance.
+    left_out : tuple of str
+        In words, the values that were given but could not be used.
     """
 
     axis: Axis
@@ -48,6 +52,8 @@ class Sample:
     states: tuple[Any, ...] = ()
     mixing: pd.DataFrame | None = None
     exposure: np.ndarray | None = None
+    explained: float = 1.0
+    left_out: tuple[str, ...] = ()
 
     @property
     def count(self) -> int:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcp.data.aggregates.drought import Rainfall, read_rainfall, spi_on_grid, state_codes
 from jaxcp.data.checks import UnfitError
-from jaxcp.data.drought import Rainfall, read_rainfall, spi_on_grid, state_codes
 from jaxcp.data.model import Model
 from jaxcp.data.numbers import as_floats, as_pandas
 from jaxcp.data.regimes import RegimeFit

@@ -15,7 +15,7 @@ from jaxcp.data.seasons import season_of
 class Regressor:
     """One regressor. `values` is (the regressor in the caller's units - centre) ** power / scale.
 
-    A known change's column is 0 before row `start`.
+    The column of a known change, or the step at a knot between observations, is 0 before `start`.
     """
 
     name: str
@@ -60,7 +60,7 @@ def make_regressors(
         split = axis.split_after("known_changes", label)
         after, name = np.arange(len(axis)) >= split, f"known change at {label}"
         knot = axis.position[split - 1]
-        for j in range(int(model.continuous), model.trend + 1):
+        for j in range(model.trend + 1):
             values = after * (x - x[split - 1]) ** j
             columns.append(Regressor(name, "known", values, False, knot, scale**j, split, j))
     return columns

@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcp.bayes.slope import SteadyTrend, steady_trend
 from jaxcp.core.experiment import Outcome
 from jaxcp.core.recipe import Recipe
 from jaxcp.core.testing import run_checked
+from jaxcp.data.knots import with_knots
 from jaxcp.data.prepared import PreparedSeries, nan_at_gaps, prepare_series
 from jaxcp.data.sample import Sample, read_sample
+from jaxcp.detectors.detectable import Detection
 from jaxcp.detectors.intervals import Intervals
 from jaxcp.resampling.engine import Engine
 from jaxcp.results.base import place
@@ -73,7 +76,8 @@ def run_prepared(
         phi, theta = observed.arma
         used = np.flatnonzero(phi.reshape(len(phi), -1).any(axis=1))
         details |= {"ar": phi[: used.max(initial=-1) + 1], "ma": theta}
-    splits = [split for split in np.atleast_1d(observed.split).tolist() if split]
+    splits = recipe.placed(prepared, [k for k in np.atleast_1d(observed.split).tolist() if k])
+    significant = tuple(sorted(splits)) if outcome.pvalues[0] <= ALPHA else ()
     result = TestResult(
         **place(axis, splits, next(iter(splits), None)),
         method=test.statistic.name,
@@ -93,12 +97,29 @@ def run_prepared(
         _regimes=partial(recipe.regimes, prepared, sorted(splits)),
         _grid_splits=tuple(sorted(splits)),
         _intervals=intervals,
+        _steady=partial(_steady_trend, recipe, prepared),
+        _detection=Detection(recipe, prepared, engine, significant),
     )
-    found = Finding(result, test.statistic)
-    for check in () if MUTED.get() else recipe.preset.checks:
+    check_assumptions(result, result._grid_splits)
+    return result
+
+
+def check_assumptions(result: TestResult, splits: tuple[int, ...]) -> None:
+    """Give the warnings that the residuals about the grid `splits` call for."""
+    recipe, prepared = result._intervals.recipe, result._prepared
+    if MUTED.get() or not recipe.preset.checks:
+        return
+    given = prepared.design, prepared.sample.axis, prepared.values, result._intervals.engine.dtype
+    statistic = recipe.statistic if prepared.y.ndim > 1 else recipe.statistic_for(*given)
+    joined = with_knots(prepared, [a for a in recipe.knots(prepared, splits) if a.between])
+    found = Finding(result, statistic, joined, splits)
+    for check in recipe.preset.checks:
         for message in check(found):
             warn(message)
-    return result
+
+
+def _steady_trend(recipe: Recipe, prepared: PreparedSeries) -> SteadyTrend | None:
+    return steady_trend(recipe.as_fitted(prepared, ()))
 
 
 def _under_short_memory(

@@ -14,8 +14,8 @@ from jaxcp.core.presets import Preset, choose_null
 from jaxcp.core.recipe import Recipe
 from jaxcp.core.statistic import Statistic
 from jaxcp.data import checks
+from jaxcp.data.aggregates.drought import read_rainfall
 from jaxcp.data.checks import UnfitError
-from jaxcp.data.drought import read_rainfall
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.prepared import PreparedSeries, prepare_series
 from jaxcp.data.regimes import RegimeFit

@@ -23,14 +23,14 @@ def whitened_grams(data: PackedSeries, added: np.ndarray) -> tuple[np.ndarray, n
     Returns each noise's log prior probability plus log Jacobian; and the Gram matrices, by stack
     and noise, of the basis, the added columns and the residuals, in that order.
     """
-    n, p, count = len(data.y), data.rows.to_basis.shape[1], added.shape[2]
+    (n, d), p, count = data.y.shape, data.rows.to_basis.shape[1], added.shape[2]
     room = _FEW_COLUMNS if count <= _FEW_COLUMNS else _MORE_COLUMNS * -(-count // _MORE_COLUMNS)
     added, grams = pad_rows(pad_rows(added, n, axis=1), room, axis=2), []
     size = int(np.clip(_MOST_CELLS // n, 1, _MOST_STACKED))
     for part in np.split(added, range(size, len(added), size)):
         log_weights, gram = _grams(data, pad_rows(part, size), np.int32(len(part)))
         grams.append(gram[: len(part)])
-    kept = np.r_[:p, p + 1 : p + 1 + count, p]
+    kept = np.r_[:p, p + d : p + d + count, p : p + d]
     return log_weights, np.moveaxis(np.concatenate(grams)[:, kept][:, :, kept], -1, 1)
 
 
@@ -42,6 +42,6 @@ def _grams(data: PackedSeries, added: Float[Array, "stack n c"], count: Array) -
             return None, gram_by_lane(jnp.concatenate([white, own], axis=1), data.rows.time)
 
         grams = Timeline(count, len(added)).scan(gram, None)
-        return None, (log_weights + kalman.log_scale.sum(axis=0), grams)
+        return None, (log_weights + data.y.shape[1] * kalman.log_scale.sum(axis=0), grams)
 
     return over_noises(data, visit, None)[1]

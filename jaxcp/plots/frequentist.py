@@ -26,6 +26,7 @@ _STATISTICS = {
     "transition": "distance",
     "pettitt": "rank sum",
     "buishand": "partial sum",
+    "trend": "S",
 }
 _MOST_SUBSETS = 7
 
@@ -98,8 +99,11 @@ def _draw_scan(result: TestResult, ax: Axes) -> None:
 
 
 def _draw_null(result: TestResult, ax: Axes) -> None:
+    signed = result._intervals.recipe.statistic.two_sided
+    observed = abs(result.statistic) if signed else result.statistic
     if result.n_resamples:
         values = result.null_distribution[np.isfinite(result.null_distribution)]
+        values = np.abs(values) if signed else values
         quantiles = np.quantile(values if len(values) else [0], [0, 0.95, 0.999], method="higher")
         low, high = quantiles[0], min(quantiles[2], 2 * quantiles[1] - quantiles[0])
         width = high - low if high - low > 1e-9 * abs(high) else max(abs(high), 1)
@@ -114,14 +118,14 @@ def _draw_null(result: TestResult, ax: Axes) -> None:
         low, width = values.min(), np.ptp(values)
         ax.semilogy(values, tails, color=INK, lw=1.2, label=f"{result.null} null")
         ax.set_ylabel("p-value")
-    label = f"observed, {_figure(result.statistic)}"
-    if result.statistic <= low + 1.6 * width:
-        ax.axvline(result.statistic, color=BLUE, lw=1.8, label=label)
+    label = f"observed, {_figure(observed)}"
+    if observed <= low + 1.6 * width:
+        ax.axvline(observed, color=BLUE, lw=1.8, label=label)
     else:
         label += "\n(off scale)"
         ax.plot(0.96, 0.5, ">", color=BLUE, transform=ax.transAxes, label=label)
     ax.locator_params(axis="x", nbins=4)
-    ax.set_xlabel(f"largest {_statistic_of(result)}")
+    ax.set_xlabel(f"{'size of' if signed else 'largest'} {_statistic_of(result)}")
     legend(ax)
 
 

@@ -12,7 +12,11 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-_LINE = 88
+from jaxcp.data.axis import DAYS_PER_YEAR
+
+_LINE, _WIDEST_TABLE, _WIDEST_SET = 88, 100, 36
+# How dates are shown, if they are usually more than so many seconds apart.
+_DATE_FORMS = {"%Y-%m-%d": 86000, "%Y-%m-%d %H:%M": 59, "%Y-%m-%d %H:%M:%S": 0.99}
 
 # A paragraph, the headline figures under the title, or a table.
 Section: TypeAlias = str | dict[str, str] | pd.DataFrame
@@ -51,7 +55,7 @@ class Report:
             if isinstance(section, str):
                 return textwrap.fill(section, _LINE, break_on_hyphens=False)
             if isinstance(section, pd.DataFrame):
-                return section.astype(object).map(self._show).to_string()
+                return section.astype(object).map(self._show).to_string(line_width=_WIDEST_TABLE)
             width = max(map(len, section), default=0)
             lines = (f"  {name:<{width}}  {text}" for name, text in section.items())
             return "\n".join([self._title(), *lines])
@@ -129,11 +133,24 @@ def show(value: Any) -> str:
 
 
 def show_on(axis: Any) -> Callable[[Any], str]:
-    """`show` for the labels of an `Axis`, whose dates may stand for months or years."""
-    form = None
+    """`show` for the labels of an `Axis`, with the digits that tell one from the next."""
+    spacing = np.diff(np.unique(axis.position))
+    usual = np.median(spacing) if len(spacing) else 1.0
+    if axis.dates is None:
+        digits = math.ceil(math.log10(np.abs(axis.position).max() / usual + 1)) + 1
+        return partial(_show_numbers_to, digits, axis.labels)
     if axis.monthly:
-        form = "%Y" if set(axis.dates.month) in ({1}, {12}) else "%Y-%m"
-    return partial(_show_dates_as, form)
+        return partial(_show_dates_as, "%Y" if set(axis.dates.month) in ({1}, {12}) else "%Y-%m")
+    seconds = usual * DAYS_PER_YEAR * 86400
+    forms = (form for form, least in _DATE_FORMS.items() if seconds > least)
+    return partial(_show_dates_as, next(forms, None))
+
+
+def _show_numbers_to(digits: int, labels: pd.Index, value: Any) -> str:
+    if not isinstance(value, float | np.floating) or value not in labels:
+        return show(value)
+    enough = digits <= (7 if 1e3 <= abs(value) < 1e7 else 4)
+    return show(value) if enough else f"{value:.{min(digits + 1, 17)}g}"
 
 
 def _show_dates_as(form: str | None, value: Any) -> str:
@@ -149,11 +166,12 @@ def show_runs(members: Any, labels: pd.Index, show: Callable[[Any], str], most: 
     """A set of labels as runs of neighbours among `labels`: "1896 to 1899, 1901"."""
     positions = np.flatnonzero(labels.isin(members))
     runs = np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1) if len(positions) else []
-    if len(runs) > most:
+    ends = [dict.fromkeys(show(labels[i]) for i in run[[0, -1]]) for run in runs[: most + 1]]
+    text = ", ".join(" to ".join(pair) for pair in ends)
+    if len(runs) > most or (len(runs) > 1 and len(text) > _WIDEST_SET):
         first, last = show(labels[positions[0]]), show(labels[positions[-1]])
         return f"{len(positions)} points from {first} to {last}"
-    ends = [dict.fromkeys(show(labels[i]) for i in run[[0, -1]]) for run in runs]
-    return ", ".join(" to ".join(pair) for pair in ends)
+    return text
 
 
 def plain(value: Any) -> Any:

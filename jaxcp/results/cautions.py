@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from jaxcp.data.prepared import PreparedSeries
-from jaxcp.data.regimes import residuals_about
 from jaxcp.results import assumptions
 from jaxcp.results.diagnostics import notable_autocorrelation
 from jaxcp.results.influence import ALPHA
@@ -17,21 +16,23 @@ from jaxcp.results.test import TestResult
 
 @dataclass(frozen=True)
 class Finding:
-    """A `result`, and the statistic that gave it."""
+    """A `result`, its statistic and series, and the grid `splits` to take residuals about."""
 
     result: TestResult
     statistic: Any
+    prepared: PreparedSeries
+    splits: tuple[int, ...]
 
     @cached_property
     def scanned(self) -> PreparedSeries:
         """The series, or the scores that were scanned in its place."""
-        prepared = self.result._prepared
+        prepared = self.prepared
         return replace(prepared, y=self.statistic.scores(prepared.design, prepared.y))
 
     @cached_property
     def residuals(self) -> np.ndarray:
         """Its weighted residuals about the change."""
-        return residuals_about(self.scanned.design, self.scanned.y, self.result._grid_splits)
+        return self.statistic.about_change(self.scanned.design, self.scanned.y, self.splits)
 
     @property
     def uneven_noise(self) -> str | None:

@@ -13,6 +13,7 @@ from jaxcp.results.base import Result, Section, show, show_probability, show_run
 from jaxcp.results.posterior import METHOD_NAMES, VERDICT, Posterior
 from jaxcp.results.prose.memory import WEIGHED, short_memory_says
 from jaxcp.results.prose.summary import drift_says, summarise
+from jaxcp.results.prose.trend import steady_says
 from jaxcp.results.prose.wording import model_facts, printed_name, subject
 from jaxcp.results.test import TestResult
 
@@ -36,7 +37,7 @@ class Comparison(Result):
     trend_log_bayes_factor : float or None
         The log Bayes factor of a plain trend against the change; if the model has a trend, of one
         of a degree higher. Past 0, a gradual drift explains the series better. None unless the
-        level of one series may change. It is computed when first asked for.
+        level or trend may change. It is computed when first asked for.
     """
 
     tests: dict[str, TestResult]
@@ -69,11 +70,21 @@ class Comparison(Result):
         return self.posterior.credible_set(level)
 
     @documented
-    def effects(self, level: float = 0.95) -> pd.DataFrame:
+    def effects(self, level: float = 0.95, *, readable: bool = False) -> pd.DataFrame:
         """The `effects` of the first test and of the posterior, with a column `method`."""
-        sides: dict[str, Any] = {self._shown[0]: self._lead, "posterior": self.posterior}
-        tables = [side.effects(level).assign(method=name) for name, side in sides.items()]
-        table = pd.concat([table for table in tables if len(table)], ignore_index=True)
+        sides = self._lead, self.posterior
+        return self._of_both([a.effects(level, readable=readable) for a in sides]).reset_index(
+            drop=True
+        )
+
+    @documented
+    def slopes(self, level: float = 0.95) -> pd.DataFrame:
+        """The `slopes` of the first test and of the posterior, with a column `method`."""
+        return self._of_both([self._lead.slopes(level), self.posterior.slopes(level)])
+
+    def _of_both(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
+        named = zip((self._shown[0], "posterior"), tables, strict=True)
+        table = pd.concat([table.assign(method=name) for name, table in named if len(table)])
         return table[["method", *table.columns[:-1]]]
 
     @documented
@@ -132,7 +143,11 @@ class Comparison(Result):
         believed = not self._lead._rejects and self.posterior.prob_change >= VERDICT
         first, *rest = (self.posterior if believed else self._lead)._finding()
         if self._drift is not None:
-            return [self._drift, f"If it was abrupt, {first}"]
+            steady = [] if self.posterior.problem.model.trend else steady_says(self._lead._steady)
+            drift = [
+                f"If it drifted, {text}" for text in steady if self._lead._prepared.y.ndim == 1
+            ]
+            return [self._drift, f"If it was abrupt, {first}", *drift]
         return [f"By the posterior alone, {first}" if believed else first, *rest]
 
     def _caveats(self) -> list[Any]:
@@ -202,6 +217,8 @@ class Comparison(Result):
         if self.split is not None:
             contents |= {"confidence_set": self.confidence_set(), "overlap": self.overlap()}
         contents["effects"] = self.effects()
+        if self._lead._prepared.model.trend and self.posterior.problem.model.trend:
+            contents["slopes"] = self.slopes()
         contents["trend_log_bayes_factor"] = self.trend_log_bayes_factor
         return contents | {"summary": self.summary()}
 

@@ -14,6 +14,7 @@ from jaxcp.deferred import DeferredField
 from jaxcp.glossary import documented
 from jaxcp.results.base import Report, Section, plain, show_on
 from jaxcp.results.posterior import VERDICT
+from jaxcp.results.prose.dates import last_before, when
 from jaxcp.results.prose.memory import WEIGHED, short_memory_says
 from jaxcp.results.prose.wording import listed, shared_terms, subject
 
@@ -136,8 +137,10 @@ class Explanation(Report):
 
     def _phrase(self, shape: str) -> str:
         labels = self._prepared.sample.axis.labels_before(self._rivals[shape].splits)
-        places = f" after {listed([*map(self._show, labels)])}" if len(labels) else ""
-        return _PHRASES[shape] + places
+        if len(labels) < 2:
+            return " ".join([_PHRASES[shape], *(when(self._prepared, label) for label in labels)])
+        dates = [self._show(last_before(self._prepared, label)) for label in labels]
+        return f"{_PHRASES[shape]} after {listed(dates)}"
 
     def _finding(self) -> list[Section]:
         ranked, name = self.probabilities.sort_values(ascending=False), subject(self._prepared)

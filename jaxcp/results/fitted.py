@@ -10,7 +10,8 @@ from jaxcp.data.prepared import PreparedSeries
 from jaxcp.deferred import DeferredField
 from jaxcp.glossary import documented
 from jaxcp.results.base import Result, show_on
-from jaxcp.results.effects import Curves, Sizes
+from jaxcp.results.effects import Curves, Sizes, slopes_of
+from jaxcp.results.prose.terms import effects_table
 from jaxcp.warnings import warn
 
 
@@ -22,9 +23,12 @@ class FittedResult(Result):
     _regimes: DeferredField = DeferredField()  # a RegimeFit
     _grid_splits: tuple[int, ...]
     _intervals: Any  # the bootstraps about the fit, of `jaxcp.detectors.intervals`
+    _steady: DeferredField = (
+        DeferredField()
+    )  # the `SteadyTrend` of the series with no change, or None
 
     @documented
-    def effects(self, level: float = 0.95) -> pd.DataFrame:
+    def effects(self, level: float = 0.95, *, readable: bool = False) -> pd.DataFrame:
         """The size of each change in the units of y, with a bootstrap interval.
 
         The interval allows for the model's errors and for the search for the location. It takes
@@ -37,7 +41,21 @@ class FittedResult(Result):
             `lower` and `upper`. "level" is the jump in the mean, after less before. "slope" is per
             unit of x, or per year for dates. "variance" is the ratio of after to before.
         """
-        return self._sizes.table(self._prepared.sample.axis, self._grid_splits, level)
+        return effects_table(self._prepared, self._sizes, self._grid_splits, level, readable)
+
+    @documented
+    def slopes(self, level: float = 0.95) -> pd.DataFrame:
+        """Each regime's own slope, with an interval like those of `effects`. It needs a trend.
+
+        Returns
+        -------
+        DataFrame
+            A row for each regime: `start`, `end`, `estimate`, `lower` and `upper`, per unit of x or
+            per year for dates. For a curve, or across a known change, it is the mean slope.
+        """
+        return slopes_of(
+            self._prepared, self._grid_splits, lambda: self._sizes, self._steady, level
+        )
 
     @property
     def _sized(self) -> bool:

@@ -24,9 +24,12 @@ from jaxcp.results.base import (
     show_probability,
     show_runs,
 )
+from jaxcp.results.effects import slopes_of
 from jaxcp.results.prose.finding import describe_all
 from jaxcp.results.prose.memory import WEIGHED, short_memory_says
-from jaxcp.results.prose.wording import subject
+from jaxcp.results.prose.terms import effects_table
+from jaxcp.results.prose.trend import slopes_say, steady_says
+from jaxcp.results.prose.wording import components_say, subject
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -108,6 +111,7 @@ class Posterior(Result):
     states: tuple[Any, ...]
     _places: np.ndarray  # for each of `splits`, its probability at each split of the grid
     _model: dict[str, str]  # as printed
+    _steady: Any  # the `SteadyTrend` of the series with no change, or None
     _family: Any  # the object that `family` names
     # `prob_change` with errors="ar"; None where that cannot give another verdict.
     _short_probability: DeferredField = DeferredField()
@@ -133,7 +137,7 @@ class Posterior(Result):
         return changes_table(self.problem.sample.axis, self.grid_splits, np.stack(ends, axis=1))
 
     @documented
-    def effects(self, level: float = 0.95) -> pd.DataFrame:
+    def effects(self, level: float = 0.95, *, readable: bool = False) -> pd.DataFrame:
         """The size of each change in the units of y, with a credible interval.
 
         The estimate is the posterior median. All are over every place that each change may have,
@@ -146,7 +150,21 @@ class Posterior(Result):
             `lower` and `upper`. "level" is the jump in the mean, after less before. "slope" is per
             unit of x, or per year for dates. "variance" is the ratio of after to before.
         """
-        return self._sizes.table(self.problem.sample.axis, self.grid_splits, level)
+        return effects_table(self.problem, self._sizes, self.grid_splits, level, readable)
+
+    @documented
+    def slopes(self, level: float = 0.95) -> pd.DataFrame:
+        """Each regime's own slope, with a credible interval like those of `effects`.
+
+        It needs a model with a trend. For counts it is the slope of their mean, in mid-regime.
+
+        Returns
+        -------
+        DataFrame
+            A row for each regime: `start`, `end`, `estimate`, `lower` and `upper`, per unit of x or
+            per year for dates. For a curve, or across a known change, it is the mean slope.
+        """
+        return slopes_of(self.problem, self.grid_splits, lambda: self._sizes, self._steady, level)
 
     @property
     def fitted(self) -> pd.Series | pd.DataFrame:
@@ -268,14 +286,17 @@ class Posterior(Result):
 
     def _finding(self) -> list[Section]:
         name, probability = subject(self.problem), f"{self.prob_change:.2g}"
-        if self.prob_change <= 1 - VERDICT:
-            return [
-                f"No evidence that {name} changed: the probability that it did is {probability}."
-            ]
-        if self.prob_change < VERDICT:
-            return [f"Whether {name} changed is undecided: the probability is {probability}."]
-        only = len(self.location_probs) == 1
-        return describe_all(self.problem, self.changes, self._sizes, self.effects(), only)
+        if self.prob_change >= VERDICT:
+            only = len(self.location_probs) == 1
+            told = describe_all(self.problem, self.changes, self._sizes, self.grid_splits, only)
+            return [*told, *(slopes_say(self.problem, self.slopes) if self._sizes.sides else [])]
+        if trend := steady_says(self._steady):
+            text = f"{trend[0]} The probability of a change is {probability}."
+        elif self.prob_change <= 1 - VERDICT:
+            text = f"No evidence that {name} changed: the probability that it did is {probability}."
+        else:
+            text = f"Whether {name} changed is undecided: the probability is {probability}."
+        return [text, *components_say(self.problem)]
 
     @property
     def _other_verdict(self) -> tuple[str, str] | None:
@@ -329,18 +350,22 @@ class Posterior(Result):
 
     def _contents(self) -> dict[str, Any]:
         names = ("method", "family", "errors", "prob_change", "prob_change_se", "log_bayes_factor")
-        return {name: getattr(self, name) for name in names} | {
-            "model": self._model["in words"],
-            "noise": self.noise.to_dict(),
-            "changes": self.changes,
-            "effects": self.effects(),
-            "credible_set": self.credible_set(),
-            "credible_interval": self.credible_interval(),
-            "location_probs": self.location_probs,
-            "n_changes_probs": self.n_changes_probs,
-            "prior": {"effect_size": self.prior.effect_size, "odds": self.prior.odds},
-            "diagnostics": self.diagnostics,
-        }
+        return (
+            {name: getattr(self, name) for name in names}
+            | {
+                "model": self._model["in words"],
+                "noise": self.noise.to_dict(),
+                "changes": self.changes,
+                "effects": self.effects(),
+                "credible_set": self.credible_set(),
+                "credible_interval": self.credible_interval(),
+                "location_probs": self.location_probs,
+                "n_changes_probs": self.n_changes_probs,
+                "prior": {"effect_size": self.prior.effect_size, "odds": self.prior.odds},
+                "diagnostics": self.diagnostics,
+            }
+            | ({"slopes": self.slopes()} if self.problem.model.trend else {})
+        )
 
 
 def from_log_odds(log_odds: Any) -> Any:

@@ -13,7 +13,8 @@ from jaxcp.results.base import Section, show
 from jaxcp.results.fitted import FittedResult
 from jaxcp.results.prose.finding import describe_all, describe_places
 from jaxcp.results.prose.memory import short_memory_says
-from jaxcp.results.prose.wording import in_words, model_facts, subject
+from jaxcp.results.prose.trend import slopes_say, steady_says
+from jaxcp.results.prose.wording import components_say, in_words, model_facts, subject
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,11 +83,17 @@ class Segmentation(FittedResult):
 
     def _finding(self) -> list[Section]:
         if not self.splits:
-            return [f"No change was found in {subject(self._prepared)}.", *self.notes]
+            trend, name = steady_says(self._steady), subject(self._prepared)
+            denial = (
+                "Beside that trend, no change was found."
+                if trend
+                else f"No change was found in {name}."
+            )
+            return [" ".join([*trend, denial]), *components_say(self._prepared), *self.notes]
         if not self._sized:
             return describe_places(self._prepared, self.changes)
-        changes = describe_all(self._prepared, self.changes, self._sizes, self.effects())
-        return [*changes, *self.notes]
+        changes = describe_all(self._prepared, self.changes, self._sizes, self._grid_splits)
+        return [*changes, *slopes_say(self._prepared, self.slopes), *self.notes]
 
     def _caveats(self) -> list[Section]:
         if self._short_count in (None, self.n_changes):
@@ -115,4 +122,5 @@ class Segmentation(FittedResult):
     def _contents(self) -> dict[str, Any]:
         names = ("method", "n_changes", "rss", "changes", "path", "outliers", "fit", "notes")
         own = {name: getattr(self, name) for name in names}
+        own |= {"slopes": self.slopes()} if self._prepared.model.trend else {}
         return own | {"effects": self.effects(), "model": in_words(self._prepared)}

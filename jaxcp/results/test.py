@@ -16,9 +16,10 @@ from jaxcp.results.base import Section, show
 from jaxcp.results.diagnostics import Diagnostics, diagnose, innovations_of
 from jaxcp.results.fitted import FittedResult
 from jaxcp.results.influence import ALPHA
-from jaxcp.results.prose.finding import INFLATED, describe, is_weak
+from jaxcp.results.prose.finding import describe, describe_place, would_find
 from jaxcp.results.prose.memory import WEIGHED, short_memory_says
-from jaxcp.results.prose.wording import TEST_NAMES, in_words, model_facts, subject
+from jaxcp.results.prose.trend import slopes_say, steady_says
+from jaxcp.results.prose.wording import TEST_NAMES, components_say, in_words, model_facts, subject
 from jaxcp.results.spectrum import arma_density, spectrum_table, weighed_density
 
 if TYPE_CHECKING:
@@ -58,6 +59,7 @@ class TestResult(FittedResult):
     _in_advance: bool = False
     _noise: str | None = None  # what the default noise became, in words
     _short_pvalue: DeferredField = DeferredField()  # that with errors="ar", or None
+    _detection: Any  # the `Detection` that finds the least detectable change
     _critical: Callable[[float], float] | None  # by level, where a formula gives the p-value
 
     @property
@@ -83,7 +85,7 @@ class TestResult(FittedResult):
         alpha = checks.probability("alpha", alpha)
         if self._critical is not None:
             return float(self._critical(alpha))
-        return _upper_quantile(self.null_distribution, alpha)
+        return upper_quantile(self.null_distribution, alpha)
 
     @documented
     def confidence_set(self, level: float = 0.95) -> pd.Index:
@@ -98,7 +100,7 @@ class TestResult(FittedResult):
         if self._in_advance:
             return self.scan.index
         observed, replicates = self._shortfalls
-        inside = observed.to_numpy() <= _upper_quantile(replicates, alpha) * (1 + 1e-9)
+        inside = observed.to_numpy() <= upper_quantile(replicates, alpha) * (1 + 1e-9)
         return observed.index[inside | (observed.index == self.location)]
 
     @documented
@@ -106,6 +108,28 @@ class TestResult(FittedResult):
         """The first and last label of `confidence_set`."""
         first, last = self.confidence_set(level)[[0, -1]].tolist()
         return first, last
+
+    def detectable(self, power: float = 0.8, at: Any = None) -> float:
+        """The least change that this test would find at the 5% level, in this record.
+
+        About a thousand series are simulated with the record's gaps and noise, and each is tested.
+
+        Parameters
+        ----------
+        power : float
+            How often a change of that size would be found.
+        at : label, optional
+            The last x before the change. By default it is equally likely at each split that the
+            test tries. One near an end is harder to find than one in the middle.
+
+        Returns
+        -------
+        float
+            The size, up or down, of the first term in `effects`: a step in the units of y, a change
+            of slope, or for the variance alone a ratio. For `trend_test` it is a slope. It is inf
+            if no change would be found so often.
+        """
+        return self._detection.least(power, at)
 
     def diagnostics(
         self, lags: int | None = None, *, whitened: bool = False, component: str | None = None
@@ -168,20 +192,41 @@ class TestResult(FittedResult):
     def _rejects(self) -> bool:
         return self.pvalue <= ALPHA and self.split is not None
 
+    @cached_property
+    def _would_find(self) -> str:
+        """A sentence on a rough `detectable`, where that is quick."""
+        size = self._detection.roughly() if self._sized else None
+        return (
+            ""
+            if size is None
+            else " "
+            + would_find(
+                self._prepared, size, self._intervals.recipe.statistic.locates, self._in_advance
+            )
+        )
+
     def _finding(self) -> list[Section]:
+        prepared = self._prepared
         if not self._rejects:
-            return [
-                f"No significant evidence that {subject(self._prepared)} changed "
-                f"(p = {self.pvalue:.2g}). That does not show that it did not."
-            ]
+            trend = steady_says(self._steady)
+            denial = f"No significant evidence that {subject(prepared)} changed"
+            denial = "Beside that trend, no change is significant" if trend else denial
+            doubt = f"That does not show that {'there was none' if trend else 'it did not'}."
+            text = f"{denial} (p = {self.pvalue:.2g}). {doubt}{self._would_find}"
+            return [" ".join([*trend, text]), *components_say(prepared)]
         interval = None if self._in_advance else self.confidence_interval()
         if not self._sized:
-            return [describe(self._prepared, self.location, interval, None)]
-        own = self._sizes.of(self._strongest, self.effects())
-        notes = [INFLATED] * is_weak(own)
+            return [describe_place(prepared, self.location, interval)]
+        first, *notes = describe(
+            prepared, self._sizes, self._grid_splits, self._strongest, interval
+        )
         if count := len(self.details.get("drawn_in", ())):
             notes.append(f"The size gives {count} outlying value{'s' * (count > 1)} less weight.")
-        return [describe(self._prepared, self.location, interval, own), *notes]
+        return [first, *slopes_say(prepared, self.slopes), *notes]
+
+    @property
+    def _in_words(self) -> str:
+        return in_words(self._prepared)
 
     @property
     def _other_verdict(self) -> tuple[str, str] | None:
@@ -217,16 +262,20 @@ class TestResult(FittedResult):
 
     def _contents(self) -> dict[str, Any]:
         names = ("method", "null", "statistic", "pvalue", "pvalue_se", "n_resamples", "fit")
-        return {name: getattr(self, name) for name in names} | {
-            "confidence_interval": None if self.split is None else self.confidence_interval(),
-            "effects": self.effects(),
-            "model": in_words(self._prepared),
-            "critical_value": self.critical_value(),
-            "details": self.details,
-        }
+        return (
+            {name: getattr(self, name) for name in names}
+            | {
+                "confidence_interval": None if self.split is None else self.confidence_interval(),
+                "effects": self.effects(),
+                "model": self._in_words,
+                "critical_value": self.critical_value(),
+                "details": self.details,
+            }
+            | ({"slopes": self.slopes()} if self._prepared.model.trend else {})
+        )
 
 
-def _upper_quantile(replicates: np.ndarray, alpha: float) -> float:
+def upper_quantile(replicates: np.ndarray, alpha: float) -> float:
     """The order statistic that a new draw exceeds with probability at most `alpha`."""
     rank = len(replicates) - math.floor(alpha * (len(replicates) + 1) + 1e-9)
     return float(np.partition(replicates, rank)[rank]) if rank < len(replicates) else math.inf

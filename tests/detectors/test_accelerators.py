@@ -11,7 +11,7 @@ from detectors.cases import TESTS, assert_same, call, series
 from kernels.oracles import arma, noise, quick_jit, with_gaps
 
 import jaxcp
-from jaxcp.analysis.many import shared
+from jaxcp.core import many
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.search.partition import extend_search, new_search
 from jaxcp.resampling import engine
@@ -96,13 +96,13 @@ def test_the_rainfall_null_lowers():
 def test_the_blocks_for_many_series_lower(block, monkeypatch):
     if block == "_weigh_block":
         monkeypatch.setattr(
-            shared,
+            many,
             "_test_block",
             lambda test, span, stack, *rest, **kind: np.ones((len(stack.y), 3)),
         )
-    args = arguments_of(shared, block, lambda: jaxcp.screen(noise(40, 2), n_resamples=19))
+    args = arguments_of(many, block, lambda: jaxcp.screen(noise(40, 2), n_resamples=19))
     with jax.enable_x64(True):
-        assert_lowers(partial(getattr(shared, block), **args[-1]), *args[:-1])
+        assert_lowers(partial(getattr(many, block), **args[-1]), *args[:-1])
 
 
 def test_the_optimal_partition_lowers():

@@ -87,7 +87,7 @@ def power(
     >>> (table.rejection_rate > 0.5).tolist()
     [False, True]
     """
-    calls = read_calls(tests, also=("posterior", "rival"))
+    calls = read_calls(tests, also=("trend", "posterior", "rival"))
     scenarios, labels = _read_scenarios(scenario)
     engine = make_engine(n_resamples, seed, None, progress, dtype)
     n_runs = checks.whole_number("n_runs", n_runs, 1)
@@ -238,6 +238,7 @@ def _rule(
         found = run_each(tests, engine, y, seeds)[:, :3]
         constant = (np.nanmax(y, axis=1) == np.nanmin(y, axis=1)).reshape(len(y), -1).all(axis=1)
         found[constant] = 0, 1, 0  # which has no change to find
+        found[:, 2] *= 1 if own.statistic.locates else np.nan
         return found
 
     def weigh(y: np.ndarray, drawn: np.ndarray, _: np.ndarray) -> np.ndarray:

@@ -18,7 +18,8 @@ from jaxtyping import Array, Float
 
 from jaxcp.analysis.segmentation.transformation import Transformed
 from jaxcp.analysis.segmentation.under_noise import judge_fits
-from jaxcp.data.regimes import Splits, least_squares, residuals_about
+from jaxcp.data.knots import find_knots
+from jaxcp.data.regimes import Splits, least_squares, residuals_about, with_free_knots
 from jaxcp.kernels.errors.arma import make_errors
 from jaxcp.kernels.errors.autoregression import ArErrors, Autoregression, debiased
 from jaxcp.kernels.numerics import Design, Timeline, log, loops
@@ -55,11 +56,19 @@ def criterion(
     """The criterion of each partition."""
     counts = np.array([len(splits) for splits in partitions])
     fits = residuals_of(series.design, series.y, partitions)
+    if series.design.continuous:
+        fits = (_about_knots(series, errors, splits) for splits in partitions)
     first = _FIRST_CHANGE + (errors != "iid") * _SHORT / series.design.observed.sum()
     first = _FIRST_IN_NOISE if errors == "auto" else first
     penalties = counts * penalty(series.design, errors, alpha) + first * (counts > 0)
     added = counts * len(series.design.changing_of("level", "trend"))
     return deviances(series, errors, fits, added)[0] + penalties
+
+
+def _about_knots(series: Transformed, errors: Any, splits: Splits) -> np.ndarray:
+    """The residuals of joined pieces. A knot between observations would otherwise pass for two."""
+    between = [a.split for a in find_knots(series.design, series.y, splits, errors) if a.between]
+    return next(residuals_of(with_free_knots(series.design, between), series.y, [splits]))
 
 
 def residuals_of(

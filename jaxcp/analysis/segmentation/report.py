@@ -13,6 +13,7 @@ from jaxcp.analysis.segmentation.criterion import deviances, residuals_of
 from jaxcp.analysis.segmentation.intervals import bounds
 from jaxcp.analysis.segmentation.transformation import leaving_out
 from jaxcp.analysis.segmentation.windows import Windows, between_neighbours
+from jaxcp.bayes.slope import steady_trend
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import RegimeFit, Splits, fit_regimes
 from jaxcp.data.states import fit_chains
@@ -28,10 +29,11 @@ def of_choice(
     prepared: PreparedSeries, choice: Choice, engine: Engine, windows: Callable[[], Windows] | None
 ) -> Segmentation:
     """The result of the optimal search. With `windows`, each change gets a test's p-value."""
-    series, splits, sample = choice.series, choice.splits, prepared.sample
-    fitted = prepared
+    series, sample, fitted = choice.series, prepared.sample, prepared
     if len(series.outliers):
         fitted = replace(prepared, design=leaving_out(prepared.design, series.outliers))
+    recipe, kept = fmax.configure(prepared.model), _as_gaps(fitted)
+    choice = choice._replace(splits=(splits := recipe.placed(kept, choice.splits)))
     strongest = next(iter(splits), None)
     if len(splits) > 1:
         without = (splits[:i] + splits[i + 1 :] for i in range(len(splits)))
@@ -46,9 +48,10 @@ def of_choice(
         _outliers=series.outliers,
         _curve=choice.curve,
         _prepared=prepared,
-        _regimes=partial(fit_regimes, fitted, splits),
+        _regimes=partial(recipe.regimes, fitted, splits),
         _grid_splits=splits,
-        _intervals=Intervals(fmax.configure(prepared.model), _as_gaps(fitted), engine),
+        _intervals=Intervals(recipe, kept, engine),
+        _steady=steady_trend(kept),
     )
 
 
@@ -74,6 +77,7 @@ def of_bisection(whole: TestResult, windows: Windows, pvalues: dict[int, float])
         _regimes=partial(whole._intervals.recipe.regimes, prepared, splits),
         _grid_splits=splits,
         _intervals=whole._intervals,
+        _steady=whole._steady,
     )
 
 

@@ -3,10 +3,10 @@
 Shared columns have flat priors. With G the whitened Gram matrix of all columns, R the precisions of
 their priors and S the least penalised sum of squares, the marginal likelihood given the noise is
 
-    det(whitener) det(R)^(1/2) det(G + R)^(-1/2) S^(-(n - shared)/2)
+    (det(whitener) det(R)^(1/2) det(G + R)^(-1/2))^d det(S)^(-(n - shared)/2)
 
-For AR(1) errors, G at any φ follows from three products of the rows, for each length of gap. So
-that is quick in NumPy, and compiles nothing.
+for d responses. For AR(1) errors, G at any φ follows from three products of the rows, for each
+length of gap. So that is quick in NumPy, and compiles nothing.
 """
 
 import math
@@ -25,6 +25,7 @@ from jaxcp.runtime import pad_design, pad_rows
 # For each observation, the least sum of squares: a perfect fit leaves rounding error alone.
 _FLOOR = 1e-14
 _MOST_CELLS, _USUAL_NOISES = 2**22, 64
+_POINTS = 2000  # the quantiles that stand for each noise's t distribution
 
 
 class RegressionEvidence:
@@ -34,8 +35,8 @@ class RegressionEvidence:
         design, seen = prepared.design, np.flatnonzero(prepared.design.observed)
         self.basis = np.linalg.qr(design.weighted(design.columns)[seen])[0]
         y, self.gap = design.weighted(prepared.y)[seen], np.diff(seen, prepend=seen[0])
-        self.e = y - self.basis @ (self.basis.T @ y)
-        self.phi, self.log_weights = whole_grid(len(prepared.y), prepared.model, prior).nodes
+        self.e = (y - self.basis @ (self.basis.T @ y)).reshape(len(y), -1)
+        self.phi, self.log_weights = whole_grid(prepared.y.size, prepared.model, prior).nodes
         self.packed = None
         if has_default_noise(prepared.model, prior):
             design = pad_design(design)
@@ -48,42 +49,78 @@ class RegressionEvidence:
 
         Each term's prior has the widths of a change of that size. An infinite size is a flat prior.
         """
-        rows = len(self.e) * (self.basis.shape[1] + len(sizes))
-        grams = max(len(self.phi), _USUAL_NOISES) * len(WIDTHS) ** len(sizes) * len(sizes) ** 2
+        d = self.e.shape[1]
+        rows = len(self.e) * (self.basis.shape[1] + len(sizes) + d - 1)
+        grams = (
+            max(len(self.phi), _USUAL_NOISES)
+            * len(WIDTHS) ** len(sizes)
+            * (len(sizes) + d - 1) ** 2
+        )
         step = max(_MOST_CELLS // max(rows, grams), 1)
         parts = np.split(added, range(step, len(added), step))
         return np.concatenate([self._of(part, sizes) for part in parts])
 
-    def _of(self, added: np.ndarray, sizes: list[float]) -> np.ndarray:
-        (n, p), count = self.basis.shape, len(sizes)
-        log_det, shared, cross, gram = self._products(added)
-        gram = gram - cross.mT @ np.linalg.solve(shared, cross)
-        log_det = log_det - np.linalg.slogdet(shared)[1] / 2
+    def quantiles(self, column: np.ndarray, mixing: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """Those of one added `column`'s coefficient under a flat prior, which is a mixture of t's.
 
+        There is a column of them for each combination of the responses that `mixing` has.
+        """
+        from scipy.special import stdtrit  # which is slow to import
+
+        (n, p), d = self.basis.shape, self.e.shape[1]
+        log_det, (gram,) = self._net_products(column[None, :, None])
+        own = np.maximum(gram[:, :1, :1], _FLOOR)
+        coefficients = gram[:, :1, 1:] / own
+        scatter = gram[:, 1:, 1:] - gram[:, 1:, :1] * coefficients + _FLOOR * n * np.eye(d)
+        logs = (
+            log_det - (d * np.log(own[:, 0, 0]) + (n - p - 1) * np.linalg.slogdet(scatter)[1]) / 2
+        )
+        weights = np.exp(logs - logs.max()).repeat(_POINTS)
+        mixing = mixing if self.packed is None else self.packed.root.T @ mixing
+        size = np.abs(mixing).max(axis=0) + np.finfo(float).tiny  # whose square might overflow
+        squares = np.abs(np.sum(scatter @ (mixing / size) * (mixing / size), axis=1, keepdims=True))
+        t = stdtrit(n - p - d, (np.arange(_POINTS) + 0.5) / _POINTS)[:, None]
+        points = coefficients @ mixing + t * size * np.sqrt(squares / own / (n - p - d))
+        found = []
+        for values in points.reshape(len(weights), -1).T:
+            order = np.argsort(values)
+            held = np.cumsum(weights[order]) - weights[order] / 2
+            found.append(
+                np.interp(levels.clip(1e-4, 1 - 1e-4) * weights.sum(), held, values[order])
+            )
+        return np.transpose(found)
+
+    def _of(self, added: np.ndarray, sizes: list[float]) -> np.ndarray:
+        (n, p), count, d = self.basis.shape, len(sizes), self.e.shape[1]
+        log_det, gram = self._net_products(added)
         widths = np.array(list(product(*(range(1 if math.isinf(s) else 3) for s in sizes))), int)
         proper = np.isfinite(sizes)
-        precision = (np.array(sizes) * WIDTHS[widths]) ** -2.0
-        each = LOG_SHARES[widths] + np.log(precision + ~proper) / 2
+        precision = d * (np.array(sizes) * WIDTHS[widths]) ** -2.0
+        each = LOG_SHARES[widths] + d * np.log(precision + ~proper) / 2
         log_prior = np.where(proper, each, 0).sum(axis=1)
-        ridge = np.pad(precision, ((0, 0), (0, 1)))[..., None] * np.eye(count + 1)
+        ridge = np.pad(precision, ((0, 0), (0, d)))[..., None] * np.eye(count + d)
         terms = gram[..., None, :, :] + ridge
         inner = np.linalg.slogdet(terms[..., :count, :count])[1]
-        log_squares = np.maximum(np.linalg.slogdet(terms)[1] - inner, math.log(_FLOOR * n))
+        log_squares = np.maximum(np.linalg.slogdet(terms)[1] - inner, d * math.log(_FLOOR * n))
         freedom = n - p - np.sum(~proper)
-        logs = log_det[:, None] + log_prior - (inner + freedom * log_squares) / 2
-        constant = math.lgamma(freedom / 2) - freedom / 2 * math.log(math.pi)
+        logs = log_det[:, None] + log_prior - (d * inner + freedom * log_squares) / 2
+        gammas = sum(math.lgamma((freedom - j) / 2) for j in range(d))
+        constant = gammas - d * freedom / 2 * math.log(math.pi)
         return np.logaddexp.reduce(logs.reshape(len(added), -1), axis=1) + constant
 
-    def _products(self, added: np.ndarray) -> tuple[np.ndarray, ...]:
-        """By noise, its log weight times Jacobian, and G's blocks: shared, cross, and the rest."""
-        n, p = self.basis.shape
+    def _net_products(self, added: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By noise, its log weight times the determinants; and G net of the shared columns."""
+        p, d = self.basis.shape[1], self.e.shape[1]
         if self.packed is not None:
             log_weights, gram = whitened_grams(self.packed, added)
-            return log_weights, gram[0, :, :p, :p], gram[..., :p, p:], gram[..., p:, p:]
-        own = np.concatenate([added, np.broadcast_to(self.e[:, None], (len(added), n, 1))], axis=2)
-        log_det, shared = self._gram(self.basis, self.basis)
-        cross, gram = self._gram(self.basis, own)[1], self._gram(own, own)[1]
-        return log_det + self.log_weights, shared, cross, gram
+            shared, cross, gram = gram[0, :, :p, :p], gram[..., :p, p:], gram[..., p:, p:]
+        else:
+            own = np.concatenate([added, np.broadcast_to(self.e, (len(added), *self.e.shape))], 2)
+            log_det, shared = self._gram(self.basis, self.basis)
+            cross, gram = self._gram(self.basis, own)[1], self._gram(own, own)[1]
+            log_weights = self.log_weights + d * log_det
+        net = gram - cross.mT @ np.linalg.solve(shared, cross)
+        return log_weights - d * np.linalg.slogdet(shared)[1] / 2, net
 
     def _gram(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At each φ, the whitener's log determinant and the product of the whitened columns."""

@@ -1,17 +1,19 @@
 """A change in the sentence that a scientist would write: direction, size and date."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcp.data.axis import Axis
-from jaxcp.data.effects import VARIANCE, slow_terms
+from jaxcp.data.effects import VARIANCE, changing_terms, slow_terms
 from jaxcp.data.prepared import PreparedSeries
-from jaxcp.data.seasons import counts_years
-from jaxcp.results.base import Section, show, show_on
+from jaxcp.results.base import Section, show
 from jaxcp.results.effects import Sizes
+from jaxcp.results.prose.dates import last_before, reach, when_and_span
+from jaxcp.results.prose.figures import in_per_cent, signed, with_interval
+from jaxcp.results.prose.terms import AMPLITUDE, TIMING, per_x, readable, timing_unit
 from jaxcp.results.prose.wording import listed, subject
 
 _MOST_TERMS = 3
@@ -23,54 +25,107 @@ INFLATED = (
 )
 
 
-def describe(
-    prepared: PreparedSeries, location: Any, interval: tuple[Any, Any] | None, effects: Any
+def describe_place(
+    prepared: PreparedSeries, location: Any, interval: tuple[Any, Any] | None
 ) -> str:
-    """One change with these `effects`, if known; with no `interval`, it was chosen in advance."""
-    label, name = show_on(prepared.sample.axis), subject(prepared)
-    span = "" if interval is None else " to ".join(dict.fromkeys(map(label, interval)))
-    if effects is None:
-        return f"{name} changed after {label(location)} (95% interval {span}){BY_THE_SCAN}"
+    """One change of no known kind."""
+    date, span = when_and_span(prepared, location, interval, None)
+    return f"{subject(prepared)} changed {date} (95% interval {span}){BY_THE_SCAN}"
+
+
+def describe(
+    prepared: PreparedSeries,
+    sizes: Sizes,
+    splits: Sequence[int],
+    number: int,
+    interval: tuple[Any, Any] | None,
+) -> list[Section]:
+    """One of the changes at the grid `splits`. With no `interval`, it was chosen in advance."""
+    sizes, table = readable(prepared, sizes, splits, 0.95)
+    effects, name = sizes.of(number, table), subject(prepared)
+    location = prepared.sample.axis.labels_before([splits[number]])[0]
+    date, span = when_and_span(prepared, location, interval, sizes.knots.get(number))
+    clearest = effects.iloc[_worth_naming(clarity(effects))]
     if effects["term"].tolist() == ["level"]:
         size = _phrase(prepared, effects.iloc[0], "95% interval ")
-        return f"{name} {size} after {label(location)} ({span or 'chosen in advance'})."
-    when = f"{label(location)} ({f'95% interval {span}' if span else 'chosen in advance'})"
-    clearest = effects.iloc[_worth_naming(clarity(effects))]
-    parts = [
-        f"{_noun(prepared, row.term)} {_phrase(prepared, row)}" for _, row in clearest.iterrows()
-    ]
-    rest = len(effects) - len(clearest)
-    more = f" effects() has {rest} more term{'s' * (rest > 1)}." if rest else ""
-    return f"{name} changed after {when}: {listed(parts)}.{more}"
+        text = [f"{name} {size} {date} ({span or 'chosen in advance'})."]
+    else:
+        date += f" ({f'95% interval {span}' if span else 'chosen in advance'})"
+        parts = [f"{_noun(prepared, a.term)} {_phrase(prepared, a)}" for a in clearest.itertuples()]
+        text = [f"{name} changed {date}: {listed(parts)}."]
+    for _, row in clearest[clearest["term"] == "level"].iterrows():
+        own = in_per_cent(prepared, row)
+        text += own if len(clearest) == 1 else [a.replace("that is", "the jump is") for a in own]
+    if rest := len(effects) - len(clearest):
+        shown = (
+            "effects(readable=True)" if table["term"].str.startswith(TIMING).any() else "effects()"
+        )
+        text.append(f"{shown} has {rest} more term{'s' * (rest > 1)}.")
+    return [" ".join(text), *[INFLATED] * is_weak(effects)]
 
 
 def describe_all(
     prepared: PreparedSeries,
     changes: pd.DataFrame,
     sizes: Sizes,
-    effects: pd.DataFrame,
+    splits: Sequence[int],
     in_advance: bool = False,
 ) -> list[Section]:
     """A sentence for one change, or a table for several: a result's `changes` and their sizes."""
-    own = [sizes.of(i, effects) for i in range(len(changes))]
     if len(changes) == 1:
-        location, first, last = (changes[name].iloc[0] for name in ("location", "first", "last"))
-        sentence = describe(prepared, location, None if in_advance else (first, last), own[0])
-        return [sentence, *[INFLATED] * is_weak(own[0])]
-    table = changes.drop(columns="split").dropna(axis=1, how="all").rename(columns=_HEADINGS)
+        interval = changes["first"].iloc[0], changes["last"].iloc[0]
+        return describe(prepared, sizes, splits, 0, None if in_advance else interval)
+    sizes, effects = readable(prepared, sizes, splits, 0.95)
+    own, table = [sizes.of(i, effects) for i in range(len(changes))], changes.copy()
     for place, j in enumerate(_worth_naming(np.max([clarity(one) for one in own], axis=0))):
-        term = own[0]["term"].iloc[j]
+        rows = [one.iloc[j] for one in own]
+        term, cells = rows[0]["term"], [with_interval(row) for row in rows]
         heading = "variance ratio" if term == VARIANCE else f"change in {term}"
-        table.insert(3 + place, heading, [with_interval(one.iloc[j]) for one in own])
-    table.index += 1
+        heading += (
+            f", {timing_unit(prepared)[0]} later" if _is_cycle(prepared, term, TIMING) else ""
+        )
+        if not np.isnan(rows[0].get("percent", np.nan)):
+            cells = [f"{a}, {b['percent']:+.2g}%" for a, b in zip(cells, rows, strict=True)]
+        table.insert(4 + place, heading, cells)
+    table = _dated(prepared, table.dropna(axis=1, how="all"))
     return [f"{subject(prepared)} changed {len(changes)} times. All intervals are 95%.", table]
 
 
 def describe_places(prepared: PreparedSeries, changes: pd.DataFrame) -> list[Section]:
     """Likewise, for changes of no known kind."""
     times = "once" if len(changes) == 1 else f"{len(changes)} times"
-    table = changes.drop(columns="split").rename(columns=_HEADINGS).set_axis(changes.index + 1)
+    table = _dated(prepared, changes)
     return [f"{subject(prepared)} changed {times}{BY_THE_SCAN} All intervals are 95%.", table]
+
+
+def would_find(prepared: PreparedSeries, size: float, locates: bool, in_advance: bool) -> str:
+    """The sentence on the least change, or trend, that a test would find four times in five."""
+    terms, unit = changing_terms(prepared), f" {per_x(prepared.sample.axis)}"
+    if math.isinf(size):
+        return "In this record the test would miss even a very large one more than a fifth of the time."
+    about = f"about {show(float(f'{size:.2g}'))}"
+    if not locates:
+        return f"The test would find a trend of {about}{unit} four times in five."
+    if not terms:
+        change = f"a variance multiplied by {about}"
+    elif terms[0] in ("level", "slope"):
+        change = f"a step of {about}" if terms[0] == "level" else f"a bend of {about}{unit}"
+    else:
+        change = f"a change of {about} in {'the season' if prepared.design.changing_of('season') else _noun(prepared, terms[0])}"
+    where = "there" if in_advance else "at a random place"
+    return f"The test would find {change} {where} four times in five."
+
+
+def _dated(prepared: PreparedSeries, changes: pd.DataFrame) -> pd.DataFrame:
+    """A table of changes as it is printed, in the order of time."""
+    ends = [reach(prepared, *pair) for pair in zip(changes["first"], changes["last"], strict=True)]
+    table = changes.drop(columns="split").assign(
+        location=[last_before(prepared, label) for label in changes["location"]],
+        first=[first for first, _ in ends],
+        last=[last for _, last in ends],
+    )
+    table = table.iloc[:: -1 if prepared.sample.axis.counts_back else 1]
+    return table.rename(columns=_HEADINGS).set_axis(range(1, len(table) + 1))
 
 
 def clarity(effects: pd.DataFrame) -> np.ndarray:
@@ -91,12 +146,6 @@ def is_weak(effects: pd.DataFrame) -> bool:
     return bool(clarity(effects).max(initial=0) < 2)
 
 
-def with_interval(effect: pd.Series) -> str:
-    """Such as "-248 (-311 to -183)"."""
-    estimate, lower, upper = _rounded(effect.estimate, effect.lower, effect.upper)
-    return f"{estimate} ({lower} to {upper})"
-
-
 def _worth_naming(clarities: np.ndarray) -> np.ndarray:
     """Of a few terms, all. Of more, the clearest, and the next few if they surely changed."""
     if len(clarities) < _MOST_TERMS:
@@ -105,39 +154,30 @@ def _worth_naming(clarities: np.ndarray) -> np.ndarray:
     return np.sort(np.argsort(-clarities, kind="stable")[:count])
 
 
-def _phrase(prepared: PreparedSeries, effect: pd.Series, lead: str = "") -> str:
+def _phrase(prepared: PreparedSeries, effect: Any, lead: str = "") -> str:
+    values = effect.estimate, effect.lower, effect.upper
     if effect.term == VARIANCE:
         return f"was multiplied by {with_interval(effect)}"
-    sign = -1 if effect.estimate < 0 else 1
-    ends = sorted([sign * effect.lower, sign * effect.upper])
-    size, lower, upper = _rounded(sign * effect.estimate, *ends)
-    unit = f" {_per_x(prepared.sample.axis)}" if effect.term.endswith("slope") else ""
-    return f"{'fell' if sign < 0 else 'rose'} by {size}{unit} ({lead}{lower} to {upper})"
+    if _is_cycle(prepared, effect.term, TIMING):
+        earlier, size = signed(values, f" {timing_unit(prepared)[0]}")
+        return f"came {'earlier' if earlier else 'later'} by {size}"
+    unit = f" {per_x(prepared.sample.axis)}" if effect.term.endswith("slope") else ""
+    fell, size = signed(values, unit, lead)
+    return f"{'fell' if fell else 'rose'} by {size}"
 
 
-def _rounded(estimate: float, lower: float, upper: float) -> list[str]:
-    """With the digits that the width of the interval warrants."""
-    values, half = (estimate, lower, upper), (upper - lower) / 2
-    if not 1e-6 * max(abs(estimate), 1) < half < 1e7:
-        return [show(float(f"{value:.3g}")) for value in values]
-    decimals = max(0, 1 - math.floor(math.log10(half)))
-    return [f"{round(value, decimals) + 0.0:.{decimals}f}" for value in values]
+def _is_cycle(prepared: PreparedSeries, term: str, kind: str) -> bool:
+    """Whether a term is this `kind` of a season's size, and not a covariate or parameter."""
+    return term.partition(" ")[0] == kind and bool(prepared.design.changing_of("season"))
 
 
 def _noun(prepared: PreparedSeries, term: str) -> str:
+    for kind, noun in ((AMPLITUDE, "amplitude"), (TIMING, "peak")):
+        if _is_cycle(prepared, term, kind):
+            harmonic = term.partition(" ")[2]
+            return f"the {noun} of harmonic {harmonic}" if harmonic else f"the seasonal {noun}"
     covariates = () if prepared.model.covariates is None else prepared.model.covariates
     covariate = term in covariates and term not in slow_terms(prepared)
     covariate |= term.endswith(" (covariate)")
     named = prepared.sample.mixing is not None or term.startswith(("season ", "cos ", "sin "))
     return f"the effect of {term}" if covariate else term if named else f"the {term}"
-
-
-def _per_x(axis: Axis) -> str:
-    name = str(axis.labels.name or "x")
-    if isinstance(axis.labels, pd.TimedeltaIndex):
-        return "a day"
-    if axis.dates is not None or counts_years(axis) or name.lower() == "year":
-        return "a year"
-    return (
-        "a row" if isinstance(axis.labels, pd.RangeIndex) and name == "x" else f"per unit of {name}"
-    )

@@ -16,6 +16,7 @@ from jaxcp.results.test import TestResult
 # Judgements of what is worth a sentence: a second mode with this probability, past a valley this
 # far below the peak, once the probabilities are smoothed over about a twentieth of the series.
 _SECOND_MODE, _VALLEY = 0.1, 0.05
+_MOSTLY = 0.5  # the overlap from which two sets have more in common than not
 
 
 def summarise(both: Any, in_full: bool) -> list[str]:
@@ -36,6 +37,12 @@ def summarise(both: Any, in_full: bool) -> list[str]:
         paragraphs.append("Both weigh a change against none, and neither allows for that drift.")
     elif apart:
         paragraphs.append("Both find a change, but they disagree on where it is.")
+    elif overlap < _MOSTLY:
+        wider = len(lead.confidence_set()) > len(belief.credible_set())
+        paragraphs.append(
+            f"Both find a change, but their 95% sets overlap by only {overlap:.0%}; the "
+            f"{'test' if wider else 'posterior'} is less sure of where it is."
+        )
     else:
         paragraphs.append(f"They agree, and their 95% sets overlap by {overlap:.0%}.")
     if rejects != favours or (rejects and apart and not drifts):

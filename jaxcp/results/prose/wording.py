@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 
+from jaxcp.data.components import SHARE_TO_EXPLAIN
 from jaxcp.data.model import changes_variance
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.seasons import season_of
-from jaxcp.results.base import show
+from jaxcp.results.base import show_on
 
 _TRENDS = {0: "a level", 1: "a straight trend", 2: "a quadratic trend", 3: "a cubic trend"}
 
@@ -22,6 +23,7 @@ TEST_NAMES = {
     "pettitt": "Pettitt",
     "buishand": "Buishand",
     "custom": "Custom",
+    "trend": "Mann-Kendall",
 }
 
 
@@ -39,7 +41,28 @@ def subject(prepared: PreparedSeries) -> str:
 
 def model_facts(prepared: PreparedSeries) -> dict[str, str]:
     """The lines of a printed result that state its model."""
-    return {"model": repr(prepared.model), "in words": in_words(prepared)}
+    facts, sample = {"model": repr(prepared.model), "in words": in_words(prepared)}, prepared.sample
+    if sample.mixing is not None:
+        kept, responses = sample.mixing.shape[::-1]
+        facts["components"] = f"{kept} of {responses}, with {sample.explained:.0%} of the variance"
+    if sample.left_out:
+        facts["left out"] = "; ".join(sample.left_out)
+    if sample.axis.counts_back:
+        facts["direction"] = "x counts back in time; sentences follow time, and other figures x"
+    return facts
+
+
+def components_say(prepared: PreparedSeries) -> list[str]:
+    """For a result with no change: that it saw only part of the responses, if so."""
+    sample = prepared.sample
+    if sample.mixing is None or sample.explained >= SHARE_TO_EXPLAIN:
+        return []
+    kept, responses = sample.mixing.shape[::-1]
+    return [
+        f"Only {kept} principal components of the {responses} columns were kept, with "
+        f"{sample.explained:.0%} of their variance, so a shift in a few columns can be missed; "
+        "screen tests each one."
+    ]
 
 
 def shared_terms(prepared: PreparedSeries) -> str:
@@ -54,7 +77,9 @@ def shared_terms(prepared: PreparedSeries) -> str:
     if names := [column.name for column in columns if column.term == "covariate"]:
         terms.append(f"the effect of {listed(names)}")
     if model.known_changes:
-        terms.append(f"a known shift after {listed([show(a) for a in model.known_changes])}")
+        terms.append(
+            f"a known shift after {listed([*map(show_on(prepared.sample.axis), model.known_changes)])}"
+        )
     return listed(terms)
 
 

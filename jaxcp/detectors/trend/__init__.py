@@ -1,0 +1,84 @@
+"""The Mann-Kendall test for a trend, with Sen's slope."""
+
+from typing import Any
+
+from jaxcp.bayes.prior import Prior, as_prior, check_ar_prior
+from jaxcp.bayes.slope import SteadyTrend
+from jaxcp.data.model import Model, as_model
+from jaxcp.detectors.run import run_test
+from jaxcp.detectors.trend.recipe import SenSlope, configure
+from jaxcp.glossary import documented
+from jaxcp.resampling.engine import make_engine
+from jaxcp.results.trend import TrendResult
+from jaxcp.runtime import in_step
+
+__all__ = ["configure", "trend_test"]
+
+
+@documented
+@in_step()
+def trend_test(
+    y: Any,
+    model: Model | None = None,
+    *,
+    x: Any = None,
+    null: Any = "bootstrap",
+    n_resamples: int = 9999,
+    seed: Any = 0,
+    batch: int | None = None,
+    progress: bool | None = None,
+    dtype: str = "float64",
+    prior: Prior | None = None,
+) -> TrendResult:
+    """Test for a rise or a fall by Mann and Kendall's S, and measure it by Sen's slope.
+
+    S is the number of pairs in which the later value is higher, less those in which it is lower.
+    Sen's slope is the median of those pairs' slopes. Outliers and skew matter to neither.
+
+    Under the default null, replicates have the dependence that the ranks have about a line. Besides
+    the nulls below there is "asymptotic", the textbook formula for independent values.
+
+    Parameters
+    ----------
+    model : Model, optional
+        With a `period` this is the seasonal Kendall test, which compares each season with itself
+        in other cycles. No pair spans one of the `known_changes`. Covariates and `harmonics` are
+        fitted beside a line, and removed first. By default the noise has short, slow or long memory.
+    prior : Prior, optional
+        For the posterior: the `odds` of a trend, and its `effect_size`, which is the line's root
+        mean square in standard deviations of the noise.
+
+    Returns
+    -------
+    TrendResult
+        `statistic` is S, and the p-value is two-sided. `details` has Kendall's "tau", and for
+        independent values the "variance" of S, its "z" and the "asymptotic_pvalue".
+
+    References
+    ----------
+    Mann (1945), Econometrica 13, 245-259; Sen (1968), J. Am. Stat. Assoc. 63, 1379-1389; Hirsch,
+    Slack and Smith (1982), Water Resour. Res. 18, 107-121.
+
+    Examples
+    --------
+    >>> import jaxcp
+    >>> result = jaxcp.trend_test(jaxcp.datasets.nile(), null="asymptotic")
+    >>> result.statistic, f"{result.pvalue:.3g}", f"{result.effects().estimate[0]:.2f}"
+    (-1387.0, '3.66e-05', '-2.60')
+    """
+    engine, model = make_engine(n_resamples, seed, batch, progress, dtype), as_model(model)
+    recipe, belief = configure(model, null), trend_prior(prior, model)
+    found = run_test(recipe, y, x, engine)
+    own = {
+        "_steady": SteadyTrend(found._prepared, belief),
+        "_slope": SenSlope(recipe, found._prepared, engine, found.details["variance"]),
+    }
+    return TrendResult(**vars(found) | own)
+
+
+def trend_prior(prior: Any, model: Model) -> Prior:
+    """The argument `prior`, which can say nothing of changes."""
+    check_ar_prior(belief := as_prior(prior), model)
+    if belief.location_weights is not None or belief.n_changes is not None:
+        raise ValueError("the prior's location_weights and n_changes have no effect on a trend")
+    return belief
