@@ -25,6 +25,7 @@ from studies import (
     segmentation,
     shapes,
     sizes,
+    trends,
 )
 from studies.cells import Setting
 
@@ -44,6 +45,10 @@ STUDIES = {
     "segment": ("calibration.md", segmentation.run),
     "counts": ("calibration.md", segmentation.run_posterior),
     "sizes": ("calibration.md", sizes.run),
+    "trends": ("calibration.md", trends.run),
+    "slopes": ("calibration.md", trends.run_slopes),
+    "detectable": ("calibration.md", trends.run_detectable),
+    "annual": ("calibration.md", trends.run_annual),
     "own-models": ("calibration.md", own_models.run),
     "own-scans": ("calibration.md", own_scans.run),
     "shapes": ("calibration.md", shapes.run),

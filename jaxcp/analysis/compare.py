@@ -98,8 +98,9 @@ def compare(
         request = _beside(posterior, y, model, x, n_components, scale, exposure)
     if exposure is not None:  # a rate's variance is inversely as its exposure
         rates = request.prepared.sample.labelled(request.prepared.sample.values)
+        efforts = request.exposure[request.prepared.sample.axis.rows]
         back = np.argsort(request.prepared.sample.axis.order)
-        y, x, model = rates.iloc[back], rates.index[back], replace(model, weights=exposure)
+        y, x, model = rates.iloc[back], rates.index[back], replace(model, weights=efforts[back])
     believed = request.family if posterior is None else posterior._family
     calls = calls or {name: Call(name, {}) for name in _fitting_tests(request, model, believed)}
     if (at := next(iter(calls.values())).options.get("at")) is not None:

@@ -8,17 +8,20 @@ from typing import Any
 import numpy as np
 
 from jaxcp.analysis.pvalues import shape_pvalue
-from jaxcp.bayes.adequacy import doubts
+from jaxcp.bayes.adequacy import check_for_one_knot, doubts
 from jaxcp.bayes.exact.evidence import check_exact
 from jaxcp.bayes.families.base import make_family
 from jaxcp.bayes.prior import Prior, as_prior, split_weights
 from jaxcp.bayes.request import Request, with_short_memory
 from jaxcp.bayes.shapes import SHAPES, Weighed, shape_request, shaped, weigh
 from jaxcp.data import checks
+from jaxcp.data.components import principal_components
+from jaxcp.data.knots import with_knots_between
 from jaxcp.data.model import Model, as_model
+from jaxcp.data.numbers import as_pandas
 from jaxcp.data.prepared import prepare_series
 from jaxcp.data.regimes import residuals_about
-from jaxcp.data.sample import Sample, read_sample
+from jaxcp.data.sample import Sample
 from jaxcp.glossary import documented
 from jaxcp.resampling.engine import Engine, make_engine
 from jaxcp.results.explanation import Explanation, Rival, shape_probabilities
@@ -50,6 +53,9 @@ def explain(
 
     Parameters
     ----------
+    y : array, Series or DataFrame
+        The values, with NaN where one is missing. Several columns share one shape, which is weighed
+        on their principal components and has at most one change.
     model : Model, optional
         The season, covariates, weights and errors that all the shapes share. It has no trend, since
         the shapes set that.
@@ -75,7 +81,7 @@ def explain(
     """
     model, family = _shared_model(as_model(model)), make_family("normal")
     engine = make_engine(n_resamples, seed, None, progress, "float64")
-    prepared = prepare_series(read_sample(y, model, x), model)
+    prepared = prepare_series(_read(y, model, x), model)
     n = checks.whole_number("n_draws", n_draws, 10)
     request = Request(prepared, family, as_prior(prior), seed=engine.seed, draws=n, warmup=n)
     names = _usable(request, shapes)
@@ -91,6 +97,11 @@ def explain(
         )
         _check(request, result, found)
     return result
+
+
+def _read(y: Any, model: Model, x: Any) -> Sample:
+    sample = make_family("normal").read(as_pandas(y), model, x, None)
+    return sample if sample.values.ndim == 1 else principal_components(sample).sample
 
 
 def _shared_model(model: Model) -> Model:
@@ -114,7 +125,8 @@ def _usable(request: Request, shapes: Any) -> list[str]:
         if len(set(names)) < max(len(names), 2):
             raise ValueError(f"shapes must name two or more different shapes, got {shapes!r}")
     usable, faults = [], {}
-    for name in SHAPES if shapes is None else names:
+    most = 1 if request.prepared.y.ndim > 1 else np.inf
+    for name in [a for a in SHAPES if SHAPES[a].changes <= most] if shapes is None else names:
         try:
             with muted():
                 shape = shape_request(request, SHAPES[name])
@@ -178,7 +190,9 @@ def _check(request: Request, result: Explanation, found: dict[str, Weighed]) -> 
             warn(f"{message}; raise n_draws", SamplingWarning)
     best = result._rivals[result.best]
     model, sample, y = request.prepared.model, request.prepared.sample, best.prepared.y
-    e = residuals_about(best.prepared.design, y, best.splits)
+    e = residuals_about(with_knots_between(best.prepared, best.splits).design, y, best.splits)
+    if "bend" in found and result.best != "bend":
+        check_for_one_knot(result._rivals["bend"].prepared, found["bend"].splits, e)
     for doubt in doubts(model, sample.axis, y, e, best.splits, bool(best.splits)):
         warn(doubt)
 

@@ -27,6 +27,7 @@ from jaxcp.detectors.sic import Sic
 from jaxcp.kernels.numerics import AnyArray, Design, NoChangeFit, pytree, widen
 from jaxcp.kernels.statistics.added import AddedColumn
 from jaxcp.kernels.statistics.corrected import CorrectedScan
+from jaxcp.kernels.statistics.multivariate import SummedScan
 from jaxcp.kernels.statistics.scan import Scan
 from jaxcp.resampling.engine import Engine
 from jaxcp.results.posterior import Posterior
@@ -82,6 +83,16 @@ class _OneMorePower(Statistic):
         return "scale"
 
 
+@pytree
+class _OfEachResponse(Statistic):
+    """The sum of a statistic over several responses."""
+
+    each: Any = None
+
+    def scan(self, series: NoChangeFit) -> SummedScan:
+        return SummedScan(self.each.scan(series), series.design.time)
+
+
 def bayes_factor_pvalue(belief: Posterior, engine: Engine) -> float:
     """For an exact posterior of one change in the normal family, under the default null."""
     prepared, errors = belief.problem, belief.problem.model.errors
@@ -123,6 +134,8 @@ def shape_pvalue(request: Request, found: dict[str, Weighed], name: str, engine:
         design = replace(design, columns=columns, terms=terms, admissible=first | second)
         if not design.admissible.any():
             return 1.0
+    if prepared.y.ndim > 1:
+        statistic = _OfEachResponse(errors, each=statistic)
     return _pvalue(Test(statistic, bootstrap(statistic, design)), design, prepared, engine)
 
 

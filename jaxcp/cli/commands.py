@@ -71,7 +71,7 @@ def explain(y: Any, model: Model | None, options: Options) -> Any:
 
 def screen(y: Any, model: Model | None, options: Options) -> Any:
     """``jaxcp screen``."""
-    own = given(options, *_EFFORT) | _prior(options)
+    own = given(options, *_EFFORT, "intervals") | _prior(options)
     if "no_posterior" in options:
         refuse(options, _PRIOR, "has no effect with --no-posterior")
         own["posterior"] = False
@@ -88,7 +88,7 @@ def _drawing_test(y: Any, model: Model | None, options: Options) -> Any:
     """`_one_test`, if it draws the replicates that the options ask for."""
     function, null = _one_test(y, model, options), options.get("null")
     with muted():  # the test itself will warn
-        recipe = read_call("test", function).configure(as_model(model))
+        recipe = read_call("test", function, also=("trend",)).configure(as_model(model))
     if isinstance(recipe.preset.null, Formula):
         unused = _EFFORT if options["command"] == "screen" else ("n_resamples",)
         refuse(options, unused, f"has no effect with --null {null}, which is a formula")

@@ -10,6 +10,7 @@ _SWITCHES = {
     "posterior=False": "--no-posterior",
     "continuous=True": "--continuous",
     "a lower coverage": "a lower --coverage",
+    "run trend_test": "run jaxcp test --test trend",
     "pettitt_test": "--test pettitt",
 }
 _VALUED = "null|at|dependence|method|family|scale|statistic|changes|period|harmonics|alpha"

@@ -8,7 +8,7 @@ from jaxcp.bayes.families import FAMILIES
 
 DATASETS = ("nile", "co2", "elnino", "gistemp", "great_lakes", "snowfall")
 TESTS = (
-    *("fmax", "welch", "sic", "mcusum", "robbins", "pettitt", "buishand"),
+    *("fmax", "welch", "sic", "mcusum", "robbins", "pettitt", "buishand", "trend"),
     *("multivariate", "transition"),
 )
 _COMMANDS = {
@@ -88,6 +88,7 @@ def _add_preparation(add: Any) -> None:
     add("--annual", choices=summaries, help="of each year; an incomplete one becomes a gap")
     water = {"nargs": "?", "const": 10, "type": int, "metavar": "MONTH"}
     add("--water-year", **water, help="years start in this month; default: 10, October")
+    add("--months", type=_months, metavar="NUMBERS", help="a season to take, such as 12,1,2")
     add("--coverage", type=float, metavar="SHARE", help="of a year that is enough; default: 1")
     add("--log", action="store_true", help="analyse the natural logarithm")
     add("--reference", action="append", metavar="COLUMNS", help="subtract these neighbours' mean")
@@ -121,6 +122,7 @@ def _add_test(add: Any, command: str) -> None:
     if command == "explain":
         return
     names = TESTS[:-2] if command == "screen" else TESTS
+    names = tuple(name for name in names if name != "trend" or command in ("test", "screen"))
     count = "several, the first of which leads" if command == "compare" else "one"
     which = f"{count}, of {', '.join(names)}; default: what fits the model"
     add("--test", action="extend", type=_items, metavar="NAME", help=which)
@@ -152,6 +154,7 @@ def _add_posterior(add: Any, command: str) -> None:
         add("--n-warmup", type=int, metavar="N", help="NUTS: tuning steps a chain; default: 200")
     elif command == "screen":
         add("--no-posterior", action="store_true", help="leave out the probability of a change")
+        add("--intervals", action="store_true", help="add 95%% intervals for the date and size")
     else:
         add("--n-draws", type=int, metavar="N", help="steps of a chain over knots; default: 100")
     add("--effect-size", type=float, metavar="SD", help="prior size of a change; default: 1")
@@ -179,6 +182,12 @@ def _period(text: str) -> float | str:
         return text if text == "year" else number(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not year or a number") from None
+
+
+def _months(text: str) -> list[int]:
+    if not all(item.isdecimal() for item in _items(text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not months like 12,1,2")
+    return [int(item) for item in _items(text)]
 
 
 def _items(text: str) -> list[str]:

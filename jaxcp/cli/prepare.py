@@ -27,7 +27,11 @@ def prepare(y: Any, extras: Extras, options: Options) -> tuple[Any, Extras]:
         y, extras = _by_year(*_span(y, extras, given(ends, *ends.keys() - years)), options)
         ends = years
     else:
-        refuse(options, ("water_year", "coverage"), "needs --annual, to say what to take of a year")
+        refuse(
+            options,
+            ("water_year", "coverage", "months"),
+            "needs --annual, to say what to take of a year",
+        )
     y, extras = _span(y, extras, ends)
     if "log" in options:
         refuse(options, ("weights", "exposure"), "cannot be carried through --log")
@@ -59,7 +63,7 @@ def _span(y: Any, extras: Extras, ends: Options) -> tuple[Any, Extras]:
 def _by_year(y: Any, extras: Extras, options: Options) -> tuple[Any, Extras]:
     if options["annual"] != "total" and "exposure" in options:
         raise UsageError("--exposure goes only with --annual total")
-    settings = {"start": options.get("water_year", 1), **given(options, "coverage")}
+    settings = {"start": options.get("water_year", 1), **given(options, "coverage", "months")}
     kinds = {name: "mean" if name == "covariates" else options["annual"] for name in extras}
     y = annual(y, options["annual"], **settings)
     return y, {name: annual(columns, kinds[name], **settings) for name, columns in extras.items()}

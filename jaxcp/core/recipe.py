@@ -13,7 +13,7 @@ from jaxcp.core.presets import Preset
 from jaxcp.core.statistic import Statistic
 from jaxcp.data.axis import Axis
 from jaxcp.data.effects import first_effect
-from jaxcp.data.knots import Knot, knots_of, placed, with_knots
+from jaxcp.data.knots import Knot, knots_of, placed, with_knots_between
 from jaxcp.data.model import Model
 from jaxcp.data.prepared import PreparedSeries, admitting
 from jaxcp.data.regimes import RegimeFit, fit_regimes
@@ -109,7 +109,7 @@ class Recipe:
 
     def as_fitted(self, prepared: PreparedSeries, splits: Sequence[int]) -> PreparedSeries:
         """The series under the model that is fitted at `splits`."""
-        return with_knots(prepared, [a for a in self.knots(prepared, splits) if a.between])
+        return prepared if self.in_advance else with_knots_between(prepared, splits)
 
     def size(self, prepared: PreparedSeries, found: Sequence[int]) -> float:
         """The first effect of the first of the changes `found`, which is the strongest."""
@@ -121,6 +121,14 @@ class Recipe:
     def regimes(self, prepared: PreparedSeries, splits: Sequence[int]) -> RegimeFit:
         """That fit."""
         return fit_regimes(self.as_fitted(prepared, splits), splits)
+
+    def with_line(self, prepared: PreparedSeries) -> PreparedSeries:
+        """The series with the trend that the test looks for, if it is one of trend."""
+        return prepared
+
+    def finished(self, result: TestResult) -> TestResult:
+        """The result in the form that is returned."""
+        return result
 
     def cut(self, result: TestResult) -> int | None:
         """The split at which binary segmentation parts a series that the test rejects."""

@@ -58,12 +58,12 @@ class Axis:
     @cached_property
     def dates(self) -> Any:
         """The labels as a `DatetimeIndex` of local dates, or None if they are not dates."""
-        return _as_dates(self.labels)
+        return as_dates(self.labels)
 
     @property
     def monthly(self) -> bool:
         """Whether the labels are dates that each stand for their month."""
-        return self.dates is not None and _is_monthly(self.dates)
+        return self.dates is not None and is_monthly(self.dates)
 
     @property
     def counts_back(self) -> bool:
@@ -190,13 +190,14 @@ def from_model_calendar(dates: Any) -> pd.Index:
     return pd.Index([decimal_year(date) for date in dates])
 
 
-def _as_dates(labels: pd.Index) -> pd.DatetimeIndex | None:
+def as_dates(labels: pd.Index) -> pd.DatetimeIndex | None:
+    """The labels as local dates, or None if they are not dates."""
     if isinstance(labels, pd.PeriodIndex):
         return labels.to_timestamp()
     return labels.tz_localize(None) if isinstance(labels, pd.DatetimeIndex) else None
 
 
-def _is_monthly(dates: pd.DatetimeIndex) -> bool:
+def is_monthly(dates: pd.DatetimeIndex) -> bool:
     """Whether each date stands for its month: one stamp a month, on much the same day."""
     distinct = dates.unique()
     months = distinct.year * 12 + distinct.month
@@ -205,9 +206,9 @@ def _is_monthly(dates: pd.DatetimeIndex) -> bool:
 
 def _positions(labels: pd.Index, given: bool) -> tuple[np.ndarray, bool]:
     """x as numbers, and whether its zero is a calendar origin for seasons."""
-    dates = _as_dates(labels)
+    dates = as_dates(labels)
     if dates is not None:
-        if _is_monthly(dates):
+        if is_monthly(dates):
             return dates.year.to_numpy() + (dates.month.to_numpy() - 1) / 12, True
         if getattr(labels, "tz", None) is not None and len(set(dates.time)) > 1:
             dates = labels.tz_convert(None)  # clock changes must not tie or skip hours

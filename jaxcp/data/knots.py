@@ -128,3 +128,8 @@ def knot_label(prepared: PreparedSeries, knot: Knot) -> Any:
         return (first + (last - first) * knot.share).round("D" if (last - first).days > 9 else "s")
     linear = axis.labels.dtype.kind in "iuf" and first == axis.position[rows[0]]
     return first + (last - first) * knot.share if linear else first
+
+
+def with_knots_between(prepared: PreparedSeries, splits: Sequence[int]) -> PreparedSeries:
+    """The series under the model that is fitted at `splits`, whose knots may lie between rows."""
+    return with_knots(prepared, [knot for knot in knots_of(prepared, splits) if knot.between])

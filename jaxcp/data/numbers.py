@@ -9,11 +9,27 @@ import pandas as pd
 
 
 def as_pandas(data: Any) -> Any:
-    """Turn an xarray DataArray into its pandas twin, keeping its labels; pass the rest."""
+    """Turn xarray and polars input into its pandas twin, keeping its labels; pass the rest."""
+    if type(data).__module__.startswith("polars."):
+        return _from_polars(data)
     if hasattr(data, "dims") and hasattr(data, "to_pandas") and 1 <= len(data.dims) <= 2:
         converted = data.to_pandas()
         return converted.rename(data.name) if converted.ndim == 1 else converted
     return data
+
+
+def _from_polars(data: Any) -> Any:
+    """polars has no index, so a table's one column of dates becomes that."""
+    if not hasattr(data, "get_columns"):
+        return (
+            pd.Series(data.to_numpy(), name=data.name or None)
+            if hasattr(data, "to_numpy")
+            else data
+        )
+    table = pd.DataFrame({column.name: column.to_numpy() for column in data.get_columns()})
+    if len(dates := list(table.select_dtypes("datetime"))) > 1:
+        raise ValueError(f"the table has several columns of dates, {dates}; keep the one that is x")
+    return table.set_index(dates) if dates else table
 
 
 def as_floats(name: str, data: Any, *, allow_infinite: bool = False) -> np.ndarray:

@@ -7,12 +7,16 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.data.axis import Axis, make_axis
-from jaxcp.data.checks import UnfitError
+from jaxcp.data.checks import UnfitError, some_of
+from jaxcp.data.labels import by_label, row_labels
 from jaxcp.data.model import Model
 from jaxcp.data.numbers import as_floats, as_pandas
+from jaxcp.warnings import DataNote, warn
 
 # A numerical guard, as a share of the largest weight: running sums could not resolve less.
 _LEAST_WEIGHT = 1e-12
+# A judgement: the share of the rows, or values, that is too much to lose without a note.
+_MUCH = 0.2
 
 
 @dataclass(frozen=True)
@@ -68,26 +72,69 @@ class Sample:
         return pd.DataFrame(rows, index=self.axis.labels, columns=list(self.names))
 
 
-def read_sample(y: Any, model: Model, x: Any = None, *, multivariate: bool = False) -> Sample:
-    """Check `y`, `x` and the model's covariates, and line them up in x order."""
+def read_sample(
+    y: Any, model: Model, x: Any = None, *, multivariate: bool = False, choose: bool = False
+) -> Sample:
+    """Check `y`, `x` and the model's covariates, and line them up in x order.
+
+    If it may `choose` among several responses, it leaves out those that would cost too many rows.
+    """
     y = as_pandas(y)
     values = _shaped(as_floats("y", y), multivariate)
     index = y.index if isinstance(y, pd.Series | pd.DataFrame) else None
-    if isinstance(x, pd.Series):
-        _check_row_order("x", x.index, index)
-    axis = make_axis(x, index, len(values))
-    covariates = read_covariates(model, axis, index)
-    values = axis.spread(values)
-    present = ~np.isnan(values.reshape(len(axis), -1)).any(axis=1)
+    axis, names = read_axis(x, index, len(values)), np.array(_names(y, values))
+    covariates, values = read_covariates(model, axis, index), axis.spread(values)
     if np.isnan(values).all():
         raise UnfitError("empty", "y is all missing (NaN)")
-    if not present.any():
+    left_out = []
+    if choose and not (kept := _fullest_columns(~np.isnan(values))).all():
+        short, names, values = names[~kept], names[kept], values[:, kept]
+        listed = f"column{'s' * (len(short) > 1)} {some_of([*map(repr, short.tolist())], 5)}"
+        left_out.append(f"{listed}, for too many gaps")
+        warn(
+            f"left out {listed}, whose gaps would take those rows from all the others; to keep "
+            "every column, drop the incomplete rows first",
+            DataNote,
+        )
+    given = ~np.isnan(values.reshape(len(axis), -1))
+    if not (present := given.all(axis=1)).any():
         raise UnfitError("empty", "y has a missing value in every row; drop its emptiest columns")
     observed = present & ~np.isnan(covariates).any(axis=1)
     if not observed.any():
         raise UnfitError("empty", "covariates are missing (NaN) in every row where y is present")
+    columns = [*names, *([] if model.covariates is None else model.covariates.columns)]
+    left_out += _rows_lost(np.c_[~given, np.isnan(covariates)][given.any(axis=1)], columns)
     weights = read_weights(model, axis, index, observed)
-    return Sample(axis, values, observed, covariates, _names(y, values), weights)
+    return Sample(
+        axis, values, observed, covariates, tuple(names.tolist()), weights, left_out=tuple(left_out)
+    )
+
+
+def read_axis(x: Any, index: pd.Index | None, n: int) -> Axis:
+    """`make_axis`, with the rows of a labelled x paired with those of y."""
+    return make_axis(by_label("x", x, index, n) if isinstance(x, pd.Series) else x, index, n)
+
+
+def _fullest_columns(given: np.ndarray) -> np.ndarray:
+    """Which columns to keep, at least two, so that their complete rows hold the most values."""
+    order = np.argsort(-given.sum(axis=0), kind="stable")
+    held = np.logical_and.accumulate(given[:, order], axis=1).sum(axis=0) * (
+        np.arange(len(order)) + 1
+    )
+    held[0] *= len(order) == 1
+    count = len(order) - held[::-1].argmax()
+    return np.isin(range(len(order)), order[:count]) | (held[-1] >= (1 - _MUCH) * held.max())
+
+
+def _rows_lost(lacking: np.ndarray, columns: list[Any]) -> list[str]:
+    """In words, the rows that have some value but are `lacking` another. Many bring a note."""
+    if not (lost := lacking.any(axis=1).sum()):
+        return []
+    worst = np.argsort(-lacking.sum(axis=0), kind="stable")[: lacking.any(axis=0).sum()]
+    names = some_of([repr(str(columns[j])) for j in worst], 3)
+    if lost > _MUCH * len(lacking):
+        warn(f"{lost} of {len(lacking)} rows are left out, as they have gaps in {names}", DataNote)
+    return [f"{lost} row{'s' * int(lost > 1)}, for gaps in {names}"]
 
 
 def per_exposure(counts: Sample, exposure: Any, y: Any) -> Sample:
@@ -133,10 +180,7 @@ def read_weights(
 
 
 def _on_grid(name: str, table: Any, axis: Axis, index: pd.Index | None) -> np.ndarray:
-    if len(table) != len(axis.rows):
-        raise ValueError(f"y and {name} have unequal lengths: {len(axis.rows)} and {len(table)}")
-    _check_row_order(name, table.index, index)
-    return axis.spread(table.to_numpy())
+    return axis.spread(by_label(name, table, row_labels(index, axis), len(axis.rows)).to_numpy())
 
 
 def _shaped(values: np.ndarray, multivariate: bool) -> np.ndarray:
@@ -146,17 +190,13 @@ def _shaped(values: np.ndarray, multivariate: bool) -> np.ndarray:
         return values.reshape(len(values), -1)
     if values.ndim == 1 or values.shape[1:] == (1,):
         return values.ravel()
-    remedy = "" if multivariate else "; for many columns use multivariate_test or screen"
+    remedy = (
+        ""
+        if multivariate
+        else "; for many columns use screen, or for a shift in their means multivariate_test"
+    )
     wanted = "two" if multivariate else "one"
     raise ValueError(f"y must be {wanted}-dimensional, got shape {values.shape}{remedy}")
-
-
-def _check_row_order(name: str, own: pd.Index, index: pd.Index | None) -> None:
-    """Rows pair by position, so the same labels in another order are surely a slip."""
-    if index is None or isinstance(own, pd.RangeIndex) or len(own) != len(index):
-        return
-    if not own.equals(index) and set(own) == set(index):
-        raise ValueError(f"{name} has the labels of y in another order; reindex it like y")
 
 
 def _names(y: Any, values: np.ndarray) -> tuple[str, ...]:

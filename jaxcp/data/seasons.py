@@ -76,7 +76,7 @@ def _one_unit(axis: Axis, period: Any) -> Season:
     if 1.5 < steps < 12.5 and abs(steps - round(steps)) < 0.05:
         season = _in_steps(axis, round(steps), from_new_year=axis.dates is None)
     else:
-        season = replace(_calendar(axis, 12), turn=_share_of_year(axis))
+        season = replace(_calendar(axis, 12), turn=share_of_year(axis))
     in_years = period == "year" or axis.dates is not None or counts_years(axis)
     return replace(season, words="1 year" if in_years else "1 unit of x")
 
@@ -106,7 +106,7 @@ def _is_calendar(axis: Axis, period: float) -> bool:
 
 def _calendar(axis: Axis, period: float) -> Season:
     if axis.dates is None:
-        turn = _share_of_year(axis)
+        turn = share_of_year(axis)
         return Season((turn * period + _EARLY) % period, turn, period, 1.0, "1 year")
     dates = _grid_dates(axis)
     day = dates.day_of_year.to_numpy() - 1
@@ -166,7 +166,8 @@ def _step_length(axis: Axis) -> float:
     return float(np.ptp(axis.position) / np.ptp(axis.step))
 
 
-def _share_of_year(axis: Axis) -> np.ndarray:
+def share_of_year(axis: Axis) -> np.ndarray:
+    """How far through its year each grid row lies."""
     if axis.dates is None or axis.monthly:
         return axis.position % 1
     dates = _grid_dates(axis)

@@ -124,9 +124,7 @@ class Detection:
 
     def _mean_and_noise(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The fit with no change, and draws of the noise, in the units of y; NaN at gaps."""
-        prepared, design = self.prepared, self.prepared.design
-        if not self.recipe.statistic.locates:
-            design = self.recipe.with_line(prepared).design  # type: ignore[attr-defined]
+        prepared, design = self.prepared, self.recipe.with_line(self.prepared).design
         root = np.where(design.observed, design.root, np.nan)
         e = residuals_about(design, prepared.y, self.found)
         if self._of_variance:

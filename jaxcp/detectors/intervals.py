@@ -115,7 +115,9 @@ class Intervals:
         stretch = self._stretch(prepared, splits, i)
 
         def values(own: PreparedSeries) -> np.ndarray:
-            sides = coefficients_at(own.design, own.y, splits)[i : i + 2, : maps.shape[2]]
+            sides = coefficients_at(own.design, effects.modelled(own), splits)[
+                i : i + 2, : maps.shape[2]
+            ]
             return maps @ sides @ effects.responses(own)
 
         # Both regimes have the earlier changes in the stretch, and the second has this one too.

@@ -8,7 +8,8 @@ from jaxcp.data.model import Model, changes_variance
 def refuse_variance(test: str, model: Model) -> None:
     """For a test of the mean alone."""
     if changes_variance(model):
-        raise ValueError(f"{test} cannot test a change in 'variance'; use sic_test")
+        each = ' on each column, as screen(test="sic") does' * (test == "multivariate_test")
+        raise ValueError(f"{test} cannot test a change in 'variance'; use sic_test{each}")
 
 
 def level_model(test: str, model: Model, *, also: tuple[str, ...] = ()) -> Model:

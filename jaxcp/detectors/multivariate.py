@@ -55,7 +55,7 @@ def multivariate_test(
     ----------
     y : (n, p) array or DataFrame
         A column for each response, of which there may be more than rows. A row with any NaN is
-        a gap.
+        a gap, and a column that would cost many rows so is left out, with a note.
 
     Returns
     -------
@@ -79,7 +79,7 @@ def multivariate_test(
     """
     engine = make_engine(n_resamples, seed, batch, progress, dtype)
     recipe = configure(as_model(model), null, n_components)
-    sample = read_sample(y, recipe.model, x, multivariate=True)
+    sample = read_sample(y, recipe.model, x, multivariate=True, choose=True)
     components = principal_components(sample, n_components)
     recipe = configure(recipe.model, null, len(components.explained))
     result = run_sample(recipe, components.sample, engine, sample.values)

@@ -12,7 +12,6 @@ from jaxcp.bayes.slope import SteadyTrend, steady_trend
 from jaxcp.core.experiment import Outcome
 from jaxcp.core.recipe import Recipe
 from jaxcp.core.testing import run_checked
-from jaxcp.data.knots import with_knots
 from jaxcp.data.prepared import PreparedSeries, nan_at_gaps, prepare_series
 from jaxcp.data.sample import Sample, read_sample
 from jaxcp.detectors.detectable import Detection
@@ -30,6 +29,8 @@ _CHECK_RESAMPLES = 999  # enough to tell whether a verdict at 5% is reversed
 _PLAINLY = 10  # a p-value this many times below that level is not checked under short memory
 # A caller that will need the confidence set says so, and its programs compile beside the test's.
 WANTS_SET = ContextVar("wants_set", default=False)
+# One that may find further changes checks the assumptions itself, about them all.
+CHECKS_LATER = ContextVar("checks_later", default=False)
 
 
 def run_test(recipe: Recipe, y: Any, x: Any, engine: Engine) -> TestResult:
@@ -100,8 +101,9 @@ def run_prepared(
         _steady=partial(_steady_trend, recipe, prepared),
         _detection=Detection(recipe, prepared, engine, significant),
     )
-    check_assumptions(result, result._grid_splits)
-    return result
+    if not CHECKS_LATER.get():
+        check_assumptions(result, result._grid_splits)
+    return recipe.finished(result)
 
 
 def check_assumptions(result: TestResult, splits: tuple[int, ...]) -> None:
@@ -111,7 +113,7 @@ def check_assumptions(result: TestResult, splits: tuple[int, ...]) -> None:
         return
     given = prepared.design, prepared.sample.axis, prepared.values, result._intervals.engine.dtype
     statistic = recipe.statistic if prepared.y.ndim > 1 else recipe.statistic_for(*given)
-    joined = with_knots(prepared, [a for a in recipe.knots(prepared, splits) if a.between])
+    joined = recipe.as_fitted(prepared, splits) if prepared.design.continuous else prepared
     found = Finding(result, statistic, joined, splits)
     for check in recipe.preset.checks:
         for message in check(found):

@@ -17,6 +17,7 @@ _UNDETECTED = re.compile(
     r"\*?(<[a-z .]*|no[nt][- ]?detect(ed)?|undetected|b[dq]l|(present )?below .*limit)", re.I
 )
 _REMARKS = re.compile(r"remark|rmk|flag|qual|cond|detect|censor|code|comment|note|status", re.I)
+_UNSYSTEMATIC = re.compile(r"[7O]")
 _OFFER = "pass --non-detects with half, zero or limit, for the value that it should take"
 
 
@@ -77,12 +78,29 @@ class Notation:
         measured = values[~below] if below.any() else values
         if not self.trusted and (code := find_code(measured)) is not None:
             refuse_code(column, values == code)
+        if not self.trusted:
+            values[self._unsystematic(column, values, beside)] = np.nan
         for remarks in _remarks_on(column, beside):
             marked = remarks.each(_UNDETECTED.fullmatch)
             if self.non_detects is None:
                 remarks.refuse(marked, f"marks a non-detect in {column.name!r}; {_OFFER}")
             below |= marked
         return self._substituted(column, values, below, beside) if below.any() else values
+
+    def _unsystematic(
+        self, column: Column, values: np.ndarray, beside: Sequence[Column]
+    ) -> np.ndarray:
+        """The rows of a USGS table of peaks that were recorded because they were large."""
+        marked = np.zeros(len(values), bool)
+        for codes in (other for other in beside if other.name == "peak_cd" and other is not column):
+            marked = codes.each(_UNSYSTEMATIC.search) & ~np.isnan(values)
+        if marked.any():
+            self.notes.append(
+                f"{marked.sum()} historic or opportunistic peaks (peak_cd 7 or O), from line "
+                f"{column.lines[marked][0]}, became gaps: they were recorded because they were "
+                "large, and would pass for a change; to keep them pass --na=none"
+            )
+        return marked
 
     def _read(self, column: Column) -> tuple[np.ndarray, np.ndarray]:
         """The values, and whether each is a limit that the true one lies below."""

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxcp.data.knots import with_knots_between
 from jaxcp.data.regimes import fit_regimes
 from jaxcp.plots.canvas import Canvas, Panel, stacked
 from jaxcp.plots.ruler import Ruler
@@ -32,13 +33,17 @@ def _draw_fits(result: Explanation, leading: dict[str, str], label: str, ax: Axe
     ruler = Ruler(sample.axis)
     for i, (shape, colour) in enumerate(leading.items()):
         prepared, splits = result._rivals[shape].prepared, result._rivals[shape].splits
-        fit = fit_regimes(prepared, splits)
+        fit = fit_regimes(with_knots_between(prepared, splits), splits)
+        # Of several responses, the first component.
+        data, line = (
+            (a - fit.cycle).reshape(len(a), -1)[:, 0] for a in (sample.values, fit.fitted)
+        )
         if not i:
-            ruler.data(ax, np.where(sample.observed, sample.values - fit.cycle, np.nan))
+            ruler.data(ax, np.where(sample.observed, data, np.nan))
         name = f"{shape}, P {probability(result.probabilities[shape], 2)}"
         spans = spans_of(prepared, sample.axis.caller_splits(splits).tolist())
         style = {"color": colour, "ls": _DASHES[i], "label": name}
-        draw_fit(ax, ruler, prepared, fit.fitted - fit.cycle, spans, **style)
+        draw_fit(ax, ruler, prepared, line, spans, **style)
     ax.set_ylabel(label)
     ruler.label(ax)
     legend(ax)

@@ -65,9 +65,14 @@ def plot_screen(
     rows = ruler.axis.rows[table["split"].fillna(1).to_numpy(int) - 1]
     cells = table.reindex(columns=["pvalue", "size"]).assign(found=table["qvalue"] <= fdr)
     cells["at"] = np.where(table["split"].isna(), np.nan, ruler.x[rows])
-    size, key = with_units("size", units), f"q ≤ {fdr:g}: {cells['found'].sum():,} series"
+    trends = len(tested) > 0 and tested["split"].isna().all() and tested["size"].notna().all()
+    cells["size"] *= -1 if ruler.axis.counts_back else 1
+    size, key = (
+        with_units("Sen's slope" if trends else "size", units),
+        f"q ≤ {fdr:g}: {cells['found'].sum():,} series",
+    )
     if (grid := _grid_of(table)) is None:
-        shown = cells.dropna(subset="at")
+        shown = cells.dropna(subset="size" if trends else "at")
         shown = shown.nsmallest(_MOST_ROWS, "pvalue") if len(shown) > _MOST_ROWS else shown
         others = f"q > {fdr:g}: {len(tested) - cells['found'].sum():,} series"
         draw = partial(_draw_rows, shown, len(tested), ruler, size, (key, others))
@@ -77,10 +82,11 @@ def plot_screen(
             Panel("sizes", partial(_draw_sizes, cells, grid, size, key), 2.8),
             Panel("locations", partial(_draw_locations, cells, grid, ruler), 2.8),
         ]
+        stack = stack[: 1 if trends else None]
         stack = stack[int(cells["size"].isna().all()) :]  # a custom scan has no size
         stack = stack[: 1 if ax is not None and np.size(ax) == 2 else None]
     histogram = Panel("p-values", partial(_draw_pvalues, tested["pvalue"]))
-    heading = f"Best split in each of {len(tested):,} series"
+    heading = f"{'Trend' if trends else 'Best split'} in each of {len(tested):,} series"
     return stacked(Canvas(ax, title), heading, stack, [histogram])
 
 
@@ -99,8 +105,19 @@ def _draw_rows(
     cells: pd.DataFrame, total: int, ruler: Ruler, size: str, keys: tuple[str, str], ax: Axes
 ) -> None:
     rows, found = np.arange(len(cells)), cells["found"].to_numpy()
-    for chosen, colour, marker, key in ((found, BLUE, "^", keys[0]), (~found, GREY, "o", keys[1])):
-        ax.plot(cells["at"][chosen], rows[chosen], marker, color=colour, ms=6, mew=0, label=key)
+    fell = (cells["size"] < 0).to_numpy()
+    marks = [(found & ~fell, BLUE, "^", keys[0]), (~found, GREY, "o", keys[1])]
+    if cells["size"].isna().all():  # a custom scan has no direction
+        marks[0] = found, BLUE, "D", keys[0]
+    elif (found & fell).any():
+        both = (found & ~fell).any()
+        marks[:1] = [
+            *marks[:1] * int(both),
+            (found & fell, BLUE, "v", "of those, a fall" if both else keys[0]),
+        ]
+    at = cells["size" if len(cells) and cells["at"].isna().all() else "at"]
+    for chosen, colour, marker, key in marks:
+        ax.plot(at[chosen], rows[chosen], marker, color=colour, ms=6, mew=0, label=key)
     name_rows(ax, [", ".join(map(str, a)) if isinstance(a, tuple) else a for a in cells.index], 40)
     ax.grid(axis="y", color=PALE, lw=0.4)
     figures = [
@@ -112,7 +129,11 @@ def _draw_rows(
     right.spines["right"].set_visible(False)
     sized = cells["size"].notna().any()
     right.set_ylabel(size.replace("\n", " ") + ", and p-value" if sized else "p-value")
-    ruler.label(ax)
+    if at.name == "at":
+        ruler.label(ax)
+    else:
+        ax.axvline(0, color=INK, lw=0.8)
+        ax.set_xlabel(size)
     legend(ax, f"the {len(cells)} least p-values" if total > _MOST_ROWS else None)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from jaxcp.data.knots import knots_of
 from jaxcp.data.model import changes_variance
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import RegimeFit
@@ -15,6 +16,7 @@ from jaxcp.plots.ruler import Ruler, broken_line
 from jaxcp.plots.style import BLUE, GREY, legend, literal, look, with_units
 from jaxcp.results.base import Result
 from jaxcp.results.effects import Curves
+from jaxcp.results.prose.dates import following, last_before, when
 
 _MOST_COMPONENTS = 3
 _MOST_LOCATIONS_NAMED = 3
@@ -43,8 +45,13 @@ def after(noun: str, result: Result) -> str:
     count = len(result.locations)
     if not 0 < count <= _MOST_LOCATIONS_NAMED:
         return f"{count} {noun}s" if count else f"no {noun}"
-    places = ", ".join(literal(result._show(location), 40) for location in result.locations)
-    return f"{noun}{'s' * (count > 1)} after {places}"
+    prepared = getattr(result, "problem", None) or result._prepared
+    if count == 1:
+        return f"{noun} {literal(when(prepared, result.locations[0]), 60)}"
+    places = ", ".join(
+        literal(result._show(last_before(prepared, a)), 40) for a in result.locations
+    )
+    return f"{noun}s after {places}"
 
 
 def series_panel(
@@ -73,7 +80,7 @@ def series_panel(
         if overlay is not None:
             overlay(ruler, ax)
         if drawing.intervals is not None:
-            shade_intervals(drawing.intervals, GREY, ruler, ax)
+            shade_intervals(_across_gaps(prepared, drawing.intervals), GREY, ruler, ax)
         ruler.mark(ax, result.splits, drawing.note)
         ruler.label(ax)
         legend(ax, None if result.splits else drawing.note)
@@ -100,9 +107,34 @@ def draw_fit(
     **style: Any,
 ) -> None:
     """A fitted mean, in a piece for each regime unless they join."""
-    for span in [slice(spans[0].start, spans[-1].stop)] if prepared.model.continuous else spans:
-        broken_line(ax, ruler.x[span], values[span], **{"lw": 1.8} | style)
+    pieces = [(ruler.x[span], values[span]) for span in spans]
+    if prepared.model.continuous:
+        whole = slice(spans[0].start, spans[-1].stop)
+        pieces = [_through_knots(prepared, ruler.x[whole], values[whole], spans)]
+    for x, y in pieces:
+        broken_line(ax, x, y, **{"lw": 1.8} | style)
         style.pop("label", None)
+
+
+def _through_knots(
+    prepared: PreparedSeries, x: np.ndarray, y: np.ndarray, spans: list[slice]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Joined pieces, carried on to where they cross if that is between two observations."""
+    knots, kept = knots_of(prepared, [span.stop for span in spans[:-1]]), np.ones(len(x), bool)
+    corners = []
+    for knot, before, later in zip(knots, spans, spans[1:], strict=False):
+        if knot.between and knot.split == before.stop:
+            first, last, beyond = (
+                np.array([before.start, before.stop - 1, later.start]) - spans[0].start
+            )
+            back = max(np.searchsorted(x, x[last]) - 1, first)
+            at, kept[last + 1 : beyond] = x[last] + knot.share * (x[beyond] - x[last]), False
+            corners.append(
+                (at, y[last] + (y[last] - y[back]) / (x[last] - x[back] or 1) * (at - x[last]))
+            )
+    points = np.vstack([np.c_[x, y][kept], *corners])
+    x, y = points[np.argsort(points[:, 0], kind="stable")].T
+    return x, y
 
 
 def shade_intervals(changes: pd.DataFrame, colour: str, ruler: Ruler, ax: Axes) -> None:
@@ -114,6 +146,13 @@ def shade_intervals(changes: pd.DataFrame, colour: str, ruler: Ruler, ax: Axes) 
         nearest = [a[np.abs(a - change.split + 1).argmin()] for a in rows]
         low, high = ruler.x[ruler.axis.rows[nearest]]
         ax.axvspan(low, high, color=colour, alpha=0.2, lw=0, label=None if i else "95% interval")
+
+
+def _across_gaps(prepared: PreparedSeries, changes: pd.DataFrame) -> pd.DataFrame:
+    beyond = [following(prepared, label) for label in changes["last"]]
+    return changes.assign(
+        last=[a if gap else b for (a, gap), b in zip(beyond, changes["last"], strict=True)]
+    )
 
 
 def spans_of(prepared: PreparedSeries, splits: Sequence[int]) -> list[slice]:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from jaxcp.data.axis import DAYS_PER_YEAR
 
-_LINE, _WIDEST_TABLE, _WIDEST_SET = 88, 100, 36
+_LINE, _WIDEST_TABLE, _WIDEST_SET = 88, 100, 30
 # How dates are shown, if they are usually more than so many seconds apart.
 _DATE_FORMS = {"%Y-%m-%d": 86000, "%Y-%m-%d %H:%M": 59, "%Y-%m-%d %H:%M:%S": 0.99}
 
@@ -55,7 +55,9 @@ class Report:
             if isinstance(section, str):
                 return textwrap.fill(section, _LINE, break_on_hyphens=False)
             if isinstance(section, pd.DataFrame):
-                return section.astype(object).map(self._show).to_string(line_width=_WIDEST_TABLE)
+                cells = section.astype(object).map(self._show)
+                forms = cells.to_string(), cells.T.to_string()
+                return min(forms, key=lambda a: max(_WIDEST_TABLE, *map(len, a.splitlines())))
             width = max(map(len, section), default=0)
             lines = (f"  {name:<{width}}  {text}" for name, text in section.items())
             return "\n".join([self._title(), *lines])

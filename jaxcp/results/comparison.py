@@ -137,7 +137,8 @@ class Comparison(Result):
         """The caveat on a change that a trend explains as well."""
         if not self._lead._rejects and self.posterior.prob_change < VERDICT:
             return None
-        return drift_says(self.trend_log_bayes_factor, self.posterior.problem.model)
+        problem = self.posterior.problem
+        return drift_says(self.trend_log_bayes_factor, problem.model, problem.y.ndim > 1)
 
     def _finding(self) -> list[Any]:
         believed = not self._lead._rejects and self.posterior.prob_change >= VERDICT

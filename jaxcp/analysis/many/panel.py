@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.data import checks
-from jaxcp.data.numbers import as_floats
+from jaxcp.data.numbers import as_floats, as_pandas
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ def read_panel(panel: Any, dim: str | None) -> SeriesTable:
         return _read_data_array(panel, dim)
     if dim is not None:
         raise ValueError("dim applies only to an xarray DataArray")
-    values = as_floats("panel", panel, allow_infinite=True)
+    values = as_floats("panel", panel := as_pandas(panel), allow_infinite=True)
     if values.ndim != 2 or values.size == 0:
         raise ValueError(
             f"panel must be two-dimensional, a column per series, and not empty; got {values.shape}"

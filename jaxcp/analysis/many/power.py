@@ -77,7 +77,8 @@ def power(
         A row for each scenario and test: `n` and the fields that vary, `test`, `rejection_rate`
         and its standard error `se`, `located` (the share of runs that reject and locate a
         change), `location_error` (the median distance in rows among those that reject), and
-        `n_runs`. The location columns are NaN where there is nothing to locate.
+        `n_runs`. The location columns are NaN where there is nothing to locate. A `slope` that
+        varies is per n rows, and `slope_per_row` has it as `effects` would.
 
     Examples
     --------
@@ -113,6 +114,8 @@ def power(
                 "log_bayes_factor": evidence if bayesian else np.nan,
             }
             table = pd.DataFrame(runs if per_run else [_summarise(runs, one, tolerance)])
+            if "slope" in label:  # which is over all n rows, unlike that of `effects`
+                table["slope_per_row"] = [_cell(np.divide(one.slope, one.n))] * len(table)
             heading = pd.DataFrame([{**label, "test": name}] * len(table))
             tables.append(pd.concat([heading, table], axis=1))
     return pd.concat(tables, ignore_index=True)

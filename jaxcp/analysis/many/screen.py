@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.analysis.many.panel import SeriesTable, read_panel
-from jaxcp.analysis.many.screening import FOUND, STATUSES, Screening
+from jaxcp.analysis.many.screening import FOUND, STATUSES, Screening, label_column
 from jaxcp.bayes.exact.evidence import check_exact
 from jaxcp.bayes.prior import Prior, as_prior
 from jaxcp.core.many import block_size
 from jaxcp.core.registry import read_call
 from jaxcp.data import checks
-from jaxcp.data.axis import Axis, make_axis
+from jaxcp.data.axis import Axis
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.prepared import check_season, make_design
-from jaxcp.data.sample import Sample, read_covariates, read_weights
+from jaxcp.data.sample import Sample, read_axis, read_covariates, read_weights
+from jaxcp.detectors.trend import trend_prior
 from jaxcp.glossary import documented
 from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.pvalues import Formula
@@ -47,6 +48,7 @@ def screen(
     progress: bool | None = None,
     dtype: str = "float64",
     refine: bool = True,
+    intervals: bool = False,
 ) -> pd.DataFrame:
     """Test each of many series for a change, and control the false discovery rate.
 
@@ -60,23 +62,27 @@ def screen(
     dim : str, optional
         The time dimension of a DataArray; by default "time", else the first.
     test : str or function
-        The test to run: "fmax", "pettitt", "buishand", "welch", "sic", "mcusum", "robbins", or a
-        `functools.partial` of a test with its keywords, such as a `null` of your own.
+        The test to run: "fmax", "pettitt", "buishand", "welch", "sic", "mcusum", "robbins", "trend",
+        or a `functools.partial` of a test with its keywords, such as a `null` of your own.
     posterior : bool
         Whether to compute `prob_change`, under `prior`.
     refine : bool
         No p-value is below 1 / (1 + n_resamples), and among more than 50 series that floor can keep
         every q-value above 0.05. If so, whether to give the series at the floor ten times as many
         replicates, until it no longer does. A column `n_resamples` then says how many each had.
+    intervals : bool
+        Whether to add 95% intervals: `first` and `last` for the location, and `lower` and `upper`
+        for the size. Each series then needs a second bootstrap.
 
     Returns
     -------
     DataFrame
         A row per series, indexed by its column or its coordinates: `statistic`, `pvalue`, `qvalue`
-        (Benjamini-Hochberg), `split`, `location`, `prob_change`, `status` and `size`, which is the
-        change in the first term that may change (NaN for a `custom_test`, whose scan may measure
-        anything). A series that cannot be tested has its reason in `status`, in place of "ok", and
-        no other values.
+        (Benjamini-Hochberg), `split`, `location`, `prob_change`, `status`, `size` and `n`, its count
+        of observations. `size` is the change in the first term that may change (NaN for a
+        `custom_test`, whose scan may measure anything). For "trend" it is Sen's slope, and
+        `prob_change` is the probability of a trend. A series that cannot be tested has its reason
+        in `status`, in place of "ok", and no other values but `n`.
 
     Examples
     --------
@@ -88,7 +94,7 @@ def screen(
     >>> int(table.split[0]), table.status.tolist()
     (30, ['ok', 'ok', 'constant'])
     """
-    call = read_call("test", test)
+    call = read_call("test", test, also=("trend",))
     if call.name in ("multivariate", "transition"):
         raise ValueError(
             f"screen cannot run the {call.name} test, only those of one numeric series"
@@ -98,7 +104,8 @@ def screen(
         raise ValueError("prior has no effect with posterior=False")
     data, refine = read_panel(panel, dim), checks.flag("refine", refine)
     recipe = call.configure(call.model(as_model(model)))
-    model = recipe.model
+    model, intervals = recipe.model, checks.flag("intervals", intervals)
+    belief = belief if recipe.statistic.locates else trend_prior(prior, model)
     sample, y = _line_up(data, model, x)
     check_season(model, sample.axis)
     # What no series could satisfy is an error in the call.
@@ -123,13 +130,17 @@ def screen(
         found["pvalue"][stuck] = _run(again, y, stuck, check=False)["pvalue"]
     if recipe.statistic.textbook:
         warn(f"null={recipe.null!r} rests on assumptions that screen does not check in each series")
-    _warn_of_doubts(found, sample.axis, data.series.index)
-    return _tabulate(found, counts, sample.axis, data, posterior)
+    _warn_of_doubts(found, sample.axis, data.series.index, recipe.statistic.ranks)
+    table = _tabulate(found, counts, sample.axis, posterior).assign(n=np.isfinite(y).sum(axis=1))
+    if intervals:
+        table = table.join(screening.intervals(y, np.flatnonzero(table["status"] == "ok")))
+    table.index = data.series.index
+    return table.assign(**{str(k): v.to_numpy() for k, v in data.series.items() if k not in table})
 
 
 def _line_up(data: SeriesTable, model: Model, x: Any) -> tuple[Sample, np.ndarray]:
     """A sample that is observed wherever any series is, and a row for each series on its grid."""
-    axis = make_axis(x, data.index, len(data.values))
+    axis = read_axis(x, data.index, len(data.values))
     covariates = read_covariates(model, axis, data.index)
     y = np.ascontiguousarray(axis.spread(data.values).T)
     y[:, np.isnan(covariates).any(axis=1)] = np.nan
@@ -167,14 +178,15 @@ def _held_back(pvalues: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.flatnonzero(at_floor & (_qvalues(pvalues) > ALPHA))
 
 
-def _warn_of_doubts(found: np.ndarray, axis: Axis, names: pd.Index) -> None:
+def _warn_of_doubts(found: np.ndarray, axis: Axis, names: pd.Index, ranks: bool) -> None:
     some = partial(checks.some_of, most=_MOST_NAMED)
     if len(series := np.flatnonzero(found["outlier"] >= 0)):
         labels = map(show_on(axis), axis.labels_before(found["outlier"][series] + 1))
         named = [f"series {name} at {at}" for name, at in zip(names[series], labels, strict=True)]
+        what = "prob_change" if ranks else "the verdict or the location"
+        remedy = "the p-value is of ranks, and does not" if ranks else REMEDY
         warn(
-            f"the verdict or the location rests on an outlying observation in {len(series)} "
-            f"series: {some(named)}; {REMEDY}"
+            f"{what} rests on an outlying observation in {len(series)} series: {some(named)}; {remedy}"
         )
     if len(series := np.flatnonzero(found["doubted"] > 0)):
         warn(
@@ -184,21 +196,16 @@ def _warn_of_doubts(found: np.ndarray, axis: Axis, names: pd.Index) -> None:
         )
 
 
-def _tabulate(
-    found: np.ndarray, counts: np.ndarray, axis: Axis, data: SeriesTable, posterior: bool
-) -> pd.DataFrame:
+def _tabulate(found: np.ndarray, counts: np.ndarray, axis: Axis, posterior: bool) -> pd.DataFrame:
     rows = np.flatnonzero(found["split"] > 0)
     splits, pvalues = found["split"][rows].astype(int), found["pvalue"]
     table = pd.DataFrame(found[["statistic", "pvalue"]]).assign(qvalue=_qvalues(pvalues))
-    # Nullable types keep whole-number labels whole beside the series that have none.
     table["split"] = pd.Series(axis.caller_splits(splits), index=rows, dtype="Int64")
-    labels = axis.labels_before(splits)
-    table["location"] = pd.Series(labels, rows, "Int64" if labels.dtype.kind in "iu" else None)
+    table["location"] = label_column(axis.labels_before(splits), rows)
     if posterior:
         table["prob_change"] = found["prob_change"]
     table["status"] = np.array(STATUSES)[found["status"].astype(int)]
     table["size"] = found["size"]
     if counts.min() < counts.max():
         table["n_resamples"] = counts
-    table.index = data.series.index
-    return table.assign(**{str(k): v.to_numpy() for k, v in data.series.items() if k not in table})
+    return table

@@ -4,21 +4,25 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxcp.bayes.adequacy import doubts
 from jaxcp.bayes.prior import Prior, split_weights
 from jaxcp.bayes.request import posterior_min_size
+from jaxcp.bayes.slope import SteadyTrend
 from jaxcp.core.experiment import Test
 from jaxcp.core.many import alike, run_each, weigh_each
 from jaxcp.core.recipe import Recipe
 from jaxcp.data.checks import UnfitError
-from jaxcp.data.effects import first_effect
 from jaxcp.data.prepared import PreparedSeries, independent_basis, make_design
 from jaxcp.data.regimes import residuals_about
 from jaxcp.data.sample import Sample
+from jaxcp.detectors.run import run_sample
 from jaxcp.kernels.numerics.regression import standardise
 from jaxcp.resampling.engine import Engine
 from jaxcp.results import influence
+from jaxcp.results.posterior import from_log_odds
+from jaxcp.runtime import devices, hosts, notices
 from jaxcp.warnings import muted
 
 STATUSES = (
@@ -66,21 +70,58 @@ class Screening:
             return found
         rows, seeds = list(ready), np.tile(self.engine.seed, (len(ready), 1))
         tests = [(one.test, one.prepared.design) for one in ready.values()]
-        statistic, pvalue, *splits = run_each(tests, self.engine, y[rows], seeds).T
-        columns = {"statistic": statistic, "pvalue": pvalue, "split": splits[0]}
+        statistic, pvalue, *peaks = run_each(tests, self.engine, y[rows], seeds).T
+        each = zip(ready.values(), np.transpose(peaks).astype(int), strict=True)
+        splits = [self.recipe.placed(one.prepared, own[own > 0].tolist()) for one, own in each]
+        strongest = [next(iter(own), 0) for own in splits]
+        columns = {"statistic": statistic, "pvalue": pvalue, "split": strongest}
         if self.prior is not None:
-            designs = [one.posterior for one in ready.values()]
-            axis, model = self.sample.axis, self.recipe.model
-            weighed = weigh_each(designs, axis, model, self.prior, y[rows]).T
+            weighed = self._weigh(list(ready.values()), self.prior, y[rows]).T
             columns |= dict(zip(("log_factor", "prob_change", "likeliest"), weighed, strict=True))
         for name, values in columns.items():
             found[name][rows] = values
         if check:
-            each = zip(ready.values(), np.transpose(splits).astype(int), strict=True)
-            found["size"][rows] = [self._size(one.prepared, own[own > 0]) for one, own in each]
+            sized = zip(ready.values(), splits, strict=True)
+            found["size"][rows] = [self.recipe.size(one.prepared, own) for one, own in sized]
             found["doubted"][rows] = [self._is_doubted(ready[i].prepared, found[i]) for i in rows]
             self._check(y, found, {i: a.outliers for i, a in ready.items() if len(a.outliers)})
         return found
+
+    def intervals(self, y: np.ndarray, rows: np.ndarray) -> pd.DataFrame:
+        """For some `rows` of y, the 95% intervals that a single call gives for place and size."""
+        engine = replace(self.engine, n_resamples=1, progress=False)
+
+        def of_series(values: np.ndarray) -> tuple[Any, ...]:
+            sample = replace(self.sample, values=values, observed=~np.isnan(values))
+            result = run_sample(self.recipe, sample, engine)
+            dates = (None, None) if result.split is None else result.confidence_interval()
+            table = result.effects() if self.recipe.sized else pd.DataFrame()
+            if result.split is not None and len(table):
+                table = result._sizes.of(result._strongest, table)
+            return *dates, *(table.iloc[0][["lower", "upper"]] if len(table) else [np.nan] * 2)
+
+        found = []
+        with (
+            muted(),
+            hosts.alone(),
+            notices.progress_bar(self.engine.progress, len(rows), "intervals") as bar,
+        ):
+            for one in devices.on_workers(of_series, y[rows]):  # type: ignore[arg-type]
+                found.append(one)
+                bar.update(1)
+        table = pd.DataFrame(found, rows, ["first", "last", "lower", "upper"])
+        dated, sizes = table.dropna(subset="first"), table[["lower", "upper"]].astype(float)
+        kind = self.sample.axis.labels.dtype
+        dates = {a: label_column(pd.Index(dated[a], kind), dated.index) for a in ("first", "last")}
+        return pd.DataFrame(dates, rows).join(sizes)
+
+    def _weigh(self, ready: list[_Ready], prior: Prior, y: np.ndarray) -> np.ndarray:
+        """As `weigh_each`; for a test of trend, of a trend."""
+        if self.recipe.statistic.locates:
+            designs = [one.posterior for one in ready]
+            return weigh_each(designs, self.sample.axis, self.recipe.model, prior, y)
+        logs = np.array([SteadyTrend(one.prepared, prior).log_bayes_factor for one in ready])
+        return np.c_[logs, from_log_odds(logs + np.log(prior.odds)), np.zeros(len(logs))]
 
     def _prepare(self, y: np.ndarray) -> list[_Ready | str]:
         """For series with the same gaps: each one ready, or why it cannot be tested."""
@@ -109,22 +150,17 @@ class Screening:
 
         return [str(status[i]) or ready(i) for i in range(len(y))]
 
-    def _size(self, prepared: PreparedSeries, splits: np.ndarray) -> float:
-        """The first effect of the first of `splits`, which is the strongest."""
-        if not (len(splits) and self.recipe.sized):
-            return np.nan
-        ordered = sorted(splits)
-        fitted = self.recipe.as_fitted(prepared, ordered)
-        return first_effect(fitted, ordered, ordered.index(splits[0]))
-
     def _is_doubted(self, one: PreparedSeries, found: np.void) -> bool:
         """Whether a change was found on an assumption that the residuals belie."""
         believed = found["prob_change"] > 0.5
         if not believed and found["pvalue"] > influence.ALPHA:
             return False
         split = int(found["likeliest" if believed else "split"])
-        e = residuals_about(one.design, one.y, (split,))
-        return any(doubts(one.model, one.sample.axis, one.y, e, (split,), believed))
+        splits = (split,) if split else ()
+        locates = self.recipe.statistic.locates
+        fitted = self.recipe.as_fitted(one, splits) if one.design.continuous else one
+        e = residuals_about(self.recipe.with_line(fitted).design, one.y, splits)
+        return any(doubts(one.model, one.sample.axis, one.y, e, splits, believed and locates))
 
     def _check(self, y: np.ndarray, found: np.ndarray, outliers: dict[int, np.ndarray]) -> None:
         """Run the series that have outliers again without them, and note where that matters."""
@@ -135,7 +171,8 @@ class Screening:
             again = self.run(fewer, check=False)
         for (i, own), without in zip(outliers.items(), again, strict=True):
             pairs = zip(self._verdicts(found[i]), self._verdicts(without), strict=False)
-            if any(influence.what_differs(*pair, ~np.isnan(y[i]), own) for pair in pairs):
+            judged = list(pairs)[int(self.recipe.statistic.ranks) :]  # ranks resist outliers
+            if any(influence.what_differs(*pair, ~np.isnan(y[i]), own) for pair in judged):
                 found["outlier"][i] = own[0]
 
     def _verdicts(self, one: np.void) -> list[influence.Verdict]:
@@ -146,3 +183,8 @@ class Screening:
             log_odds = one["log_factor"] + np.log(self.prior.odds)
             verdicts.append(influence.verdict_of_posterior(log_odds, (int(one["likeliest"]),)))
         return verdicts
+
+
+def label_column(labels: pd.Index, rows: Any) -> pd.Series:
+    """The labels of some rows. A nullable type keeps whole numbers whole beside rows with none."""
+    return pd.Series(labels, rows, "Int64" if labels.dtype.kind in "iu" else None)

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxcp.analysis.segmentation.choice import Choice, by_count, by_criterion, by_share
 from jaxcp.analysis.segmentation.report import of_bisection, of_choice
@@ -18,11 +19,13 @@ from jaxcp.data.numbers import as_pandas
 from jaxcp.data.prepared import PreparedSeries, prepare_series, share_of
 from jaxcp.data.sample import read_sample
 from jaxcp.detectors.fmax import fmax_test
+from jaxcp.detectors.run import CHECKS_LATER, check_assumptions
 from jaxcp.glossary import documented
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.influence import ALPHA, Verdict, check_influence
 from jaxcp.results.segmentation import Segmentation
 from jaxcp.runtime import hosts, in_step
+from jaxcp.runtime.threads import having
 from jaxcp.warnings import muted, warn
 
 
@@ -164,8 +167,16 @@ def _windows(prepared: PreparedSeries, outliers: np.ndarray, options: dict[str, 
     sample = prepared.sample
     values = sample.values.copy()
     values[outliers] = np.nan
-    y = values[sample.axis.rows][np.argsort(sample.axis.order)]
-    model = _in_counts(prepared.model, prepared)
+    model, back = (
+        _in_counts(prepared.model, prepared),
+        sample.axis.rows[np.argsort(sample.axis.order)],
+    )
+    if model.covariates is not None:
+        model = replace(
+            model, covariates=pd.DataFrame(sample.covariates[back], None, model.covariates.columns)
+        )
+    model = replace(model, weights=None if sample.weights is None else sample.weights[back])
+    y = values[back]
     return replace(make_windows(fmax_test, y, sample.axis, model, **options), cut=True)
 
 
@@ -213,7 +224,8 @@ def _binary(
         raise ValueError(
             f"no p-value from n_resamples={options['n_resamples']} can reach alpha={alpha}"
         )
-    whole = call.function(y, model, x=x, **options)
+    with having(CHECKS_LATER, True):
+        whole = call.function(y, model, x=x, **options)
     prepared, axis = whole._prepared, whole._prepared.sample.axis
     windows = make_windows(call.function, y, axis, _in_counts(model, prepared), **options)
     windows.results[0, len(axis)] = whole
@@ -222,4 +234,5 @@ def _binary(
         pvalues = bisect(windows, alpha, max_changes)
     elif len(pvalues := bisect(windows, 1.0, n_changes)) < n_changes:
         raise ValueError(f"n_changes={n_changes} does not fit: no regime can be split again")
+    check_assumptions(whole, tuple(sorted(pvalues)) or whole._grid_splits)
     return of_bisection(whole, windows, pvalues)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxcp.data.axis import Axis
 from jaxcp.data.checks import UnfitError
+from jaxcp.data.labels import by_label, row_labels
 from jaxcp.data.model import Model
 from jaxcp.results.test import TestResult
 from jaxcp.runtime import hosts
@@ -62,7 +63,11 @@ class Windows:
         known = [label for label in self.model.known_changes if start < split(label) < stop]
         model = _without_constant_covariates(replace(self.model, known_changes=known), ~outside)
         rowwise = {name: getattr(model, name) for name in ("covariates", "weights")}
-        rowwise = {name: rows[kept] for name, rows in rowwise.items() if rows is not None}
+        rowwise = {
+            name: rows[kept].reset_index(drop=True)
+            for name, rows in rowwise.items()
+            if rows is not None
+        }
         return self.test(data, replace(model, **rowwise))
 
 
@@ -85,13 +90,14 @@ def make_windows(
     if not isinstance(y, pd.Series | pd.DataFrame | pd.Categorical | list):
         y = np.asanyarray(y)
     data = pd.DataFrame(y) if np.ndim(y) == 2 else pd.Series(y)
-    data = data.iloc[axis.order].set_axis(axis.labels)
+    index, data = data.index, data.iloc[axis.order].set_axis(axis.labels)
     if np.ndim(y) == 2 or pd.api.types.is_numeric_dtype(data):
         data = data.astype(float)
-    if model.covariates is not None:
-        model = replace(model, covariates=model.covariates.iloc[axis.order].reset_index(drop=True))
-    if model.weights is not None:
-        model = replace(model, weights=model.weights.to_numpy()[axis.order])
+    for name in ("covariates", "weights"):
+        if (table := getattr(model, name)) is not None:
+            with muted():  # the whole series has had any note
+                table = by_label(name, table, row_labels(index, axis), len(data))
+            model = replace(model, **{name: table.iloc[axis.order].reset_index(drop=True)})
     return Windows(partial(test, **options), data, axis, model)
 
 

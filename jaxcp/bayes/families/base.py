@@ -63,7 +63,7 @@ class Family:
             several = False
         if several and not self.least_squares:
             raise ValueError(f"family={self.name!r} has no multivariate form; pass one column of y")
-        return read_sample(y, model, x, multivariate=several)
+        return read_sample(y, model, x, multivariate=several, choose=several)
 
     def modelled(self, rows: PackedRows) -> Bool[Array, " n"]:
         """The packed rows that have a likelihood."""

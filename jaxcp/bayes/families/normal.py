@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.special import gammaln, logsumexp
 from jaxtyping import Array
 
-from jaxcp.bayes.adequacy import doubts
+from jaxcp.bayes.adequacy import check_for_one_knot, doubts
 from jaxcp.bayes.exact.grid import SPACING
 from jaxcp.bayes.exact.partitions import Conjugate, ProductModel, stretch_sums
 from jaxcp.bayes.families.base import Family, PriorParts, Shapes, log_normal
@@ -18,6 +18,7 @@ from jaxcp.bayes.grid_posterior import Parameters
 from jaxcp.bayes.likelihood import Density
 from jaxcp.bayes.prior import gamma_shape, ratio_variances
 from jaxcp.bayes.request import Request, with_short_memory
+from jaxcp.data.knots import with_knots_between
 from jaxcp.data.regimes import RegimeFit, fit_regimes, residuals_about
 from jaxcp.kernels.numerics import log, outer
 from jaxcp.kernels.numerics.linalg import inverse_root, invert_triangle, product
@@ -114,7 +115,8 @@ class LocationScale(Family):
 
     def residuals(self, request: Request, result: Posterior) -> np.ndarray:
         """The weighted residuals that `check_fit` judges."""
-        return residuals_about(request.prepared.design, request.y, result.grid_splits)
+        design = with_knots_between(request.prepared, result.grid_splits).design
+        return residuals_about(design, request.y, result.grid_splits)
 
     def check_fit(self, request: Request, result: Posterior) -> None:
         used = request if request.weighs_noises else with_short_memory(request)
@@ -122,6 +124,8 @@ class LocationScale(Family):
         e, changed = self.residuals(request, result), result.prob_change > 0.5
         for doubt in doubts(model, axis, request.y, e, result.grid_splits, changed):
             warn(doubt)
+        if len(result.grid_splits) > 1:
+            check_for_one_knot(request.prepared, result.grid_splits, e)
         some_fixed = 0 < len(request.prepared.design.changing) < len(request.prepared.columns)
         if request.max_changes > 1 and request.variance and some_fixed:
             warn(

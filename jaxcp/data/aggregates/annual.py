@@ -1,5 +1,6 @@
-"""One value for each year or water year."""
+"""One value for each year, water year or season."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,26 +9,34 @@ import pandas as pd
 from jaxcp.data import checks
 from jaxcp.data.axis import DAYS_PER_YEAR, Axis, make_axis
 from jaxcp.data.numbers import as_floats, as_pandas
+from jaxcp.data.seasons import share_of_year
 from jaxcp.warnings import DataNote, warn
 
 _SUMMARIES = {"mean": "mean", "total": "sum", "max": "max", "min": "min"}
 
 
-def annual(y: Any, summary: str = "mean", *, start: int = 1, coverage: float = 1.0) -> Any:
+def annual(
+    y: Any, summary: str = "mean", *, start: int = 1, coverage: float = 1.0, months: Any = None
+) -> Any:
     """Each year's mean, total, maximum or minimum. An incomplete year is a gap, with a `DataNote`.
 
     Parameters
     ----------
     y : Series or DataFrame
-        Values indexed by dates or decimal years. Replicates on one date are averaged first.
+        Values indexed by dates or decimal years. Replicates on one date are averaged first, and
+        on uneven dates each month counts equally in a mean.
     summary : {"mean", "total", "max", "min"}
         What to take of each year.
     start : int
         The month in which a year starts, such as 10 for a water year. It is then labelled by the
         calendar year in which it ends.
     coverage : float
-        The share of a year's steps that must have a value; for uneven dates, of its months. The
-        total of a year that lacks some is scaled up for them.
+        The share of a year's steps that must have a value; for uneven dates, of its months. A mean
+        or total takes the usual value for the time of year in place of each missing one. A maximum
+        or minimum also needs the months in which this share of the years have theirs.
+    months : sequence of int, optional
+        Take only these months, such as (12, 1, 2). A season that spans the new year stays whole,
+        and is labelled by the year in which it ends.
 
     Examples
     --------
@@ -42,27 +51,70 @@ def annual(y: Any, summary: str = "mean", *, start: int = 1, coverage: float = 1
         raise ValueError(f"coverage must be above 0 and at most 1, got {coverage}")
     if not isinstance(y, pd.Series | pd.DataFrame):
         raise TypeError(f"y must be a Series or DataFrame with dates, got {type(y).__name__}")
-    table = pd.DataFrame(as_floats("y", y), y.index).groupby(level=0).mean()
-    axis = make_axis(None, table.index, len(table))
-    table, months = table.iloc[axis.order], _months(axis) + (13 - start) % 12
-    name = "water year" if start > 1 else "year"
-    years = pd.RangeIndex(months[0] // 12, months[-1] // 12 + 1, name=name)
-    if axis.step is None:
-        held = table.notna().groupby(months).any()
-        share = held.groupby(held.index // 12).sum().reindex(years, fill_value=0) / 12
+    season, name = _season(months), "water year" if start > 1 else "year"
+    early = (13 - (start if start > 1 else season[0])) % 12  # months before its label's year
+    table, month, part, axis = _by_step(y, how, season)
+    years = pd.RangeIndex((month[0] + early) // 12, (month[-1] + early) // 12 + 1, name=name)
+    year, steps = (month + early) // 12, _steps(axis, years, early, season)
+
+    def by_year(values: pd.DataFrame, how: str) -> pd.DataFrame:
+        return values.groupby(year).agg(how).reindex(years)
+
+    due = steps.sum(axis=1).round()
+    share = by_year(table, "count").fillna(0).div(due, axis=0).clip(upper=1)
+    found, held = by_year(table, how), share
+    if how in ("mean", "sum"):
+        usual = table.groupby(part).mean()
+        departure = by_year(table - usual.loc[part].to_numpy(), "sum").div(due, axis=0)
+        filled = (departure + usual.mean()).mul(due if how == "sum" else 1, axis=0)
+        found = found.where(share == 1, filled)
     else:
-        counts = table.groupby(months // 12).count().reindex(years, fill_value=0)
-        share = counts.div(_steps(axis, years, start), axis=0).clip(upper=1)
-    found = table.groupby(months // 12).agg(how).reindex(years)
-    found = (found / share if how == "sum" else found).where(share >= coverage - 1e-9)
+        held = np.minimum(share, _share_of_extremes(table, found, year, month, steps, share))
+    found = found.where(held >= coverage - 1e-9)
     if found.isna().all(axis=None):
-        fullest = f"the fullest has {share.max(axis=None):.0%} of its values"
+        fullest = f"the fullest has {held.max(axis=None):.0%} of its values"
         raise ValueError(f"no year is complete: {fullest}; allow that with a lower coverage")
     partial = found.isna() & (share > 0)
     if lost := years[partial.any(axis=1)].astype(str).tolist():
         some = "" if y.ndim == 1 else f" in {partial.any().sum()} series"
         warn(f"incomplete years became gaps{some}: {checks.some_of(lost, most=6)}", DataNote)
     return found[0].rename(y.name) if y.ndim == 1 else found.set_axis(y.columns, axis=1)
+
+
+def _season(months: Any) -> np.ndarray:
+    """The `months`, from the one that follows the longest break."""
+    if months is None:
+        return np.arange(1, 13)
+    given = months if isinstance(months, Iterable) and not isinstance(months, str) else [months]
+    season = np.array([checks.whole_number("each of months", month, 1) for month in given], int)
+    if not len(season) or season.max() > 12 or len(set(season)) < len(season):
+        raise ValueError(f"months must be different numbers from 1 to 12, got {months!r}")
+    since = ((season[:, None] - season[None] - 1) % 12).min(axis=1)
+    return np.roll(season, -since.argmax())
+
+
+def _by_step(
+    y: Any, how: str, season: np.ndarray
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray, Axis]:
+    """A row for each step in the season, with its month from the year 0 and its time of year.
+
+    Uneven dates have no step, so there each month becomes one.
+    """
+    table = pd.DataFrame(as_floats("y", y), y.index).groupby(level=0).mean()
+    axis = make_axis(None, table.index, len(table))
+    table, month = table.iloc[axis.order], _months(axis)
+    if axis.step is None:
+        table = table.groupby(month).agg(how).where(table.notna().groupby(month).any())
+        month = table.index.to_numpy()
+    elif _in_a_year(axis) < 11.5 and len(season) < 12:
+        raise ValueError("months needs a value for each month or oftener, and y has fewer")
+    part = month % 12
+    if axis.step is not None and _in_a_year(axis) > 12.5:
+        part = np.floor(share_of_year(axis)[axis.rows] * round(_in_a_year(axis)) + 0.25).astype(int)
+        part = np.minimum(part, round(_in_a_year(axis)) - 1)
+    if not (kept := np.isin(month % 12 + 1, season)).any():
+        raise ValueError(f"y has no rows in the months {season.tolist()}")
+    return table[kept].reset_index(drop=True), month[kept], part[kept], axis
 
 
 def _months(axis: Axis) -> np.ndarray:
@@ -77,11 +129,37 @@ def _months(axis: Axis) -> np.ndarray:
     return np.floor(12 * years + 0.06 * (np.diff(years).min(initial=1) > 0.07) + 1e-6).astype(int)
 
 
-def _steps(axis: Axis, years: pd.Index, start: int) -> np.ndarray:
-    """How many steps of a regular axis each year surely has."""
-    in_a_year = (len(axis) - 1) / np.ptp(axis.position)
-    if axis.dates is None or axis.monthly:
-        return np.full(len(years), max(np.floor(in_a_year + 0.05), 1))
-    months = 12 * (np.r_[years, years[-1] + 1] - 1970) - (13 - start) % 12
-    days = np.diff(months.astype("M8[M]").astype("M8[D]")).astype(int)
-    return np.maximum(np.floor(days * in_a_year / DAYS_PER_YEAR + 1e-3), 1)
+def _in_a_year(axis: Axis) -> float:
+    return 12.0 if axis.step is None else (len(axis) - 1) / np.ptp(axis.position)
+
+
+def _steps(axis: Axis, years: pd.Index, early: int, season: np.ndarray) -> pd.DataFrame:
+    """The steps that each year surely has, shared among the season's months of the calendar."""
+    month = 12 * (years.to_numpy()[:, None] - 1970) + (season - 1 + early) % 12 - early
+    lengths, slack = np.full(month.shape, 1 / 12), 0.05
+    if axis.step is not None and axis.dates is not None and not axis.monthly:
+        first, last = (a.astype("M8[M]").astype("M8[D]").astype(int) for a in (month, month + 1))
+        lengths, slack = (last - first) / DAYS_PER_YEAR, 1e-3
+    whole = lengths.sum(axis=1, keepdims=True)
+    steps = np.maximum(np.floor(whole * _in_a_year(axis) + slack), 1)
+    return pd.DataFrame(lengths / whole * steps, years, season - 1)
+
+
+def _share_of_extremes(
+    table: pd.DataFrame,
+    extremes: pd.DataFrame,
+    year: np.ndarray,
+    month: np.ndarray,
+    steps: pd.DataFrame,
+    share: pd.DataFrame,
+) -> pd.DataFrame:
+    """How likely each year's own extreme is to have been seen, by when the fullest have theirs."""
+    fullest = (share == share.max()).loc[year].to_numpy()
+    reached = ((table == extremes.loc[year].to_numpy()) & fullest).groupby(month % 12).sum()
+    chances = (reached / reached.sum().clip(lower=1)).reindex(steps.columns, fill_value=0)
+    cells = pd.MultiIndex.from_product([steps.index, steps.columns])
+    counts = table.groupby([year, month % 12]).count().reindex(cells, fill_value=0).to_numpy()
+    missing = 1 - np.minimum(counts.reshape(*steps.shape, -1) / steps.to_numpy()[..., None], 1)
+    return (1 - pd.DataFrame((missing * chances.to_numpy()).sum(axis=1), steps.index)).where(
+        share < 1, 1
+    )

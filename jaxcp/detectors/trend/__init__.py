@@ -6,7 +6,7 @@ from jaxcp.bayes.prior import Prior, as_prior, check_ar_prior
 from jaxcp.bayes.slope import SteadyTrend
 from jaxcp.data.model import Model, as_model
 from jaxcp.detectors.run import run_test
-from jaxcp.detectors.trend.recipe import SenSlope, configure
+from jaxcp.detectors.trend.recipe import configure
 from jaxcp.glossary import documented
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.trend import TrendResult
@@ -69,11 +69,8 @@ def trend_test(
     engine, model = make_engine(n_resamples, seed, batch, progress, dtype), as_model(model)
     recipe, belief = configure(model, null), trend_prior(prior, model)
     found = run_test(recipe, y, x, engine)
-    own = {
-        "_steady": SteadyTrend(found._prepared, belief),
-        "_slope": SenSlope(recipe, found._prepared, engine, found.details["variance"]),
-    }
-    return TrendResult(**vars(found) | own)
+    assert isinstance(found, TrendResult)
+    return TrendResult(**vars(found) | {"_steady": SteadyTrend(found._prepared, belief)})
 
 
 def trend_prior(prior: Any, model: Model) -> Prior:

@@ -25,7 +25,8 @@ from jaxcp.nulls.line import AboutLine
 from jaxcp.resampling.engine import Engine
 from jaxcp.resampling.pvalues import FixedSplitScore, Formula
 from jaxcp.results.cautions import Finding, assumes_the_models_errors
-from jaxcp.results.test import upper_quantile
+from jaxcp.results.test import TestResult, upper_quantile
+from jaxcp.results.trend import TrendResult
 from jaxcp.runtime import hosts
 
 _RESAMPLES = 1999  # for the slope's interval, as for the size of a change
@@ -70,8 +71,11 @@ class TrendRecipe(Recipe):
         }
 
     def with_line(self, prepared: PreparedSeries) -> PreparedSeries:
-        """The series under its model and a straight trend."""
         return under_trend(prepared, replace(self.model, trend=1), self.statistic.min_size)
+
+    def finished(self, result: TestResult) -> TrendResult:
+        given = result._prepared, result._intervals.engine, result.details["variance"]
+        return TrendResult(**vars(result), _slope=SenSlope(self, *given))
 
     def regimes(self, prepared: PreparedSeries, splits: Sequence[int]) -> RegimeFit:
         """Sen's line, at the level that leaves half the residuals above it."""

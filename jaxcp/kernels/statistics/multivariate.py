@@ -80,6 +80,21 @@ class MultivariateScan(Scan):
         return jnp.where(explained < 0, -jnp.inf, self.level.sides.count * finite / left)
 
 
+@pytree
+class SummedScan(Scan):
+    """The scan of one series, summed over several once they are made uncorrelated."""
+
+    each: Scan
+    time: Timeline
+
+    def curve(self, e: Float[Array, "n d lanes"]) -> Array:
+        root = _whiten(_scatter(e, self.time))
+        return self.each.curve(jnp.sum(root[None] * e[:, None], axis=2)).sum(axis=1)
+
+    def remove_change(self, e: Array, split: Array) -> Array:
+        return self.each.remove_change(e, split)
+
+
 def _scatter(e: Float[Array, "n d lanes"], time: Timeline) -> Float[Array, "d d lanes"]:
     return time.sum(lambda t: loops.row_of(e, t)[:, None] * loops.row_of(e, t)[None])
 
