@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxcp.analysis.pvalues import shape_pvalue
-from jaxcp.bayes.adequacy import check_for_one_knot, doubts
+from jaxcp.bayes.adequacy import doubts
 from jaxcp.bayes.exact.evidence import check_exact
 from jaxcp.bayes.families.base import make_family
 from jaxcp.bayes.prior import Prior, as_prior, split_weights
@@ -191,8 +191,6 @@ def _check(request: Request, result: Explanation, found: dict[str, Weighed]) -> 
     best = result._rivals[result.best]
     model, sample, y = request.prepared.model, request.prepared.sample, best.prepared.y
     e = residuals_about(with_knots_between(best.prepared, best.splits).design, y, best.splits)
-    if "bend" in found and result.best != "bend":
-        check_for_one_knot(result._rivals["bend"].prepared, found["bend"].splits, e)
     for doubt in doubts(model, sample.axis, y, e, best.splits, bool(best.splits)):
         warn(doubt)
 

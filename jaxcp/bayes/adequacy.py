@@ -41,7 +41,7 @@ def doubts(
 def check_for_one_knot(prepared: PreparedSeries, splits: Sequence[int], e: np.ndarray) -> None:
     """Warn if one knot between observations, near any of `splits`, leaves residuals as small as e.
 
-    The evidence tries knots at observed x alone, where it would take several to stand for that one.
+    The posterior tries knots at observed x alone, so it takes several to stand for that one.
     """
     for split in splits:
         for knot in (knot for knot in knots_of(prepared, [split]) if knot.between):
@@ -50,7 +50,7 @@ def check_for_one_knot(prepared: PreparedSeries, splits: Sequence[int], e: np.nd
             if ratio < n ** (1 / n):  # by the BIC, with one parameter to spare
                 at = show_on(prepared.sample.axis)(knot_label(prepared, knot))
                 warn(
-                    f"one bend at about {at}, where nothing was observed, fits as well, and the "
-                    "evidence has knots only at observed x; see segment, with continuous=True"
+                    f"one bend at about {at}, where nothing was observed, fits as well, and "
+                    "this posterior has its knots at observed x; use max_changes=1, or segment"
                 )
                 return

@@ -73,7 +73,7 @@ class FamilyDraws:
         return inference_data(self.request, self.found, pointwise)
 
     def _with_knots(self, best: tuple[int, ...], sharp: bool) -> Request:
-        """The request in which knots between observations, or all `sharp` ones, are free to be so."""
+        """The request with a step for each knot between observations, or for each `sharp` one."""
         prepared = self.request.prepared
         knots = [a for a in knots_of(prepared, best) if (a.sharp if sharp else a.between)]
         return (

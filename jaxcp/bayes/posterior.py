@@ -138,13 +138,15 @@ def answer(request: Request) -> Posterior:
 
 def _with_knots_placed(request: Request, found: GridPosterior) -> GridPosterior:
     """A knot between two observations takes the probability of both, after the first of them."""
-    best = placed(found.best, knots_of(request.prepared, found.best))
-    if best == found.best:
+    knots, seen = knots_of(request.prepared, found.best), request.prepared.design.observed
+    if not any(knot.between for knot in knots):
         return found
+    best = placed(found.best, knots)
     probs = np.vstack([found.location_probs, *([] if found.places is None else found.places)])
-    for old, new in zip(found.best, best, strict=True):
-        if old != new:
-            probs[:, new - 1], probs[:, old - 1] = probs[:, new - 1] + probs[:, old - 1], 0
+    for split in {knot.split for knot in knots if knot.between} & set(best):
+        later = split + int(seen[split:].argmax())
+        if later < probs.shape[1] and later + 1 not in best:
+            probs[:, split - 1], probs[:, later] = probs[:, split - 1] + probs[:, later], 0
     places = None if found.places is None else probs[1:]
     return replace(found, best=best, location_probs=probs[0].clip(0, 1), places=places)
 

@@ -19,7 +19,9 @@ from jaxcp.bayes.grid_posterior import GridPosterior, grid_splits
 from jaxcp.bayes.methods import choose_method, solve
 from jaxcp.bayes.prior import MOST_EFFECT
 from jaxcp.bayes.request import Request, with_short_memory
+from jaxcp.data.knots import knots_of, placed
 from jaxcp.data.prepared import PreparedSeries, standardised, under_trend
+from jaxcp.data.regimes import Splits
 from jaxcp.results.posterior import Posterior
 
 # Judgements that trade time against detail: the changes in a shape with several, the splits that
@@ -106,7 +108,11 @@ def weigh(constant: Request, shape: Form, before: Weighed | None = None) -> Weig
     else:
         found = solve(request)
     total = found.log_bayes_factor + evidence.log_evidence(trend, flat)[0] - null
-    if shape.degree or size != solved_size:
+    if shape.degree and constant.prepared.y.ndim > 1:
+        # In many dimensions the prior's few widths decide much, and a knot by one end would stand
+        # for one more of them. So the slope counts just as it does alone.
+        total = found.log_bayes_factor + evidence.log_evidence(trend, slopes)[0] - null
+    elif shape.degree or size != solved_size:
         ratios = []
         for splits, log_weights in _partitions(found, constant.prepared):
             added = _with_changes(constant.prepared, trend, splits, shape.joined)
@@ -114,7 +120,38 @@ def weigh(constant: Request, shape: Form, before: Weighed | None = None) -> Weig
             solved = evidence.log_evidence(added, flat + [solved_size] * splits.shape[1])
             ratios.append(_log_sum(log_weights + wanted - solved))
         total += _log_sum(ratios)
-    return Weighed(float(total), found.best, found if found.partitions else None, solved_size)
+    if shape.changes == 1:
+        between = _knot_between(request, evidence, found.best, trend, slopes)
+        total = np.logaddexp(total, between - null)
+    best = placed(found.best, knots_of(request.prepared, found.best))
+    return Weighed(float(total), best, found if found.partitions else None, solved_size)
+
+
+def _knot_between(
+    request: Request,
+    evidence: RegressionEvidence,
+    best: Splits,
+    others: np.ndarray,
+    sizes: list[float],
+) -> float:
+    """The log evidence from a knot between observations, which a sum over them lacks; or -inf.
+
+    This is Laplace's approximation. `others` are further columns, with priors of these `sizes`.
+    """
+    prepared = request.prepared
+    for knot in (knot for knot in knots_of(prepared, best) if knot.between and len(best) == 1):
+        seen = np.flatnonzero(prepared.design.observed)
+        root, later = prepared.design.root[seen], np.searchsorted(seen, knot.split)
+        x = powers(prepared, 1)[:, 0] / root
+        past = (x - x[later - 1] - knot.share * (x[later] - x[later - 1])) * (seen >= knot.split)
+        bends = root[:, None] * past[:, None] ** (
+            1 + np.arange(len(prepared.design.changing_of("trend")))
+        )
+        own = [request.prior.effect_size] * bends.shape[1]
+        at_peak = evidence.log_evidence(np.dstack([others, bends[None]]), sizes + own)[0]
+        mass = request.weights[knot.split - 1] * math.sqrt(2 * math.pi) * knot.error
+        return float(at_peak + math.log(mass + 1e-300))
+    return -math.inf
 
 
 def trend_against_change(request: Request, belief: Posterior) -> float | None:
@@ -130,16 +167,17 @@ def trend_against_change(request: Request, belief: Posterior) -> float | None:
     evidence = RegressionEvidence(prepared, request.prior)
     trend = powers(prepared, prepared.model.trend + 1)
     rival = evidence.log_evidence(trend[None, :, -1:], [size])[0]
+    between = _knot_between(request, evidence, belief.grid_splits, trend[None, :, :0], [])
     exact = request.family.least_squares and prepared.model.errors in EXACT_ERRORS
     if exact and same and not request.variance:
         null = evidence.log_evidence(trend[None, :, :0], [])[0]
-        return float(rival - null - belief.log_bayes_factor)
+        return float(rival - np.logaddexp(null + belief.log_bayes_factor, between))
     probs = belief._places.sum(axis=0) if len(belief._places) else request.weights
     splits = np.argsort(-probs)[: _room(prepared)] + 1
     splits = splits[request.weights[splits - 1] > 0]
     added = _with_changes(prepared, trend[None, :, :1], splits[:, None], prepared.model.continuous)
     steps = evidence.log_evidence(added[..., 1:], [size]) + np.log(request.weights[splits - 1])
-    return float(rival - _log_sum(steps))
+    return float(rival - _log_sum([*steps, between]))
 
 
 def powers(prepared: PreparedSeries, degree: int) -> np.ndarray:

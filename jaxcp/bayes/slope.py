@@ -47,7 +47,7 @@ class SteadyTrend:
 
     @property
     def is_clear(self) -> bool:
-        """Whether the 95% interval leaves out 0; for several responses, if the evidence is strong."""
+        """Whether the 95% interval leaves out 0; for several responses, by strong evidence."""
         e = self._residuals
         if np.all(np.abs(self._line @ e) < _FAINT * np.linalg.norm(e, axis=0)):
             return False

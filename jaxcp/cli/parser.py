@@ -121,7 +121,7 @@ def _add_test(add: Any, command: str) -> None:
     add("--seed", type=int, metavar="N", help="default: 0")
     if command == "explain":
         return
-    names = TESTS[:-2] if command == "screen" else TESTS
+    names: tuple[str, ...] = TESTS[:-2] if command == "screen" else TESTS
     names = tuple(name for name in names if name != "trend" or command in ("test", "screen"))
     count = "several, the first of which leads" if command == "compare" else "one"
     which = f"{count}, of {', '.join(names)}; default: what fits the model"

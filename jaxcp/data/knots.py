@@ -74,18 +74,20 @@ def find_knots(design: Design, y: np.ndarray, splits: Sequence[int], errors: obj
     for i, (space, width) in enumerate(zip(spaces.tolist(), widths, strict=True)):
         own = np.r_[joined.shape[1] + i, powers[i]]
         gap, covariance = Polynomial(coefficients[own]), noise * inverse[own] @ inverse[own].T
-        cross = min(gap.roots().real, key=abs, default=np.inf)
+        roots = np.r_[gap.roots().real, np.inf]
+        cross = roots[np.abs(roots).argmin()]
         share = (x[splits[i] - 1] + cross - x[space - 1]) / width
         at = np.clip(cross, -width, width) ** np.arange(len(own))
         steepness = abs(gap.deriv()(at[1])) * width
         error = np.sqrt(max(at @ covariance @ at, 0)) / (steepness + np.finfo(float).eps)
         away = gap(0) ** 2 > _SURE**2 * covariance[0, 0]
-        knots.append(Knot(space, share, error, bool(away and 0 < share < 1 and error < 1)))
+        error = np.inf if away and not 0 < share < 1 else error  # they cross in some other space
+        knots.append(Knot(space, share, error, bool(away and error < 1)))
     return knots
 
 
 def _long_run_variance(e: np.ndarray, fitted: int, errors: object) -> float:
-    """That of an AR(1) with these residuals. The floor is for a perfect fit, in units of y's noise."""
+    """That of an AR(1) with these residuals. The floor is for a perfect fit."""
     squares = e @ e + 1e-16 * len(e)
     rho = 0.0 if errors == "iid" else np.clip(e[1:] @ e[:-1] / squares, 0, 0.99)
     return squares / (len(e) - fitted) * (1 + rho) / (1 - rho) if len(e) > fitted else 1e12

@@ -10,7 +10,7 @@ from jaxcp.warnings import DataNote, warn
 
 
 def row_labels(index: pd.Index | None, axis: Axis) -> pd.Index | None:
-    """What names the rows of y, in the caller's order: its index, or else an x of dates or years."""
+    """What names the rows of y, in the caller's order: its index, or an x of dates or years."""
     if _names_rows(index):
         return index
     timed = axis.dates is not None or counts_years(axis)

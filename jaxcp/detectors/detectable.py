@@ -19,7 +19,7 @@ from jaxtyping import Array
 from jaxcp.core.many import block_size, run_each
 from jaxcp.core.recipe import Recipe
 from jaxcp.data import checks
-from jaxcp.data.prepared import PreparedSeries, nan_at_gaps
+from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import columns_with, residuals_about
 from jaxcp.kernels.numerics import pytree
 from jaxcp.kernels.numerics.regression import fit_no_change
@@ -35,7 +35,7 @@ from jaxcp.runtime import devices, hosts, pad_design, pad_rows, padded_length
 # The series in each batch, and the replicates of each. The full study pins the power down to
 # about 0.013; the rough one, which is printed, to about 0.06.
 _FULL, _ROUGH, _RESAMPLES = (8, 8, 16, 32, 64, 128, 256, 512), (4,) * 4 + (8,) * 6, 199
-# The sizes that are considered, as logarithms of multiples of a first guess, and the curve's slopes.
+# The sizes that are considered, as log multiples of a first guess, and the curve's slopes.
 _LOG_SIZES, _STEEPNESS = np.linspace(-3, 6, 901), np.geomspace(0.5, 12, 12)[:, None]
 _QUICK_CELLS = 1024  # rows times changing terms, up to which the rough study is quick
 _GUESS = 4.0  # standard errors for independent noise, about what a search needs
@@ -162,23 +162,14 @@ class Detection:
         design = self.prepared.design
         if self._of_variance:
             return _GUESS * math.sqrt(8 / design.observed.sum())
-        change = self._unit_change(split)
-        spread = (
-            np.nanstd(residuals_about(design, self.prepared.y, self.found)) * self.prepared.scale
-        )
-        return (
-            _GUESS
-            * spread
-            / (np.std(change[design.observed]) or 1.0)
-            / math.sqrt(design.observed.sum())
-        )
+        spread = np.nanstd(residuals_about(design, self.prepared.y, self.found))
+        change = self._unit_change(split)[design.observed]
+        error = spread * self.prepared.scale / (np.linalg.norm(change - change.mean()) or 1.0)
+        return _GUESS * error
 
     def _pvalues(self, y: np.ndarray, runs: range, one_by_one: bool) -> np.ndarray:
         design, axis = self.prepared.design, self.prepared.sample.axis
-        y, seeds = (
-            nan_at_gaps(y.T, design.observed).T,
-            streams_from(self._seed(5)).fork(np.array(runs)).seeds,
-        )
+        seeds = np.asarray(streams_from(self._seed(5)).fork(np.array(runs)).seeds)
         test = self.recipe.test(design, axis, y[0], self.engine.dtype)
         engine = replace(
             self.engine, n_resamples=min(self.engine.n_resamples, _RESAMPLES), progress=False

@@ -277,7 +277,7 @@ def _studentised(
     pair: Any,
     slow: list[bool],
 ) -> list[np.ndarray]:
-    """What a `pair` of maps picks out of `fits`, and its standard error, which is larger if `slow`."""
+    """What a `pair` of maps picks out of `fits`, and its standard error, larger if `slow`."""
     mixing = effects.responses(prepared)
     unit = np.abs(mixing).max(axis=0) + _SMALL
     # A state that one side never visits is not known to be absent.

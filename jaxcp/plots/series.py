@@ -40,7 +40,7 @@ class Drawing(NamedTuple):
     sized: bool = True
 
 
-def after(noun: str, result: Result) -> str:
+def after(noun: str, result: Any) -> str:
     """The changes of a result in a few words, such as "change after 1898"."""
     count = len(result.locations)
     if not 0 < count <= _MOST_LOCATIONS_NAMED:
@@ -175,6 +175,11 @@ def _draw_series(
         edges = np.array([(span.start, span.stop - 1) for span in spans])
         rows = np.union1d(np.linspace(edges.min(), edges.max(), _MOST_BAND_ROWS).astype(int), edges)
         mean, low, high = drawing.curves.summary(rows, 0.95, bare=True)[..., 0]
+        for knot in knots_of(prepared, [span.stop for span in spans[:-1]]):
+            if knot.between:  # the draws say nothing of the corner, so the band stops short of it
+                at = np.searchsorted(rows, knot.split)
+                mean, low, high = (np.insert(a, at, np.nan) for a in (mean, low, high))
+                rows = np.insert(rows, at, knot.split)
         ax.fill_between(ruler.x[rows], low, high, color=colour, alpha=0.25, lw=0, label="95% band")
     if drawing.averaged:
         broken_line(ax, ruler.x[rows], mean, color=colour, lw=1.8, label="posterior mean")

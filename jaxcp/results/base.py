@@ -151,7 +151,7 @@ def show_on(axis: Any) -> Callable[[Any], str]:
 def _show_numbers_to(digits: int, labels: pd.Index, value: Any) -> str:
     if not isinstance(value, float | np.floating) or value not in labels:
         return show(value)
-    enough = digits <= (7 if 1e3 <= abs(value) < 1e7 else 4)
+    enough = digits <= (7 if 1e3 <= abs(float(value)) < 1e7 else 4)
     return show(value) if enough else f"{value:.{min(digits + 1, 17)}g}"
 
 

@@ -44,7 +44,9 @@ class Sizes:
         places = [a.known_at if a.number is None else splits[a.number] for a in self.effects]
         labels = prepared.sample.axis.labels_before(places)
         if self.knots:
-            knots = {i: knot_label(prepared, knot) for i, knot in self.knots.items()}
+            knots: dict[Any, Any] = {
+                i: knot_label(prepared, knot) for i, knot in self.knots.items()
+            }
             labels = [knots.get(a.number, b) for a, b in zip(self.effects, labels, strict=True)]
         lower, upper = np.quantile(self.draws, tails(level), axis=0)
         columns = {

@@ -71,7 +71,7 @@ class TrendResult(TestResult):
     """A test of "no trend". It has no `split` or `scan`, and its fit is Sen's line.
 
     `statistic` is Mann and Kendall's S, which is negative for a fall, and the p-value is two-sided.
-    Under dependent errors each replicate in `null_distribution` is rescaled to the data's dependence.
+    Each replicate in `null_distribution` is rescaled to the data's ties and dependence.
     """
 
     _slope: Any  # the `SenSlope`

@@ -62,8 +62,8 @@ def screen(
     dim : str, optional
         The time dimension of a DataArray; by default "time", else the first.
     test : str or function
-        The test to run: "fmax", "pettitt", "buishand", "welch", "sic", "mcusum", "robbins", "trend",
-        or a `functools.partial` of a test with its keywords, such as a `null` of your own.
+        The test to run: "fmax", "pettitt", "buishand", "welch", "sic", "mcusum", "robbins",
+        "trend", or a `functools.partial` of a test with its keywords, such as your own `null`.
     posterior : bool
         Whether to compute `prob_change`, under `prior`.
     refine : bool
@@ -78,8 +78,8 @@ def screen(
     -------
     DataFrame
         A row per series, indexed by its column or its coordinates: `statistic`, `pvalue`, `qvalue`
-        (Benjamini-Hochberg), `split`, `location`, `prob_change`, `status`, `size` and `n`, its count
-        of observations. `size` is the change in the first term that may change (NaN for a
+        (Benjamini-Hochberg), `split`, `location`, `prob_change`, `status`, `size` and `n`, its
+        count of observations. `size` is the change in the first term that may change (NaN for a
         `custom_test`, whose scan may measure anything). For "trend" it is Sen's slope, and
         `prob_change` is the probability of a trend. A series that cannot be tested has its reason
         in `status`, in place of "ok", and no other values but `n`.
@@ -186,7 +186,8 @@ def _warn_of_doubts(found: np.ndarray, axis: Axis, names: pd.Index, ranks: bool)
         what = "prob_change" if ranks else "the verdict or the location"
         remedy = "the p-value is of ranks, and does not" if ranks else REMEDY
         warn(
-            f"{what} rests on an outlying observation in {len(series)} series: {some(named)}; {remedy}"
+            f"{what} rests on an outlying observation in {len(series)} series: "
+            f"{some(named)}; {remedy}"
         )
     if len(series := np.flatnonzero(found["doubted"] > 0)):
         warn(

@@ -11,7 +11,12 @@ from numpy.polynomial.legendre import legvander
 from jaxcp.analysis.segmentation.criterion import criterion, deviances, penalty
 from jaxcp.analysis.segmentation.intervals import polished
 from jaxcp.analysis.segmentation.optimal import Path, Searcher
-from jaxcp.analysis.segmentation.transformation import Transformed, transform, untransformed
+from jaxcp.analysis.segmentation.transformation import (
+    Transformed,
+    is_skewed_by_bends,
+    transform,
+    untransformed,
+)
 from jaxcp.data.checks import UnfitError
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import Splits, least_squares
@@ -79,7 +84,16 @@ def by_share(prepared: PreparedSeries, share: float, most: int | None) -> Choice
 
 def by_criterion(prepared: PreparedSeries, alpha: float, most: int | None) -> Choice:
     """The partition of the transformed series with the least criterion."""
-    series, errors = transform(prepared), prepared.model.errors
+    choice = _by_criterion(prepared, transform(prepared), alpha, most)
+    if is_skewed_by_bends(prepared, choice.series, choice.splits):
+        return _by_criterion(prepared, transform(prepared, may_be_skewed=False), alpha, most)
+    return choice
+
+
+def _by_criterion(
+    prepared: PreparedSeries, series: Transformed, alpha: float, most: int | None
+) -> Choice:
+    errors = prepared.model.errors
     n, q = prepared.sample.count, len(prepared.design.changing)
 
     known: dict[Splits, float] = {}  # a search that looks further finds the same partitions again

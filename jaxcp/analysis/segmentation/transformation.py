@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcp.data.knots import with_knots_between
 from jaxcp.data.prepared import PreparedSeries
-from jaxcp.data.regimes import residuals_about
+from jaxcp.data.regimes import Splits, residuals_about
 from jaxcp.kernels.errors.drift import local_scale
 from jaxcp.kernels.numerics import Design
 from jaxcp.kernels.numerics.rounding import LEAST_PILE, piled_share, rounding_variance
@@ -28,6 +29,7 @@ _SKEWED, _UNEVEN, _OUTLYING = 3.0, 14.0, 4.0
 # The quantile at which noise is winsorised for its skewness; the multiple of the usual difference
 # past which one is taken for a step; and the quantile of the local scale that has full weight.
 _WINSORISED, _STEP, _QUIET = 0.96, 5.0, 0.25
+_SCORES_NOTE = "The values are {}, so the changes are those of their normal scores."
 
 
 class Transformed(NamedTuple):
@@ -57,7 +59,7 @@ def untransformed(prepared: PreparedSeries) -> Transformed:
     return Transformed(prepared.design, prepared.y, np.zeros(0, int))
 
 
-def transform(prepared: PreparedSeries) -> Transformed:
+def transform(prepared: PreparedSeries, may_be_skewed: bool = True) -> Transformed:
     """The series on which `segment` chooses its changes."""
     design, y, seen = prepared.design, prepared.y, prepared.design.observed
     is_ranked, hidden, notes = False, 0.0, []
@@ -68,14 +70,14 @@ def transform(prepared: PreparedSeries) -> Transformed:
     # Runs of equal values would pass for low noise, and their neighbours for outliers. So the noise
     # is judged with uniform rounding error added; the search sees none of this.
     e = e + np.random.default_rng(0).uniform(-1, 1, len(y)) * np.sqrt(3 * least)
-    skew = _skew(e[seen])
+    skew = _skew(e[seen]) * may_be_skewed
     if tied >= LEAST_PILE or skew > _SKEWED:
         scores = np.where(seen, normal_scores(np.sort(y[seen]), y, seen.sum()), 0)
         ranked = residuals_about(design, scores, ())
         if tied >= LEAST_PILE or _skew(ranked[seen]) < skew / 2:  # else the scores are no cure
             y, e, is_ranked, hidden = scores, ranked, True, tied * (1 - np.mean(scores[seen] ** 2))
             least, how = 1.0, "piled at a limit" if tied >= LEAST_PILE else "skewed"
-            notes.append(f"The values are {how}, so the changes are those of their normal scores.")
+            notes.append(_SCORES_NOTE.format(how))
     noise, scale, slight = np.zeros(len(y)), np.ones(len(y)), np.ones(len(y))
     noise[seen] = _without_steps(e[seen])
     if tied < LEAST_PILE:  # among values tied at a limit, the noise falls to nothing
@@ -90,6 +92,19 @@ def transform(prepared: PreparedSeries) -> Transformed:
         precision = leaving_out(design, outliers).root / scale
         design = replace(design, precision=precision / np.sqrt(np.mean(precision[seen] ** 2)))
     return Transformed(design, y, outliers, slight / scale, hidden, least, tuple(notes))
+
+
+def is_skewed_by_bends(prepared: PreparedSeries, series: Transformed, splits: Splits) -> bool:
+    """Whether what was taken for skew was sharp bends, so that none is left about their fit."""
+    if not (
+        _SCORES_NOTE.format("skewed") in series.notes
+        and splits
+        and prepared.design.changing_of("trend")
+    ):
+        return False
+    e = residuals_about(with_knots_between(prepared, splits).design, prepared.y, splits)
+    e = e[prepared.design.observed]
+    return abs(float(skewness(e, len(e)))) * np.sqrt(len(e) / 6) < _SKEWED
 
 
 def _floored(scale: np.ndarray, seen: np.ndarray) -> np.ndarray:

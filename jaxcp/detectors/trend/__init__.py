@@ -43,7 +43,7 @@ def trend_test(
     model : Model, optional
         With a `period` this is the seasonal Kendall test, which compares each season with itself
         in other cycles. No pair spans one of the `known_changes`. Covariates and `harmonics` are
-        fitted beside a line, and removed first. By default the noise has short, slow or long memory.
+        fitted beside a line, and removed first.
     prior : Prior, optional
         For the posterior: the `odds` of a trend, and its `effect_size`, which is the line's root
         mean square in standard deviations of the noise.
@@ -70,7 +70,8 @@ def trend_test(
     recipe, belief = configure(model, null), trend_prior(prior, model)
     found = run_test(recipe, y, x, engine)
     assert isinstance(found, TrendResult)
-    return TrendResult(**vars(found) | {"_steady": SteadyTrend(found._prepared, belief)})
+    object.__setattr__(found, "_steady", SteadyTrend(found._prepared, belief))
+    return found
 
 
 def trend_prior(prior: Any, model: Model) -> Prior:

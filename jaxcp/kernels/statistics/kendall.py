@@ -9,6 +9,7 @@ Res. 18, 107-121.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -68,7 +69,7 @@ class Strata:
         level = jnp.round(share * (1 << (bits - 1)).astype(y.dtype)).astype(jnp.int32)
         return jnp.where(present, (self.stratum[:, None] << bits) + level, 1 << _KEY_BITS)
 
-    def _within_ties(self, keys: Array, dtype: object) -> Array:
+    def _within_ties(self, keys: Array, dtype: Any) -> Array:
         """What the pairs that tie in time would add to S, if they counted in the order of rows."""
 
         def add(i: Array, total: Array) -> Array:
@@ -87,7 +88,7 @@ def _bit_length(number: Array) -> Array:
     return 32 - lax.clz(jnp.asarray(number, jnp.int32))
 
 
-def _merge_sort(keys: Array, time: Timeline, dtype: object) -> tuple[Array, Array]:
+def _merge_sort(keys: Array, time: Timeline, dtype: Any) -> tuple[Array, Array]:
     """The sorted keys, and the number of pairs that were in falling order.
 
     Before two sorted runs merge, the later one is marked. Its keys then move forward by as many
@@ -138,7 +139,7 @@ def ranks_within(
     return tuple(xp.diff(xp.stack([*edges]), axis=0) * observed[None])  # type: ignore[return-value]
 
 
-def rank_scores(counts: tuple[AnyArray, ...], dtype: object) -> AnyArray:
+def rank_scores(counts: tuple[AnyArray, ...], dtype: Any) -> AnyArray:
     """The midranks that `ranks_within` counted, scaled to lie between -½ and ½ in each stratum."""
     below, tied, above = (a.astype(dtype) for a in counts)
     return (below - above) / (2 * (below + tied + above).clip(1))
@@ -149,7 +150,7 @@ def make_strata(design: Design, stratum: AnyArray, occasion: AnyArray) -> Strata
     xp, seen = design.observed.__array_namespace__(), design.observed
     order = xp.argsort(xp.where(seen, stratum, stratum.max() + 1), stable=True).astype(xp.int32)
     counts = ranks_within(occasion, stratum, seen)
-    others = (sum(counts) - 1).clip(0).astype(design.columns.dtype)
+    others = (counts[0] + counts[1] + counts[2] - 1).clip(0).astype(design.columns.dtype)
     sums = others.sum() / 2, (others * (2 * others + 7)).sum() / 18
     tie = (stratum * len(seen) + occasion)[order]
     sizes = seen.sum(dtype=xp.int32), counts[1].max().astype(xp.int32)

@@ -5,6 +5,8 @@ from jaxtyping import Array, Float
 
 from jaxcp.kernels.numerics import Peak, Sweep
 
+_ROUNDING = 1e-11  # the share by which rounding in float64 may part two values that are equal
+
 
 def highest(curve: Array) -> Array:
     """The maximum over splits, or NaN if any is: XLA's own maximum can skip NaN on a CPU."""
@@ -33,8 +35,9 @@ class Scan:
         return self.peak(e).value
 
     def locate(self, e: Array, curve: Array) -> Array:
-        """The split of `peak`, for a caller that has the curve."""
-        return curve.argmax(axis=0).astype(jnp.int32) + 1
+        """The split of `peak`, for a caller that has the curve. Of tied splits it is the first."""
+        top = curve.max(axis=0, keepdims=True)
+        return (curve >= top - _ROUNDING * jnp.abs(top)).argmax(axis=0).astype(jnp.int32) + 1
 
     def inflation(self, ratio: Array, e: Array, around: Array) -> Array:
         """How much the curve of e grows with a long-run variance `ratio`, fitted to `around`."""

@@ -53,7 +53,7 @@ def when_and_span(
     axis, date = prepared.sample.axis, when(prepared, location)
     if interval is None:
         return date, ""
-    ends = reach(prepared, *interval)
+    ends = list(reach(prepared, *interval))
     if knot is not None and knot_label(prepared, knot) != location:
         shares = np.clip(knot.share + np.array([0, -1.96, 1.96]) * knot.error, 0, 1)
         at, *ends = (knot_label(prepared, knot._replace(share=share)) for share in shares)

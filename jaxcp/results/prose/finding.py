@@ -102,7 +102,7 @@ def would_find(prepared: PreparedSeries, size: float, locates: bool, in_advance:
     """The sentence on the least change, or trend, that a test would find four times in five."""
     terms, unit = changing_terms(prepared), f" {per_x(prepared.sample.axis)}"
     if math.isinf(size):
-        return "In this record the test would miss even a very large one more than a fifth of the time."
+        return "The test would often miss even a very large one in this record."
     about = f"about {show(float(f'{size:.2g}'))}"
     if not locates:
         return f"The test would find a trend of {about}{unit} four times in five."
@@ -111,7 +111,8 @@ def would_find(prepared: PreparedSeries, size: float, locates: bool, in_advance:
     elif terms[0] in ("level", "slope"):
         change = f"a step of {about}" if terms[0] == "level" else f"a bend of {about}{unit}"
     else:
-        change = f"a change of {about} in {'the season' if prepared.design.changing_of('season') else _noun(prepared, terms[0])}"
+        noun = "the seasonal cycle" if terms[0].startswith("cos ") else _noun(prepared, terms[0])
+        change = f"a change of {about} in {noun}"
     where = "there" if in_advance else "at a random place"
     return f"The test would find {change} {where} four times in five."
 

@@ -37,7 +37,7 @@ def summarise(both: Any, in_full: bool) -> list[str]:
         paragraphs.append("Both weigh a change against none, and neither allows for that drift.")
     elif apart:
         paragraphs.append("Both find a change, but they disagree on where it is.")
-    elif overlap < _MOSTLY:
+    elif (overlap or 0) < _MOSTLY:
         wider = len(lead.confidence_set()) > len(belief.credible_set())
         paragraphs.append(
             f"Both find a change, but their 95% sets overlap by only {overlap:.0%}; the "
@@ -63,7 +63,8 @@ def drift_says(log_factor: float | None, model: Model, several: bool) -> str | N
     factor = f"{math.exp(log_factor):.2g}" if log_factor < math.log(100) else "over 100"
     return (
         f"{rival} explains the series {how} {change} (Bayes factor {factor}), so it may "
-        f"have drifted and not {verb}. See explain, or give the Model trend={model.trend + 1}{also}."
+        f"have drifted and not {verb}. See explain, or give the Model "
+        f"trend={model.trend + 1}{also}."
     )
 
 

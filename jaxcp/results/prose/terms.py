@@ -1,4 +1,4 @@
-"""Sizes in a reader's terms: a season's amplitude and timing, per cent, and time running forward."""
+"""Sizes in a reader's terms: a season's amplitude and timing, per cent, and forward in time."""
 
 import math
 import re

@@ -31,12 +31,9 @@ def trend_says(prepared: PreparedSeries, slope: pd.DataFrame, how: str) -> str:
     row, axis = in_time(prepared, slope).iloc[0], prepared.sample.axis
     values, unit = row[["estimate", "lower", "upper"]].to_numpy(float), f" {per_x(axis)}"
     fell, size = signed(values, unit, "95% interval ")
-    total = rounded(
-        *np.abs(values[0])
-        * np.ptp(axis.position[prepared.sample.observed])
-        * np.array([1, 0.9, 1.1])
-    )[0]
-    first = f"{subject(prepared)} {'fell' if fell else 'rose'}{how} by {size}, or {total} over the record."
+    total = abs(values[0]) * np.ptp(axis.position[prepared.sample.observed])
+    verb, in_all = "fell" if fell else "rose", rounded(total, 0.9 * total, 1.1 * total)[0]
+    first = f"{subject(prepared)} {verb}{how} by {size}, or {in_all} over the record."
     return " ".join([first, *in_per_cent(prepared, row, unit)])
 
 

@@ -76,10 +76,8 @@ def shared_terms(prepared: PreparedSeries) -> str:
         terms.append(f"a season of {season.words} ({form})")
     if names := [column.name for column in columns if column.term == "covariate"]:
         terms.append(f"the effect of {listed(names)}")
-    if model.known_changes:
-        terms.append(
-            f"a known shift after {listed([*map(show_on(prepared.sample.axis), model.known_changes)])}"
-        )
+    if known := [*map(show_on(prepared.sample.axis), model.known_changes)]:
+        terms.append(f"a known shift after {listed(known)}")
     return listed(terms)
 
 
