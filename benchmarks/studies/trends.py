@@ -148,7 +148,7 @@ def run_detectable(setting: Setting) -> Iterator[tuple[str, str]]:
     yield "detectable", table(cells)
 
 
-def without_a_season(summary: str, missing: tuple[int, ...], runs: int) -> float:
+def without_a_season(summary: str, missing: tuple[int, ...], runs: int) -> str:
     """The false alarms in 40 years of months, the first 20 of which lack those `missing`."""
     months = pd.date_range("1971", periods=480, freq="MS")
     rng, usual = (
@@ -162,8 +162,9 @@ def without_a_season(summary: str, missing: tuple[int, ...], runs: int) -> float
     )
     values[(months.year <= 1990) & months.month.isin(missing)] = np.nan
     years = jaxcp.annual(pd.DataFrame(values, months), summary, coverage=0.75)
-    found = jaxcp.screen(years, n_resamples=199, posterior=False, refine=False)
-    return float(np.mean(found["pvalue"] <= 0.05))
+    screen = partial(jaxcp.screen, years, n_resamples=199, posterior=False, refine=False)
+    found = (screen(Model(errors=errors))["pvalue"] for errors in ("auto", "ar", "iid"))
+    return " / ".join(f"{np.mean(pvalues <= 0.05):.3f}" for pvalues in found)
 
 
 def run_annual(setting: Setting) -> Iterator[tuple[str, str]]:
@@ -172,7 +173,7 @@ def run_annual(setting: Setting) -> Iterator[tuple[str, str]]:
         "annual",
         table(
             {
-                (summary, name): f"{without_a_season(summary, missing, setting.runs(2000)):.3f}"
+                (summary, name): without_a_season(summary, missing, setting.runs(2000))
                 for summary, (name, missing) in product(("mean", "total"), seasons.items())
             },
             "missing",

@@ -90,6 +90,7 @@ def _add_preparation(add: Any) -> None:
     add("--water-year", **water, help="years start in this month; default: 10, October")
     add("--months", type=_months, metavar="NUMBERS", help="a season to take, such as 12,1,2")
     add("--coverage", type=float, metavar="SHARE", help="of a year that is enough; default: 1")
+    add("--no-fill", action="store_true", help="ignore the time of year of what is missing")
     add("--log", action="store_true", help="analyse the natural logarithm")
     add("--reference", action="append", metavar="COLUMNS", help="subtract these neighbours' mean")
 

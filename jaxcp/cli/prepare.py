@@ -29,7 +29,7 @@ def prepare(y: Any, extras: Extras, options: Options) -> tuple[Any, Extras]:
     else:
         refuse(
             options,
-            ("water_year", "coverage", "months"),
+            ("water_year", "coverage", "months", "no_fill"),
             "needs --annual, to say what to take of a year",
         )
     y, extras = _span(y, extras, ends)
@@ -64,6 +64,7 @@ def _by_year(y: Any, extras: Extras, options: Options) -> tuple[Any, Extras]:
     if options["annual"] != "total" and "exposure" in options:
         raise UsageError("--exposure goes only with --annual total")
     settings = {"start": options.get("water_year", 1), **given(options, "coverage", "months")}
+    settings["fill"] = "no_fill" not in options
     kinds = {name: "mean" if name == "covariates" else options["annual"] for name in extras}
     y = annual(y, options["annual"], **settings)
     return y, {name: annual(columns, kinds[name], **settings) for name, columns in extras.items()}

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxcp.data.axis import Axis, make_axis
 from jaxcp.data.checks import UnfitError, some_of
 from jaxcp.data.labels import by_label, row_labels
-from jaxcp.data.model import Model
+from jaxcp.data.model import Model, changes_variance
 from jaxcp.data.numbers import as_floats, as_pandas
 from jaxcp.warnings import DataNote, warn
 
@@ -80,7 +80,7 @@ def read_sample(
     If it may `choose` among several responses, it leaves out those that would cost too many rows.
     """
     y = as_pandas(y)
-    values = _shaped(as_floats("y", y), multivariate)
+    values = _shaped(as_floats("y", y), multivariate, model)
     index = y.index if isinstance(y, pd.Series | pd.DataFrame) else None
     axis, names = read_axis(x, index, len(values)), np.array(_names(y, values))
     covariates, values = read_covariates(model, axis, index), axis.spread(values)
@@ -183,18 +183,15 @@ def _on_grid(name: str, table: Any, axis: Axis, index: pd.Index | None) -> np.nd
     return axis.spread(by_label(name, table, row_labels(index, axis), len(axis.rows)).to_numpy())
 
 
-def _shaped(values: np.ndarray, multivariate: bool) -> np.ndarray:
+def _shaped(values: np.ndarray, multivariate: bool, model: Model) -> np.ndarray:
     if values.size == 0:
         raise ValueError("y is empty")
     if multivariate and values.ndim <= 2:
         return values.reshape(len(values), -1)
     if values.ndim == 1 or values.shape[1:] == (1,):
         return values.ravel()
-    remedy = (
-        ""
-        if multivariate
-        else "; for many columns use screen, or for a shift in their means multivariate_test"
-    )
+    others = 'screen, with test="sic"' if changes_variance(model) else "multivariate_test or screen"
+    remedy = "" if multivariate else f"; for many columns use {others}"
     wanted = "two" if multivariate else "one"
     raise ValueError(f"y must be {wanted}-dimensional, got shape {values.shape}{remedy}")
 

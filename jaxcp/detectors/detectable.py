@@ -66,13 +66,8 @@ class Detection:
     def roughly(self) -> float | None:
         """The least change at a power of 0.8, from a few series; None unless that is quick."""
         y, states = self.prepared.y, self.prepared.sample.states
-        if (
-            y.ndim > 1
-            or states
-            or len(y) * len(self.prepared.design.changing or [0]) > _QUICK_CELLS
-        ):
-            return None
-        return self.least(0.8, rough=True)
+        cells = len(y) * len(self.prepared.design.changing or [0])
+        return None if y.ndim > 1 or states or cells > _QUICK_CELLS else self.least(0.8, rough=True)
 
     def least(self, power: float, at: Any = None, rough: bool = False) -> float:
         """`TestResult.detectable`. A `rough` answer needs no program but the test's own."""
@@ -114,11 +109,8 @@ class Detection:
             return tried[(2 * rng.permutation(count) + 1) * len(tried) // (2 * count)]
         if not self.recipe.statistic.locates:
             raise ValueError("a trend spans the record, so at has no meaning for it")
-        if (
-            not 0
-            < design.observed[: (split := axis.split_after("at", at))].sum()
-            < design.observed.sum()
-        ):
+        split = axis.split_after("at", at)
+        if not 0 < design.observed[:split].sum() < design.observed.sum():
             raise ValueError(f"at has {at!r}, which leaves no observations on one side")
         return np.full(count, split)
 

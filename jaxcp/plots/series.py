@@ -45,13 +45,14 @@ def after(noun: str, result: Any) -> str:
     count = len(result.locations)
     if not 0 < count <= _MOST_LOCATIONS_NAMED:
         return f"{count} {noun}s" if count else f"no {noun}"
-    prepared = getattr(result, "problem", None) or result._prepared
-    if count == 1:
-        return f"{noun} {literal(when(prepared, result.locations[0]), 60)}"
-    places = ", ".join(
-        literal(result._show(last_before(prepared, a)), 40) for a in result.locations
+    places = result.locations
+    if prepared := getattr(result, "problem", None) or getattr(result, "_prepared", None):
+        if count == 1:
+            return f"{noun} {literal(when(prepared, places[0]), 60)}"
+        places = [last_before(prepared, label) for label in places]
+    return f"{noun}{'s' * (count > 1)} after " + ", ".join(
+        literal(result._show(a), 40) for a in places
     )
-    return f"{noun}s after {places}"
 
 
 def series_panel(

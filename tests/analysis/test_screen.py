@@ -58,7 +58,7 @@ def test_bad_series_get_a_status_and_leave_the_rest_intact(panel, table):
     assert compiled == []
     pd.testing.assert_frame_equal(mixed.loc[table.index], table)
     assert mixed.loc[list(bad), "status"].tolist() == list(bad)
-    assert mixed.loc[list(bad)].drop(columns="status").isna().all(axis=None)
+    assert mixed.loc[list(bad)].drop(columns=["status", "n"]).isna().all(axis=None)
 
 
 def test_a_panel_with_nothing_to_test():

@@ -104,6 +104,8 @@ def test_advice_does_not_lead_back_to_where_it_started():
     assert not any("pettitt_test" in str(one.message) for one in caught)
     with pytest.raises(ValueError, match=r'screen\(test="sic"\)'):
         jaxcp.multivariate_test(np.c_[E, STEP], Model(changes="variance"))
+    with pytest.raises(ValueError, match='use screen, with test="sic"'):
+        jaxcp.sic_test(np.c_[E, STEP])
 
 
 @pytest.mark.filterwarnings("error")

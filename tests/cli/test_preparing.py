@@ -37,8 +37,10 @@ def test_water_years_spans_coverage_and_logarithms():
     found = prepared("a.csv --annual max --water-year --from 2001 --to 2003 --log")
     assert found.index.tolist() == [2001, 2002, 2003] and found.name == "ln flow"
     assert found[2001] == np.log(FLOW["2000-10":"2001-09"].max()) and np.isnan(found[2002])
-    total = prepared("a.csv --annual total --coverage 0.9")[2002]
+    total = prepared("a.csv --annual total --coverage 0.9 --no-fill")[2002]
     assert total == pytest.approx(365 * FLOW["2002"].drop(pd.Timestamp("2002-07-04")).mean())
+    winter = prepared("a.csv --annual mean --months 12,1,2")[2002]
+    assert winter == pytest.approx(FLOW["2001-12":"2002-02"].mean())
     assert prepared("a.csv --from 2003-02 --to 2003").tolist() == FLOW["2003-02":"2003"].tolist()
     assert prepared("nile --from 1900 --to 1910").index.tolist() == list(range(1900, 1911))
 

@@ -19,5 +19,5 @@ def test_version(run):
 
 
 def test_the_parsers_names_are_the_librarys():
-    assert set(parser.TESTS) == set(TESTS) - {"custom"}
+    assert set(parser.TESTS) == {*TESTS, "trend"} - {"custom"}
     assert set(parser.DATASETS) == set(jaxcp.datasets.__all__)

@@ -9,7 +9,9 @@ from jaxcp import DataNote, annual
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcp.DataNote")
 MONTHS, DAYS = pd.date_range("1971", "1980-12", freq="MS"), pd.date_range("1971", "1980-12-31")
-UNEVEN = DAYS[np.sort(np.random.default_rng(0).choice(len(DAYS), 1200, replace=False))]
+UNEVEN = DAYS[
+    np.random.default_rng(0).integers(5, 20, 400).cumsum().clip(max=len(DAYS) - 1)
+].unique()
 
 
 def cycle(dates):
@@ -70,4 +72,6 @@ def test_missing_januaries_are_no_change():
     months = pd.date_range("1971", periods=480, freq="MS")
     y = cycle(months) + np.random.default_rng(1).normal(size=480)
     y[(months.year <= 1990) & (months.month == 1)] = np.nan
-    assert jaxcp.fmax_test(annual(y, coverage=0.9), jaxcp.Model(errors="iid")).pvalue > 0.1
+    model = jaxcp.Model(errors="ar")
+    assert jaxcp.fmax_test(annual(y, coverage=0.9), model).pvalue > 0.1
+    assert jaxcp.fmax_test(annual(y, coverage=0.9, fill=False), model).pvalue < 0.05

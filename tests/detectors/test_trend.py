@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:null='asymptotic' assumes indepe
 
 
 def tied(n, seed=0):
-    return with_gaps(np.round(2 * arma(n, seed=seed) + 0.08 * np.arange(n)), [0, 7, 8, n - 2])
+    return with_gaps(np.round(2 * arma(n, seed=seed) + 8 * np.arange(n) / n), [0, 7, 8, n - 2])
 
 
 def every_pair(x, y, stratum):
@@ -96,7 +96,7 @@ def test_a_known_step_a_season_and_a_covariate_are_no_trend():
 
 def test_samples_of_one_month_tie_in_time():
     days = pd.date_range("2000", "2005-12-31", freq="10D")
-    warming = pd.Series(days.dayofyear % 400, days, float) + 0.01 * arma(len(days))
+    warming = pd.Series(days.day_of_year, days, float) + 0.01 * arma(len(days))
     result = textbook(warming, Model(period="year"))
     pairs = every_pair(days.year.to_numpy(), warming.to_numpy(), days.month.to_numpy())
     assert result.statistic == pairs[0] and result._title().startswith("Seasonal")
@@ -138,6 +138,7 @@ def test_it_prints_draws_and_is_kept():
     assert len(result.plot().axes) == 2
 
 
+@pytest.mark.filterwarnings("error")
 def test_a_perfect_line_and_a_very_short_record():
     line = jaxcp.trend_test(2.0 * np.arange(20), IID, **FEW)
     assert line.pvalue == 0.005 and line.slopes().iloc[0, 2:].tolist() == pytest.approx([2, 2, 2])

@@ -16,27 +16,35 @@ _SUMMARIES = {"mean": "mean", "total": "sum", "max": "max", "min": "min"}
 
 
 def annual(
-    y: Any, summary: str = "mean", *, start: int = 1, coverage: float = 1.0, months: Any = None
+    y: Any,
+    summary: str = "mean",
+    *,
+    start: int = 1,
+    coverage: float = 1.0,
+    months: Any = None,
+    fill: bool = True,
 ) -> Any:
     """Each year's mean, total, maximum or minimum. An incomplete year is a gap, with a `DataNote`.
 
     Parameters
     ----------
     y : Series or DataFrame
-        Values indexed by dates or decimal years. Replicates on one date are averaged first, and
-        on uneven dates each month counts equally in a mean.
+        Values indexed by dates or decimal years. Replicates on one date are averaged first.
     summary : {"mean", "total", "max", "min"}
         What to take of each year.
     start : int
         The month in which a year starts, such as 10 for a water year. It is then labelled by the
         calendar year in which it ends.
     coverage : float
-        The share of a year's steps that must have a value; for uneven dates, of its months. A mean
-        or total takes the usual value for the time of year in place of each missing one. A maximum
-        or minimum also needs the months in which this share of the years have theirs.
+        The share of a year's steps that must have a value; for uneven dates, of its months.
     months : sequence of int, optional
         Take only these months, such as (12, 1, 2). A season that spans the new year stays whole,
         and is labelled by the year in which it ends.
+    fill : bool
+        Whether to allow for the time of year of what is missing, which would otherwise make a step.
+        A mean or total then takes the usual value in place of each missing one, and uneven dates
+        count by month. A maximum or minimum needs the months in which `coverage` of the years have
+        theirs. If False, the values that there are stand for the year, and a total is scaled up.
 
     Examples
     --------
@@ -52,7 +60,8 @@ def annual(
     if not isinstance(y, pd.Series | pd.DataFrame):
         raise TypeError(f"y must be a Series or DataFrame with dates, got {type(y).__name__}")
     season, name = _season(months), "water year" if start > 1 else "year"
-    early = (13 - (start if start > 1 else season[0])) % 12  # months before its label's year
+    start = season[0] if start == 1 and season[0] > season[-1] else start
+    early = (13 - start) % 12  # the months that come before the year of its label
     table, month, part, axis = _by_step(y, how, season)
     years = pd.RangeIndex((month[0] + early) // 12, (month[-1] + early) // 12 + 1, name=name)
     year, steps = (month + early) // 12, _steps(axis, years, early, season)
@@ -63,7 +72,11 @@ def annual(
     due = steps.sum(axis=1).round()
     share = by_year(table, "count").fillna(0).div(due, axis=0).clip(upper=1)
     found, held = by_year(table, how), share
-    if how in ("mean", "sum"):
+    if not checks.flag("fill", fill):
+        rows, month, _ = _in_order(y, season)
+        found = rows.groupby((month + early) // 12).agg(how).reindex(years)
+        found = found / share if how == "sum" else found
+    elif how in ("mean", "sum"):
         usual = table.groupby(part).mean()
         departure = by_year(table - usual.loc[part].to_numpy(), "sum").div(due, axis=0)
         filled = (departure + usual.mean()).mul(due if how == "sum" else 1, axis=0)
@@ -100,9 +113,7 @@ def _by_step(
 
     Uneven dates have no step, so there each month becomes one.
     """
-    table = pd.DataFrame(as_floats("y", y), y.index).groupby(level=0).mean()
-    axis = make_axis(None, table.index, len(table))
-    table, month = table.iloc[axis.order], _months(axis)
+    table, month, axis = _in_order(y, season)
     if axis.step is None:
         table = table.groupby(month).agg(how).where(table.notna().groupby(month).any())
         month = table.index.to_numpy()
@@ -110,11 +121,19 @@ def _by_step(
         raise ValueError("months needs a value for each month or oftener, and y has fewer")
     part = month % 12
     if axis.step is not None and _in_a_year(axis) > 12.5:
-        part = np.floor(share_of_year(axis)[axis.rows] * round(_in_a_year(axis)) + 0.25).astype(int)
-        part = np.minimum(part, round(_in_a_year(axis)) - 1)
-    if not (kept := np.isin(month % 12 + 1, season)).any():
+        count, kept = round(_in_a_year(axis)), np.isin(_months(axis) % 12 + 1, season)
+        steps_in = share_of_year(axis)[axis.rows[kept]] * count + 0.25
+        part = np.minimum(steps_in, count - 1).astype(int)
+    return table.reset_index(drop=True), month, part, axis
+
+
+def _in_order(y: Any, season: np.ndarray) -> tuple[pd.DataFrame, np.ndarray, Axis]:
+    """A row for each date in the season, with its month; and the axis of all the dates."""
+    table = pd.DataFrame(as_floats("y", y), y.index).groupby(level=0).mean()
+    axis = make_axis(None, table.index, len(table))
+    if not (kept := np.isin((month := _months(axis)) % 12 + 1, season)).any():
         raise ValueError(f"y has no rows in the months {season.tolist()}")
-    return table[kept].reset_index(drop=True), month[kept], part[kept], axis
+    return table.iloc[axis.order[kept]], month[kept], axis
 
 
 def _months(axis: Axis) -> np.ndarray:

@@ -96,7 +96,7 @@ class MannKendall(Statistic):
 
     def about_change(self, design: Design, y: np.ndarray, splits: Any) -> np.ndarray:
         line = _with_column(design, rank_scores(self._times(design), y.dtype))
-        return Statistic.about_change(self, line, y, ())
+        return Statistic.about_change(self, line, y, ()).round(12)  # ranks may fit perfectly
 
     def corrected(self, series: NoChangeFit) -> CorrectedScan:
         fit, strata = (
