@@ -1,6 +1,6 @@
 """Time jaxcp's public calls beside its peers, after checking that their answers agree.
 
-python benchmarks/speed.py [--write] [waits peers tests scaling screen segment files]
+python benchmarks/speed.py [--write] [waits peers trend noise tests scaling screen segment files]
 
 Run nothing else meanwhile. JAX uses a GPU if it has one; nothing here needs to change.
 """
@@ -10,6 +10,7 @@ import os
 import platform
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from importlib.metadata import version
 
 import numpy as np
@@ -49,22 +50,30 @@ def show(rows: Rows, *extra: str) -> str:
     return markdown(pd.DataFrame.from_dict(padded, orient="index", columns=columns))
 
 
+def add_race(rows: Rows, work: str, own: Timing, *others: tuple[str, Timing | None]) -> None:
+    rows[f"**{work}**: jaxcp"] = figures(own)
+    for name, peer in others:
+        if peer is None:
+            print(f"Skipped {name}, which is not installed.")
+            continue
+        for key, value in peer.answer.items():
+            np.testing.assert_allclose(value, own.answer[key], rtol=TOLERANCES[key], err_msg=name)
+        calls = data.REPLICATES if name.endswith("one replicate") else 1
+        rows[name] = [*figures(peer), times(peer.warm * calls / own.warm)]
+
+
+def trend() -> str:
+    rows: Rows = {}
+    for n in (100, 1000):
+        own, peer = ours(name="trend", n=n, errors="iid"), time_python("peers.mann_kendall", n=n)
+        add_race(rows, f"n = {n:,}", own, (f"pymannkendall, n = {n:,}, one replicate", peer))
+        rows[f"jaxcp with the default noise, n = {n:,}"] = figures(ours(name="trend", n=n))
+    return show(rows, "peer's time over jaxcp's")
+
+
 def peers() -> str:
     rows: Rows = {}
-
-    def race(work: str, own: Timing, *others: tuple[str, Timing | None]) -> None:
-        rows[f"**{work}**: jaxcp"] = figures(own)
-        for name, peer in others:
-            if peer is None:
-                print(f"Skipped {name}, which is not installed.")
-                continue
-            for key, value in peer.answer.items():
-                np.testing.assert_allclose(
-                    value, own.answer[key], rtol=TOLERANCES[key], err_msg=name
-                )
-            calls = data.REPLICATES if name.endswith("one replicate") else 1
-            rows[name] = [*figures(peer), times(peer.warm * calls / own.warm)]
-
+    race = partial(add_race, rows)
     race(
         "F-max bootstrap, `trend=1`, iid",
         ours(trend=1, errors="iid", null="innovations"),
@@ -217,7 +226,7 @@ def machine() -> str:
 
 def main() -> None:
     parts: dict[str, Callable[[], str]] = {
-        f.__name__: f for f in (waits, peers, noise, tests, scaling, screen, segment, files)
+        f.__name__: f for f in (waits, peers, trend, noise, tests, scaling, screen, segment, files)
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")

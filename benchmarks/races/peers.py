@@ -94,6 +94,14 @@ def homogeneity(test: str) -> Call:
     return call
 
 
+def mann_kendall(n: int) -> Call:
+    """One replicate of a bootstrap over the package's test."""
+    import pymannkendall
+
+    y = data.noise(n)
+    return lambda: {"statistic": float(pymannkendall.original_test(y).s)}
+
+
 def ruptures(kind: str) -> Call:
     import ruptures
 
