@@ -147,7 +147,7 @@ class Explanation(Report):
         leading = ranked[:2].items()
         first, second = (f"{self._phrase(a)} (probability {_chance(p)})" for a, p in leading)
         if ranked.iloc[0] >= VERDICT * ranked.iloc[:2].sum():
-            text = f"{name} is best explained as {first}."
+            text = f"{name} {'are' if self._several else 'is'} best explained as {first}."
         else:
             text = f"No one shape stands out for {name}: first comes {first}, then {second}."
         leaders = self.sensitivity().idxmax().items()
@@ -180,7 +180,11 @@ class Explanation(Report):
         return [*self._finding(), *self._caveats(), *self._tables(), self._facts()]
 
     def _title(self) -> str:
-        return f"What shape has {subject(self._prepared)}?"
+        return f"What shape {'have' if self._several else 'has'} {subject(self._prepared)}?"
+
+    @property
+    def _several(self) -> bool:
+        return self._prepared.y.ndim > 1
 
     def _facts(self) -> dict[str, str]:
         errors = "independent" if self._prepared.model.errors == "iid" else "AR(1) in the evidence"

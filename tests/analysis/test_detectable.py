@@ -15,8 +15,9 @@ Y = with_gaps(30 + 5 * arma(N, seed=4), range(10, 30))
 
 
 def found(y, model, change, test="fmax"):
-    """How often normal noise of y's spread and gaps shows the `change`: 1,000 runs, to ±0.013."""
-    noise = np.nanstd(y) * np.random.default_rng(0).normal(size=(N, 1000)) + 0 * y[:, None]
+    """How often y's own values, with its gaps, show the `change`: 1,000 runs, to ±0.013."""
+    own = y[~np.isnan(y)] - np.nanmean(y)
+    noise = np.random.default_rng(0).choice(own, (N, 1000)) + 0 * y[:, None]
     table = jaxcp.screen(change(noise), model, test=test, posterior=False, refine=False, **FEW)
     return np.mean(table["pvalue"] <= 0.05)
 
@@ -59,8 +60,7 @@ def test_a_trend_a_bend_and_a_variance_have_their_own_units():
         found(Y, bend, lambda e: e + turn * np.maximum(row - 49, 0)),
         found(Y, spread, lambda e: e * ratio ** ((row >= 50) / 2), "sic"),
     ]
-    # The record's own 60 values are not quite normal, which matters to ranks and to a variance.
-    assert rates == pytest.approx([0.8] * 3, abs=0.1)
+    assert rates == pytest.approx([0.8] * 3, abs=0.06)  # three standard errors, of both studies
 
 
 def test_what_cannot_be_found_or_asked():

@@ -78,6 +78,14 @@ def test_a_season_changes_in_amplitude_and_timing(harmonics):
     assert "amplitude" not in both.effects()["term"].tolist()
 
 
+@pytest.mark.slow
+def test_a_change_in_one_month_is_named_by_that_month():
+    month = np.arange(120)
+    y = 3 * np.cos(np.pi * month / 6) + 5 * (month % 12 == 6) * (month >= 60) + 0.2 * arma(120)
+    found = jaxcp.fmax_test(y, Model(period=12, changes="season", errors="iid"), **FEW)
+    assert "season 7 rose by 4" in said(found)
+
+
 def test_sets_that_hardly_overlap_are_not_said_to_agree():
     both = jaxcp.compare(
         E + 1.2 * (T >= 60), IID, prior=jaxcp.Prior(location_weights={59: 1e4}), **FEW

@@ -45,7 +45,7 @@ def describe(
     effects, name = sizes.of(number, table), subject(prepared)
     location = prepared.sample.axis.labels_before([splits[number]])[0]
     date, span = when_and_span(prepared, location, interval, sizes.knots.get(number))
-    clearest = effects.iloc[_worth_naming(clarity(effects))]
+    clearest = effects.iloc[_worth_naming(_prominence(effects))]
     if effects["term"].tolist() == ["level"]:
         size = _phrase(prepared, effects.iloc[0], "95% interval ")
         text = [f"{name} {size} {date} ({span or 'chosen in advance'})."]
@@ -77,7 +77,7 @@ def describe_all(
         return describe(prepared, sizes, splits, 0, None if in_advance else interval)
     sizes, effects = readable(prepared, sizes, splits, 0.95)
     own, table = [sizes.of(i, effects) for i in range(len(changes))], changes.copy()
-    for place, j in enumerate(_worth_naming(np.max([clarity(one) for one in own], axis=0))):
+    for place, j in enumerate(_worth_naming(np.max([_prominence(one) for one in own], axis=0))):
         rows = [one.iloc[j] for one in own]
         term, cells = rows[0]["term"], [with_interval(row) for row in rows]
         heading = "variance ratio" if term == VARIANCE else f"change in {term}"
@@ -145,6 +145,15 @@ def clarity(effects: pd.DataFrame) -> np.ndarray:
 def is_weak(effects: pd.DataFrame) -> bool:
     """Whether no effect is surely half its estimate or more."""
     return bool(clarity(effects).max(initial=0) < 2)
+
+
+def _prominence(effects: pd.DataFrame) -> np.ndarray:
+    """`clarity`, but 0 for each part of a season if its amplitude and timing tell most of it."""
+    parts = effects["term"].str.fullmatch(r"season \d+").to_numpy(bool)
+    if not (parts.any() and (effects["term"] == AMPLITUDE).any()):
+        return clarity(effects)
+    spectrum = np.abs(np.fft.fft(effects["estimate"][parts].to_numpy(float)))[1:] ** 2
+    return np.where(parts & (4 * spectrum[0] > spectrum.sum()), 0, clarity(effects))
 
 
 def _worth_naming(clarities: np.ndarray) -> np.ndarray:
