@@ -156,3 +156,14 @@ def test_explain(run, as_json):
     assert status == 0 and out.startswith("flow is best explained as a step after 1898")
     assert as_json("explain nile --shapes trend,step --effect-size 2")["prior"]["effect_size"] == 2
     assert run("explain nile --trend 1")[0] == run("explain nile --title Nile")[0] == 2
+
+
+def test_a_trend_and_a_screens_intervals(run, as_json):
+    found = as_json("test nile --test trend --null asymptotic")
+    assert found["statistic"] == -1387 and found["slopes"][0]["estimate"] == pytest.approx(-2.6)
+    (row,) = as_json("screen nile --errors iid --intervals --no-posterior --n-resamples 199")
+    assert row["n"] == 100 and row["first"] <= 1898 <= row["last"]
+    assert row["lower"] < row["size"] < row["upper"] < 0
+    status, _, (message,) = run("compare nile --test trend")
+    assert status == 1 and "jaxcp test --test trend" in message
+    assert run("test nile --no-fill")[0] == run("test nile --months 1,2")[0] == 2

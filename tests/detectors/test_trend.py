@@ -94,6 +94,13 @@ def test_a_known_step_a_season_and_a_covariate_are_no_trend():
     assert slope.lower < 0.02 < slope.upper
 
 
+def test_the_interval_leaves_out_zero_just_when_the_test_rejects():
+    series = (arma(20, seed=i) + (-1) ** i * np.arange(20) / 12 for i in range(60))
+    results = [jaxcp.trend_test(y, IID, seed=i, **FEW) for i, y in enumerate(series)]
+    rejects, slopes = [a.pvalue <= 0.05 for a in results], pd.concat(a.slopes() for a in results)
+    assert 15 < sum(rejects) < 45 and (slopes.lower * slopes.upper > 0).tolist() == rejects
+
+
 def test_samples_of_one_month_tie_in_time():
     days = pd.date_range("2000", "2005-12-31", freq="10D")
     warming = pd.Series(days.day_of_year, days, float) + 0.01 * arma(len(days))

@@ -89,7 +89,9 @@ class Screening:
 
     def intervals(self, y: np.ndarray, rows: np.ndarray) -> pd.DataFrame:
         """For some `rows` of y, the 95% intervals that a single call gives for place and size."""
-        engine = replace(self.engine, n_resamples=1, progress=False)
+        # Of all the intervals, only that of Sen's slope looks at the test's own replicates.
+        count = 1 if self.recipe.statistic.locates else self.engine.n_resamples
+        engine = replace(self.engine, n_resamples=count, progress=False)
 
         def of_series(values: np.ndarray) -> tuple[Any, ...]:
             sample = replace(self.sample, values=values, observed=~np.isnan(values))

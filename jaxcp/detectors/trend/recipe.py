@@ -22,7 +22,6 @@ from jaxcp.detectors.trend.statistic import MannKendall
 from jaxcp.kernels.numerics import Design, is_traced
 from jaxcp.nulls.base import Null
 from jaxcp.nulls.line import AboutLine
-from jaxcp.resampling.engine import Engine
 from jaxcp.resampling.pvalues import FixedSplitScore, Formula
 from jaxcp.results.cautions import Finding, assumes_the_models_errors
 from jaxcp.results.test import TestResult, upper_quantile
@@ -74,8 +73,7 @@ class TrendRecipe(Recipe):
         return under_trend(prepared, replace(self.model, trend=1), self.statistic.min_size)
 
     def finished(self, result: TestResult) -> TrendResult:
-        given = result._prepared, result._intervals.engine, result.details["variance"]
-        return TrendResult(**vars(result), _slope=SenSlope(self, *given))
+        return TrendResult(**vars(result), _slope=SenSlope(self, result))
 
     def regimes(self, prepared: PreparedSeries, splits: Sequence[int]) -> RegimeFit:
         """Sen's line, at the level that leaves half the residuals above it."""
@@ -96,9 +94,12 @@ class SenSlope:
     """Sen's slope in the caller's units, with the interval that inverts the test."""
 
     recipe: TrendRecipe
-    prepared: PreparedSeries
-    engine: Engine
-    variance: float
+    tested: TestResult
+
+    @property
+    def prepared(self) -> PreparedSeries:
+        """The series."""
+        return self.tested._prepared
 
     @property
     def estimate(self) -> float:
@@ -108,11 +109,23 @@ class SenSlope:
     def interval(self, level: float) -> tuple[float, float]:
         """The slopes whose removal leaves an S that the test would not reject."""
         if isinstance(self.recipe.preset.null, Formula):
-            critical = NORMAL.critical(1 - level) * math.sqrt(self.variance)
+            critical = NORMAL.critical(1 - level) * math.sqrt(self.tested.details["variance"])
+            ends = self._pairs.interval(critical)
         else:
-            critical = upper_quantile(self._replicates, 1 - level)
-        lower, upper = np.array(self._pairs.interval(critical)) * self.prepared.scale
+            ends = self._by_bootstrap(1 - level)
+        lower, upper = np.array(ends) * self.prepared.scale
         return float(lower), float(upper)
+
+    def _by_bootstrap(self, alpha: float) -> tuple[float, float]:
+        """The critical value is that at Sen's slope, unless it would contradict the test at 0."""
+        lower, upper = self._pairs.interval(upper_quantile(self._replicates, alpha))
+        score = self.tested.statistic
+        at_zero = upper_quantile(np.abs(self.tested.null_distribution), alpha)
+        if math.isinf(at_zero) or (rejects := abs(score) > at_zero) == (lower > 0 or upper < 0):
+            return lower, upper
+        # S moves in steps of 2, and the end must not be rounded back across 0.
+        own = self._pairs.interval(min(at_zero, abs(score) - 2) if rejects else at_zero)
+        return (own[0], upper) if score > 0 else (lower, own[1])
 
     @cached_property
     def _pairs(self) -> PairSlopes:
@@ -126,8 +139,8 @@ class SenSlope:
         values = self.prepared.values - self.estimate * x
         if np.nanmax(values) - np.nanmin(values) < 1e-9 * self.prepared.scale:  # a perfect line
             return np.zeros(_RESAMPLES)
-        test = self.recipe.test(design, axis, values, self.engine.dtype)
-        engine = replace(self.engine, n_resamples=_RESAMPLES)
+        engine = replace(self.tested._intervals.engine, n_resamples=_RESAMPLES)
+        test = self.recipe.test(design, axis, values, engine.dtype)
         with hosts.alone():
             return np.abs(run_checked(test, design, values, axis, engine).replicates[:, 0])
 
