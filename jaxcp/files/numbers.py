@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxcp.files.cells import is_gap, is_number, qualifiers, to_number
+from jaxcp.files.cells import is_gap, is_number, name_key, qualifiers, to_number
 from jaxcp.files.codes import find_code
 from jaxcp.files.column import Column, time_role
 
@@ -92,7 +92,7 @@ class Notation:
     ) -> np.ndarray:
         """The rows of a USGS table of peaks that were recorded because they were large."""
         marked = np.zeros(len(values), bool)
-        for codes in (other for other in beside if other.name == "peak_cd" and other is not column):
+        for codes in (c for c in beside if name_key(c.name) == "peakcd" and c is not column):
             marked = codes.each(_UNSYSTEMATIC.search) & ~np.isnan(values)
         if marked.any():
             self.notes.append(
@@ -157,8 +157,8 @@ class Notation:
 
     @cached_property
     def marks_in_file(self) -> set[str]:
-        """The decimal marks that the file's numbers show."""
-        texts = (c for c in self.columns if c.holds_numbers and not c.parsed)
+        """The decimal marks that the file's numbers show; a list of codes such as "2,7" is none."""
+        texts = (c for c in self.columns if c.holds_numbers and not (c.parsed or c.is_identifier))
         return {mark for column in texts for mark in _marks_shown(column.distinct[1])}
 
     def _decimal_mark(self, column: Column, cells: Sequence[str]) -> str:
