@@ -144,9 +144,8 @@ def _knot_between(
         root, later = prepared.design.root[seen], np.searchsorted(seen, knot.split)
         x = powers(prepared, 1)[:, 0] / root
         past = (x - x[later - 1] - knot.share * (x[later] - x[later - 1])) * (seen >= knot.split)
-        bends = root[:, None] * past[:, None] ** (
-            1 + np.arange(len(prepared.design.changing_of("trend")))
-        )
+        degrees = 1 + np.arange(len(prepared.design.changing_of("trend")))
+        bends = root[:, None] * past[:, None] ** degrees
         own = [request.prior.effect_size] * bends.shape[1]
         at_peak = evidence.log_evidence(np.dstack([others, bends[None]]), sizes + own)[0]
         mass = request.weights[knot.split - 1] * math.sqrt(2 * math.pi) * knot.error

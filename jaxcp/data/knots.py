@@ -109,10 +109,8 @@ def with_knots(prepared: PreparedSeries, knots: Sequence[Knot]) -> PreparedSerie
     """The series under a model in which these `knots` are free to lie between observations."""
     if not knots:
         return prepared
-    design, position = (
-        with_free_knots(prepared.design, [a.split for a in knots]),
-        prepared.sample.axis.position,
-    )
+    design = with_free_knots(prepared.design, [a.split for a in knots])
+    position = prepared.sample.axis.position
     seen, columns = np.flatnonzero(design.observed), list(prepared.columns)
     for knot in knots:
         low, high = position[[knot.split - 1, seen[np.searchsorted(seen, knot.split)]]]

@@ -21,11 +21,8 @@ def as_pandas(data: Any) -> Any:
 def _from_polars(data: Any) -> Any:
     """polars has no index, so a table's one column of dates becomes that."""
     if not hasattr(data, "get_columns"):
-        return (
-            pd.Series(data.to_numpy(), name=data.name or None)
-            if hasattr(data, "to_numpy")
-            else data
-        )
+        is_series = hasattr(data, "to_numpy")
+        return pd.Series(data.to_numpy(), name=data.name or None) if is_series else data
     table = pd.DataFrame({column.name: column.to_numpy() for column in data.get_columns()})
     if len(dates := list(table.select_dtypes("datetime"))) > 1:
         raise ValueError(f"the table has several columns of dates, {dates}; keep the one that is x")

@@ -118,9 +118,8 @@ def read_axis(x: Any, index: pd.Index | None, n: int) -> Axis:
 def _fullest_columns(given: np.ndarray) -> np.ndarray:
     """Which columns to keep, at least two, so that their complete rows hold the most values."""
     order = np.argsort(-given.sum(axis=0), kind="stable")
-    held = np.logical_and.accumulate(given[:, order], axis=1).sum(axis=0) * (
-        np.arange(len(order)) + 1
-    )
+    complete = np.logical_and.accumulate(given[:, order], axis=1).sum(axis=0)
+    held = complete * np.arange(1, len(order) + 1)
     held[0] *= len(order) == 1
     count = len(order) - held[::-1].argmax()
     return np.isin(range(len(order)), order[:count]) | (held[-1] >= (1 - _MUCH) * held.max())

@@ -158,8 +158,9 @@ class Notation:
     @cached_property
     def marks_in_file(self) -> set[str]:
         """The decimal marks that the file's numbers show; a list of codes such as "2,7" is none."""
-        texts = (c for c in self.columns if c.holds_numbers and not (c.parsed or c.is_identifier))
-        return {mark for column in texts for mark in _marks_shown(column.distinct[1])}
+        texts = (c for c in self.columns if c.holds_numbers and not c.parsed)
+        numbers = (c for c in texts if not name_key(c.name).endswith(("peakcd", "codes", "flags")))
+        return {mark for column in numbers for mark in _marks_shown(column.distinct[1])}
 
     def _decimal_mark(self, column: Column, cells: Sequence[str]) -> str:
         if shown := _marks_shown(cells):

@@ -67,10 +67,8 @@ def plot_screen(
     cells["at"] = np.where(table["split"].isna(), np.nan, ruler.x[rows])
     trends = len(tested) > 0 and tested["split"].isna().all() and tested["size"].notna().all()
     cells["size"] *= -1 if ruler.axis.counts_back else 1
-    size, key = (
-        with_units("Sen's slope" if trends else "size", units),
-        f"q ≤ {fdr:g}: {cells['found'].sum():,} series",
-    )
+    size = with_units("Sen's slope" if trends else "size", units)
+    key = f"q ≤ {fdr:g}: {cells['found'].sum():,} series"
     if (grid := _grid_of(table)) is None:
         shown = cells.dropna(subset="size" if trends else "at")
         shown = shown.nsmallest(_MOST_ROWS, "pvalue") if len(shown) > _MOST_ROWS else shown

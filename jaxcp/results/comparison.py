@@ -82,6 +82,18 @@ class Comparison(Result):
         """The `slopes` of the first test and of the posterior, with a column `method`."""
         return self._of_both([self._lead.slopes(level), self.posterior.slopes(level)])
 
+    def detectable(self, power: float = 0.8, at: Any = None) -> float:
+        """The least change that the first test would find; see `TestResult.detectable`.
+
+        Parameters
+        ----------
+        power : float
+            How often a change of that size would be found.
+        at : label, optional
+            The last x before the change. By default it may be anywhere.
+        """
+        return self._lead.detectable(power, at)
+
     def _of_both(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
         named = zip((self._shown[0], "posterior"), tables, strict=True)
         table = pd.concat([table.assign(method=name) for name, table in named if len(table)])

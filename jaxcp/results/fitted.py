@@ -23,9 +23,7 @@ class FittedResult(Result):
     _regimes: DeferredField = DeferredField()  # a RegimeFit
     _grid_splits: tuple[int, ...]
     _intervals: Any  # the bootstraps about the fit, of `jaxcp.detectors.intervals`
-    _steady: DeferredField = (
-        DeferredField()
-    )  # the `SteadyTrend` of the series with no change, or None
+    _steady: DeferredField = DeferredField()  # the `SteadyTrend` with no change, or None
 
     @documented
     def effects(self, level: float = 0.95, *, readable: bool = False) -> pd.DataFrame:

@@ -196,14 +196,10 @@ class TestResult(FittedResult):
     def _would_find(self) -> str:
         """A sentence on a rough `detectable`, where that is quick."""
         size = self._detection.roughly() if self._sized else None
-        return (
-            ""
-            if size is None
-            else " "
-            + would_find(
-                self._prepared, size, self._intervals.recipe.statistic.locates, self._in_advance
-            )
-        )
+        if size is None:
+            return ""
+        locates = self._intervals.recipe.statistic.locates
+        return f" {would_find(self._prepared, size, locates, self._in_advance)}"
 
     def _finding(self) -> list[Section]:
         prepared = self._prepared

@@ -111,6 +111,11 @@ class TrendResult(TestResult):
         table = in_time(self._prepared, table) if checks.flag("readable", readable) else table
         return pd.DataFrame({"location": [None], "term": "slope"}).join(table)
 
+    @documented
+    def confidence_set(self, level: float = 0.95) -> pd.Index:
+        """Refused, as a trend has no location."""
+        raise ValueError("a trend has no location to bound; slopes() has the interval of its slope")
+
     def adjusted(self) -> pd.Series:
         """The series with Sen's line removed, at the level that the line reaches at its end."""
         sample = self._prepared.sample

@@ -65,9 +65,12 @@ def test_a_trend_a_bend_and_a_variance_have_their_own_units():
 
 def test_what_cannot_be_found_or_asked():
     assert jaxcp.fmax_test(Y, IID, n_resamples=9).detectable() == np.inf
-    result = jaxcp.fmax_test(Y, IID, **FEW)
+    result = jaxcp.compare(Y, IID, **FEW)
+    assert result.detectable(0.5, at=39) == result.tests["fmax"].detectable(0.5, at=39)
     for options, message in [({"power": 0.04}, "above the test's level"), ({"at": 79}, "no data")]:
         with pytest.raises(ValueError, match=message):
             result.detectable(**options)
+    with pytest.raises(ValueError, match="a trend has no location"):
+        jaxcp.trend_test(Y, null="asymptotic").confidence_interval()
     with pytest.raises(ValueError, match="at has no meaning"):
         jaxcp.trend_test(Y, null="asymptotic").detectable(at=40)

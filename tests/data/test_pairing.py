@@ -84,7 +84,7 @@ def test_historic_floods_are_not_ordinary_years():
 
 def test_peaks_saved_from_a_spreadsheet():
     text = 'Peak Dt,Peak Va,Peak Cd\n1889-03-01,"70,000","2,7"\n1950-03-01,"1,900",5\n'
-    with pytest.raises(ValueError, match="may be 70 or 70000"):  # the codes show no decimal comma
+    with pytest.raises(ValueError, match="may be 70000 or 70"):  # the codes show no decimal comma
         jaxcp.read(io.StringIO(text), "peak_va")
     with pytest.warns(DataNote, match="1 historic"):
         assert jaxcp.read(io.StringIO(text), "peak_va", decimal=".").dropna().tolist() == [1900]

@@ -94,6 +94,13 @@ def test_a_known_step_a_season_and_a_covariate_are_no_trend():
     assert slope.lower < 0.02 < slope.upper
 
 
+@pytest.mark.parametrize("y", [[1, 2, 3, 5], [1, 3, 2, 5, 6, 7], [1, 3, 2, 6, 5, 4, 8, 7]])
+def test_a_few_independent_values_get_the_exact_pvalue(y):
+    result = jaxcp.trend_test(y, IID)
+    exact = stats.kendalltau(range(len(y)), y, method="exact").pvalue
+    assert result.pvalue == pytest.approx(exact, abs=3 * result.pvalue_se)
+
+
 def test_the_interval_leaves_out_zero_just_when_the_test_rejects():
     series = (arma(20, seed=i) + (-1) ** i * np.arange(20) / 12 for i in range(60))
     results = [jaxcp.trend_test(y, IID, seed=i, **FEW) for i, y in enumerate(series)]

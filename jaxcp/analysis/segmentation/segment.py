@@ -167,10 +167,8 @@ def _windows(prepared: PreparedSeries, outliers: np.ndarray, options: dict[str, 
     sample = prepared.sample
     values = sample.values.copy()
     values[outliers] = np.nan
-    model, back = (
-        _in_counts(prepared.model, prepared),
-        sample.axis.rows[np.argsort(sample.axis.order)],
-    )
+    model = _in_counts(prepared.model, prepared)
+    back = sample.axis.rows[np.argsort(sample.axis.order)]
     if model.covariates is not None:
         model = replace(
             model, covariates=pd.DataFrame(sample.covariates[back], None, model.covariates.columns)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxcp.core.experiment import Outcome
-from jaxcp.core.presets import NULLS, bootstrap, choose_null, textbook
+from jaxcp.core.presets import NULLS, choose_null, textbook
 from jaxcp.core.recipe import Recipe
 from jaxcp.core.testing import run_checked
 from jaxcp.data.axis import Axis
@@ -21,6 +21,7 @@ from jaxcp.detectors.trend.sen import PairSlopes
 from jaxcp.detectors.trend.statistic import MannKendall
 from jaxcp.kernels.numerics import Design, is_traced
 from jaxcp.nulls.base import Null
+from jaxcp.nulls.independent import Permutation
 from jaxcp.nulls.line import AboutLine
 from jaxcp.resampling.pvalues import FixedSplitScore, Formula
 from jaxcp.results.cautions import Finding, assumes_the_models_errors
@@ -40,10 +41,8 @@ class TrendRecipe(Recipe):
             own = self.statistic.for_series(design, axis, self.model, None)
             seen, x = design.observed, axis.position
             if not PairSlopes(x[seen], x[seen], own.stratum[seen], own.occasion[seen]).count:
-                problem = (
-                    "y is too short: no season, or stretch between known changes, is seen twice"
-                )
-                raise UnfitError("too short", problem)
+                problem = "no season, or stretch between known changes, is seen twice"
+                raise UnfitError("too short", f"y is too short: {problem}")
         return design
 
     def slopes(self, prepared: PreparedSeries) -> PairSlopes:
@@ -58,10 +57,8 @@ class TrendRecipe(Recipe):
 
     def details(self, prepared: PreparedSeries, outcome: Outcome) -> dict[str, Any]:
         own = self.statistic.for_series(prepared.design, prepared.sample.axis, self.model, None)
-        score, z = (
-            float(outcome.observed.values[0]),
-            own.for_formula(outcome.series, outcome.observed),
-        )
+        score = float(outcome.observed.values[0])
+        z = own.for_formula(outcome.series, outcome.observed)
         return {
             "tau": score / self.slopes(prepared).count,
             "variance": float(own.variance(outcome.series)),
@@ -73,7 +70,8 @@ class TrendRecipe(Recipe):
         return under_trend(prepared, replace(self.model, trend=1), self.statistic.min_size)
 
     def finished(self, result: TestResult) -> TrendResult:
-        return TrendResult(**vars(result), _slope=SenSlope(self, result))
+        whole = {"null_distribution": result.null_distribution.round(6)}  # where none was rescaled
+        return TrendResult(**vars(result) | whole, _slope=SenSlope(self, result))
 
     def regimes(self, prepared: PreparedSeries, splits: Sequence[int]) -> RegimeFit:
         """Sen's line, at the level that leaves half the residuals above it."""
@@ -119,9 +117,9 @@ class SenSlope:
     def _by_bootstrap(self, alpha: float) -> tuple[float, float]:
         """The critical value is that at Sen's slope, unless it would contradict the test at 0."""
         lower, upper = self._pairs.interval(upper_quantile(self._replicates, alpha))
-        score = self.tested.statistic
+        score, rejects = self.tested.statistic, self.tested.pvalue <= round(alpha, 12)
         at_zero = upper_quantile(np.abs(self.tested.null_distribution), alpha)
-        if math.isinf(at_zero) or (rejects := abs(score) > at_zero) == (lower > 0 or upper < 0):
+        if math.isinf(at_zero) or rejects == (lower > 0 or upper < 0):
             return lower, upper
         # S moves in steps of 2, and the end must not be rounded back across 0.
         own = self._pairs.interval(min(at_zero, abs(score) - 2) if rejects else at_zero)
@@ -146,7 +144,8 @@ class SenSlope:
 
 
 def _about_line(statistic: MannKendall, design: Design, _: Any = None) -> Null:
-    return bootstrap(statistic, design) if statistic.errors == "iid" else AboutLine(statistic)
+    """Independent ranks are shuffled, which is exact. Drawn with replacement, they would tie."""
+    return Permutation() if statistic.errors == "iid" else AboutLine(statistic)
 
 
 def _ignores_covariates(found: Finding) -> Iterator[str]:

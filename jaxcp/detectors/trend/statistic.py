@@ -99,10 +99,8 @@ class MannKendall(Statistic):
         return Statistic.about_change(self, line, y, ()).round(12)  # ranks may fit perfectly
 
     def corrected(self, series: NoChangeFit) -> CorrectedScan:
-        fit, strata = (
-            self.about_line(series),
-            make_strata(series.design, *self._rows(series.design)[1:]),
-        )
+        fit = self.about_line(series)
+        strata = make_strata(series.design, *self._rows(series.design)[1:])
         errors = None if self.textbook else make_errors(series.design, self.errors)
         scan = KendallScan(None, fit.regression, errors, "scale", strata=strata, scores=series.y)  # type: ignore[arg-type]
         if not self.removed:
