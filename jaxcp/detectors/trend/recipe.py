@@ -70,8 +70,9 @@ class TrendRecipe(Recipe):
         return under_trend(prepared, replace(self.model, trend=1), self.statistic.min_size)
 
     def finished(self, result: TestResult) -> TrendResult:
-        whole = {"null_distribution": result.null_distribution.round(6)}  # where none was rescaled
-        return TrendResult(**vars(result) | whole, _slope=SenSlope(self, result))
+        fields: dict[str, Any] = dict(vars(result))
+        fields["null_distribution"] = result.null_distribution.round(6)  # so that ties with S show
+        return TrendResult(**fields, _slope=SenSlope(self, result))
 
     def regimes(self, prepared: PreparedSeries, splits: Sequence[int]) -> RegimeFit:
         """Sen's line, at the level that leaves half the residuals above it."""
