@@ -70,7 +70,7 @@ def per_x(axis: Axis) -> str:
     if in_years(axis) and not axis.counts_back:
         return "a year"
     name = str(axis.labels.name or "x")
-    unnamed = isinstance(axis.labels, pd.RangeIndex) and name == "x"
+    unnamed = name == "x" and axis.labels.equals(pd.RangeIndex(len(axis)))
     return "a row" if unnamed else f"per unit of {name}"
 
 
