@@ -142,7 +142,7 @@ def test_a_rising_line_is_said_to_be_a_trend_and_a_step_is_not(nile):
     assert not any("They agree" in repr(both) for both in lines)
     # The default noise may take the line for its own slow wandering, but not for a step.
     for both in (compare(y, n_resamples=199) for y in rising):
-        assert repr(both).startswith(("A plain trend explains", "No significant"))
+        assert repr(both).startswith(("A plain trend explains", "y rose steadily"))
     steps = (compare(2.5 * (np.arange(100) >= 50) + noise(i), n_resamples=199) for i in range(20))
     assert np.mean(["trend" in repr(both) for both in steps]) < 0.035 + 3 * (0.035 / 20) ** 0.5
     assert nile.trend_log_bayes_factor < 0 and "trend" not in repr(nile)
