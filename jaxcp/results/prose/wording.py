@@ -42,7 +42,7 @@ def subject(prepared: PreparedSeries) -> str:
 def model_facts(prepared: PreparedSeries) -> dict[str, str]:
     """The lines of a printed result that state its model."""
     facts, sample = {"model": repr(prepared.model), "in words": in_words(prepared)}, prepared.sample
-    if sample.mixing is not None:
+    if sample.mixing is not None and len(sample.mixing.columns) < len(sample.mixing):
         kept, responses = sample.mixing.shape[::-1]
         facts["components"] = f"{kept} of {responses}, with {sample.explained:.0%} of the variance"
     if sample.left_out:
