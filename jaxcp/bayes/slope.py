@@ -55,6 +55,16 @@ class SteadyTrend:
             return self.log_bayes_factor > _STRONG
         return bool(np.prod(np.sign(np.quantile(self.draws, [0.025, 0.975]))) > 0)
 
+    @property
+    def is_steady(self) -> bool:
+        """Whether one series has a straight line that fits it at least as well as any step."""
+        model, e, n = self.prepared.model, self._residuals, len(self._line)
+        if model.trend:
+            return model.trend == 1 and not model.known_changes
+        k = np.arange(1, n)
+        by_step = np.cumsum(e - e.mean())[:-1] ** 2 * n / (k * (n - k))
+        return bool((self._line @ e) ** 2 / n >= by_step.max())
+
     @cached_property
     def _parts(self) -> tuple[PreparedSeries, np.ndarray]:
         """The model with its mean slope held at 0, and a column whose coefficient is that slope."""

@@ -47,6 +47,11 @@ def test_the_slopes_of_several_joined_pieces():
     assert np.all(table["upper"] - table["lower"] < 0.12)
 
 
+def test_a_step_too_faint_to_be_found_is_not_called_steady():
+    found = jaxcp.posterior(E + 1.5 * (T >= 50), Model(errors="iid"), prior=jaxcp.Prior(odds=1e-30))
+    assert str(found).startswith("y rose on average by")
+
+
 def test_with_no_change_there_is_one_slope_and_it_leads():
     y = 0.5 * T + E
     result = jaxcp.segment(y, LINE, **FEW)

@@ -48,10 +48,7 @@ def steady_says(steady: Any) -> list[str]:
             "do. screen with test='trend' gives the slope of each."
         ]
     bounds = steady.estimates, *np.quantile(steady.draws, tails(0.95), axis=0)
-    straight = prepared.model.trend == 0 or (
-        prepared.model.trend == 1 and not prepared.model.known_changes
-    )
-    how = " steadily," if straight else " on average"
+    how = " steadily," if steady.is_steady else " on average"
     return [trend_says(prepared, slope_table(prepared, [slice(None)], [bounds]), how)]
 
 
