@@ -1,7 +1,7 @@
 """One value for each year, water year or season."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -62,7 +62,8 @@ def annual(
     season, name = _season(months), "water year" if start > 1 else "year"
     start = season[0] if start == 1 and season[0] > season[-1] else start
     early = (13 - start) % 12  # the months that come before the year of its label
-    table, month, part, axis = _by_step(y, how, season)
+    dated = _in_order(y, season)
+    (table, month, part), axis = _by_step(dated, how, season), dated.axis
     years = pd.RangeIndex((month[0] + early) // 12, (month[-1] + early) // 12 + 1, name=name)
     year, steps = (month + early) // 12, _steps(axis, years, early, season)
 
@@ -73,8 +74,7 @@ def annual(
     share = by_year(table, "count").fillna(0).div(due, axis=0).clip(upper=1)
     found, held = by_year(table, how), share
     if not checks.flag("fill", fill):
-        rows, month, _ = _in_order(y, season)
-        found = rows.groupby((month + early) // 12).agg(how).reindex(years)
+        found = dated.table.groupby((dated.month + early) // 12).agg(how).reindex(years)
         found = found / share if how == "sum" else found
     elif how in ("mean", "sum"):
         usual = table.groupby(part).mean()
@@ -106,14 +106,23 @@ def _season(months: Any) -> np.ndarray:
     return np.roll(season, -since.argmax())
 
 
+class _Dated(NamedTuple):
+    """A row for each date in the season, with its month and its row on the axis of all dates."""
+
+    table: pd.DataFrame
+    month: np.ndarray
+    rows: np.ndarray
+    axis: Axis
+
+
 def _by_step(
-    y: Any, how: str, season: np.ndarray
-) -> tuple[pd.DataFrame, np.ndarray, np.ndarray, Axis]:
+    dated: _Dated, how: str, season: np.ndarray
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """A row for each step in the season, with its month from the year 0 and its time of year.
 
     Uneven dates have no step, so there each month becomes one.
     """
-    table, month, axis = _in_order(y, season)
+    table, month, rows, axis = dated
     if axis.step is None:
         table = table.groupby(month).agg(how).where(table.notna().groupby(month).any())
         month = table.index.to_numpy()
@@ -121,19 +130,18 @@ def _by_step(
         raise ValueError("months needs a value for each month or oftener, and y has fewer")
     part = month % 12
     if axis.step is not None and _in_a_year(axis) > 12.5:
-        count, kept = round(_in_a_year(axis)), np.isin(_months(axis) % 12 + 1, season)
-        steps_in = share_of_year(axis)[axis.rows[kept]] * count + 0.25
+        count = round(_in_a_year(axis))
+        steps_in = share_of_year(axis)[rows] * count + 0.25
         part = np.minimum(steps_in, count - 1).astype(int)
-    return table.reset_index(drop=True), month, part, axis
+    return table.reset_index(drop=True), month, part
 
 
-def _in_order(y: Any, season: np.ndarray) -> tuple[pd.DataFrame, np.ndarray, Axis]:
-    """A row for each date in the season, with its month; and the axis of all the dates."""
+def _in_order(y: Any, season: np.ndarray) -> _Dated:
     table = pd.DataFrame(as_floats("y", y), y.index).groupby(level=0).mean()
     axis = make_axis(None, table.index, len(table))
     if not (kept := np.isin((month := _months(axis)) % 12 + 1, season)).any():
         raise ValueError(f"y has no rows in the months {season.tolist()}")
-    return table.iloc[axis.order[kept]], month[kept], axis
+    return _Dated(table.iloc[axis.order[kept]], month[kept], axis.rows[kept], axis)
 
 
 def _months(axis: Axis) -> np.ndarray:

@@ -144,7 +144,7 @@ class SenSlope:
             return np.abs(run_checked(test, design, values, axis, engine).replicates[:, 0])
 
 
-def _about_line(statistic: MannKendall, design: Design, _: Any = None) -> Null:
+def _default_null(statistic: MannKendall, design: Design, _: Any = None) -> Null:
     """Independent ranks are shuffled, which is exact. Drawn with replacement, they would tie."""
     return Permutation() if statistic.errors == "iid" else AboutLine(statistic)
 
@@ -158,7 +158,9 @@ def _ignores_covariates(found: Finding) -> Iterator[str]:
 
 
 _NULLS = NULLS | {
-    "bootstrap": replace(NULLS["bootstrap"], null=_about_line, checks=(assumes_the_models_errors,)),
+    "bootstrap": replace(
+        NULLS["bootstrap"], null=_default_null, checks=(assumes_the_models_errors,)
+    ),
     "asymptotic": textbook(NORMAL, _ignores_covariates),
 }
 
