@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from jaxcp.detectors.candidates import phase_analysis as phase_analysis
     from jaxcp.detectors.custom import custom_test as custom_test
     from jaxcp.detectors.fmax import fmax_test as fmax_test
+    from jaxcp.detectors.likelihood import likelihood_test as likelihood_test
     from jaxcp.detectors.mcusum import mcusum_test as mcusum_test
     from jaxcp.detectors.multivariate import multivariate_test as multivariate_test
     from jaxcp.detectors.pettitt import pettitt_test as pettitt_test
@@ -70,6 +71,7 @@ _HOMES = {
     "pettitt_test": "detectors.pettitt",
     "buishand_test": "detectors.buishand",
     "trend_test": "detectors.trend",
+    "likelihood_test": "detectors.likelihood",
     "custom_test": "detectors.custom",
     "phase_analysis": "detectors.candidates",
     "cart": "detectors.candidates",

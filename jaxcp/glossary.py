@@ -38,19 +38,27 @@ progress : bool, optional
     Whether to show a progress bar. By default, on long runs in a terminal or a notebook.
 dtype : {"float64", "float32"}
     The precision of the replicates; "float32" is faster on a GPU.
-method : {"auto", "exact", "nuts"}
-    How the posterior is found: in closed form, or by numpyro's NUTS sampler, which is slower.
-    "auto" is exact wherever it can be.
-family : {"normal", "student_t", "poisson", "negative_binomial", "markov"}
-    The distribution of y in the posterior. "student_t" tolerates outliers; "poisson" is for
-    counts, and "negative_binomial" for counts that vary more; for "markov", y holds states and
-    their transition table changes.
+method : {"auto", "exact", "nuts", "importance"}
+    How the posterior is found: in closed form, by numpyro's NUTS sampler, which is slower, or by
+    importance sampling. "auto" is exact wherever it can be.
+family : str or function
+    The distribution of y. "normal"; "student_t", which tolerates outliers; "gev" or "gumbel" for
+    maxima; "gamma" or "lognormal" for positive amounts; "poisson" for counts, "negative_binomial"
+    for counts that vary more, and "binomial" for successes in so many trials. For "markov", y holds
+    states and their transition table changes. Or a numpyro regime, as for `custom_posterior`.
+shared : sequence of str, optional
+    All of the family's parameters that the regimes have in common, of "location", "scale", "shape",
+    "dispersion" and "nu", or of your own regime's sites. By default the shape of "gev", the
+    dispersion of counts, and all but the location of "normal" and "student_t". () shares none.
+periods : number or sequence
+    Return periods, in years. Unless x is dates or years, each row counts as a year.
 prior : Prior, optional
     What is believed about a change beforehand. By default even odds of one, of about one
     standard deviation of the noise, equally likely anywhere.
 exposure : array or Series, optional
     For counts, the effort, area or time that each was collected over, row for row with y. Changes
-    are then in the rate, which is the count over its exposure.
+    are then in the rate, which is the count over its exposure. For "binomial" it is the number of
+    trials, by default 1. One number serves for all rows.
 n_draws : int
     How many draws to keep from each chain, for NUTS and for `Posterior.to_arviz`. A chain over
     several changes takes as many steps, or under the default noise a quarter as many.

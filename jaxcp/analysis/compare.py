@@ -8,11 +8,14 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxcp.analysis.pvalues import bayes_factor_pvalue
 from jaxcp.bayes.exact.evidence import EXACT_ERRORS
-from jaxcp.bayes.families.base import Family
+from jaxcp.bayes.families.base import Family, make_family
+from jaxcp.bayes.families.sharing import shared_by
 from jaxcp.bayes.posterior import answer, with_method
+from jaxcp.bayes.posterior import posterior as posterior_of
 from jaxcp.bayes.prior import Prior
 from jaxcp.bayes.request import CHAINS, DRAWS, WARMUP, Request, read_request
 from jaxcp.bayes.shapes import trend_against_change
@@ -42,7 +45,7 @@ def compare(
     method: str = "auto",
     n_resamples: int = 9999,
     seed: Any = 0,
-    family: str = "normal",
+    family: Any = "normal",
     prior: Prior | None = None,
     scale: int | None = None,
     n_components: int | None = None,
@@ -52,6 +55,7 @@ def compare(
     n_chains: int = CHAINS,
     posterior: Posterior | None = None,
     exposure: Any = None,
+    shared: Any = None,
 ) -> Comparison:
     """Ask whether a series changed, and where, of both a test and a posterior for the same model.
 
@@ -65,7 +69,8 @@ def compare(
         summary and the plot. By default those that fit: "fmax" and "robbins" for a change in the
         mean, with "mcusum", "welch", "buishand" and "pettitt" if only the level changes; "sic" for
         the variance; "multivariate" for several responses; and "transition" for the "markov"
-        family. For the "student_t" family "pettitt" leads.
+        family. For the "student_t" family "pettitt" leads, and for counts "likelihood". That is
+        the only one for the other families, and with censored values. It gets the `family`.
         If the first is given `at`, the posterior also weighs that split alone.
     posterior : Posterior, optional
         One that was made elsewhere from the same y, such as a `custom_posterior`, to show in place
@@ -86,16 +91,45 @@ def compare(
     given, model, y, x = model, as_model(model), copy.deepcopy(as_pandas(y)), copy.deepcopy(x)
     engine = make_engine(n_resamples, seed, None, progress, "float64")
     calls = None if tests is None else read_calls(tests)
-    if posterior is None:
-        request = read_request(y, given, x, family, prior, n_components, scale, exposure)
+    of_family = {
+        "y": y,
+        "model": model,
+        "x": x,
+        "family": family,
+        "shared": shared,
+        "exposure": exposure,
+    }
+    if callable(family) and posterior is None:
+        sampling = {
+            "method": method,
+            "n_draws": n_draws,
+            "n_warmup": n_warmup,
+            "n_chains": n_chains,
+        }
+        plain = replace(model, errors="iid")  # a regime's posterior has no other
+        posterior = posterior_of(
+            **of_family | {"model": plain},
+            prior=prior,
+            seed=seed,
+            scale=scale,
+            n_components=n_components,
+            **sampling,
+        )
+        calls = calls or {"likelihood": Call("likelihood", {})}
+        y = y if np.ndim(y) == 1 else pd.DataFrame(y).iloc[:, 0]
+        request = _beside(posterior, y, model, x, None, None, None)
+    elif posterior is None:
+        request = read_request(y, given, x, family, prior, n_components, scale, exposure, shared)
         request = with_method(request, method, seed, n_draws, n_warmup, n_chains)
     else:
-        defaults = "auto", "normal", None, DRAWS, WARMUP, CHAINS
-        if (method, family, prior, n_draws, n_warmup, n_chains) != defaults:
+        defaults = "auto", "normal", None, None, DRAWS, WARMUP, CHAINS
+        if (method, family, shared, prior, n_draws, n_warmup, n_chains) != defaults:
             raise ValueError(
                 "with posterior given, its method, family, prior and draws are settled"
             )
         request = _beside(posterior, y, model, x, n_components, scale, exposure)
+        of_family["family"] = posterior._family if posterior._family.distribution else None
+        of_family["shared"] = shared_by(posterior.problem)
     if exposure is not None:  # a rate's variance is inversely as its exposure
         rates = request.prepared.sample.labelled(request.prepared.sample.values)
         efforts = request.exposure[request.prepared.sample.axis.rows]
@@ -107,9 +141,10 @@ def compare(
         design = admitting(request.prepared.design, request.prepared.sample.axis, "at", [at])
         request = replace(request, prepared=replace(request.prepared, design=design))
     own = {"transition": {"scale": scale}, "multivariate": {"n_components": n_components}}
-    shared = dict(model=model, x=x, seed=seed, n_resamples=n_resamples, progress=progress)
+    own["likelihood"] = of_family
+    common = dict(y=y, model=model, x=x, seed=seed, n_resamples=n_resamples, progress=progress)
     later = {
-        label: partial(call.function, y, **shared | own.get(call.name, {}) | call.options)
+        label: partial(call.function, **common | own.get(call.name, {}) | call.options)
         for label, call in calls.items()
     }
     lead, *others = shown = list(later)[: 1 if tests is None else None]
@@ -158,8 +193,10 @@ def _with_set(test: Callable[[], TestResult]) -> TestResult:
 
 def _fitting_tests(request: Request, model: Model, family: Family) -> list[str]:
     design = request.prepared.design
-    if family.categorical:
+    if family.categorical or family.parametric:
         return [family.lead_test]
+    if family.takes_exposure:
+        return [family.lead_test, *_fitting_tests(request, model, make_family("normal"))]
     if request.components is not None:
         return ["multivariate"]
     if changes_variance(model):

@@ -1,20 +1,25 @@
 """Warn when a series varies in a way that its posterior can only explain as a change."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from jaxcp.bayes.parameters import elementwise, normal_scores_of
 from jaxcp.data.axis import Axis
 from jaxcp.data.knots import knot_label, knots_of, with_knots
 from jaxcp.data.model import Model, changes_variance
 from jaxcp.data.prepared import PreparedSeries
-from jaxcp.data.regimes import residuals_about
+from jaxcp.data.regimes import RegimeFit, residuals_about
 from jaxcp.results import assumptions
 from jaxcp.results.base import show_on
 from jaxcp.warnings import warn
 
 # A Jarque-Bera statistic. It is far past the 5% point of 6, so that a mild departure is not noted.
 _FAR_FROM_NORMAL = 25.0
+_RARE = 0.005  # the chance that a series from a family has a value which is thought too far out
+# A judgement: less overdispersion than this inflates a log Bayes factor by under 25%.
+NOTABLE_DISPERSION = 1.25
 
 
 def doubts(
@@ -36,6 +41,58 @@ def doubts(
             f"the posterior takes the noise as steady, but {noise}, which can pass for a change; "
             "give the Model weights, or use fmax_test, which allows for this"
         )
+
+
+def misfit(prepared: PreparedSeries, fit: RegimeFit, dispersed: bool = False) -> Iterator[str]:
+    """Why a change may come of a distribution that does not suit the series, given its `fit`.
+
+    A method may allow for counts that are more `dispersed` than their family.
+    """
+    from scipy.special import log_ndtr, ndtri_exp  # slow to import
+
+    law, sample, model = prepared.family.distribution, prepared.sample, prepared.model
+    assert fit.coordinates is not None
+    seen, named = sample.observed, f"family={prepared.family.name!r}"
+    if law.continuous:
+        y = np.where(seen, sample.values if law.link else prepared.y, 1)
+        e = np.where(seen, elementwise(normal_scores_of, law, y, fit.coordinates), np.nan)
+        if sample.censored is not None:  # randomised quantile residuals, normal if the fit is right
+            share = log_ndtr(e) + np.log(np.random.default_rng(0).random(len(e)))
+            e = np.where(sample.censored, ndtri_exp(share), e)
+        if shape := _beyond(prepared, e):
+            yield (
+                f"{named} does not suit y: {shape}, which can pass for a change; check the data, "
+                "or use another family or pettitt_test"
+            )
+    elif law.discrete:
+        exposure = np.ones(len(seen)) if sample.exposure is None else sample.exposure
+        variance = law.link.slope(fit.coordinates[0]) / exposure + np.finfo(float).eps
+        e = fit.residuals / np.sqrt(variance)
+        ratio = np.nansum(e**2 * variance) / variance[seen].sum()
+        if not dispersed and ratio > max(
+            NOTABLE_DISPERSION, 1 + assumptions.SURE * np.sqrt(2 / seen.sum())
+        ):
+            yield (
+                f"the counts vary {ratio:.1f} times as much as {named} has them, which overstates "
+                "the evidence for a change; likelihood_test allows for that"
+            )
+    else:
+        e = np.clip(fit.residuals, *np.nanquantile(fit.residuals, [0.05, 0.95]))
+    if model.errors == "iid" and (
+        doubt := assumptions.of_errors(e - np.nanmean(e), sample.axis, "iid")
+    ):
+        yield doubt
+
+
+def _beyond(prepared: PreparedSeries, z: np.ndarray) -> str | None:
+    """How the normal scores z of a fit are not normal, if so."""
+    sample, row = prepared.sample, int(np.nanargmax(np.abs(z)))
+    if sample.count * math.erfc(abs(z[row]) / math.sqrt(2)) < _RARE:
+        label = show_on(sample.axis)(sample.axis.labels_before([row + 1])[0])
+        return f"it could hardly give the value {sample.values[row]:g} at {label}"
+    y = prepared.y if sample.censored is None else np.nan_to_num(z)
+    shape = assumptions.non_normality(y, z - np.nanmean(z), _FAR_FROM_NORMAL)
+    return shape and shape.replace("their skewness", "its normal scores' skewness")
 
 
 def check_for_one_knot(prepared: PreparedSeries, splits: Sequence[int], e: np.ndarray) -> None:

@@ -1,19 +1,20 @@
 """What a built-in family's posterior computes only when asked: sizes, curves, a fit and draws."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from jaxcp.bayes.exact.draws import draw_exactly
-from jaxcp.bayes.families.base import MOST_LOG
 from jaxcp.bayes.grid_posterior import GridPosterior, grid_splits
 from jaxcp.bayes.methods import solve
+from jaxcp.bayes.parameters import ParameterDraws
 from jaxcp.bayes.request import CHAINS, DRAWS, Request
 from jaxcp.data.effects import effect_values, list_effects, responses
 from jaxcp.data.knots import knots_of, with_knots
 from jaxcp.data.regimes import RegimeFit
+from jaxcp.kernels.likelihood.distribution import exp
 from jaxcp.resampling.seeds import make_seed
 from jaxcp.results.effects import Curves, Sizes, between_observations
 from jaxcp.runtime import padded_length
@@ -22,7 +23,8 @@ from jaxcp.runtime import padded_length
 # in each tail of a 95% interval.
 _FEWEST_DRAWS, _MOST_CELLS = 250, 2**25
 # If a smaller share of a sampler's draws have a change, it is run again at odds that give 90%.
-_ENOUGH, _ODDS_AGAIN = 0.25, 9.0
+# A return level needs more, for its long upper tail.
+_ENOUGH, _NEARLY_ALL, _ODDS_AGAIN = 0.25, 0.6, 9.0
 
 
 @dataclass(frozen=True)
@@ -44,18 +46,16 @@ class FamilyDraws:
         prepared, changes = request.prepared, len(best)
         if not (listed := list_effects(prepared, changes)):
             return Sizes([], np.zeros(0), np.zeros((1, 0)))
-        if found.draws and np.mean(found.draws[1] < prepared.sample.count) < _ENOUGH:
-            odds = _ODDS_AGAIN * np.exp(min(-found.log_bayes_factor, MOST_LOG))
-            found = _under(request, odds=odds)
+        found = _often_changed(request, found)
         parameters, splits = _draws(request, found, changes)
         kept = (splits < len(prepared.y)).sum(axis=1) == changes
         coefficients = request.family.coefficients(parameters)[kept, : changes + 1]
         variances = parameters["root"][kept, :, 0, 0] ** 2 if request.variance else None
-        splits, counts = splits[kept, :changes], request.family.log_link
-        draws = effect_values(prepared, splits, coefficients, variances, counts)
-        sides = partial(_sides, coefficients if counts else coefficients @ responses(prepared))
+        splits, link = splits[kept, :changes], request.family.link
+        draws = effect_values(prepared, splits, coefficients, variances, link)
+        sides = partial(_sides, coefficients if link else coefficients @ responses(prepared))
         knots = between_observations(knots_of(self.request.prepared, best))
-        return Sizes(listed, np.median(draws, axis=0), draws, sides, knots, counts)
+        return Sizes(listed, np.median(draws, axis=0), draws, sides, knots, link)
 
     def curves(self) -> Curves:
         """The mean at each row, over all counts of changes and their places."""
@@ -82,6 +82,39 @@ class FamilyDraws:
 
     def _solved(self, request: Request) -> tuple[Request, GridPosterior]:
         return request, self.found if request is self.request else solve(request)
+
+
+class DistributionDraws(FamilyDraws):
+    """The same for a family whose parameters are those of its distribution."""
+
+    def regimes(self, best: tuple[int, ...]) -> RegimeFit:
+        """Each parameter's posterior median, given a change."""
+        return self._given_a_change.regimes(best)
+
+    def sizes(self, best: tuple[int, ...]) -> Sizes:
+        return self._given_a_change.sizes()
+
+    def curves(self) -> Curves:
+        return self._of(self.found).curves()
+
+    @cached_property
+    def _given_a_change(self) -> ParameterDraws:
+        every = self._of(_often_changed(self.request, self.found, _NEARLY_ALL))
+        kept = every.splits[:, 0] < len(self.request.y)
+        return replace(every, coordinates=every.coordinates[kept], splits=every.splits[kept])
+
+    def _of(self, found: GridPosterior) -> ParameterDraws:
+        parameters, splits = _draws(self.request, found)
+        coordinates = np.concatenate([parameters["coefficients"][..., 0], parameters["further"]], 2)
+        return ParameterDraws(self.request.prepared, coordinates, splits)
+
+
+def _often_changed(
+    request: Request, found: GridPosterior, enough: float = _ENOUGH
+) -> GridPosterior:
+    if not found.draws or np.mean(found.draws[1] < request.prepared.sample.count) >= enough:
+        return found
+    return _under(request, odds=_ODDS_AGAIN * exp(np.float64(-found.log_bayes_factor)))
 
 
 def _under(request: Request, **prior: float) -> GridPosterior:

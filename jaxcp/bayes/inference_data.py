@@ -33,7 +33,8 @@ def inference_data(request: Request, found: GridPosterior, pointwise: bool) -> A
     draw_key, keys = _keys(request.key, count=total)
     draws = found.flat_draws() if found.draws else draw_exactly(request, found, draw_key, total)
     series = replace(request.packed(), rounding=np.float64(0))
-    naming, by_row = Naming(request.units, caller_splits(request, np.arange(len(series.y) + 1))), {}
+    splits, by_row = caller_splits(request, np.arange(len(series.y) + 1)), {}
+    naming = Naming(request.units, splits, family)
     kept, dtype = np.flatnonzero(family.modelled(series.rows)), int if family.discrete else float
     values = (sample.values if family.standardised else request.y)[sample.observed][kept]
     if pointwise:
@@ -43,8 +44,9 @@ def inference_data(request: Request, found: GridPosterior, pointwise: bool) -> A
         log_density, simulated = _replicate(data, keys, draws)
         scale = naming.units.scale / series.rows.root[kept, None]
         simulated = (simulated[:, kept] * scale + naming.units.centre).reshape(total, *values.shape)
+        measured = 1 if series.censored is None else ~series.censored[kept]
         by_row["posterior_predictive"] = simulated.astype(dtype)
-        by_row["log_likelihood"] = log_density[:, kept] - np.log(scale).sum(axis=1)
+        by_row["log_likelihood"] = log_density[:, kept] - np.log(scale).sum(axis=1) * measured
     named, observed = _named(naming, draws), values.astype(dtype)
     return gather(request, found, named, DIMENSIONS, observed, by_row, kept)
 
@@ -99,6 +101,8 @@ def gather(
     groups["observed_data"], sample = fixed("y", observed), request.prepared.sample
     if sample.exposure is not None:
         groups["constant_data"] = fixed("exposure", sample.exposure[sample.observed])
+    if sample.censored is not None:
+        groups["constant_data"] = fixed("censored", sample.censored[sample.observed])
     groups |= {name: dataset({"y": a}, {"y": along}) for name, a in by_row.items()}
     if not version("arviz").startswith("0."):
         groups["posterior"] = groups["posterior"].map(_plottable, keep_attrs=True)

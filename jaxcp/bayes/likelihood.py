@@ -6,6 +6,7 @@ Parameters are a dict of arrays. Those in `_BY_REGIME` have a first axis over th
 coefficients (p, d)      of the design's columns, on the scale of the link
 root (d, d)              the Cholesky factor of the errors' covariance
 log_transitions (s, s)   from the row's state to the column's
+further (m,)             the coordinates of a distribution's parameters besides its location
 pacf (order,)            the errors' partial autocorrelations
 noise                    the default noise, if that is what the errors are
 nu, dispersion, ...      the family's `shape`
@@ -28,7 +29,7 @@ from jaxcp.kernels.errors.prediction import one_step
 from jaxcp.kernels.numerics import AnyArray, lagged, pytree, static
 from jaxcp.kernels.packed import PackedSeries
 
-_BY_REGIME = ("coefficients", "root", "log_transitions")
+_BY_REGIME = ("coefficients", "root", "log_transitions", "further")
 # With a noise-free series the likelihood grows without bound as φ nears 1.
 MOST_PACF = 1 - 1e-6
 
@@ -49,7 +50,7 @@ class Likelihood:
     def log_likelihoods(self, parameters: Parameters) -> Float[Array, " n"]:
         """For two regimes, the log-likelihood of each packed split; entry 0 is of no change."""
         means = self._means(parameters)
-        old, new = jax.vmap(self._history)(means)
+        old, new = jax.vmap(self._history)(self._residuals(parameters, means))
 
         def terms(later: Any, age: Any) -> Array:
             """Each row's term in one regime, if the second regime has the `age` rows before it."""
@@ -70,8 +71,10 @@ class Likelihood:
     def pointwise(self, parameters: Parameters, splits: Int[Array, " m"]) -> Float[Array, " n"]:
         """The log density of each observation given those before it."""
         regime, mean, age = self._by_row(parameters, splits)
-        each = jax.vmap(lambda own: self._terms(parameters | own, mean, self._history(mean), age))
-        return each(_by_regime(parameters))[regime, jnp.arange(len(regime))]
+        at = regime, jnp.arange(len(regime))
+        history = self._history(self._residuals(parameters, self._means(parameters))[at])
+        each = jax.vmap(lambda own: self._terms(parameters | own, mean, history, age))
+        return each(_by_regime(parameters))[at]
 
     def simulate(self, key: Array, parameters: Parameters, splits: Array) -> Float[Array, "n d"]:
         """A new series with the same gaps. A row that has no likelihood keeps its value."""
@@ -82,10 +85,11 @@ class Likelihood:
         def step(past: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Array]:
             residuals, last = past
             own = parameters | jax.tree.map(lambda a: a[regime[row]], _by_regime(parameters))
+            own |= {"mean": mean[row], "exposure": self.data.exposure[row]}
             centre = mean[row] + weights[row] @ residuals
             value = self.family.draw(jax.random.fold_in(key, row), own, centre, sd[row], last)
             value = jnp.where(modelled[row], value, y[row])
-            latest = self.family.residual(value, mean[row])[None]
+            latest = self.family.residual(value, mean[row], own)[None]
             return (jnp.concatenate([latest, residuals])[: self.order], value), value
 
         start = jnp.zeros((self.order, y.shape[1]), y.dtype), y[0]
@@ -103,10 +107,14 @@ class Likelihood:
     def _means(self, parameters: Parameters) -> Float[Array, "regimes n d"]:
         return jax.vmap(partial(self.family.mean, self.data))(_by_regime(parameters))
 
-    def _history(self, mean: Array) -> Float[Array, "order n d"]:
-        residuals = self.family.residual(self.data.y, mean)
+    def _residuals(self, parameters: Parameters, means: Array) -> Float[Array, "regimes n d"]:
+        rows = {"exposure": self.data.exposure, "censored": self.data.censored}
+        each = jax.vmap(lambda own, mean: self.family.residual(self.data.y, mean, own | rows))
+        return each(_by_regime(parameters), means)
+
+    def _history(self, residuals: Array) -> Float[Array, "order n d"]:
         lags = [lagged(residuals, lag) for lag in range(1, self.order + 1)]
-        return jnp.stack(lags) if lags else jnp.zeros((0, *mean.shape), mean.dtype)
+        return jnp.stack(lags) if lags else residuals[None][:0]
 
     def _terms(self, own: Parameters, mean: Array, history: Array, age: Any) -> Array:
         weights, sd = one_step(own["pacf"], self.data.rows.gap, age)

@@ -13,11 +13,12 @@ from jaxcp.data import checks
 # Judgements of how long a quadratic sum is worth waiting for, in observations × changing terms.
 _MOST_PARTITIONED, _MOST_PARTITIONED_WITH_AR = 5_000, 2_000
 _MOST_TABLE_CELLS = 30_000_000
+_SAMPLED = {"nuts": "NUTS", "importance": "importance sampling"}
 
 
 def choose_method(request: Request, method: Any) -> str:
     """The method to use; refuses a request that the method asked for cannot solve."""
-    checks.one_of("method", method, ("auto", "exact", "nuts"))
+    checks.one_of("method", method, ("auto", "exact", "nuts", "importance"))
     if len(request.y) * len(request.states) ** 2 > _MOST_TABLE_CELLS:
         raise ValueError(
             f"{len(request.states)} states over {len(request.y)} rows need too much memory; "
@@ -25,7 +26,7 @@ def choose_method(request: Request, method: Any) -> str:
         )
     obstacle = request.family.obstacle_to_exact(request)
     if request.max_changes > 1:
-        _check_partitioned(request, "method='nuts'" if method == "nuts" else obstacle)
+        _check_partitioned(request, f"method={method!r}" if method in _SAMPLED else obstacle)
         # Slow noise, too, ties the regimes together.
         weighs = method == "auto" and replace(request, method="gibbs").weighs_noises
         if not (request.prepared.design.coupled or weighs) or request.variance:
@@ -38,9 +39,11 @@ def choose_method(request: Request, method: Any) -> str:
         return "gibbs"
     if method == "exact" and obstacle:
         raise ValueError(f"there is no exact posterior for {obstacle}; use method='nuts'")
-    if method == "nuts" or obstacle:
-        check_sampled(request)
-        return "nuts"
+    if method == "auto" and obstacle:
+        method = "importance" if request.family.parametric else "nuts"
+    if method in _SAMPLED:
+        check_sampled(request, _SAMPLED[method])
+        return method
     return "exact"
 
 
@@ -50,6 +53,10 @@ def solve(request: Request) -> GridPosterior:
         from jaxcp.bayes.sampled.nuts import solve_by_nuts  # numpyro is slow to import
 
         return solve_by_nuts(request)
+    if request.method == "importance":
+        from jaxcp.bayes.sampled.importance import solve_by_importance
+
+        return solve_by_importance(request)
     if request.method == "gibbs":
         return solve_coupled(request)
     if request.max_changes == 1 and request.family.least_squares:

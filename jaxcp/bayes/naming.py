@@ -5,16 +5,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxcp.bayes.families.base import Family
 from jaxcp.bayes.grid_posterior import Parameters, grid_splits
+from jaxcp.bayes.parameters import further_values
 from jaxcp.bayes.request import Request
 from jaxcp.data.units import Units
 from jaxcp.kernels.errors.autoregression import predictors
-from jaxcp.kernels.numerics import AnyArray, pytree
+from jaxcp.kernels.numerics import AnyArray, pytree, static
 
 DIMENSIONS = {
     "coefficients": ("regime", "term", "component"),
     "sigma": ("regime", "component"),
     "correlation": ("component", "other_component"),
+    "scale": ("regime",),
+    "shape": ("regime",),
     "ar": ("lag",),
     "transitions": ("regime", "from_state", "to_state"),
 }
@@ -26,6 +30,7 @@ class Naming:
 
     units: Units
     splits: AnyArray
+    family: Family = static()
 
     def name(self, parameters: Parameters, splits: Array) -> dict[str, Array]:
         """One draw. Axes over changes and components are left out where there is only one."""
@@ -42,6 +47,8 @@ class Naming:
             if not single:
                 directions = parameters["root"][0] / spread[0][:, None]
                 named["correlation"] = directions @ directions.T
+        if "further" in parameters:
+            named |= further_values(self.family.distribution, self.units, parameters["further"])
         if "log_transitions" in parameters:
             named["transitions"] = jax.nn.softmax(parameters["log_transitions"])
         if len(parameters["pacf"]):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcp.bayes.effects import FamilyDraws
+from jaxcp.bayes.effects import DistributionDraws, FamilyDraws
 from jaxcp.bayes.grid_posterior import GridPosterior
 from jaxcp.bayes.methods import choose_method, solve
 from jaxcp.bayes.prior import Prior
@@ -51,7 +51,7 @@ def posterior(
     x: Any = None,
     method: str = "auto",
     max_changes: int = 1,
-    family: str = "normal",
+    family: Any = "normal",
     prior: Prior | None = None,
     seed: Any = 0,
     n_components: int | None = None,
@@ -60,6 +60,7 @@ def posterior(
     n_warmup: int = WARMUP,
     n_chains: int = CHAINS,
     exposure: Any = None,
+    shared: Any = None,
 ) -> Posterior:
     """The probability that a series changed, and of each place where it may have.
 
@@ -90,7 +91,26 @@ def posterior(
     >>> result.location, round(result.prob_change, 2), result.credible_interval()
     (1898, 0.96, (1896, 1903))
     """
-    request = read_request(y, model, x, family, prior, n_components, scale, exposure)
+    if callable(family):
+        from jaxcp.bayes.custom.posterior import of_regime  # which imports this
+
+        unused = {"method": method != "auto", "n_components": n_components, "scale": scale}
+        unused |= {
+            "exposure": exposure is not None,
+            "draws": (n_draws, n_warmup, n_chains) != (DRAWS, WARMUP, CHAINS),
+        }
+        return of_regime(
+            y,
+            family,
+            model,
+            unused,
+            x=x,
+            max_changes=max_changes,
+            prior=prior,
+            seed=seed,
+            shared=shared,
+        )
+    request = read_request(y, model, x, family, prior, n_components, scale, exposure, shared)
     request = replace(request, max_changes=checks.whole_number("max_changes", max_changes, 1))
     return answer(with_method(request, method, seed, n_draws, n_warmup, n_chains))
 
@@ -112,14 +132,18 @@ def with_method(
 def answer(request: Request) -> Posterior:
     """Solve a request, check the model's fit, and put the caller's labels on the result."""
     found = _with_knots_placed(request, solve(request))
-    result = labelled(request, found, FamilyDraws(request, found), model_facts(request.prepared))
+    draws = (DistributionDraws if request.family.parametric else FamilyDraws)(request, found)
+    result = labelled(request, found, draws, model_facts(request.prepared))
     request.family.check_fit(request, result)
     check_cap(result)
     falls_back = request.prepared.model.errors == "auto" and not request.weighs_noises
     if falls_back and result.prob_change > 0.5 and (memory := slow_memory(request.prepared)):
+        rivals = (
+            "pettitt_test" if request.family.parametric else "the default posterior, or fmax_test"
+        )
         warn(
             f"this posterior has short memory alone ({result.errors}), but {memory}, which can "
-            "pass for a change; compare the default posterior, or fmax_test"
+            f"pass for a change; compare {rivals}"
         )
 
     def again(fewer: Sample) -> Verdict:

@@ -1,17 +1,18 @@
 """The first step of `posterior`: check its arguments, and refuse by name what it cannot do."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from jaxcp.bayes.families.base import Family, make_family
+from jaxcp.bayes.families.sharing import with_shared
 from jaxcp.bayes.prior import Prior, as_prior, check_ar_prior, has_default_noise, split_weights
 from jaxcp.data.components import Components, principal_components
-from jaxcp.data.model import Model, as_model, changes_variance
+from jaxcp.data.model import Model, as_model, changes_variance, refuse_censored
 from jaxcp.data.prepared import MinSize, PreparedSeries, prepare_series, usual_min_size
-from jaxcp.data.sample import per_exposure
+from jaxcp.data.sample import Sample, per_exposure
 from jaxcp.data.units import Units, units_of
 from jaxcp.kernels.packed import PackedSeries, pack_rows, pack_series
 from jaxcp.resampling.seeds import make_seed
@@ -21,6 +22,9 @@ from jaxcp.runtime import pad_design, pad_rows
 DRAWS, WARMUP, CHAINS = 500, 200, 4
 # A judgement: in a shorter regime, a few close values pass for a fall of the variance.
 _LEAST_FOR_A_VARIANCE = 5
+# A regime with a spread of its own holds a fifth of the series, or so many values, which give that
+# spread to about 20%. Shorter ones raise a likelihood ratio's critical value, and so cost power.
+_ENOUGH_FOR_A_SPREAD = 12
 # Judgements of how long a run of NUTS is worth waiting for.
 _MOST_SAMPLED, _MOST_SAMPLED_FOR_A_HINGE, _MOST_SAMPLED_PARAMETERS = 20_000, 500, 200
 
@@ -86,8 +90,8 @@ class Request:
 
     @property
     def variance(self) -> bool:
-        """Whether the variance changes."""
-        return changes_variance(self.prepared.model)
+        """Whether the variance of normal errors changes."""
+        return changes_variance(self.prepared.model) and not self.family.parametric
 
     @property
     def weights(self) -> np.ndarray:
@@ -105,43 +109,93 @@ class Request:
         design = pad_design(self.prepared.design, len(y))
         rows = pack_rows(design, pad_rows(self.weights, len(y) - 1))
         series = pack_series(rows, y, self.variance)
-        return replace(series, exposure=pad_rows(self.exposure, len(y), fill=1)[rows.order])
+        series = replace(series, exposure=pad_rows(self.exposure, len(y), fill=1)[rows.order])
+        return self.family.pack(series, self.prepared.sample.censored)
 
 
 def read_request(
-    y: Any, model: Any, x: Any, family: Any, prior: Any, components: Any, scale: Any, exposure: Any
+    y: Any,
+    model: Any,
+    x: Any,
+    family: Any,
+    prior: Any,
+    components: Any,
+    scale: Any,
+    exposure: Any,
+    shared: Any = None,
 ) -> Request:
     """Read the data as the family needs them, for one change. `components` is their number."""
-    family, prior = make_family(family), as_prior(prior)
+    prior = as_prior(prior)
+    family, model = posterior_family(family, model, prior, shared)
+    named = f"family={family.name!r}"
+    if scale is not None and not family.categorical:
+        raise ValueError(f"scale is for rainfall with family='markov', not {named}")
+    sample, reduced = family.read(y, model, x, scale), None
+    if sample.values.ndim == 2:
+        check_variance_change(model, len(sample.names))
+        reduced = principal_components(sample, components)
+        sample = reduced.sample
+    elif components is not None:
+        raise ValueError("n_components needs a y with several columns")
+    if exposure is not None:
+        check_exposure(family)
+        sample = per_exposure(sample, exposure, y)
+    request = request_for(sample, model, family, prior)
+    if reduced is not None:
+        _check_rank(request.prepared)
+    return replace(request, components=reduced)
+
+
+def request_for(sample: Sample, model: Model, family: Family, prior: Prior) -> Request:
+    """The request for a sample that has been read."""
+    if sample.exposure is not None:
+        check_exposure(family)
+    family.check_support(sample)
+    if not family.parametric:
+        return Request(prepare_series(sample, model, posterior_min_size(model)), family, prior)
+    prepared = prepare_series(sample, model, partial(min_size_with, sum(family.changing)))
+    return Request(replace(prepared, family=family), family, prior)
+
+
+def check_exposure(family: Family) -> None:
+    """Refuse one for a family that has none."""
+    if not family.takes_exposure:
+        raise ValueError(f"exposure is for a family of counts, not family={family.name!r}")
+
+
+def posterior_family(family: Any, model: Any, prior: Prior, shared: Any) -> tuple[Family, Model]:
+    """The family and the model of a posterior; refuses a pair that has none."""
+    family = make_family(family)
     model = Model(errors=family.errors) if model is None and family.errors else as_model(model)
     named = f"family={family.name!r}"
+    if model.censored is not None and (family := family.censored()) is None:
+        refuse_censored(model, named)
+    if family.parametric:
+        family, model = with_shared(family, model, shared)
+    elif shared is not None:
+        given, usual = (with_shared(family, model, names) for names in (shared, None))
+        if given[0] != usual[0] or given[1] is not model:
+            remedy = "; for its scale use Model(changes=...) with 'variance'" * family.least_squares
+            raise ValueError(f"the posterior of {named} cannot honour shared={shared!r}{remedy}")
     if not isinstance(model.errors, str) and model.errors[1]:
         raise ValueError(
             f"there is no posterior for errors={model.errors}, which has a moving-average part; "
             "use a longer autoregression, errors=(p, 0)"
         )
-    if changes_variance(model) and not family.least_squares:
+    if changes_variance(model) and not (family.least_squares or family.parametric):
         raise ValueError(f"there is no posterior for a change of 'variance' in {named}")
     check_ar_prior(prior, model)
-    if scale is not None and not family.categorical:
-        raise ValueError(f"scale is for rainfall with family='markov', not {named}")
-    if exposure is not None and not family.takes_exposure:
-        raise ValueError(f"exposure is for a family of counts, not {named}")
     if prior.ar is not None and family.dependence:
         raise ValueError(f"the prior's ar has no effect with {named}")
+    if not family.parametric:
+        check_variance_change(model, 1)
+    return family, model
 
-    sample, reduced = family.read(y, model, x, scale), None
-    check_variance_change(model, len(sample.names))
-    if sample.values.ndim == 2:
-        reduced = principal_components(sample, components)
-        sample = reduced.sample
-    elif components is not None:
-        raise ValueError("n_components needs a y with several columns")
-    sample = sample if exposure is None else per_exposure(sample, exposure, y)
-    prepared = prepare_series(sample, model, posterior_min_size(model))
-    if reduced is not None:
-        _check_rank(prepared)
-    return Request(prepared, family, prior, components=reduced)
+
+def min_size_with(further: int, n: Any, q: int) -> Any:
+    """The default least regime, if so many parameters change beside q terms of the location."""
+    trimmed = np.minimum(-(-n // 5), _ENOUGH_FOR_A_SPREAD) * bool(further)
+    return np.maximum(trimmed, usual_min_size(n, q + 2 * further))
 
 
 def posterior_min_size(model: Model) -> MinSize:
@@ -158,8 +212,8 @@ def check_variance_change(model: Model, responses: int) -> None:
         raise ValueError("there is no posterior for a change of 'variance' in a multivariate y")
 
 
-def check_sampled(request: Request) -> None:
-    """Refuse a request too large for NUTS."""
+def check_sampled(request: Request, name: str = "NUTS") -> None:
+    """Refuse a request too large to sample."""
     design, n = request.prepared.design, request.prepared.sample.count
     d, s = len(request.prepared.sample.names), len(request.states)
     remedy = "use method='exact'"
@@ -169,11 +223,11 @@ def check_sampled(request: Request) -> None:
         )
     if n > (most := _MOST_SAMPLED_FOR_A_HINGE if design.continuous else _MOST_SAMPLED):
         kind = " with continuous=True, whose cost is quadratic" if design.continuous else ""
-        raise ValueError(f"NUTS takes at most {most} observations{kind}, and y has {n}; {remedy}")
+        raise ValueError(f"{name} takes at most {most} observations{kind}, and y has {n}; {remedy}")
     size = (len(design.terms) + len(design.changing)) * d + d * (d + 1) // 2 + request.order
     if (size := 2 * s * (s - 1) or size) > (most := _MOST_SAMPLED_PARAMETERS):
         raise ValueError(
-            f"NUTS takes at most {most} parameters, and this model has {size}; {remedy}"
+            f"{name} takes at most {most} parameters, and this model has {size}; {remedy}"
         )
 
 

@@ -161,7 +161,8 @@ def trend_against_change(request: Request, belief: Posterior) -> float | None:
     same = belief.problem is request.prepared
     request = request if request.weighs_noises else with_short_memory(request)
     prepared, size = request.prepared, request.prior.effect_size
-    if request.states or not prepared.design.changing_of("level", "trend"):
+    censored = prepared.sample.censored is not None  # whose limits least squares would fit
+    if request.states or censored or not prepared.design.changing_of("level", "trend"):
         return None
     evidence = RegressionEvidence(prepared, request.prior)
     trend = powers(prepared, prepared.model.trend + 1)

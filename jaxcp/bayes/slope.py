@@ -103,5 +103,9 @@ class SteadyTrend:
 
 
 def steady_trend(prepared: PreparedSeries) -> SteadyTrend | None:
-    """That of a series, unless it is of states."""
-    return None if prepared.sample.states else SteadyTrend(prepared)
+    """That of a series, unless it is of states or has limits, which least squares would fit."""
+    return (
+        None
+        if prepared.sample.states or prepared.sample.censored is not None
+        else SteadyTrend(prepared)
+    )

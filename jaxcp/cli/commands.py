@@ -19,7 +19,7 @@ _SAMPLER = ("n_draws", "n_warmup")
 _PRIOR = ("effect_size", "odds")
 _OF_TESTS = (
     *("null", "at", "max_changes", "candidates", "statistic", "bandwidth", "dependence"),
-    *("n_components", "metric", "conditional", "scale"),
+    *("n_components", "metric", "conditional", "scale", "family", "shared", "exposure"),
 )
 _UNTESTED = "as no test is run"
 _SEARCHES = ("exhaustive", "phase", "cart", "ace")
@@ -27,7 +27,7 @@ _SEARCHES = ("exhaustive", "phase", "cart", "ace")
 
 def compare(y: Any, model: Model | None, options: Options) -> Any:
     """``jaxcp compare``."""
-    of_posterior = "method", "family", "scale", "n_components", "exposure", *_SAMPLER
+    of_posterior = "method", "family", "scale", "n_components", "exposure", "shared", *_SAMPLER
     own = given(options, *_EFFORT, *of_posterior)
     if "scale" in options and not make_family(options.get("family", "normal")).categorical:
         raise UsageError("--scale needs --family markov")
@@ -39,6 +39,8 @@ def compare(y: Any, model: Model | None, options: Options) -> Any:
     result = jaxcp.compare(y, model, **own, **_prior(options))
     if result.posterior.method == "exact":
         refuse(options, _SAMPLER, "has no effect on an exact posterior")
+    if result.posterior.method == "importance":
+        refuse(options, ("n_warmup",), "has no effect on importance sampling")
     return result
 
 
@@ -55,7 +57,7 @@ def segment(y: Any, model: Model | None, options: Options) -> Any:
         refuse(options, ("alpha",), "has no effect with --n-changes")
     if "min_share" in options:
         refuse(options, ("alpha", "n_resamples"), f"has no effect with --min-share, {_UNTESTED}")
-    if given(rest, "test", *_OF_TESTS):
+    if given(rest, "test", *_OF_TESTS) or as_model(model).censored is not None:
         own["test"] = _one_test(y, model, rest)
     result = jaxcp.segment(y, model, **own)
     if "n_changes" in options and result.method == "optimal":
@@ -98,6 +100,8 @@ def _drawing_test(y: Any, model: Model | None, options: Options) -> Any:
 def _one_test(y: Any, model: Model | None, options: Options) -> Any:
     fits = {
         "transition": "scale" in options,
+        "likelihood": "family" in options,
+        "pettitt": as_model(model).censored is not None,
         "multivariate": y.ndim > 1 and options["command"] != "screen",
         "sic": changes_variance(as_model(model)),
         "fmax": True,
@@ -114,6 +118,8 @@ def _tests(names: list[str], y: Any, options: Options) -> dict[str, Any]:
         if name not in TESTS:
             raise UsageError(f"--test {name!r} is not available; choose from {', '.join(TESTS)}")
     keywords = given(options, *_OF_TESTS)
+    if "likelihood" in names and "family" not in options and options["command"] != "compare":
+        raise UsageError("--test likelihood needs --family")
     if "candidates" in keywords:
         first, *others = keywords["candidates"]
         search = first in _SEARCHES and not others

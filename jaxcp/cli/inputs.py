@@ -13,11 +13,11 @@ from jaxcp.bayes.families.base import make_family
 from jaxcp.cli.messages import say
 from jaxcp.cli.options import Options, as_labels, given, refuse
 from jaxcp.cli.parser import DATASETS, UsageError
-from jaxcp.cli.prepare import prepare
+from jaxcp.cli.prepare import NOT_CENSORED, prepare
 from jaxcp.data.model import TERMS, Model
 from jaxcp.files.cells import name_key
 from jaxcp.files.read import as_frame, load
-from jaxcp.files.series import Query
+from jaxcp.files.series import CENSORED, Query
 
 _READER = ("na", "non_detects", "decimal", "encoding", "sheet")
 _COLUMNS = ("covariates", "weights", "exposure", "reference")
@@ -45,7 +45,7 @@ def read_inputs(options: Options) -> Inputs:
     if not isinstance(y.index, pd.DatetimeIndex):
         refuse(options, ("dayfirst", "monthfirst"), "is for dates, and x has none")
     for name, columns in extras.items():
-        if shared := set(columns) & set(pd.DataFrame(y)):
+        if name != CENSORED and (shared := set(columns) & set(pd.DataFrame(y))):
             raise UsageError(f"{min(shared)!r} is in both --y and --{name}")
         if name in ("weights", "exposure") and columns.shape[1] > 1:
             raise UsageError(f"--{name} needs one column")
@@ -53,6 +53,8 @@ def read_inputs(options: Options) -> Inputs:
     y = pd.DataFrame(y) if options["command"] == "screen" else y
     settings = given(options, *(field.name for field in fields(Model)))
     settings |= given(extras, "covariates", "weights")
+    if CENSORED in extras:
+        settings[CENSORED] = extras[CENSORED]
     if "changes" in settings and "covariates" in settings:
         settings["changes"] = [_term(settings["covariates"], term) for term in settings["changes"]]
     if "known_changes" in settings:
@@ -96,6 +98,7 @@ def _read(options: Options) -> tuple[Any, dict[str, pd.DataFrame]]:
     for note in dict.fromkeys(notes):
         say("note", note)
     if "by" in options and "reference" in options:
+        refuse(options, ("reference",) * (CENSORED in found), NOT_CENSORED)
         names = [name.strip() for item in options["reference"] for name in item.split(",")]
         if absent := [name for name in names if name not in y]:
             raise UsageError(f"--reference {absent[0]!r} is not one of the series of --by")

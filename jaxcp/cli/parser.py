@@ -8,7 +8,7 @@ from jaxcp.bayes.families import FAMILIES
 
 DATASETS = ("nile", "co2", "elnino", "gistemp", "great_lakes", "snowfall")
 TESTS = (
-    *("fmax", "welch", "sic", "mcusum", "robbins", "pettitt", "buishand", "trend"),
+    *("fmax", "welch", "sic", "mcusum", "robbins", "pettitt", "buishand", "trend", "likelihood"),
     *("multivariate", "transition"),
 )
 _COMMANDS = {
@@ -71,7 +71,8 @@ def _add_data(group: Any) -> None:
     add("--where", action="append", metavar="COLUMN=VALUE", help="keep such rows; may be repeated")
     add("--by", action="append", metavar="COLUMNS", help="a series for each site or other value")
     add("--pool", action="store_true", help="rows of one date are replicates, whatever differs")
-    add("--non-detects", choices=("half", "zero", "limit"), help="what a value like <0.5 becomes")
+    undetected = ("censor", "half", "zero", "limit")
+    add("--non-detects", choices=undetected, help="what a value like <0.5 becomes")
     add("--na", action="append", metavar="CODE", help="a code for a gap; may be repeated")
     order = group.add_mutually_exclusive_group().add_argument
     order("--dayfirst", action="store_true", help="01/02/2003 is in February")
@@ -105,6 +106,10 @@ def _add_model(add: Any, command: str) -> None:
         terms = "level, slope, trend, season, covariates, a covariate, variance; default: the mean"
         add("--changes", **several, metavar="TERMS", help=f"what may change, of {terms}")
         add("--continuous", action="store_true", help="the pieces of the trend join")
+        add("--family", choices=FAMILIES, metavar="NAME", help=f"of {', '.join(FAMILIES)}")
+        common = "the family's parameters that do not change, or none; default: a GEV's shape"
+        add("--shared", **several, metavar="NAMES", help=common)
+        add("--exposure", metavar="COLUMN", help="the effort, area or trials behind each count")
     add("--period", type=_period, metavar="STEPS", help="the length of the season: year, or say 12")
     add("--harmonics", type=int, metavar="N", help="sine-cosine pairs; default: seasonal effects")
     add("--covariates", action="append", metavar="COLUMNS", help="further regressors")
@@ -148,9 +153,11 @@ def _add_test(add: Any, command: str) -> None:
 
 def _add_posterior(add: Any, command: str) -> None:
     if command == "compare":
-        add("--method", choices=("auto", "exact", "nuts"), help="default: exact where it exists")
-        add("--family", choices=FAMILIES, metavar="NAME", help=f"of {', '.join(FAMILIES)}")
-        add("--exposure", metavar="COLUMN", help="the effort or area behind each count")
+        add(
+            "--method",
+            choices=("auto", "exact", "nuts", "importance"),
+            help="default: exact where it exists",
+        )
         add("--n-draws", type=int, metavar="N", help="NUTS: draws kept a chain; default: 500")
         add("--n-warmup", type=int, metavar="N", help="NUTS: tuning steps a chain; default: 200")
     elif command == "screen":

@@ -11,15 +11,18 @@ from jaxcp.cli.options import Options, as_labels, given, refuse
 from jaxcp.cli.parser import UsageError
 from jaxcp.data.aggregates.annual import annual
 from jaxcp.data.axis import make_axis
+from jaxcp.files.series import CENSORED
 from jaxcp.results.base import show
 
 Extras = dict[str, pd.DataFrame]
 _MOST_ROUNDS = 500
+NOT_CENSORED = "needs a value for each non-detect, so it cannot go with --non-detects censor"
 
 
 def prepare(y: Any, extras: Extras, options: Options) -> tuple[Any, Extras]:
     """y as the options ask, and the further columns row for row with it."""
     ends = given(options, "from", "to")
+    refuse(options, ("annual", "reference") * (CENSORED in extras), NOT_CENSORED)
     if "annual" in options:
         refuse(options, ("weights",), "cannot be carried through --annual")
         # A bare year is then one of the new labels, which may be water years.

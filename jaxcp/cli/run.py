@@ -21,6 +21,7 @@ def run(options: Options) -> None:
             raise UsageError("--output would overwrite the data")
     y, model, exposure, grid = read_inputs(options)
     options = options if exposure is None else options | {"exposure": exposure}
+    options = options | {"shared": ()} if options.get("shared") == ["none"] else options
     result = getattr(commands, options["command"])(y, model, options)
     if "output" in options:
         save_table(result, grid, output)

@@ -57,8 +57,9 @@ class Experiment:
         """The work on the one observed series, which the engine does first."""
         observed, replicator = self.scan.observe(self.scanned), self.replicator
         if isinstance(replicator, Bootstrap):
-            null = replicator.null.estimate(observed.split)
-            replicator = replace(replicator, null=null, scan=self.scan.for_replicates(self.scanned))
+            null = replicator.null.estimate(observed.split)._given(observed.fitted)
+            scan = observed.fitted or self.scan.for_replicates(self.scanned)
+            replicator = replace(replicator, null=null, scan=scan)
         return observed, replicator
 
 

@@ -61,8 +61,8 @@ class SharedDesign:
         observed = ~jnp.isnan(jnp.column_stack([values, sample.covariates])).any(axis=1)
         design = jax.tree.map(jnp.asarray, self.complete)
         design = jax.tree.map(lambda a: a.astype(y.dtype) if a.dtype.kind == "f" else a, design)
-        if model.changes != self.rows.model.changes:  # a test of the level alone
-            design = replace(design, changing=(0,))
+        if model.changes != self.rows.model.changes:  # a test of the level alone, or of the spread
+            design = replace(design, changing=() if model.changes == ("variance",) else (0,))
         needed = least_observations(model, len(design.terms), len(design.changing))
         usable = (observed.sum() >= needed) & ~(observed & ~design.observed).any()
         values = jnp.where(widen(observed, rest), jnp.where(usable, values, jnp.inf), jnp.nan)

@@ -42,16 +42,18 @@ class _Stack(NamedTuple):
 def run_each(
     tests: Sequence[tuple[Test, Design]], engine: Engine, y: np.ndarray, seeds: np.ndarray
 ) -> np.ndarray:
-    """The statistic, p-value and grid splits of each row of `y`, by its own test and design.
+    """For each row of `y`, by its own test and design: statistic, p-value, failed fits and splits.
 
-    The strongest split comes first, and 0 stands for none.
+    Of the grid splits the strongest comes first, and 0 stands for none. If the fit to a row itself
+    fails, its statistic and p-value are NaN.
     """
-    found = np.empty((len(y), 2 + tests[0][0].statistic.most_splits))
+    statistic = tests[0][0].statistic
+    found = np.empty((len(y), 3 + statistic.most_splits))
     for members in alike([(jax.tree.structure(test), design.terms) for test, design in tests]):
         test, designs = tests[members[0]][0], _stacked([tests[i][1] for i in members])
         stack = _Stack(pad_rows(y[members], fill=np.nan, axis=1), designs, seeds[members])
         found[members] = _test_stack(test, engine, stack)
-        if np.isnan(found[members]).any():
+        if np.isnan(found[members][~(statistic.may_fail & np.isnan(found[members, 0]))]).any():
             raise ValueError(f"the scan is NaN for some series or replicates; {UNDEFINED}")
     return found
 
@@ -114,6 +116,7 @@ def _test_stack(test: Test, engine: Engine, stack: _Stack) -> np.ndarray:
     if len(spans) > 1:
         exceeding = sum(np.rint(found[i][:, 1] * (len(a) + 1)) - 1 for i, a in enumerate(spans))
         found[0][:, 1] = (1 + exceeding) / (1 + count)
+        found[0][:, 2] = sum(a[:, 2] for a in found)
     return found[0]
 
 
@@ -149,13 +152,14 @@ def _each(row: Callable[[_Stack], Array], stack: _Stack, count: Array) -> Array:
 def _test_block(
     test: Test, span: Array, stack: _Stack, count: Array, *, lanes: int, dtype: Any
 ) -> Float[Array, "room values"]:
-    """Each statistic, its p-value among a `span` (first, number) of replicates, and its splits."""
+    """As `run_each`, for a `span` (first, number) of the replicates."""
 
     def run(one: _Stack) -> Array:
         room = max(_MOST_REPLICATES // lanes, 1)
         engine = InlineEngine(span[1], one.extra, span[0], lanes, room, dtype)
         outcome = test.run(one.design, one.y, engine)
-        found = outcome.observed.values[0], outcome.pvalues[0], outcome.observed.split
+        failed = jnp.sum(outcome.replicates[:, 0] == jnp.inf) * test.statistic.may_fail
+        found = outcome.observed.values[0], outcome.pvalues[0], failed, outcome.observed.split
         return jnp.concatenate([a.astype(float).ravel() for a in found])
 
     return _each(run, stack, count)

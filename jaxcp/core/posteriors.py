@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from jaxcp.bayes.exact.evidence import AnyEvidence, make_evidence, series_evidence
+from jaxcp.bayes.exact.evidence import AnyEvidence, check_exact, make_evidence, series_evidence
 from jaxcp.bayes.prior import Prior, as_prior, split_weights
 from jaxcp.bayes.request import check_variance_change, posterior_min_size
 from jaxcp.core.layout import SharedDesign, as_layout, or_nan, with_fixed_length
@@ -55,6 +55,7 @@ def posterior(y: Any, design: SharedDesign, prior: Prior | None = None) -> Belie
     """
     layout, prior = as_layout(design), as_prior(prior)
     model, axis = layout.rows.model, layout.rows.sample.axis
+    check_exact(model)
     given = y, model, posterior_min_size(model)
     prepared = None if is_traced((layout, y)) else layout.prepare(*given)
     if prepared is None or is_traced(prior):

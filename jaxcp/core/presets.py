@@ -8,6 +8,7 @@ from typing import Any
 from jaxcp.core.statistic import Statistic
 from jaxcp.kernels.numerics import Design
 from jaxcp.nulls.base import Null
+from jaxcp.nulls.censored import CensoredRanks
 from jaxcp.nulls.copula import Copula
 from jaxcp.nulls.independent import Cases, Gaussian, Permutation, Wild
 from jaxcp.nulls.innovations import ResidualBootstrap
@@ -35,6 +36,8 @@ class Preset:
         Whether it can honour ARMA errors of given orders.
     noise : str, optional
         Its dependence in words, unless that is the model's.
+    censors : bool
+        Whether it has a form for censored values.
     """
 
     null: Any
@@ -42,6 +45,7 @@ class Preset:
     options: Mapping[str, Any] = field(default_factory=dict)
     takes_orders: bool = True
     noise: str | None = None
+    censors: bool = False
 
 
 def textbook(null: Any, *checks: cautions.Check) -> Preset:
@@ -60,6 +64,8 @@ def fixed_split(formula: Any) -> dict[str, Preset]:
 
 def bootstrap(statistic: Statistic, design: Design, _: Any = None, smooth: bool = False) -> Null:
     """The default null, which keeps those features of the data that the statistic must ignore."""
+    if design.censored is not None:
+        return CensoredRanks(statistic)
     usual = ResidualBootstrap(
         statistic.errors,
         lenient=statistic.allowance(design) == "likelihood",
@@ -74,7 +80,7 @@ def bootstrap(statistic: Statistic, design: Design, _: Any = None, smooth: bool 
 
 # Those of every test on a regression. A test's own file may add to them.
 NULLS = {
-    "bootstrap": Preset(bootstrap, (*_DRIFTING, _MODELLED)),
+    "bootstrap": Preset(bootstrap, (*_DRIFTING, _MODELLED), censors=True),
     "smooth": Preset(partial(bootstrap, smooth=True), (*_DRIFTING, _MODELLED)),
     "innovations": Preset(bootstrap, (*STEADY, _MODELLED), {"plain": True}),
     "gaussian": textbook(Gaussian()),

@@ -14,10 +14,12 @@ from jaxcp.core.statistic import Statistic
 from jaxcp.data.axis import Axis
 from jaxcp.data.effects import first_effect
 from jaxcp.data.knots import Knot, knots_of, placed, with_knots_between
-from jaxcp.data.model import Model
+from jaxcp.data.model import Model, refuse_censored
 from jaxcp.data.prepared import PreparedSeries, admitting
 from jaxcp.data.regimes import RegimeFit, fit_regimes
+from jaxcp.data.sample import Sample
 from jaxcp.kernels.numerics import AnyArray, Design, is_traced
+from jaxcp.resampling.engine import Engine
 from jaxcp.results.prose.memory import WEIGHED
 from jaxcp.results.test import TestResult
 
@@ -26,17 +28,21 @@ from jaxcp.results.test import TestResult
 class Recipe:
     """A statistic, the name and preset of its null, and the model as the test reads it.
 
-    `only` has the name and the labels of an argument that lists the splits to try.
+    `only` has the name and the labels of an argument that lists the splits to try. Counts may
+    have an `exposure`, as the caller gave it.
     """
 
     # Whether the least-squares fit shows the change that the statistic measures.
     sized: ClassVar[bool] = True
+    # Whether its fit is by least squares at all, and not by a likelihood of its own.
+    least_squares: ClassVar[bool] = True
 
     statistic: Any
     null: str
     preset: Preset
     model: Model
     only: tuple[str, Sequence[Any]] | None = None
+    exposure: Any = None
     _parts: dict[Any, Any] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
@@ -45,6 +51,10 @@ class Recipe:
             raise ValueError(
                 f"null={self.null!r} cannot honour errors={errors}; use null='bootstrap'"
             )
+        if not self.statistic.takes_censored:
+            refuse_censored(self.model, f"{self.statistic.name}_test")
+        if self.model.censored is not None and not self.preset.censors:
+            raise ValueError(f"null={self.null!r} cannot honour censored values; use the default")
 
     @property
     def in_advance(self) -> bool:
@@ -64,6 +74,13 @@ class Recipe:
     def narrow(self, design: Design, axis: Axis) -> Design:
         """The design with only the splits to try. Refuses one that the test cannot take."""
         return design if self.only is None else admitting(design, axis, *self.only)
+
+    def check_values(self, sample: Sample) -> None:
+        """Refuse values that the test cannot take."""
+
+    def marked(self, prepared: PreparedSeries) -> PreparedSeries:
+        """The series, with the family that the test has fitted to it, if any."""
+        return prepared
 
     def test(self, design: Design, axis: Axis, values: AnyArray, dtype: Any) -> Test:
         """The test for such a series. A user's function is traced once for each of their shapes."""
@@ -121,6 +138,10 @@ class Recipe:
     def regimes(self, prepared: PreparedSeries, splits: Sequence[int]) -> RegimeFit:
         """That fit."""
         return fit_regimes(self.as_fitted(prepared, splits), splits)
+
+    def bootstraps(self, prepared: PreparedSeries, engine: Engine, outcome: Outcome) -> Any:
+        """What gives the result's intervals, unless that is the bootstrap of `least_squares`."""
+        return None
 
     def with_line(self, prepared: PreparedSeries) -> PreparedSeries:
         """The series with the trend that the test looks for, if it is one of trend."""

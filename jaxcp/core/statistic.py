@@ -53,6 +53,10 @@ class Statistic:
     two_sided: ClassVar[bool] = False
     # Whether y may have several columns.
     multivariate: ClassVar[bool] = False
+    # Whether it allows for values that are only upper limits.
+    takes_censored: ClassVar[bool] = False
+    # Whether it rests on a fit that can fail. It is then NaN for the data, and inf for a replicate.
+    may_fail: ClassVar[bool] = False
     # Its cost beside a scan of running sums, by which the engine sizes its blocks of work.
     cost: ClassVar[int] = 1
 
@@ -92,6 +96,14 @@ class Statistic:
     def scores(self, design: Design, y: AnyArray) -> AnyArray:
         """Those scores."""
         return y
+
+    def about_line(self, series: NoChangeFit) -> NoChangeFit:
+        """The fit with any trend that it looks for."""
+        return series
+
+    def censored_scores(self, design: Design, shares: jax.Array, limits: jax.Array) -> jax.Array:
+        """For `CensoredRanks`: the scores of replicates that are probabilities, by lane."""
+        raise NotImplementedError
 
     def about_change(self, design: Design, y: np.ndarray, splits: Sequence[int]) -> np.ndarray:
         """The weighted residuals of the scores y about what it found; NaN at gaps."""

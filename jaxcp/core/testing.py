@@ -29,6 +29,10 @@ UNDEFINED = (
     "a scan must be defined for every series, including one with repeated values, and a null of "
     "your own must give finite values like those of y"
 )
+NO_MAXIMUM = (
+    "the likelihood has no maximum that Newton's method can find; raise min_size, share more "
+    "parameters, or for a regime of your own check that it is smooth in them"
+)
 
 
 class Tested(NamedTuple):
@@ -126,6 +130,8 @@ def run_checked(own: Test, design: Design, values: Any, axis: Axis, engine: Engi
     """`Test.run` on a padded series whose values are known. Refuses an answer that is undefined."""
     outcome = own.run(pad_design(design), pad_rows(values, fill=np.nan), engine)
     curve, replicates = outcome.observed.curve[: len(values) - 1], outcome.replicates
+    if own.statistic.may_fail and np.isnan(outcome.observed.values[0]):
+        raise UnfitError("fit failed", NO_MAXIMUM)
     if not (curve < np.inf).all():
         label = axis.labels_before([np.argmax(~(curve < np.inf)) + 1])[0]
         raise ValueError(f"the scan is not finite at the split after {label}; raise min_size")
@@ -145,6 +151,8 @@ def run_checked(own: Test, design: Design, values: Any, axis: Axis, engine: Engi
 def _recipe(layout: SharedDesign, call: Call, null: Any) -> Recipe:
     if call.name == "transition":
         raise ValueError("core runs the tests on a regression; for states use transition_test")
+    if call.options.get("exposure") is not None:
+        raise ValueError("core takes no exposure; use likelihood_test, screen or power")
     if taken := {"model", "null"} & set(call.options):
         raise ValueError(
             f"statistic cannot have a {taken.pop()}; give it to core.design or core.test"
@@ -165,6 +173,7 @@ def _bind(recipe: Recipe, layout: SharedDesign, y: Any) -> tuple[Test, tuple[Des
         design, values = layout.trace(*given)
     else:
         design, values = (prepared := layout.prepare(*given)).design, prepared.values
+        recipe.check_values(prepared.sample)
     design = recipe.narrow(design, axis)
     return recipe.test(design, axis, values, _precision(y)), (design, values)
 

@@ -10,6 +10,7 @@ from jaxcp.data.model import changes_variance, power_name
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import coefficients_at, residuals_about
 from jaxcp.data.seasons import season_of
+from jaxcp.kernels.likelihood.distribution import Link
 
 VARIANCE = "variance"
 
@@ -116,13 +117,13 @@ def effect_values(
     splits: np.ndarray,
     coefficients: np.ndarray,
     variances: np.ndarray | None,
-    counts: bool = False,
+    link: Link | None = None,
 ) -> np.ndarray:
     """Every effect for each of a stack of fits: (fits, effects).
 
     `splits` is (fits, changes), `variances` (fits, regimes), and `coefficients` (fits, regimes,
-    columns, responses) is of the modelled values. For `counts` it is of their log mean, and an
-    effect is still that on the mean itself.
+    columns, responses) is of the modelled values. With a `link` it is on that scale, and an
+    effect is still that on the values themselves.
     """
     fits, parts = np.arange(len(splits)), [np.zeros((len(splits), 0))]
     season = list(prepared.design.columns_of("season"))
@@ -131,14 +132,14 @@ def effect_values(
         maps = contrasts(prepared, at)
         stacked = np.stack([maps[term] for term in ("level", *terms)], axis=1)
         before, after = (stacked @ side for side in pair)
-        if not counts:
+        if link is None:
             return ((after - before)[:, 1:] @ responses(prepared)).reshape(len(at), -1)
         cycle = np.unique(prepared.design.columns[prepared.design.observed][:, season], axis=0)
         for values, side in zip((before, after), pair, strict=True):
-            swing = np.exp((cycle - cycle.mean(axis=0)) @ side[:, season]).mean(axis=1)
-            mean = np.exp(values[:, 0]) * swing
-            values[:, 1 + np.flatnonzero(np.array(terms) == "level")] = 1
-            values *= mean[:, None]
+            location = values[:, :1] + (cycle - cycle.mean(axis=0)) @ side[:, season]
+            values *= link.slope(location).mean(axis=1)[:, None]
+            level = 1 + np.flatnonzero(np.array(terms) == "level")
+            values[:, level] = link.inverse(location).mean(axis=1)[:, None]
         return (after - before)[:, 1:, 0]
 
     for i, at in enumerate(splits.T):

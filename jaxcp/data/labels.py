@@ -46,12 +46,16 @@ def _names_rows(index: pd.Index | None) -> bool:
     return index is not None and not index.equals(pd.RangeIndex(len(index)))
 
 
-def _comparable(*indexes: pd.Index) -> list[pd.Index]:
-    """Dates that stand for their months as those months, on whatever day they are stamped."""
-    dates = [as_dates(index) for index in indexes]
-    if all(one is not None and is_monthly(one) for one in dates):
-        return [one.to_period("M") for one in dates if one is not None]
-    return list(indexes)
+def _comparable(table: pd.Index, labels: pd.Index) -> list[pd.Index]:
+    """Dates as the months or the days that they stand for, however they are stamped."""
+    own, wanted = as_dates(table), as_dates(labels)
+    if own is None or wanted is None:
+        return [table, labels]
+    if is_monthly(own) and is_monthly(wanted):
+        return [own.to_period("M"), wanted.to_period("M")]
+    days = own.normalize()
+    daily = days.is_unique and pd.Series(days.sort_values()).diff().median() == pd.Timedelta(days=1)
+    return [days, wanted.normalize()] if daily else [table, labels]
 
 
 def _joined(name: str, table: Any, labels: pd.Index) -> Any:

@@ -53,6 +53,9 @@ class Model:
     weights : array or Series, optional
         For known measurement errors: the inverse of each value's variance, up to a common factor,
         row for row with y. With standard errors s, pass ``1 / s**2``.
+    censored : array or Series of bool, optional
+        True where y is only an upper limit, as for a non-detect, row for row with y. For `screen`
+        it may have a column for each series.
 
     Examples
     --------
@@ -71,6 +74,7 @@ class Model:
     errors: Any = "auto"
     min_size: float | None = None
     weights: Any = None
+    censored: Any = None
 
     def __post_init__(self) -> None:
         cleaned = {
@@ -84,7 +88,10 @@ class Model:
             "errors": _error_model(self.errors),
             "min_size": _min_size(self.min_size),
             "weights": _weight_series(self.weights),
+            "censored": _censored_rows(self.censored),
         }
+        if self.weights is not None and self.censored is not None:
+            raise ValueError("no method takes both weights and censored values")
         for name, value in cleaned.items():
             object.__setattr__(self, name, value)
         self._check_season()
@@ -142,7 +149,9 @@ class Model:
         shown = []
         for field in fields(self):
             value = getattr(self, field.name)
-            if isinstance(value, pd.DataFrame):
+            if field.name == "censored" and value is not None:
+                shown.append(f"censored=<{np.nansum(value.to_numpy()):.0f} of {value.size}>")
+            elif isinstance(value, pd.DataFrame):
                 shown.append(f"{field.name}={list(value.columns)!r}")
             elif isinstance(value, pd.Series):
                 shown.append(f"{field.name}=<{len(value)} given>")
@@ -162,6 +171,23 @@ def as_model(model: Any) -> Model:
 def changes_variance(model: Model) -> bool:
     """Whether the model lets the variance change."""
     return "variance" in (model.changes or ())
+
+
+def refuse_censored(model: Model, method: str) -> None:
+    """For a method that would take each limit for a measurement."""
+    if model.censored is not None:
+        raise ValueError(
+            f"{method} cannot honour censored values; use pettitt_test or trend_test, or "
+            "likelihood_test, posterior or compare with a family such as 'lognormal'"
+        )
+
+
+def check_regime_model(model: Model, unused: dict[str, Any]) -> None:
+    """Refuse the terms, and any `unused` arguments that were given, beside the user's own regime."""
+    terms = [f.name for f in fields(model) if f.name not in ("errors", "min_size")]
+    given = {name: repr(getattr(model, name)) != repr(getattr(Model(), name)) for name in terms}
+    for name in (name for name, value in (given | unused).items() if value):
+        raise ValueError(f"{name} has no effect on a regime of your own, which is the whole model")
 
 
 def power_name(j: int) -> str:
@@ -187,6 +213,25 @@ def _weight_series(weights: Any) -> pd.Series | None:
         raise ValueError(f"weights are inverse variances, but row {row} has a negative one")
     labelled = isinstance(weights, pd.Series | pd.DataFrame)
     return pd.Series(values.ravel(), weights.index if labelled else None)
+
+
+def _censored_rows(censored: Any) -> pd.Series | pd.DataFrame | None:
+    """As 0 and 1, with NaN where it is not said."""
+    if censored is None:
+        return None
+    censored = as_pandas(censored)
+    labelled = isinstance(censored, pd.Series | pd.DataFrame)
+    if np.ndim(censored) not in (1, 2) or not np.size(censored):
+        raise ValueError("censored must have True or False for each row of y")
+    table = pd.DataFrame(censored)
+    if (odd := ~(table.isna() | table.isin([0, 1, False, True])).to_numpy(bool)).any():
+        raise ValueError(
+            f"censored must be True or False, but has {table.to_numpy(object)[odd][0]!r}; for a "
+            "column of remarks pass remark == '<'"
+        )
+    values = table.to_numpy(float, na_value=np.nan)
+    table = pd.DataFrame(values, table.index if labelled else None, table.columns)
+    return table if table.shape[1] > 1 else table.iloc[:, 0]
 
 
 def _as_tuple(value: Any) -> tuple[Any, ...]:

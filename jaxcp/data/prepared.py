@@ -47,6 +47,8 @@ class PreparedSeries:
     y : (n,) or (n, d) array
         (values - centre) / scale, with 0 at gaps. The scale is the root mean square of the
         no-change residuals. Both it and the centre are weighted; y itself is not.
+    family : optional
+        Where the series is described by a distribution's own parameters, the family that has it.
     """
 
     sample: Sample
@@ -56,6 +58,7 @@ class PreparedSeries:
     y: np.ndarray
     centre: Any
     scale: Any
+    family: Any = None
 
     @property
     def min_size(self) -> int:
@@ -112,6 +115,8 @@ def make_design(sample: Sample, model: Model, min_size: MinSize) -> tuple[list[R
     axis, observed, n = sample.axis, sample.observed, sample.count
     if n < 3:
         raise UnfitError("too short", f"y is too short: it has {n} observations")
+    if sample.censored is not None and (found := np.sum(observed & ~sample.censored)) < 3:
+        raise UnfitError("too short", f"y is too short: only {found} of its values were detected")
     columns = make_regressors(model, axis, sample.covariates, observed)
     changing = tuple(j for j, column in enumerate(columns) if column.changes)
     p, q = len(columns), len(changing)
@@ -130,7 +135,8 @@ def make_design(sample: Sample, model: Model, min_size: MinSize) -> tuple[list[R
         precision = np.sqrt(np.where(observed, sample.weights, 0) / sample.weights[observed].max())
     matrix = np.stack([column.values for column in columns], axis=1)
     kinds = tuple(column.term for column in columns), changing, model.continuous
-    by_row = precision, axis.elapsed if model.errors == "auto" else None
+    elapsed = axis.elapsed if model.errors == "auto" else None
+    by_row = precision, elapsed, sample.censored, sample.exposure
     blank = Design(matrix, None, None, None, np.int32(len(axis)), None, *kinds, *by_row)
     design = with_gaps(blank, observed, axis, model, min_size)
     if not design.admissible.any():

@@ -11,6 +11,7 @@ from numpy.polynomial import Polynomial
 
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.units import units_of
+from jaxcp.kernels.likelihood.distribution import Link
 from jaxcp.kernels.numerics import Design
 from jaxcp.kernels.numerics.rounding import LEAST_PILE, piled_share
 
@@ -41,6 +42,8 @@ class RegimeFit:
         Whether the data settle every estimate in `table`.
     cycle : array
         The part of `fitted` from the season and covariates, as they are in the longest regime.
+    coordinates : list of arrays, optional
+        For a family that has a distribution, its coordinates at each row.
     """
 
     table: pd.DataFrame
@@ -49,6 +52,7 @@ class RegimeFit:
     to_last: np.ndarray | None
     identified: bool = True
     cycle: Any = 0.0
+    coordinates: list[np.ndarray] | None = None
 
 
 # The weighted, observed rows of the columns and of y -> the coefficients, a column per response.
@@ -66,25 +70,35 @@ def fit_regimes(
     prepared: PreparedSeries,
     splits: Sequence[int],
     solve: Solver = least_squares,
-    counts: bool = False,
+    link: Link | None = None,
 ) -> RegimeFit:
     """Fit the model with its changing terms shifting at each of the sorted grid `splits`.
 
-    For `counts`, `solve` gets the values as they are, and fits the logarithm of their mean.
+    With a `link`, `solve` gets the values as they are, and fits on that scale.
     """
-    design, sample = prepared.design, prepared.sample
-    n = len(design.columns)
-    units = units_of(prepared, standardised=not counts)
-    y = (np.nan_to_num(sample.values) if counts else prepared.y).reshape(n, -1)
-    own = coefficients_at(design, y, splits, solve)
+    own = coefficients_at(prepared.design, _modelled(prepared, link), splits, solve)
+    return regimes_from(prepared, splits, own, link)
+
+
+def _modelled(prepared: PreparedSeries, link: Link | None) -> np.ndarray:
+    values = prepared.y if link is None else np.nan_to_num(prepared.sample.values)
+    return values.reshape(len(values), -1)
+
+
+def regimes_from(
+    prepared: PreparedSeries, splits: Sequence[int], own: np.ndarray, link: Link | None
+) -> RegimeFit:
+    """The fit whose regimes have these coefficients: (regimes, columns, responses)."""
+    design, sample, y = prepared.design, prepared.sample, _modelled(prepared, link)
+    n, units = len(y), units_of(prepared, standardised=link is None)
     coefficients, regime = units.coefficients(own), np.searchsorted(splits, np.arange(n), "right")
 
     mean = np.einsum("np,npd->nd", design.columns, own[regime])
     last = np.where([a.term == "knot" for a in prepared.columns], 1, design.columns) @ own[-1]
     longest = own[np.bincount(regime, design.observed).argmax()]
     bare = mean - (design.columns * seasonal_or_covariate(design)) @ longest
-    if counts:
-        mean, last, bare = (np.exp(np.minimum(a, 700)) for a in (mean, last, bare))
+    if link is not None:
+        mean, last, bare = map(link.inverse, (mean, last, bare))
     known = ~np.isnan(sample.covariates).any(axis=1, keepdims=True)
     fitted = np.where(known, mean * units.scale + units.centre, np.nan)
     residuals = np.where(design.observed[:, None], (y - mean) * units.scale, np.nan)
@@ -94,9 +108,9 @@ def fit_regimes(
     spans, e = list(pairwise([0, *splits, n])), design.weighted(y - mean)
     rows = [_describe(prepared, *at, coefficients[i], e, units.scale) for i, at in enumerate(spans)]
     table = pd.DataFrame(rows).rename_axis("regime")
-    if counts:
+    if link is not None:
         levels = [name for name in ("level", "level at end") if name in table]
-        table[levels] = np.exp(table[levels])
+        table[levels] = link.inverse(table[levels].to_numpy(float))
     arrays = fitted, residuals, to_last, (mean - bare) * units.scale
     fitted, residuals, to_last, cycle = (a.reshape(prepared.y.shape) for a in arrays)
     varying = not any(_constant_within(prepared, *ends) for ends in spans)

@@ -45,6 +45,8 @@ class Sample:
         For component scores, their share of the responses' variance.
     left_out : tuple of str
         In words, the values that were given but could not be used.
+    censored : (n,) bool array or None
+        True where a value is only an upper limit.
     """
 
     axis: Axis
@@ -58,6 +60,7 @@ class Sample:
     exposure: np.ndarray | None = None
     explained: float = 1.0
     left_out: tuple[str, ...] = ()
+    censored: np.ndarray | None = None
 
     @property
     def count(self) -> int:
@@ -80,6 +83,11 @@ def read_sample(
     If it may `choose` among several responses, it leaves out those that would cost too many rows.
     """
     y = as_pandas(y)
+    if isinstance(y, pd.DataFrame) and "censored" in y.select_dtypes(bool):
+        raise ValueError(
+            "y has a column 'censored', which is no response; pass the values alone, with "
+            "Model(censored=table['censored'])"
+        )
     values = _shaped(as_floats("y", y), multivariate, model)
     index = y.index if isinstance(y, pd.Series | pd.DataFrame) else None
     axis, names = read_axis(x, index, len(values)), np.array(_names(y, values))
@@ -105,9 +113,9 @@ def read_sample(
     columns = [*names, *([] if model.covariates is None else model.covariates.columns)]
     left_out += _rows_lost(np.c_[~given, np.isnan(covariates)][given.any(axis=1)], columns)
     weights = read_weights(model, axis, index, observed)
-    return Sample(
-        axis, values, observed, covariates, tuple(names.tolist()), weights, left_out=tuple(left_out)
-    )
+    sample = Sample(axis, values, observed, covariates, tuple(names.tolist()), weights)
+    censored = read_censored(model, axis, index, observed)
+    return replace(sample, left_out=tuple(left_out), censored=censored)
 
 
 def read_axis(x: Any, index: pd.Index | None, n: int) -> Axis:
@@ -137,12 +145,15 @@ def _rows_lost(lacking: np.ndarray, columns: list[Any]) -> list[str]:
 
 
 def per_exposure(counts: Sample, exposure: Any, y: Any) -> Sample:
-    """The rates of the `counts` that were read from `y`."""
+    """The rates of the `counts` that were read from `y`. One exposure may serve for all."""
     exposure, axis = as_pandas(exposure), counts.axis
+    if np.ndim(exposure) == 0:
+        exposure = np.full(len(axis.rows), exposure)
     if (values := as_floats("exposure", exposure)).ndim != 1:
         shape = values.shape
         raise ValueError(f"exposure must have one value for each row of y, got shape {shape}")
-    own, index = (a.index if isinstance(a, pd.Series) else None for a in (exposure, as_pandas(y)))
+    labelled = (pd.Series, pd.DataFrame)
+    own, index = (a.index if isinstance(a, labelled) else None for a in (exposure, as_pandas(y)))
     grid = np.where(counts.observed, _on_grid("exposure", pd.Series(values, own), axis, index), 1)
     if (lacking := ~(grid > 0)).any():
         raise ValueError(
@@ -176,6 +187,23 @@ def read_weights(
     if (spread := weights[observed].min() / weights[observed].max()) < _LEAST_WEIGHT:
         raise ValueError(f"the smallest of the weights is {spread:.1g} of the largest; cap them")
     return weights
+
+
+def read_censored(
+    model: Model, axis: Axis, index: pd.Index | None, observed: np.ndarray
+) -> np.ndarray | None:
+    """The model's non-detects on the grid, in the shape of `observed`."""
+    if model.censored is None:
+        return None
+    flags = _on_grid("censored", model.censored, axis, index)
+    if flags.ndim > 1 and flags.shape != observed.shape:
+        raise ValueError(f"censored has {flags.shape[1]} columns; give it one for each series")
+    flags = flags.reshape(flags.shape + (1,) * (observed.ndim - flags.ndim))
+    for row in np.argwhere(observed & np.isnan(flags))[:1, 0]:
+        raise ValueError(
+            f"censored is missing at {axis.labels_before([row + 1])[0]}, where y has a value"
+        )
+    return observed & (flags == 1)
 
 
 def _on_grid(name: str, table: Any, axis: Axis, index: pd.Index | None) -> np.ndarray:

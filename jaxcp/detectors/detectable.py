@@ -67,6 +67,8 @@ class Detection:
         """The least change at a power of 0.8, from a few series; None unless that is quick."""
         y, states = self.prepared.y, self.prepared.sample.states
         cells = len(y) * len(self.prepared.design.changing or [0])
+        if not self.recipe.least_squares or self.prepared.sample.censored is not None:
+            return None
         return None if y.ndim > 1 or states or cells > _QUICK_CELLS else self.least(0.8, rough=True)
 
     def least(self, power: float, at: Any = None, rough: bool = False) -> float:
@@ -79,6 +81,11 @@ class Detection:
             return math.inf
         if self.prepared.y.ndim > 1 or self.prepared.sample.states:
             raise ValueError("detectable is for one series of numbers; for others, use power")
+        if not self.recipe.least_squares or self.prepared.sample.censored is not None:
+            raise ValueError(
+                "detectable adds a step to the noise, which a family or a limit does not allow; "
+                "use power, with a Scenario whose generator has the change in question"
+            )
         batches, rng = _ROUGH if rough else _FULL, np.random.default_rng(self._seed(3))
         splits = self._splits(at, rng, sum(batches))
         with hosts.alone():

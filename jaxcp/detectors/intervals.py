@@ -31,6 +31,7 @@ from jaxcp.data.regimes import (
     with_free_knots,
 )
 from jaxcp.kernels.numerics import Design, NoChangeFit, lagged
+from jaxcp.kernels.numerics.design import BY_ROW
 from jaxcp.kernels.numerics.regression import make_regression
 from jaxcp.resampling.engine import Engine
 from jaxcp.resampling.seeds import make_seed
@@ -205,8 +206,7 @@ def _given_others(
     part = replace(
         design,
         **{name: getattr(design, name)[start:stop] for name in ("columns", "observed", "pool")},
-        precision=None if design.precision is None else design.precision[start:stop],
-        elapsed=None if design.elapsed is None else design.elapsed[start:stop],
+        **{name: a[start:stop] for name in BY_ROW if (a := getattr(design, name)) is not None},
         admissible=(admissible & design.admissible)[start : stop - 1],
         length=np.int32(stop - start),
     )

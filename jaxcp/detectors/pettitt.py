@@ -5,8 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxcp.core.experiment import Outcome
+from jaxcp.core.imputation import with_non_detects_filled
 from jaxcp.core.presets import NULLS, choose_null, textbook
 from jaxcp.core.recipe import Recipe
 from jaxcp.data.model import Model, as_model
@@ -17,8 +19,10 @@ from jaxcp.detectors.models import level_alone
 from jaxcp.detectors.run import run_test
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics import AnyArray, Design, NoChangeFit, pytree
+from jaxcp.kernels.numerics.loops import row_of
 from jaxcp.kernels.numerics.regression import make_regression, residuals_once
 from jaxcp.kernels.numerics.scores import midranks
+from jaxcp.kernels.statistics.gehan import gehan_scores, sum_of_signs
 from jaxcp.kernels.statistics.partial_sums import PartialSumScan
 from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.pvalues import PettittTail
@@ -51,6 +55,9 @@ def pettitt_test(
     autocorrelation, as `fmax_test` does for that of the values. Besides the nulls below there is
     "asymptotic", the textbook formula 2 exp(-6 K² / (n³ + n²)) for independent values.
 
+    If the model has `censored` values, a pair counts only where its order is certain, whatever the
+    limits. The sizes then give each non-detect its mean under a censored lognormal fit.
+
     Returns
     -------
     TestResult
@@ -77,7 +84,7 @@ class Pettitt(Buishand):
     """Buishand's Q of the ranks, in other units."""
 
     name = "pettitt"
-    ranks = True
+    ranks = takes_censored = True
 
     def read(self, design: Design, values: AnyArray) -> NoChangeFit:
         series = Buishand.read(self, design, values)
@@ -85,12 +92,22 @@ class Pettitt(Buishand):
 
     def scores(self, design: Design, y: AnyArray) -> AnyArray:
         xp, e, rounding = design.observed.__array_namespace__(), y, 0.0
+        if design.censored is not None:  # the scan then removes the other terms from the scores
+            return gehan_scores(y, design) / (2 * design.observed.sum(dtype=y.dtype))
         if len(design.terms) > 1 or design.precision is not None:
             e = residuals_once(design, make_regression(design), y)
             rounding = 1e-11 * xp.abs(design.weighted(y)).max()
         count = design.observed.sum(dtype=e.dtype)
         ranks = (midranks(e, design.observed, rounding) - (count + 1) / 2) / count
         return (ranks / xp.where(design.observed, design.root, 1)).astype(y.dtype)
+
+    def censored_scores(self, design: Design, shares: Array, limits: Array) -> Array:
+        def counted(s: Array, t: Array) -> Array:
+            return (row_of(design.observed, s) & row_of(design.observed, t)).astype(shares.dtype)
+
+        return sum_of_signs(shares, limits, counted, design.time) / (
+            2 * design.observed.sum(dtype=shares.dtype)
+        )
 
     def scan(self, series: NoChangeFit) -> PartialSumScan:
         e = series.residuals
@@ -100,6 +117,7 @@ class Pettitt(Buishand):
 
 class _PettittRecipe(BuishandRecipe):
     def as_fitted(self, prepared: PreparedSeries, splits: Sequence[int]) -> PreparedSeries:
+        prepared = with_non_detects_filled(prepared, splits)
         return replace(prepared, y=with_outliers_drawn_in(prepared.design, prepared.y, splits))
 
     def regimes(self, prepared: PreparedSeries, splits: Sequence[int]) -> RegimeFit:
@@ -108,8 +126,8 @@ class _PettittRecipe(BuishandRecipe):
         return replace(fit, residuals=fit.residuals + (prepared.y - drawn_in.y) * prepared.scale)
 
     def details(self, prepared: PreparedSeries, outcome: Outcome) -> dict[str, Any]:
-        drawn_in = self.as_fitted(prepared, [int(outcome.observed.split)])
-        moved = np.flatnonzero(drawn_in.y != prepared.y)
+        drawn_in = self.as_fitted(prepared, splits := [int(outcome.observed.split)])
+        moved = np.flatnonzero(drawn_in.y != with_non_detects_filled(prepared, splits).y)
         return {"drawn_in": prepared.sample.axis.labels_before(moved + 1).tolist()}
 
 

@@ -47,7 +47,9 @@ def run_sample(recipe: Recipe, sample: Sample, engine: Engine, values: Any = Non
 
     def test(sample: Sample, engine: Engine) -> TestResult:
         prepared = prepare_series(sample, recipe.model, recipe.statistic.min_size)
-        prepared = replace(prepared, design=recipe.narrow(prepared.design, sample.axis))
+        prepared = replace(
+            recipe.marked(prepared), design=recipe.narrow(prepared.design, sample.axis)
+        )
         return run_prepared(recipe, prepared, nan_at_gaps(values, sample.observed), engine)
 
     def verdict(result: TestResult) -> Verdict:
@@ -56,7 +58,7 @@ def run_sample(recipe: Recipe, sample: Sample, engine: Engine, values: Any = Non
 
     result = test(sample, engine)
     brief = replace(engine, n_resamples=min(engine.n_resamples, _CHECK_RESAMPLES), progress=False)
-    if not recipe.statistic.ranks:
+    if recipe.least_squares and not recipe.statistic.ranks:
         check_influence(result._prepared, verdict(result), lambda rest: verdict(test(rest, brief)))
     return result
 
@@ -69,7 +71,12 @@ def run_prepared(
     test = recipe.test(design, axis, values, engine.dtype)
     tasks: list[Any] = [partial(run_checked, test, design, values, axis, engine)]
     intervals = Intervals(recipe, prepared, engine)
-    if WANTS_SET.get() and test.statistic.most_splits == 1 and not MUTED.get():
+    if (
+        WANTS_SET.get()
+        and recipe.least_squares
+        and test.statistic.most_splits == 1
+        and not MUTED.get()
+    ):
         tasks.append(intervals.start)
     outcome: Outcome = side_by_side(*tasks)[0]
     observed, details = outcome.observed, recipe.details(prepared, outcome)
@@ -97,7 +104,7 @@ def run_prepared(
         _critical=None if outcome.formula is None else outcome.formula.critical,
         _regimes=partial(recipe.regimes, prepared, sorted(splits)),
         _grid_splits=tuple(sorted(splits)),
-        _intervals=intervals,
+        _intervals=recipe.bootstraps(prepared, engine, outcome) or intervals,
         _steady=partial(_steady_trend, recipe, prepared),
         _detection=Detection(recipe, prepared, engine, significant),
     )

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from difflib import SequenceMatcher
 from functools import cached_property
 
@@ -12,13 +12,13 @@ from jaxcp.files.cells import is_gap, is_number, name_key, qualifiers, to_number
 from jaxcp.files.codes import find_code
 from jaxcp.files.column import Column, time_role
 
-SHARES = {"half": 0.5, "zero": 0.0, "limit": 1.0}
+SHARES = {"half": 0.5, "zero": 0.0, "limit": 1.0, "censor": 1.0}
 _UNDETECTED = re.compile(
     r"\*?(<[a-z .]*|no[nt][- ]?detect(ed)?|undetected|b[dq]l|(present )?below .*limit)", re.I
 )
 _REMARKS = re.compile(r"remark|rmk|flag|qual|cond|detect|censor|code|comment|note|status", re.I)
 _UNSYSTEMATIC = re.compile(r"[7O]")
-_OFFER = "pass --non-detects with half, zero or limit, for the value that it should take"
+_OFFER = "pass --non-detects with censor, or half, zero or limit for a value to put in its place"
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,8 @@ class Notation:
         Evidence for a column that does not show its decimal mark itself.
     notes : list of str
         Gains what is assumed.
+    censored : dict
+        Gains the non-detects of each column that has some, by its name, if they are to be censored.
     """
 
     na: frozenset[str]
@@ -46,6 +48,12 @@ class Notation:
     stated: frozenset[float] = frozenset()
     columns: Sequence[Column] = ()
     separator: str | None = None
+    censored: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def censors(self) -> bool:
+        """Whether non-detects are kept as their limits, and marked."""
+        return self.non_detects == "censor"
 
     @property
     def trusted(self) -> bool:
@@ -114,6 +122,10 @@ class Notation:
         if self.non_detects is None:
             column.refuse(flag == "<", f"is below a detection limit, and so no gap; {_OFFER}")
             column.refuse(flag == ">", "is above a limit; with --non-detects it takes that limit")
+        if self.censors:
+            column.refuse(
+                flag == ">", "is above a limit, and only values below one can be censored"
+            )
         if (flagged := (flag != "") & (flag != "<")).any():
             self.notes.append(
                 f"flags were ignored on {flagged.sum()} numbers in column {column.name!r}, such as "
@@ -140,13 +152,17 @@ class Notation:
             values[lacking] = self.numbers(limits[0].take(lacking))
         problem = "is a non-detect with no limit; write it like <0.5, or pass --non-detects zero"
         column.refuse(below & np.isnan(values) & (share > 0), problem)
+        if self.censors:
+            self.censored[column.name] = below
+            return values
         how = {0.5: "half their limit", 0.0: "zero", 1.0: "their limit"}[share]
         which = f"the non-detects in column {column.name!r} ({below.sum()})"
         self.notes.append(f"{which} were read as {how}")
         if share and len(np.unique(values[below])) > 1:
             self.notes.append(
                 f"the detection limit of {column.name!r} varies from {values[below].min():g} to "
-                f"{values[below].max():g}, which can itself pass for a change"
+                f"{values[below].max():g}, which can itself pass for a change; "
+                "pass --non-detects censor"
             )
         return np.where(below, np.nan_to_num(values) * share, values)
 

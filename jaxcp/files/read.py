@@ -13,7 +13,7 @@ from jaxcp.files.cells import trim
 from jaxcp.files.long import as_list
 from jaxcp.files.netcdf import is_netcdf, read_netcdf
 from jaxcp.files.numbers import SHARES, Notation
-from jaxcp.files.series import Query, take_series
+from jaxcp.files.series import CENSORED, Query, take_series
 from jaxcp.files.sheet.content import content_of, read_table
 from jaxcp.warnings import DataNote, warn
 
@@ -26,7 +26,7 @@ _KEYWORDS = {
     r"--na='": "na='",
     r"--na=(\S+)": r"na='\1'",
     r"--decimal ([.,])": r"decimal='\1'",
-    r"--non-detects zero": "non_detects='zero'",
+    r"--non-detects (zero|censor)": r"non_detects='\1'",
     r"--non-detects": "non_detects",
     r"--(y|x|by|where|sheet|encoding|decimal)\b": r"\1",
 }
@@ -70,8 +70,9 @@ def read(
     na : str, number or list, optional
         Codes for a gap, besides blank, NA and any that the file states. "none" says that no other
         number is one.
-    non_detects : {"half", "zero", "limit"}, optional
-        What a value such as <0.5 becomes. Without this, one is an error, and never a gap.
+    non_detects : {"censor", "half", "zero", "limit"}, optional
+        What a value such as <0.5 becomes. "censor" keeps its limit, and marks it for
+        ``Model(censored=...)``. Without this, one is an error, and never a gap.
     pool : bool
         Whether rows of one date are replicates, even though another column tells them apart.
     states : bool
@@ -88,7 +89,9 @@ def read(
     Returns
     -------
     Series, DataFrame or DataArray
-        A DataFrame for several columns or with `by`, and a DataArray for a grid.
+        A DataFrame for several columns or with `by`, and a DataArray for a grid. With "censor", a
+        DataFrame of the values and "censored". If several series have non-detects, or with `by`,
+        "values" and "censored" are each a table.
 
     Examples
     --------
@@ -103,12 +106,20 @@ def read(
     query = Query(y, x, where or {}, by, dayfirst, checks.flag("pool", pool), default)
     notes: list[str] = []
     try:
-        found = load(path, query, notes, na, non_detects, decimal, encoding, sheet)[0]
+        found, extras = load(path, query, notes, na, non_detects, decimal, encoding, sheet)
     except ValueError as error:
         raise ValueError(_with_keywords(str(error))) from None
     for note in dict.fromkeys(notes):
         warn(_with_keywords(note), DataNote)
-    return found
+    return found if CENSORED not in extras else _with_marks(found, extras[CENSORED], by is not None)
+
+
+def _with_marks(values: Any, marks: pd.DataFrame, wide: bool) -> pd.DataFrame:
+    if wide or marks.any().sum() > 1:
+        return pd.concat({"values": values, CENSORED: marks}, axis=1)
+    if CENSORED in marks:
+        raise ValueError(f"the file has a column {CENSORED!r} of its own; name the values with y")
+    return pd.DataFrame(values).assign(**{CENSORED: marks.any(axis=1).to_numpy()})
 
 
 def load(
@@ -125,7 +136,9 @@ def load(
     if decimal not in (None, ".", ","):
         raise ValueError(f"--decimal must be . or , but is {decimal!r}")
     if non_detects not in (None, *SHARES):
-        raise ValueError(f"--non-detects must be half, zero or limit, but is {non_detects!r}")
+        raise ValueError(
+            f"--non-detects must be censor, half, zero or limit, but is {non_detects!r}"
+        )
     codes = frozenset(trim(str(code)).casefold() for code in as_list([] if na is None else na))
     if not is_netcdf(data := content_of(path)):
         table = read_table(data, Notation(codes, decimal, non_detects, notes), encoding, sheet)

@@ -17,6 +17,8 @@ from jaxcp.files.labels import holds_clock, read_labels, role, time_columns
 from jaxcp.files.numbers import refuse_code
 from jaxcp.files.table import Choice, Table
 
+CENSORED = "censored"
+
 
 @dataclass(frozen=True)
 class Query:
@@ -38,7 +40,10 @@ class Query:
 
 
 def take_series(table: Table, query: Query, name: str) -> tuple[Any, dict[str, pd.DataFrame]]:
-    """y, and each of the extras. A series of months has this `name`."""
+    """y, and each of the extras. A series of months has this `name`.
+
+    If non-detects are censored, the extra `CENSORED` marks them, in the shape of y.
+    """
     table, notes = long.keep_where(table, query.where), table.notation.notes
     if query.x is not None or time_columns(table.columns):
         table = table.take(_filled(table))
@@ -78,10 +83,21 @@ def take_series(table: Table, query: Query, name: str) -> tuple[Any, dict[str, p
     def frame(columns: list[Column]) -> pd.DataFrame:
         return pd.DataFrame({column.name: numbers(column) for column in columns}, index)
 
+    def marks() -> dict[str, pd.DataFrame]:
+        found = table.notation.censored
+        for other in found.keys() - {column.name for column in ys}:
+            raise ValueError(f"column {other!r} has non-detects, and only y can be censored")
+        flags = {column.name: found.get(column.name, np.zeros(rows, bool)) for column in ys}
+        return {CENSORED: pd.DataFrame(flags, index)} if table.notation.censors else {}
+
     if by:
         if not x or len(ys) > 1 or extras or query.default == "states":
             raise ValueError("--by needs labels for the rows, one column of numbers and no others")
-        return long.widen(numbers(ys[0]), index, series, names), {}
+        y = long.widen(numbers(ys[0]), index, series, names)
+        return y, {
+            flag: long.widen(a.to_numpy()[:, 0], index, series, names) == 1
+            for flag, a in marks().items()
+        }
     if query.default == "states":
         if len(ys) > 1:
             raise ValueError(f"one column is needed; pass --y with one of {table.listing(ys)}")
@@ -89,7 +105,7 @@ def take_series(table: Table, query: Query, name: str) -> tuple[Any, dict[str, p
         y = frame(ys).iloc[:, 0] if states is None else pd.Series(states, index, object, ys[0].name)
     else:
         y = frame(ys) if len(ys) > 1 or query.default == "each" else frame(ys).iloc[:, 0]
-    return y, {flag: frame(columns) for flag, columns in extras.items()}
+    return y, {flag: frame(columns) for flag, columns in extras.items()} | marks()
 
 
 def _filled(table: Table) -> np.ndarray:

@@ -124,7 +124,8 @@ class PackedSeries:
     """Packed `y` = columns @ coefficients + residuals @ root', its fit under no change.
 
     `y` and `residuals` are (n, d), and `residuals` has unit covariance. `rounding` is a variance,
-    in those units, to add to each squared innovation. Counts have an `exposure`.
+    in those units, to add to each squared innovation. Counts have an `exposure`. A family that
+    is sampled from a first `guess` has that, with its bounds, and may have rows that are `censored`.
     """
 
     rows: PackedRows
@@ -134,6 +135,8 @@ class PackedSeries:
     root: AnyArray
     rounding: AnyArray
     exposure: AnyArray = None
+    guess: tuple[AnyArray, AnyArray] | None = None
+    censored: AnyArray = None
 
     @property
     def rate(self) -> AnyArray:

@@ -1,5 +1,7 @@
 """What a null is: a model of "no change" that is fitted to a series and draws others like it."""
 
+from typing import Any, ClassVar
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -9,6 +11,8 @@ from jaxcp.resampling.streams import Streams
 
 class Null:
     """A pytree with `fit` and `draw`. It knows no statistic."""
+
+    _draws_values: ClassVar[bool] = False  # in the caller's units, with NaN at gaps
 
     def fit(self, series: NoChangeFit) -> "Null":
         """The null fitted to a series, ready to draw.
@@ -40,6 +44,10 @@ class Null:
             The random numbers of each series, or lane.
         """
         raise NotImplementedError(f"fit {self!r} to a series first, or use jaxcp.core.replicate")
+
+    def _given(self, fitted: Any) -> "Null":
+        """The null, given a likelihood that the statistic has `fitted` to the data."""
+        return self
 
     def _with_mean(self, streams: Streams, series: NoChangeFit) -> Array:
         """Draws like the weighted `series.y` itself, for a caller that removes no mean."""

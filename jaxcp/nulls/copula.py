@@ -15,13 +15,14 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.errors.arma import ArmaErrors, make_errors
-from jaxcp.kernels.errors.autoregression import BURN_IN, MOST_PERSISTENT, Autoregression
+from jaxcp.kernels.errors.autoregression import BURN_IN
 from jaxcp.kernels.numerics import AnyArray, NoChangeFit, lagged, loops, pytree, static
 from jaxcp.kernels.numerics.regression import residuals_once
 from jaxcp.kernels.numerics.rounding import LEAST_PILE, piled_share
 from jaxcp.kernels.numerics.scores import normal_scores, skewness
 from jaxcp.nulls.base import Null, normal_like
 from jaxcp.nulls.innovations import Innovations, coloured
+from jaxcp.nulls.latent import without_ties
 from jaxcp.nulls.mixture import NoiseMixture, fit_mixture
 from jaxcp.resampling.pool import take
 from jaxcp.resampling.streams import Streams
@@ -81,10 +82,9 @@ class Copula(Null):
         chosen = piled_share(self.y, observed) >= LEAST_PILE
         process: Any = None
         if isinstance(self.errors, NoiseMixture):
-            process = _without_ties(self.errors, seen)
+            process = without_ties(self.errors, seen)
         elif self.errors is not None:
-            kappa = self.errors.fit(e[:, None], self.usual.slow_columns).kappa
-            process = Autoregression(kappa.at[0].set(_disattenuated(kappa[0], seen)))
+            process = without_ties(self.errors.fit(e[:, None], self.usual.slow_columns), seen)
             spread *= jnp.sqrt(jnp.prod(1 - process.kappa**2))
         if self.errors is not None:
             chosen |= self._is_distorted(usual, e)
@@ -126,28 +126,6 @@ def _scores(y: AnyArray, observed: AnyArray) -> tuple[AnyArray, AnyArray]:
     xp = observed.__array_namespace__()
     ordered = xp.sort(xp.where(observed, y, xp.inf))
     return ordered, xp.where(observed, normal_scores(ordered, y, observed.sum(dtype=y.dtype)), 0)
-
-
-def _without_ties(mixture: NoiseMixture, seen: Array) -> NoiseMixture:
-    """The noises of the scores, with the lag-1 correlation that ties hid.
-
-    That comes from the white part as far as there is one, and then from slower decay.
-    """
-    noises, tiny = mixture.noises, jnp.finfo(seen.dtype).eps
-    lag_one = jnp.maximum(jnp.sum(noises.share * noises.phi, axis=0), tiny)
-    factor = jnp.maximum(_disattenuated(lag_one, seen) / lag_one, 1)
-    raised = jnp.minimum(factor, 1 / noises.share.sum(axis=0))
-    phi = jnp.minimum(
-        noises.phi * (factor / raised)[None], jnp.maximum(noises.phi, MOST_PERSISTENT)
-    )
-    noises = replace(noises, phi=phi, share=noises.share * raised[None]).with_fine(noises.fine)
-    return replace(mixture, noises=noises)
-
-
-def _disattenuated(correlation: Array, seen: Array) -> Array:
-    """The ρ for which scores with ties have this correlation: about seen ρ + (1 - seen) ρ²."""
-    root = jnp.sqrt(jnp.maximum(seen**2 + 4 * (1 - seen) * correlation, seen**2))
-    return 2 * correlation.clip(-0.95 * seen) / (seen + root)
 
 
 def _correlation(a: Array, b: Array, weight: Array) -> Array:

@@ -35,6 +35,8 @@ class InUnits(Null):
 class UserNull(Null):
     """The user's `function` of a seed and the observed `values`."""
 
+    _draws_values = True
+
     function: Traced
     values: AnyArray = None
 
@@ -51,7 +53,7 @@ class UserNull(Null):
 
 def in_units(null: Null, series: NoChangeFit) -> Null:
     """A fitted `null` as one that draws the series itself."""
-    return null if isinstance(null, UserNull) else InUnits(null, series)
+    return null if null._draws_values else InUnits(null, series)
 
 
 def user_null(null: Any, observations: jax.ShapeDtypeStruct) -> UserNull:

@@ -10,10 +10,12 @@ from matplotlib.figure import Figure
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.plots.bayesian import count_panel, location_panel
 from jaxcp.plots.canvas import Canvas, Panel, stacked
+from jaxcp.plots.frequency import frequency_panel
 from jaxcp.plots.frequentist import null_panel, test_panels
 from jaxcp.plots.ruler import Ruler, split_rows
 from jaxcp.plots.style import BLUE, INK, VERMILION, name_rows
 from jaxcp.results.comparison import Comparison
+from jaxcp.results.prose.levels import has_maxima
 
 
 def plot_comparison(result: Comparison, canvas: Canvas, units: str | None) -> Figure:
@@ -21,7 +23,8 @@ def plot_comparison(result: Comparison, canvas: Canvas, units: str | None) -> Fi
     lead, belief = result._lead, result.posterior
     sets = Panel("sets", partial(_draw_sets, result), 0.8)
     stack = [*test_panels(lead, units), location_panel(belief), sets]
-    side = [null_panel(lead), count_panel(belief)]
+    levels = [frequency_panel(lead, lead._prepared, units)] if has_maxima(lead._prepared) else []
+    side = [null_panel(lead), *levels, count_panel(belief)]
     return stacked(canvas, result._title(), stack, side)
 
 

@@ -9,11 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcp.plots.canvas import Canvas, Panel, stacked
+from jaxcp.plots.frequency import frequency_panel
 from jaxcp.plots.ruler import Ruler, broken_line, split_rows
 from jaxcp.plots.series import Drawing, after, series_panel
 from jaxcp.plots.style import BLUE, INK, PALE, legend, look, name_rows
 from jaxcp.plots.transitions import table_panels
 from jaxcp.results.influence import ALPHA
+from jaxcp.results.prose.levels import has_maxima
 from jaxcp.results.prose.wording import TEST_NAMES
 from jaxcp.results.test import TestResult
 
@@ -26,6 +28,7 @@ _STATISTICS = {
     "transition": "distance",
     "pettitt": "rank sum",
     "buishand": "partial sum",
+    "likelihood": "likelihood ratio",
     "trend": "S",
 }
 _MOST_SUBSETS = 7
@@ -42,6 +45,8 @@ def plot_test(result: TestResult, canvas: Canvas, units: str | None) -> Figure:
     stack, side, details = list(test_panels(result, units)), [null_panel(result)], result.details
     if "parts" in details:
         stack.append(Panel("parts", partial(_draw_parts, result), 1.0))
+    if has_maxima(result._prepared):
+        side.append(frequency_panel(result, result._prepared, units))
     if "subsets" in details:
         side.append(Panel("subsets", partial(_draw_subsets, result)))
     if "counts_before" in details:

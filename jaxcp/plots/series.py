@@ -21,6 +21,7 @@ from jaxcp.results.prose.dates import following, last_before, when
 _MOST_COMPONENTS = 3
 _MOST_LOCATIONS_NAMED = 3
 _MOST_BAND_ROWS = 600
+_WIDE_RANGE = 20  # of positive values, past which their axis is logarithmic
 
 
 class Drawing(NamedTuple):
@@ -70,7 +71,7 @@ def series_panel(
 
     def draw(ax: Axes) -> None:
         spans = spans_of(prepared, result.splits)
-        if regimes.to_last is None:
+        if prepared.sample.states:
             states = [name.removeprefix("share of ") for name in regimes.table.columns[3:]]
             _draw_states(ax, ruler, prepared, states)
         elif prepared.y.ndim == 2:
@@ -164,11 +165,35 @@ def spans_of(prepared: PreparedSeries, splits: Sequence[int]) -> list[slice]:
     return [slice(part[0], part[-1] + 1) for part in parts]
 
 
+def draw_values(ax: Axes, ruler: Ruler, prepared: PreparedSeries, fit: RegimeFit) -> None:
+    """The values less their season and covariates. A non-detect is a triangle at its limit."""
+    sample, law = prepared.sample, prepared.family and prepared.family.distribution
+    values = sample.values - fit.cycle
+    if law and law.link and law.continuous:  # whose terms multiply
+        values = sample.values * (1 - fit.cycle / fit.fitted)
+        if np.nanmax(values) > _WIDE_RANGE * np.nanmin(values):
+            ax.set_yscale("log")
+    values = np.where(sample.observed, values, np.nan)
+    below = np.zeros(len(values), bool) if sample.censored is None else sample.censored
+    ruler.data(ax, np.where(below, np.nan, values))
+    if below.any():
+        ax.plot(
+            ruler.x[below],
+            values[below],
+            "v",
+            color=GREY,
+            ms=4,
+            mfc="none",
+            mew=0.7,
+            label="below this limit",
+        )
+
+
 def _draw_series(
     ax: Axes, ruler: Ruler, prepared: PreparedSeries, drawing: Drawing, spans: list[slice]
 ) -> None:
-    sample, regimes, colour = prepared.sample, drawing.regimes, drawing.colour
-    ruler.data(ax, np.where(sample.observed, sample.values - regimes.cycle, np.nan))
+    regimes, colour = drawing.regimes, drawing.colour
+    draw_values(ax, ruler, prepared, regimes)
     if not drawing.sized:
         return
     fitted = regimes.fitted - regimes.cycle
@@ -186,7 +211,7 @@ def _draw_series(
         broken_line(ax, ruler.x[rows], mean, color=colour, lw=1.8, label="posterior mean")
     else:
         draw_fit(ax, ruler, prepared, fitted, spans, color=colour, label="fit")
-    if changes_variance(prepared.model):
+    if changes_variance(prepared.model) and "sigma" in regimes.table:
         for i, (span, sigma) in enumerate(zip(spans, regimes.table["sigma"], strict=True)):
             for side in (-2, 2):
                 label = "± 2 s.d." if i == 0 and side > 0 else None

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from jaxcp.plots.canvas import Canvas, Panel, stacked
 from jaxcp.plots.frequentist import null_panel
 from jaxcp.plots.ruler import Ruler, broken_line
-from jaxcp.plots.series import plain_name
+from jaxcp.plots.series import draw_values, plain_name
 from jaxcp.plots.style import BLUE, legend, with_units
 from jaxcp.results.trend import TrendResult
 
@@ -23,7 +23,7 @@ def plot_trend(result: TrendResult, canvas: Canvas, units: str | None) -> Figure
 def _draw_line(result: TrendResult, units: str | None, ax: Axes) -> None:
     sample, fit, slope = result._prepared.sample, result._regimes, result.slopes().iloc[0]
     ruler, line, x = Ruler(sample.axis), fit.fitted - fit.cycle, sample.axis.position
-    ruler.data(ax, np.where(sample.observed, sample.values - fit.cycle, np.nan))
+    draw_values(ax, ruler, result._prepared, fit)
     label = f"Sen's slope, {slope.estimate:.3g} (p = {result.pvalue:.2g})"
     broken_line(ax, ruler.x, line, color=BLUE, lw=1.8, label=label)
     if np.isfinite([slope.lower, slope.upper]).all():

@@ -4,11 +4,15 @@ Each returns what it saw, as part of a sentence, or None. They are set to fire o
 series that meet the assumption.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxcp.data.axis import Axis
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.kernels.numerics.rounding import LEAST_PILE, piled_share
+from jaxcp.kernels.numerics.scores import normal_between
+from jaxcp.kernels.statistics.gehan import kaplan_meier
 from jaxcp.noise.weighing import by_kind, weigh_response
 from jaxcp.results.base import show_on
 from jaxcp.results.diagnostics import notable_autocorrelation
@@ -36,7 +40,17 @@ def of_errors(e: np.ndarray, axis: Axis, errors: object) -> str | None:
 
 def slow_memory(prepared: PreparedSeries) -> str | None:
     """Slow or long memory in the first response, whether or not its level or trend changed."""
-    short = by_kind(weigh_response(prepared.design, prepared.y)[0].probabilities())[0]
+    design, y = prepared.design, prepared.y
+    if prepared.family is not None:  # whose skew or non-detects would hide or mimic it
+        own = (
+            design
+            if design.censored is not None
+            else replace(design, censored=np.zeros(len(y), bool))
+        )
+        y = np.where(design.observed, normal_between(*kaplan_meier(y, own)), 0)
+    short = by_kind(
+        weigh_response(replace(design, censored=None, exposure=None), y)[0].probabilities()
+    )[0]
     if short > _IMPLAUSIBLE:
         return None
     return f"the residuals show slow or long memory (probability {min(1 - short, 0.99):.2f})"

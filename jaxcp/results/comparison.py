@@ -11,10 +11,11 @@ from jaxcp.deferred import DeferredField
 from jaxcp.glossary import documented
 from jaxcp.results.base import Result, Section, show, show_probability, show_runs
 from jaxcp.results.posterior import METHOD_NAMES, VERDICT, Posterior
+from jaxcp.results.prose.levels import has_maxima
 from jaxcp.results.prose.memory import WEIGHED, short_memory_says
 from jaxcp.results.prose.summary import drift_says, summarise
 from jaxcp.results.prose.trend import steady_says
-from jaxcp.results.prose.wording import model_facts, printed_name, subject
+from jaxcp.results.prose.wording import printed_name, subject
 from jaxcp.results.test import TestResult
 
 if TYPE_CHECKING:
@@ -82,6 +83,31 @@ class Comparison(Result):
         """The `slopes` of the first test and of the posterior, with a column `method`."""
         return self._of_both([self._lead.slopes(level), self.posterior.slopes(level)])
 
+    @documented
+    def return_levels(self, periods: Any = (10, 100), level: float = 0.95) -> pd.DataFrame:
+        """The `return_levels` of the first test and of the posterior, with a column `method`.
+
+        A side that has no fitted distribution, such as a rank test, has no rows.
+        """
+        return self._of_both(
+            [
+                a.return_levels(periods, level) if a in self._with_levels else []
+                for a in (self._lead, self.posterior)
+            ]
+        )
+
+    @documented
+    def plot_return_levels(
+        self, ax: Any = None, *, title: str | None = None, units: str | None = None
+    ) -> "Figure":
+        """Draw the first test's frequency plot, or if it has none the posterior's."""
+        return self._with_levels[0].plot_return_levels(ax, title=title, units=units)
+
+    @property
+    def _with_levels(self) -> list[Any]:
+        sides: list[Any] = [self._lead, self.posterior]
+        return [a for a in sides if a._sizes.levels] or sides
+
     def detectable(self, power: float = 0.8, at: Any = None) -> float:
         """The least change that the first test would find; see `TestResult.detectable`.
 
@@ -94,7 +120,7 @@ class Comparison(Result):
         """
         return self._lead.detectable(power, at)
 
-    def _of_both(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
+    def _of_both(self, tables: list[Any]) -> pd.DataFrame:
         named = zip((self._shown[0], "posterior"), tables, strict=True)
         table = pd.concat([table.assign(method=name) for name, table in named if len(table)])
         return table[["method", *table.columns[:-1]]]
@@ -195,12 +221,14 @@ class Comparison(Result):
         return f"Did {subject(self._lead._prepared)} change?"
 
     def _facts(self) -> dict[str, str]:
-        belief, facts = self.posterior, model_facts(self._lead._prepared)
+        belief, facts = self.posterior, self._lead._model_facts
         how = METHOD_NAMES[belief.method]
         how += f", ± {belief.prob_change_se:.2g}" * (belief.method != "exact")
         if belief._model["in words"] != facts["in words"]:
             facts["in the posterior"] = belief._model["in words"]
         noise = f", {self._lead._noise}" if self._lead._noise else ""
+        if failed := self._lead.details.get("failed_fits"):
+            noise += f", {failed} failed fits"
         errors = belief._shown_errors + " errors" * (belief.errors != WEIGHED)
         return facts | {
             "observations": show(belief.problem.sample.count),
@@ -232,6 +260,8 @@ class Comparison(Result):
         contents["effects"] = self.effects()
         if self._lead._prepared.model.trend and self.posterior.problem.model.trend:
             contents["slopes"] = self.slopes()
+        if has_maxima(self.posterior.problem):
+            contents["return_levels"] = self.return_levels()
         contents["trend_log_bayes_factor"] = self.trend_log_bayes_factor
         return contents | {"summary": self.summary()}
 

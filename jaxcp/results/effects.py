@@ -12,6 +12,7 @@ from jaxcp.data import checks
 from jaxcp.data.effects import Effect, slope_contrast
 from jaxcp.data.knots import Knot, knot_label
 from jaxcp.data.prepared import PreparedSeries
+from jaxcp.kernels.likelihood.distribution import Link
 
 _CELLS_AT_ONCE = 2**22
 
@@ -19,13 +20,17 @@ _CELLS_AT_ONCE = 2**22
 # whether persistence inflates their errors -> what they pick out, in the caller's units:
 # estimates (2, m, responses), and draws with one more axis in front.
 Sides = Callable[[int, np.ndarray, bool], tuple[np.ndarray, np.ndarray]]
+# The number of a change, and probabilities of being exceeded -> the levels before and after it, in
+# the caller's units: estimates (2, probabilities), and draws with one more axis in front.
+Levels = Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
 class Sizes:
     """`draws` has a column for each effect, whose quantiles are the ends of its intervals.
 
-    For `counts`, `sides` are of the log mean. `knots` has those between observations, by number.
+    With a `link`, `sides` are on its scale. `knots` has those between observations, by number.
+    `levels` is there if the regimes have return levels.
     """
 
     effects: list[Effect]
@@ -33,7 +38,8 @@ class Sizes:
     draws: np.ndarray
     sides: Sides | None = None
     knots: Mapping[int, Knot] = field(default_factory=dict)
-    counts: bool = False
+    link: Link | None = None
+    levels: Levels | None = None
 
     def of(self, number: int, table: pd.DataFrame) -> pd.DataFrame:
         """The rows of `table` for one change."""
@@ -77,6 +83,8 @@ def slopes_of(
             "one slope through the whole record trend_test"
         )
     spans = [slice(*ends) for ends in pairwise([0, *splits, len(prepared.y)])]
+    if not splits and steady is None:
+        raise ValueError("no change was found; for the slope of censored values use trend_test")
     if not splits:
         found = [(steady.estimates, steady.draws)]
     else:
@@ -112,9 +120,11 @@ def _slope(
         raise ValueError("a regime of your own has no slope that jaxcp knows of; see regimes")
     design, span, change = prepared.design, spans[regime], min(regime, len(spans) - 2)
     middle = design.columns[span][design.observed[span]].mean(axis=0)
-    maps = np.array([[slope_contrast(prepared, span), *[middle] * sizes.counts]] * 2)
-    both = (a[..., regime - change, :, :] for a in sizes.sides(change, maps, True))
-    estimate, draws = (a[..., 0, :] * np.exp(a[..., 1:, :].sum(axis=-2)) for a in both)
+    maps, link = np.array([[slope_contrast(prepared, span), middle]] * 2), sizes.link
+    both = (
+        a[..., regime - change, :, :] for a in sizes.sides(change, maps[:, : 1 + bool(link)], True)
+    )
+    estimate, draws = (a[..., 0, :] * (link.slope(a[..., 1, :]) if link else 1) for a in both)
     return estimate, draws
 
 

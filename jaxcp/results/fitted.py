@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -11,8 +11,12 @@ from jaxcp.deferred import DeferredField
 from jaxcp.glossary import documented
 from jaxcp.results.base import Result, show_on
 from jaxcp.results.effects import Curves, Sizes, slopes_of
+from jaxcp.results.prose.levels import return_levels_of
 from jaxcp.results.prose.terms import effects_table
 from jaxcp.warnings import warn
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -55,6 +59,31 @@ class FittedResult(Result):
             self._prepared, self._grid_splits, lambda: self._sizes, self._steady, level
         )
 
+    @documented
+    def return_levels(self, periods: Any = (10, 100), level: float = 0.95) -> pd.DataFrame:
+        """The level exceeded once in so many years, either side of the strongest change.
+
+        It needs `likelihood_test`. The intervals are by its bootstrap, with the search for the split.
+
+        Returns
+        -------
+        DataFrame
+            A row for each period: `before`, `after` and their `ratio`, each with its `_lower` and
+            `_upper` end. With a trend or covariates they are at the change, and at mean covariates.
+        """
+        number = None if self.split is None else self.splits.index(self.split)
+        return return_levels_of(self._prepared, self._sizes, number, periods, level)
+
+    @documented
+    def plot_return_levels(
+        self, ax: Any = None, *, title: str | None = None, units: str | None = None
+    ) -> "Figure":
+        """Draw `return_levels` against their periods, with the observations of both regimes."""
+        from jaxcp.plots.canvas import Canvas
+        from jaxcp.plots.frequency import plot_frequency
+
+        return plot_frequency(self, self._prepared, Canvas(ax, title), units)
+
     @property
     def _sized(self) -> bool:
         """Whether the fit shows the change that was found, which a custom scan's need not."""
@@ -80,6 +109,8 @@ class FittedResult(Result):
         that at its last. `slope` is per unit of x (per year for dates). A known change's size
         stands in the regime where it falls. Seasonal terms sum to zero over the cycle, and in the
         calendar year season 1 comes first. With weights, `sigma` is that of the mean weight.
+        For `likelihood_test` the estimates are by maximum likelihood, and a family's other
+        parameters stand in place of `sigma`.
         """
         if not self._regimes.identified:
             warn(
@@ -103,6 +134,8 @@ class FittedResult(Result):
 
         This is equation (4.2) of Lund and Reeves (2002). Known changes stay in place.
         """
+        if not self._intervals.recipe.least_squares:
+            raise ValueError("a change of distribution is no shift to undo; use fmax_test")
         if self._regimes.to_last is None:
             raise ValueError("a series of states has no mean to adjust")
         sample = self._prepared.sample

@@ -26,6 +26,7 @@ from jaxcp.results.base import (
 )
 from jaxcp.results.effects import slopes_of
 from jaxcp.results.prose.finding import describe_all
+from jaxcp.results.prose.levels import has_maxima, return_levels_of
 from jaxcp.results.prose.memory import WEIGHED, short_memory_says
 from jaxcp.results.prose.terms import effects_table
 from jaxcp.results.prose.trend import slopes_say, steady_says
@@ -72,7 +73,8 @@ class Posterior(Result):
         The probability of 0, 1, ... changes.
     method : {"exact", "nuts", "gibbs", "importance"}
         "gibbs" samples several changes in regimes that join or share terms. The last is that of
-        `custom_posterior`.
+        `custom_posterior`, of non-detects, and of "gev", "gumbel", "gamma", "lognormal" and
+        "binomial".
     family : str
         "custom" for a model of your own.
     errors : str
@@ -82,8 +84,9 @@ class Posterior(Result):
         `errors` says that they were weighed, the first is 1 by assumption.
     prior : Prior
     diagnostics : dict or None
-        For NUTS, the largest "r_hat", the smallest "ess" and the number of "divergences". For a
-        custom model, "log_bayes_factor_se", "location_se" (in total variation) and "samples".
+        For NUTS, the largest "r_hat", the smallest "ess" and the number of "divergences". For
+        importance sampling, "log_bayes_factor_se", "samples", and the effective number of those
+        ("ess") or for a custom model "location_se" (in total variation).
     problem : PreparedSeries
         The data and design. For a multivariate y, its values are the component scores.
     grid_splits : tuple of int
@@ -166,6 +169,31 @@ class Posterior(Result):
         """
         return slopes_of(self.problem, self.grid_splits, lambda: self._sizes, self._steady, level)
 
+    @documented
+    def return_levels(self, periods: Any = (10, 100), level: float = 0.95) -> pd.DataFrame:
+        """The level exceeded once in so many years, either side of the strongest change.
+
+        The estimates are posterior medians, given that there is a change and wherever it is.
+
+        Returns
+        -------
+        DataFrame
+            A row for each period: `before`, `after` and their `ratio`, each with its `_lower` and
+            `_upper` end. With a trend or covariates they are at the change, and at mean covariates.
+        """
+        number = None if self.split is None else self.splits.index(self.split)
+        return return_levels_of(self.problem, self._sizes, number, periods, level)
+
+    @documented
+    def plot_return_levels(
+        self, ax: Any = None, *, title: str | None = None, units: str | None = None
+    ) -> "Figure":
+        """Draw `return_levels` against their periods, with the observations of both regimes."""
+        from jaxcp.plots.canvas import Canvas
+        from jaxcp.plots.frequency import plot_frequency
+
+        return plot_frequency(self, self.problem, Canvas(ax, title), units)
+
     @property
     def fitted(self) -> pd.Series | pd.DataFrame:
         """The posterior mean of the series' mean, over every count and place of changes.
@@ -189,7 +217,8 @@ class Posterior(Result):
         """The fit at `splits` that best suits the family; None for states, which have no mean.
 
         That is least squares for normal errors. For counts, `level` is the mean count and the
-        other terms are those of its logarithm. For a model of your own, the table has each
+        other terms are those of its logarithm. A family that is solved by importance sampling
+        has the posterior median of each parameter. For a model of your own, the table has each
         parameter's posterior median, and the `_lower` and `_upper` ends of its 95% interval.
         """
         return None if self.states else self._regimes
@@ -365,6 +394,7 @@ class Posterior(Result):
                 "diagnostics": self.diagnostics,
             }
             | ({"slopes": self.slopes()} if self.problem.model.trend else {})
+            | ({"return_levels": self.return_levels()} if has_maxima(self.problem) else {})
         )
 
 

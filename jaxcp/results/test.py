@@ -17,9 +17,17 @@ from jaxcp.results.diagnostics import Diagnostics, diagnose, innovations_of
 from jaxcp.results.fitted import FittedResult
 from jaxcp.results.influence import ALPHA
 from jaxcp.results.prose.finding import describe, describe_place, would_find
+from jaxcp.results.prose.levels import has_maxima, levels_say
 from jaxcp.results.prose.memory import WEIGHED, short_memory_says
 from jaxcp.results.prose.trend import slopes_say, steady_says
-from jaxcp.results.prose.wording import TEST_NAMES, components_say, in_words, model_facts, subject
+from jaxcp.results.prose.wording import (
+    TEST_NAMES,
+    components_say,
+    in_words,
+    listed,
+    model_facts,
+    subject,
+)
 from jaxcp.results.spectrum import arma_density, spectrum_table, weighed_density
 
 if TYPE_CHECKING:
@@ -209,7 +217,7 @@ class TestResult(FittedResult):
             denial = "Beside that trend, no change is significant" if trend else denial
             doubt = f"That does not show that {'there was none' if trend else 'it did not'}."
             text = f"{denial} (p = {self.pvalue:.2g}). {doubt}{self._would_find}"
-            return [" ".join([*trend, text]), *components_say(prepared)]
+            return [" ".join([*trend, text]), *self._levels_if_changed(), *components_say(prepared)]
         interval = None if self._in_advance else self.confidence_interval()
         if not self._sized:
             return [describe_place(prepared, self.location, interval)]
@@ -218,11 +226,26 @@ class TestResult(FittedResult):
         )
         if count := len(self.details.get("drawn_in", ())):
             notes.append(f"The size gives {count} outlying value{'s' * (count > 1)} less weight.")
+        if prepared.sample.censored is not None and prepared.family is None:
+            notes.append("The size gives non-detects their expected values; see likelihood_test.")
         return [first, *slopes_say(prepared, self.slopes), *notes]
+
+    def _levels_if_changed(self) -> list[str]:
+        if not has_maxima(self._prepared):
+            return []
+        (text,) = levels_say(self._prepared, self._sizes, self._grid_splits, 0)
+        return [f"At the best split, after {self._show(self.location)}, t{text[1:]}"]
 
     @property
     def _in_words(self) -> str:
-        return in_words(self._prepared)
+        if self._intervals.recipe.least_squares or self._prepared.family:
+            return in_words(self._prepared)
+        but = f", but for {listed(shared)}" if (shared := self.details["shared"]) else ""
+        return f"{self.details['family']}(y, x), whose parameters may all change{but}"
+
+    @property
+    def _model_facts(self) -> dict[str, str]:
+        return model_facts(self._prepared) | {"in words": self._in_words}
 
     @property
     def _other_verdict(self) -> tuple[str, str] | None:
@@ -248,9 +271,12 @@ class TestResult(FittedResult):
             facts[place] = self._show(self.location) or "no candidate"
         elif len(self.locations) > 1:
             facts["all changes after"] = ", ".join(map(self._show, self.locations))
-        return (
-            facts | model_facts(self._prepared) | ({"errors": self._noise} if self._noise else {})
-        )
+        if "family" in self.details:
+            facts["family"] = self.details["family"]
+            facts["failed fits"] = (
+                f"{self.details['failed_fits']} of {self.n_resamples:,} replicates"
+            )
+        return facts | self._model_facts | ({"errors": self._noise} if self._noise else {})
 
     def _tables(self) -> list[pd.DataFrame]:
         tables = [self.details[name] for name in ("parts", "subsets") if name in self.details]
@@ -268,6 +294,7 @@ class TestResult(FittedResult):
                 "details": self.details,
             }
             | ({"slopes": self.slopes()} if self._prepared.model.trend else {})
+            | ({"return_levels": self.return_levels()} if has_maxima(self._prepared) else {})
         )
 
 

@@ -79,6 +79,11 @@ class TrendResult(TestResult):
     @cached_property
     def posterior(self) -> TrendPosterior:
         """The posterior for the same model: `prob_trend`, `log_bayes_factor` and `slopes()`."""
+        if self._steady is None:
+            raise ValueError(
+                "the posterior of a steady trend has normal errors, and cannot honour censored "
+                "values; see posterior with Model(trend=1) and a family such as 'lognormal'"
+            )
         return TrendPosterior(self._steady)
 
     def critical_value(self, alpha: float = 0.05) -> float:
@@ -142,7 +147,7 @@ class TrendResult(TestResult):
             fell = (self.statistic < 0) != self._prepared.sample.axis.counts_back
             return [
                 f"{subject(self._prepared)} tended to {'fall' if fell else 'rise'}, but so many "
-                "values tie that Sen's slope is 0; see the posterior slope."
+                f"values tie that Sen's slope is 0{'; see the posterior slope' * bool(self._steady)}."
             ]
         return [
             f"No significant evidence of a trend in {subject(self._prepared)} (p = "
@@ -159,7 +164,7 @@ class TrendResult(TestResult):
             {"p-value": super()._facts()["p-value"]}
             | {"S": f"{self.statistic:.0f} (Kendall's tau {show(self.details['tau'])})"}
             | {"Sen's slope": with_interval(slope, f" {per_x(self._prepared.sample.axis)}")}
-            | self.posterior._facts()
+            | (self.posterior._facts() if self._steady else {})
             | {name: text for name, text in model.items() if name != "model"}
             | {"in words": self._in_words}
             | ({"errors": self._noise} if self._noise else {})
@@ -170,4 +175,7 @@ class TrendResult(TestResult):
         return super()._in_words.partition(";")[0] + "; there may be a trend"
 
     def _contents(self) -> dict[str, Any]:
-        return super()._contents() | {"slopes": self.slopes(), "posterior": self.posterior}
+        return super()._contents() | {
+            "slopes": self.slopes(),
+            "posterior": self._steady and self.posterior,
+        }

@@ -18,8 +18,8 @@ from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
 _PLAIN = """
     abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp clz
     concatenate cond convert_element_type copy cos cummax cumprod cumsum custom_jvp_call div
-    dynamic_slice dynamic_update_slice eq exp floor gather ge gt integer_pow iota jit le log
-    log1p lt max min mul ne neg not optimization_barrier or pad pow reduce_and reduce_max
+    dynamic_slice dynamic_update_slice eq erfc exp floor gather ge gt integer_pow iota is_finite jit
+    le log log1p lt max min mul ne neg not optimization_barrier or pad pow reduce_and reduce_max
     reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n
     shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
     stop_gradient sub transpose unstack while xor

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxcp.kernels.numerics import Design
+from jaxcp.kernels.numerics.design import BY_ROW
 
 _SHORTEST = 128
 # Past this, memory and time matter more than one more compile, so there are four steps a doubling.
@@ -32,7 +33,7 @@ def pad_rows(a: np.ndarray, size: int | None = None, fill: Any = 0, axis: int = 
 def pad_design(design: Design, size: int | None = None) -> Design:
     """The design with gaps added, up to `size` rows, by default its padded length."""
     rows = {name: pad_rows(getattr(design, name), size) for name in ("columns", "observed", "pool")}
-    for name in ("precision", "elapsed"):
+    for name in BY_ROW:
         if (optional := getattr(design, name)) is not None:
             rows[name] = pad_rows(optional, size)
     return replace(design, **rows, admissible=pad_rows(design.admissible, len(rows["pool"]) - 1))  # type: ignore[arg-type]

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxcp.analysis.many.families import weigh_in_family
 from jaxcp.analysis.many.scenario import Scenario
 from jaxcp.analysis.many.simulate import simulator
 from jaxcp.bayes.prior import as_prior
@@ -19,7 +20,7 @@ from jaxcp.data import checks
 from jaxcp.data.axis import make_axis
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.prepared import MinSize, check_season, make_design
-from jaxcp.data.sample import Sample, read_covariates, read_weights
+from jaxcp.data.sample import Sample, per_exposure, read_covariates, read_weights
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics import Design
 from jaxcp.resampling.engine import Engine, make_engine
@@ -53,7 +54,7 @@ def power(
     ----------
     tests : test, list or dict by label
         What to study. Each is a name such as "fmax" or "posterior", one of jaxcp's functions, or a
-        `functools.partial` of one with keywords such as `null`, `model` or `prior`. Any other
+        `functools.partial` of one with keywords such as `null`, `model` or `family`. Any other
         function is a rival, in any Python: it gets one series as a NumPy array, with NaN at gaps,
         and returns a p-value, or something with a `pvalue` and perhaps a `statistic` and a `split`.
         A rule with no p-value can return 0 when it finds a change, and else 1.
@@ -103,7 +104,13 @@ def power(
     for one, label in zip(scenarios, labels, strict=True):
         found = _simulate(calls, one, n_runs, seed, engine, alpha)
         for name, call in calls.items():
-            bayesian, (evidence, value, split) = call.name == "posterior", found[name].T
+            bayesian, (evidence, value, split, failures) = call.name == "posterior", found[name].T
+            if failures.any():
+                warn(
+                    f"in {name!r}, the fit failed for {np.isnan(evidence).sum()} of the series, which "
+                    f"count as not rejected, and in {np.sum(failures * ~np.isnan(evidence)):.0f} "
+                    "replicates, which count as more extreme than their series"
+                )
             runs = {
                 "run": np.arange(n_runs),
                 "pvalue": np.nan if bayesian else value,
@@ -163,7 +170,7 @@ def _cell(value: Any) -> Any:
 def _simulate(
     calls: dict[str, Call], scenario: Scenario, n_runs: int, seed: Any, engine: Engine, alpha: float
 ) -> dict[str, np.ndarray]:
-    """What each call finds in each run: (runs, 3), in the form of `run_each`."""
+    """What each call finds in each run: its statistic, p-value, split and failed fits."""
     draw, cells = simulator(scenario, seed), padded_length(scenario.n) * scenario.n_responses
     with notices.quiet(engine.progress is False):
         n_covariates = draw(range(1))[1].shape[2]
@@ -179,7 +186,7 @@ def _simulate(
         # Other code may not be safe in threads, so a rival runs here, on one series after another.
         series = (y for i in range(0, n_runs, 128) for y in draw(range(n_runs)[i : i + 128])[0])
         with notices.progress_bar(engine.progress, n_runs, f"runs of {name}") as bar, hosts.alone():
-            found[name] = np.empty((n_runs, 3))
+            found[name] = np.empty((n_runs, 4))
             for run, y in enumerate(series):
                 found[name][run] = _answer(name, calls[name].options["function"](y))
                 bar.update(1)
@@ -196,7 +203,7 @@ def _answer(name: str, result: Any) -> np.ndarray:
     if isinstance(pvalue, bool) or not isinstance(pvalue, Real) or not 0 <= float(pvalue) <= 1:
         raise ValueError(f"the rival {name!r} must return a p-value from 0 to 1, got {result!r}")
     statistic, split = (getattr(result, name, None) for name in ("statistic", "split"))
-    return np.array([statistic, pvalue, split], float)
+    return np.array([statistic, pvalue, split, 0], float)
 
 
 def _rule(
@@ -204,6 +211,11 @@ def _rule(
 ) -> Callable[..., np.ndarray]:
     """`run_each` or `weigh_each`, waiting for the series, their covariates and their seeds."""
     model, n = call.model(as_model(scenario.model)), scenario.n
+    if model.censored is not None:
+        raise ValueError(
+            "a scenario has no detection limits, so its model cannot be censored; give power a "
+            "function of y that censors it and returns the p-value"
+        )
     axis, fixed = make_axis(None, None, n), model.covariates
     given = read_covariates(model, axis, None)
     if np.isnan(given).any():
@@ -221,38 +233,61 @@ def _rule(
     check_season(model, axis)
     weights = read_weights(model, axis, None, np.ones(n, bool))
 
-    def designs(observed: np.ndarray, drawn: np.ndarray, rule: MinSize) -> list[Design]:
-        keys = [seen.tobytes() + own.tobytes() for seen, own in zip(observed, drawn, strict=True)]
-        made = {}
-        for key, i in dict(zip(keys, range(len(keys)), strict=True)).items():
-            covariates = np.concatenate([given, drawn[i]], axis=1)
-            sample = Sample(axis, np.zeros(n), observed[i], covariates, ("y",), weights)
-            made[key] = make_design(sample, model, rule)[1]
+    blank = Sample(axis, np.zeros(n), np.ones(n, bool), given, ("y",), weights)
+    if (exposure := call.options.get("exposure")) is not None:
+        blank = per_exposure(blank, exposure, None)
+    efforts = 1.0 if blank.exposure is None else blank.exposure
+
+    def samples(y: np.ndarray, observed: np.ndarray, drawn: np.ndarray) -> list[Sample]:
+        return [
+            replace(blank, values=values, observed=seen, covariates=np.hstack([given, own]))
+            for values, seen, own in zip(y, observed, drawn, strict=True)
+        ]
+
+    def designs(each: list[Sample], rule: MinSize) -> list[Design]:
+        keys = [one.observed.tobytes() + one.covariates.tobytes() for one in each]
+        made = {
+            key: make_design(one, model, rule)[1]
+            for key, one in dict(zip(keys, each, strict=True)).items()
+        }
         return [made[key] for key in keys]
 
     def test(y: np.ndarray, drawn: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         assert recipe is not None
-        own, observed = recipe.for_many(y)
-        each = designs(observed, drawn, own.statistic.min_size)
+        own, observed = recipe.for_many(y := y / efforts)
+        for sample in (series := samples(y, observed, drawn)):
+            own.check_values(sample)
+        each = designs(series, own.statistic.min_size)
         narrowed = {design: own.narrow(design, axis) for design in set(each)}
         tests = [(own.test(a, axis, y[i], engine.dtype), narrowed[a]) for i, a in enumerate(each)]
         if alpha * (engine.n_resamples + 1) < 1 and not isinstance(own.preset.null, Formula):
             warn(f"no p-value from n_resamples={engine.n_resamples} can reach alpha={alpha}")
-        found = run_each(tests, engine, y, seeds)[:, :3]
+        found = run_each(tests, engine, y, seeds)[:, [0, 1, 3, 2]]
+        found[np.isnan(found[:, 0]), 1:] = 1, 0, 1
         constant = (np.nanmax(y, axis=1) == np.nanmin(y, axis=1)).reshape(len(y), -1).all(axis=1)
-        found[constant] = 0, 1, 0  # which has no change to find
+        found[constant] = 0, 1, 0, 0  # which has no change to find
         found[:, 2] *= 1 if own.statistic.locates else np.nan
         return found
 
     def weigh(y: np.ndarray, drawn: np.ndarray, _: np.ndarray) -> np.ndarray:
         observed = ~np.isnan(y.reshape(len(y), n, -1)[..., 0])
-        each = designs(observed, drawn, posterior_min_size(model))
-        return weigh_each(each, axis, model, prior, y)
+        each = samples(y / efforts, observed, drawn)
+        if call.options.keys() <= {"model", "prior"}:
+            found = weigh_each(designs(each, posterior_min_size(model)), axis, model, prior, y)
+        else:
+            plain = "model" not in call.options and repr(model) == repr(Model())
+            family = call.options.get("family", "normal"), call.options.get("shared")
+            found = weigh_in_family(each, None if plain else model, *family, prior, engine.seed)
+        return np.c_[found, np.zeros(len(y))]
 
     if recipe is not None:
         return test
     for option in call.options:
-        checks.one_of("in a power study, the posterior's keyword", option, ("model", "prior"))
+        checks.one_of(
+            "in a power study, the posterior's keyword",
+            option,
+            ("model", "prior", "family", "shared", "exposure"),
+        )
     if scenario.transitions is not None:
         raise ValueError("a power study has no posterior for transitions, only the normal family")
     prior = as_prior(call.options.get("prior"))

@@ -7,17 +7,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcp.analysis.many.families import weigh_in_family
 from jaxcp.analysis.many.panel import SeriesTable, read_panel
 from jaxcp.analysis.many.screening import FOUND, STATUSES, Screening, label_column
 from jaxcp.bayes.exact.evidence import check_exact
 from jaxcp.bayes.prior import Prior, as_prior
-from jaxcp.core.many import block_size
+from jaxcp.bayes.request import posterior_family
+from jaxcp.core.many import alike, block_size
 from jaxcp.core.registry import read_call
 from jaxcp.data import checks
 from jaxcp.data.axis import Axis
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.prepared import check_season, make_design
-from jaxcp.data.sample import Sample, read_axis, read_covariates, read_weights
+from jaxcp.data.sample import (
+    Sample,
+    per_exposure,
+    read_axis,
+    read_censored,
+    read_covariates,
+    read_weights,
+)
 from jaxcp.detectors.trend import trend_prior
 from jaxcp.glossary import documented
 from jaxcp.resampling.engine import make_engine
@@ -64,6 +73,7 @@ def screen(
     test : str or function
         The test to run: "fmax", "pettitt", "buishand", "welch", "sic", "mcusum", "robbins",
         "trend", or a `functools.partial` of a test with its keywords, such as your own `null`.
+        ``partial(likelihood_test, family=...)`` gives `prob_change` that family too.
     posterior : bool
         Whether to compute `prob_change`, under `prior`.
     refine : bool
@@ -82,7 +92,8 @@ def screen(
         count of observations. `size` is the change in the first term that may change (NaN for a
         `custom_test`, whose scan may measure anything). For "trend" it is Sen's slope, and
         `prob_change` is the probability of a trend. A series that cannot be tested has its reason
-        in `status`, in place of "ok", and no other values but `n`.
+        in `status`, in place of "ok", and no other values but `n`. A likelihood test adds the
+        number of replicates with `failed_fits`, which count as more extreme than the data.
 
     Examples
     --------
@@ -103,20 +114,27 @@ def screen(
     if not checks.flag("posterior", posterior) and prior is not None:
         raise ValueError("prior has no effect with posterior=False")
     data, refine = read_panel(panel, dim), checks.flag("refine", refine)
-    recipe = call.configure(call.model(as_model(model)))
+    given, recipe = model, call.configure(call.model(as_model(model)))
     model, intervals = recipe.model, checks.flag("intervals", intervals)
     belief = belief if recipe.statistic.locates else trend_prior(prior, model)
-    sample, y = _line_up(data, model, x)
+    sample, y, censored = _line_up(data, model, x)
+    if recipe.exposure is not None:
+        sample = per_exposure(
+            sample, recipe.exposure, pd.Series(0, data.index) if data.index is not None else None
+        )
+        y = y / sample.exposure
     check_season(model, sample.axis)
     # What no series could satisfy is an error in the call.
     recipe.narrow(make_design(sample, model, recipe.statistic.min_size)[1], sample.axis)
+    screening = Screening(sample, recipe, engine, belief if posterior else None)
     if posterior:
         try:
-            check_exact(model)
+            screening = _with_posterior(
+                screening, call.options, call.options.get("model", given), belief
+            )
         except ValueError as error:
             raise ValueError(f"{error}; pass posterior=False to screen without it") from error
-    screening = Screening(sample, recipe, engine, belief if posterior else None)
-    found = _run(screening, y, np.arange(len(y)))
+    found = _run(screening, y, censored, np.arange(len(y)))
     counts = np.full(len(y), 0 if isinstance(recipe.preset.null, Formula) else engine.n_resamples)
     while len(stuck := _held_back(found["pvalue"], counts)):
         if not refine or len(y) <= _FEW:
@@ -127,19 +145,26 @@ def screen(
             break
         counts[stuck] = more = 10 * (int(counts[stuck].max()) + 1) - 1
         again = replace(screening, engine=replace(engine, n_resamples=more), prior=None)
-        found["pvalue"][stuck] = _run(again, y, stuck, check=False)["pvalue"]
+        refined = _run(again, y, censored, stuck, check=False)
+        for name in ("pvalue", "failed_fits"):
+            found[name][stuck] = refined[name]
     if recipe.statistic.textbook:
         warn(f"null={recipe.null!r} rests on assumptions that screen does not check in each series")
     _warn_of_doubts(found, sample.axis, data.series.index, recipe.statistic.ranks)
     table = _tabulate(found, counts, sample.axis, posterior).assign(n=np.isfinite(y).sum(axis=1))
+    if recipe.statistic.may_fail:
+        table["failed_fits"] = pd.array(found["failed_fits"], "Int64")
     if intervals:
-        table = table.join(screening.intervals(y, np.flatnonzero(table["status"] == "ok")))
+        groups = _by_non_detects(screening, censored, np.flatnonzero(table["status"] == "ok"))
+        table = table.join(pd.concat([own.intervals(y, rows) for own, rows in groups]))
     table.index = data.series.index
     return table.assign(**{str(k): v.to_numpy() for k, v in data.series.items() if k not in table})
 
 
-def _line_up(data: SeriesTable, model: Model, x: Any) -> tuple[Sample, np.ndarray]:
-    """A sample that is observed wherever any series is, and a row for each series on its grid."""
+def _line_up(
+    data: SeriesTable, model: Model, x: Any
+) -> tuple[Sample, np.ndarray, np.ndarray | None]:
+    """A sample that is observed wherever any series is; and each series and its non-detects."""
     axis = read_axis(x, data.index, len(data.values))
     covariates = read_covariates(model, axis, data.index)
     y = np.ascontiguousarray(axis.spread(data.values).T)
@@ -148,12 +173,51 @@ def _line_up(data: SeriesTable, model: Model, x: Any) -> tuple[Sample, np.ndarra
     if not covered.any():
         covered = ~np.isnan(covariates).any(axis=1)
     weights = read_weights(model, axis, data.index, covered)
-    return Sample(axis, np.zeros(len(axis)), covered, covariates, ("y",), weights), y
+    if isinstance(flags := model.censored, pd.DataFrame) and set(flags) == set(data.series.index):
+        model = replace(model, censored=flags[data.series.index])
+    censored = read_censored(model, axis, data.index, ~np.isnan(y).T)
+    sample = Sample(axis, np.zeros(len(axis)), covered, covariates, ("y",), weights)
+    return sample, y, None if censored is None else censored.T
 
 
-def _run(screening: Screening, y: np.ndarray, rows: np.ndarray, check: bool = True) -> np.ndarray:
+def _with_posterior(
+    screening: Screening, options: dict[str, Any], model: Any, prior: Prior
+) -> Screening:
+    """The screening, once it is seen to have a posterior. That of a family has its own `model`."""
+    if screening.recipe.least_squares:
+        check_exact(screening.recipe.model)
+        return screening
+    family, shared = options["family"], options.get("shared")
+    if not callable(family):
+        posterior_family(family, model, prior, shared)
+    own = {"model": model, "family": family, "shared": shared, "prior": prior}
+    return replace(screening, in_family=partial(weigh_in_family, **own, seed=screening.engine.seed))
+
+
+def _by_non_detects(
+    screening: Screening, censored: np.ndarray | None, rows: np.ndarray
+) -> list[tuple[Screening, np.ndarray]]:
+    """Some rows, in groups that have the same non-detects."""
+    if censored is None or not len(rows):
+        return [(screening, rows)]
+    groups = [rows[members] for members in alike([flags.tobytes() for flags in censored[rows]])]
+    return [
+        (replace(screening, sample=replace(screening.sample, censored=censored[a[0]])), a)
+        for a in groups
+    ]
+
+
+def _run(
+    screening: Screening,
+    y: np.ndarray,
+    censored: np.ndarray | None,
+    rows: np.ndarray,
+    check: bool = True,
+) -> np.ndarray:
     def work(block: range) -> np.ndarray:
-        found = screening.run(y[rows[block.start : block.stop]], check)
+        found, some = np.empty(len(block), FOUND), rows[block.start : block.stop]
+        for own, members in _by_non_detects(screening, censored, some):
+            found[np.searchsorted(some, members)] = own.run(y[members], check)
         return found.view(float).reshape(len(block), -1)
 
     engine = screening.engine

@@ -1,5 +1,6 @@
 """What `screen` does for a block of series: all that a single call does, for each set of gaps."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -20,18 +21,18 @@ from jaxcp.data.sample import Sample
 from jaxcp.detectors.run import run_sample
 from jaxcp.kernels.numerics.regression import standardise
 from jaxcp.resampling.engine import Engine
-from jaxcp.results import influence
+from jaxcp.results import assumptions, influence
 from jaxcp.results.posterior import from_log_odds
 from jaxcp.runtime import devices, hosts, notices
 from jaxcp.warnings import muted
 
 STATUSES = (
     *("ok", "empty", "too short", "infinite values", "constant"),
-    *("collinear", "perfect fit", "no admissible split"),
+    *("collinear", "perfect fit", "no admissible split", "outside the support", "fit failed"),
 )
 # What is found for each series. It is all numbers, which can travel between hosts.
 FOUND = np.dtype(
-    [(name, float) for name in ("status", "statistic", "pvalue", "split", "size")]
+    [(name, float) for name in ("status", "statistic", "pvalue", "split", "size", "failed_fits")]
     + [(name, float) for name in ("log_factor", "prob_change", "likeliest", "outlier", "doubted")]
 )
 
@@ -47,12 +48,16 @@ class _Ready(NamedTuple):
 
 @dataclass(frozen=True)
 class Screening:
-    """`sample` has the axis, covariates and weights. With no `prior` there is no posterior."""
+    """`sample` has the axis, covariates and weights. With no `prior` there is no posterior.
+
+    That of a likelihood test is by `in_family`, from samples.
+    """
 
     sample: Sample
     recipe: Recipe
     engine: Engine
     prior: Prior | None
+    in_family: Callable[..., np.ndarray] | None = None
 
     def run(self, y: np.ndarray, check: bool = True) -> np.ndarray:
         """`FOUND` for each row of y.
@@ -70,11 +75,22 @@ class Screening:
             return found
         rows, seeds = list(ready), np.tile(self.engine.seed, (len(ready), 1))
         tests = [(one.test, one.prepared.design) for one in ready.values()]
-        statistic, pvalue, *peaks = run_each(tests, self.engine, y[rows], seeds).T
+        tested = run_each(tests, self.engine, y[rows], seeds)
+        for i in np.compress(failed := np.isnan(tested[:, 0]), rows):
+            found["status"][i] = STATUSES.index("fit failed")
+            del ready[i]
+        if not (rows := list(ready)):
+            return found
+        statistic, pvalue, failures, *peaks = tested[~failed].T
         each = zip(ready.values(), np.transpose(peaks).astype(int), strict=True)
         splits = [self.recipe.placed(one.prepared, own[own > 0].tolist()) for one, own in each]
         strongest = [next(iter(own), 0) for own in splits]
-        columns = {"statistic": statistic, "pvalue": pvalue, "split": strongest}
+        columns = {
+            "statistic": statistic,
+            "pvalue": pvalue,
+            "split": strongest,
+            "failed_fits": failures,
+        }
         if self.prior is not None:
             weighed = self._weigh(list(ready.values()), self.prior, y[rows]).T
             columns |= dict(zip(("log_factor", "prob_change", "likeliest"), weighed, strict=True))
@@ -119,6 +135,8 @@ class Screening:
 
     def _weigh(self, ready: list[_Ready], prior: Prior, y: np.ndarray) -> np.ndarray:
         """As `weigh_each`; for a test of trend, of a trend."""
+        if self.in_family is not None:
+            return self.in_family(one.prepared.sample for one in ready)
         if self.recipe.statistic.locates:
             designs = [one.posterior for one in ready]
             return weigh_each(designs, self.sample.axis, self.recipe.model, prior, y)
@@ -140,15 +158,30 @@ class Screening:
             return [fault.reason if seen.any() else "empty"] * len(y)
         test = recipe.test(design, sample.axis, y[0], self.engine.dtype)
         infinite, constant = np.isinf(y).any(axis=1), np.nanmax(y, axis=1) == np.nanmin(y, axis=1)
-        standard, _, scale = standardise(design, basis, np.where(infinite, 0, y.T))
+        standard, centre, scale = standardise(design, basis, np.where(infinite, 0, y.T))
         faults = {"infinite values": infinite, "constant": constant, "perfect fit": scale == 0}
         status = np.select(list(faults.values()), list(faults), "")
         weighted = design.weighted(standard)
         distances = influence.outlier_distances((weighted - basis @ (basis.T @ weighted))[seen]).T
 
-        def ready(i: int) -> _Ready:
-            prepared = PreparedSeries(sample, model, columns, design, standard[:, i], 0, scale[i])
-            return _Ready(prepared, test, other, influence.furthest_outliers(distances[i], seen))
+        # The check for outliers is of least squares.
+        distances *= recipe.least_squares and sample.censored is None
+
+        def ready(i: int) -> _Ready | str:
+            own = replace(sample, values=y[i])
+            try:
+                recipe.check_values(own)
+            except UnfitError as fault:
+                return fault.reason
+            prepared = PreparedSeries(
+                own, model, columns, design, standard[:, i], centre[i], scale[i]
+            )
+            return _Ready(
+                recipe.marked(prepared),
+                test,
+                other,
+                influence.furthest_outliers(distances[i], seen),
+            )
 
         return [str(status[i]) or ready(i) for i in range(len(y))]
 
@@ -159,6 +192,13 @@ class Screening:
             return False
         split = int(found["likeliest" if believed else "split"])
         splits = (split,) if split else ()
+        if not self.recipe.least_squares:
+            return any(self.recipe.doubts(one, (int(found["split"]),)))  # type: ignore[attr-defined]
+        if one.sample.censored is not None:
+            e = self.recipe.statistic.about_change(
+                one.design, self.recipe.statistic.scores(one.design, one.y), splits
+            )
+            return bool(assumptions.of_errors(e, one.sample.axis, one.model.errors))
         locates = self.recipe.statistic.locates
         fitted = self.recipe.as_fitted(one, splits) if one.design.continuous else one
         e = residuals_about(self.recipe.with_line(fitted).design, one.y, splits)

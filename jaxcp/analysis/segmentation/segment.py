@@ -14,7 +14,7 @@ from jaxcp.analysis.segmentation.report import of_bisection, of_choice
 from jaxcp.analysis.segmentation.windows import Windows, bisect, make_windows
 from jaxcp.core.registry import Call, read_call
 from jaxcp.data import checks
-from jaxcp.data.model import Model, as_model, changes_variance
+from jaxcp.data.model import Model, as_model, changes_variance, refuse_censored
 from jaxcp.data.numbers import as_pandas
 from jaxcp.data.prepared import PreparedSeries, prepare_series, share_of
 from jaxcp.data.sample import read_sample
@@ -64,7 +64,8 @@ def segment(
         About how often a series with no change may show one; for "binary", the level of each test.
     test : str or function, optional
         For binary segmentation: a name such as "sic", a test, or a `functools.partial` of one.
-        By default the test that fits the model.
+        By default the test that fits the model. For a family, give
+        ``partial(likelihood_test, family=...)``.
     max_changes : int, optional
         Find no more than this many changes.
     min_share : float, optional
@@ -126,6 +127,7 @@ def segment(
             return found
         return _beside_short_memory(found, partial(_binary, *given, errors="ar"))
 
+    refuse_censored(model, "segment's least squares, with no test,")
     prepared = prepare_series(read_sample(y, model, x), model)
     if n_changes is None and min_share is None:
         choice = by_criterion(prepared, alpha, max_changes)
@@ -152,7 +154,8 @@ def segment(
 
 def _beside_short_memory(found: Segmentation, search: Callable[[], Any]) -> Segmentation:
     """Under the default noise, the result with a `search` by ``errors="ar"`` to print beside it."""
-    if found._prepared.model.errors == "auto" and not found._prepared.sample.states:
+    prepared, weighs = found._prepared, found._intervals.recipe.least_squares
+    if weighs and prepared.model.errors == "auto" and not prepared.sample.states:
         object.__setattr__(found, "_short_count", partial(_count, search))
     return found
 

@@ -13,6 +13,7 @@ from jaxcp.data.axis import Axis
 from jaxcp.data.checks import UnfitError
 from jaxcp.data.labels import by_label, row_labels
 from jaxcp.data.model import Model
+from jaxcp.data.numbers import as_pandas
 from jaxcp.results.test import TestResult
 from jaxcp.runtime import hosts
 from jaxcp.warnings import muted
@@ -21,6 +22,7 @@ from jaxcp.warnings import muted
 # By Bonferroni's bound the parts add at most 0.44 alpha; larger shares find more hidden pairs.
 _LOOK_AHEAD = {1: 1.0, 2: 0.1, 4: 0.02}
 _LONG = 4096
+_BY_ROW = ("covariates", "weights", "censored")
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Windows:
         split = partial(self.axis.split_after, "known_changes")
         known = [label for label in self.model.known_changes if start < split(label) < stop]
         model = _without_constant_covariates(replace(self.model, known_changes=known), ~outside)
-        rowwise = {name: getattr(model, name) for name in ("covariates", "weights")}
+        rowwise = {name: getattr(model, name) for name in _BY_ROW}
         rowwise = {
             name: rows[kept].reset_index(drop=True)
             for name, rows in rowwise.items()
@@ -93,11 +95,21 @@ def make_windows(
     index, data = data.index, data.iloc[axis.order].set_axis(axis.labels)
     if np.ndim(y) == 2 or pd.api.types.is_numeric_dtype(data):
         data = data.astype(float)
-    for name in ("covariates", "weights"):
+    for name in _BY_ROW:
         if (table := getattr(model, name)) is not None:
             with muted():  # the whole series has had any note
                 table = by_label(name, table, row_labels(index, axis), len(data))
             model = replace(model, **{name: table.iloc[axis.order].reset_index(drop=True)})
+    if np.ndim(exposure := options.get("exposure")):
+        with muted():
+            table = by_label(
+                "exposure", pd.Series(as_pandas(exposure)), row_labels(index, axis), len(data)
+            )
+        options["exposure"] = table.to_numpy()[axis.order]
+    if callable(options.get("family")) and np.any(np.diff(axis.order) < 0):
+        raise ValueError(
+            "a regime gets its rows in x order from segment; sort y, and what goes with it"
+        )
     return Windows(partial(test, **options), data, axis, model)
 
 

@@ -47,6 +47,17 @@ def check_regime(regime: Regime, sample: Sample, z: np.ndarray, rng: np.random.G
             )
 
 
+def check_shared(regime: Regime, z: np.ndarray) -> None:
+    """Refuse a shared site whose prior depends on one that is not."""
+    mixed = np.where(regime.is_shared, z[:SOME], z[SOME : 2 * SOME])
+    priors = [regime.evaluate_some(a)["priors"] for a in (z[:SOME], mixed) if regime.shared]
+    for name in regime.shared:
+        if not np.allclose(priors[0][name], priors[1][name], equal_nan=True):
+            raise ValueError(
+                f"shared has {name!r}, whose prior depends on a site that is not shared"
+            )
+
+
 def check_errors(sampled: Round) -> None:
     """Warn if the Monte Carlo error is too large to trust."""
     if not np.all(sampled.errors <= _TRUSTED):

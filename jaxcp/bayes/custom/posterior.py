@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxcp.bayes.custom.checks import check_errors, check_independence, check_regime
+from jaxcp.bayes.custom.checks import check_errors, check_independence, check_regime, check_shared
 from jaxcp.bayes.custom.draws import RegimeDraws
-from jaxcp.bayes.custom.regime import Regime, make_regime
+from jaxcp.bayes.custom.regime import Regime, bind_regime
 from jaxcp.bayes.custom.sampler import Partitioned, draw_prior, sample
 from jaxcp.bayes.exact.partitions import log_partition_weights
 from jaxcp.bayes.families.base import Family
@@ -18,12 +18,13 @@ from jaxcp.bayes.posterior import check_cap, labelled
 from jaxcp.bayes.prior import Prior, as_prior, log_count_weights
 from jaxcp.bayes.request import Request
 from jaxcp.data import checks
-from jaxcp.data.model import Model
+from jaxcp.data.model import Model, as_model, check_regime_model
 from jaxcp.data.prepared import prepare_series
-from jaxcp.data.sample import Sample, read_sample
+from jaxcp.data.sample import read_sample
 from jaxcp.glossary import documented
 from jaxcp.resampling.seeds import make_seed
 from jaxcp.results.posterior import Posterior, from_log_odds
+from jaxcp.results.prose.wording import listed
 
 # For one change and for several. A batch holds a few arrays of observations × draws.
 _MOST_OBSERVATIONS = 20_000, 5_000
@@ -40,6 +41,7 @@ def custom_posterior(
     seed: Any = 0,
     min_size: float | None = None,
     max_samples: int = 131_072,
+    shared: Any = (),
 ) -> Posterior:
     """The posterior of changes in your own numpyro model. Each regime draws its parameters afresh.
 
@@ -63,7 +65,10 @@ def custom_posterior(
     min_size : int or float, optional
         The fewest observations in a regime, or their share of all; by default 3.
     max_samples : int
-        The most draws of the parameters in a round. Rounds double until the error is small.
+        The most draws of the parameters in a round. Rounds double until the error is small. With
+        `shared`, a round has 16 times as many.
+    shared : sequence of str
+        The sites that all regimes have in common, such as a shape. They are drawn once.
 
     Returns
     -------
@@ -92,10 +97,11 @@ def custom_posterior(
     first = first if np.ndim(y) == 2 else read_sample(y, model, x)
     prepared = prepare_series(first, model)
     request = Request(prepared, Family("custom"), prior, most, None, "importance", make_seed(seed))
-    problem = _problem(request, _bound(regime, whole, np.asarray(y)))
+    problem = _problem(request, bind_regime(regime, whole, np.asarray(y), shared))
 
     from_prior = draw_prior(problem, rng)
     check_regime(problem.regime, first, from_prior, rng)
+    check_shared(problem.regime, from_prior)
     sampled = sample(problem, from_prior, rng, max_samples)
     best = sampled.best(int(sampled.count_probs.argmax()) + 1)
     factor_se, location_se = sampled.errors.tolist()
@@ -111,8 +117,9 @@ def custom_posterior(
         prob_change_se=changed * (1 - changed) * factor_se,
         diagnostics=errors | {"samples": sampled.log_weights.size},
     )
-    name = getattr(regime, "__name__", "regime")
+    name, common = problem.regime.name, problem.regime.shared
     in_words = f"{name}(y, x), whose parameters are drawn afresh in each regime"
+    in_words += f", but for {listed(common)}" if common else ""
     draws = RegimeDraws(request, found, sampled)
     result = labelled(request, found, draws, {"model": name, "in words": in_words})
     check_errors(sampled)
@@ -122,14 +129,14 @@ def custom_posterior(
     return result
 
 
-def _bound(model: Any, whole: Sample, given: np.ndarray) -> Regime:
-    """The model with y and x in the caller's row order, shape and kind of number."""
-    axis, seen = whole.axis, whole.observed[whole.axis.rows]
-    values, back = whole.values[axis.rows], np.argsort(axis.order)
-    middling = values[seen][np.argsort(values[seen, 0])[seen.sum() // 2]]
-    y = np.where(seen[:, None], values, middling)[back].reshape(given.shape)
-    y, x = y.astype(int if given.dtype.kind in "iub" else float), axis.position[axis.rows][back]
-    return make_regime(model, y, x, axis.order, np.flatnonzero(seen))
+def of_regime(y: Any, regime: Any, model: Any, unused: dict[str, Any], **options: Any) -> Posterior:
+    """`custom_posterior`, for a function that was given a regime as its family."""
+    check_regime_model(model := as_model(model), unused)
+    if model.errors not in ("auto", "iid"):
+        raise ValueError(
+            f"the posterior of a regime has independent rows, not errors={model.errors!r}"
+        )
+    return custom_posterior(y, regime, min_size=model.min_size, **options)
 
 
 def _problem(request: Request, regime: Regime) -> Partitioned:

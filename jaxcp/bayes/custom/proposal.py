@@ -24,7 +24,7 @@ from jaxcp.runtime import program
 
 # Each part gives this many draws to a batch. A share from the prior bounds the weights.
 _EACH, PRIOR_SHARE = 32, 1 / 16
-_FREEDOM = 4  # tails heavier than a posterior's; `draw` relies on χ²(4) = -2 ln(uv)
+_FREEDOM = 4  # tails heavier than a posterior's; `sobol_t` relies on χ²(4) = -2 ln(uv)
 _MOST_STEPS, _MOST_CELLS = 30, 2**22
 # The multiples of a Newton step that the line search tries.
 _STRIDES = np.r_[0, 4.0 ** np.arange(-5, 3), 0.5, 2]
@@ -44,12 +44,18 @@ class Mixture:
     def draw(self, rng: np.random.Generator, from_prior: np.ndarray) -> np.ndarray:
         """A batch: randomised Sobol draws of each part, and then those `from_prior`."""
         parts, d = self.centres.shape
-        shift = rng.integers(2**32, size=d + 2, dtype=np.uint32)
-        uniform = ((_sobol(parts * _EACH, d + 2) ^ shift) + 0.5) / 2**32
-        chi_squared = -2 * np.log(uniform[:, d] * uniform[:, d + 1])
-        t = ndtri(uniform[:, :d]) * np.sqrt(_FREEDOM / chi_squared)[:, None]
+        t = sobol_t(parts * _EACH, d, rng)
         z = self.centres[:, None] + t.reshape(parts, _EACH, d) @ self.roots.mT
         return np.concatenate([z.reshape(-1, d), from_prior])
+
+    def given(self, held: np.ndarray, values: np.ndarray) -> "Mixture":
+        """That of the other coordinates, given the `values` of those that are `held`."""
+        roots = np.linalg.qr(np.hstack([self.roots[:, held], self.roots[:, ~held]]).mT, "r").mT
+        s = held.sum()
+        away = np.linalg.solve(roots[:, :s, :s], (values - self.centres[:, held])[..., None])
+        return mixture_of(
+            self.centres[:, ~held] + (roots[:, s:, :s] @ away)[..., 0], roots[:, s:, s:]
+        )
 
     def log_density(self, z: Float[Array, "j d"], log_prior: Array) -> Float[Array, " j"]:
         """That of a batch."""
@@ -76,8 +82,20 @@ def fit_mixture(
     `root` is a first guess at the spread that one observation leaves.
     """
     guesses = root / np.sqrt(np.diff(stretches))[..., None]
-    centres, roots = _fit(regime, z, log_weights, stretches, guesses)
+    return mixture_of(*_fit(regime, z, log_weights, stretches, guesses))
+
+
+def mixture_of(centres: np.ndarray, roots: np.ndarray) -> Mixture:
+    """The mixture with these parts."""
     return Mixture(centres, roots, np.linalg.inv(roots), np.linalg.slogdet(roots)[1])
+
+
+def sobol_t(count: int, d: int, rng: np.random.Generator) -> np.ndarray:
+    """Randomised Sobol draws of the standard multivariate Student's t."""
+    shift = rng.integers(2**32, size=d + 2, dtype=np.uint32)
+    uniform = ((_sobol(count, d + 2) ^ shift) + 0.5) / 2**32
+    chi_squared = -2 * np.log(uniform[:, d] * uniform[:, d + 1])
+    return ndtri(uniform[:, :d]) * np.sqrt(_FREEDOM / chi_squared)[:, None]
 
 
 @cache

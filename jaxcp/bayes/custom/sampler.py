@@ -3,9 +3,11 @@
 A round fits the proposal to stretches that the last one found likely, and runs independent batches.
 Each batch sums over all partitions by itself, so their spread is the Monte Carlo error. Splits here
 are packed: they count observations.
+
+Given any parameters that they share, regimes are independent again. So a batch is then run at each
+of some nodes, which are weighted draws of those.
 """
 
-from functools import partial
 from itertools import pairwise
 
 import jax.numpy as jnp
@@ -14,6 +16,7 @@ from jaxtyping import Array
 
 from jaxcp.bayes.custom.proposal import PRIOR_SHARE, Mixture, batch_size, fit_mixture
 from jaxcp.bayes.custom.regime import Regime, improper_prior
+from jaxcp.bayes.custom.shared import Node, SharedProposal
 from jaxcp.bayes.custom.stretches import FLOOR, Stretches
 from jaxcp.bayes.exact.partitions import log_places
 from jaxcp.kernels.numerics import AnyArray, pytree, static, sums_before
@@ -51,7 +54,8 @@ class Partitioned:
     def weigh(self, mixture: Mixture, z: Array) -> tuple[Array, Array, Array]:
         """The log importance weights of a batch of draws, and `Stretches.table` each way."""
         log_prior, terms = self.regime.weigh(z)
-        log_weights = log_prior - mixture.log_density(z, log_prior) - jnp.log(len(z))
+        log_prior, own = log_prior - self.regime.shared_prior(z[0]), z[:, ~self.regime.is_shared]
+        log_weights = log_prior - mixture.log_density(own, log_prior) - jnp.log(len(z))
         stretches = self._stretches(terms, log_weights)
         backward = stretches.reversed().table(self.most)[:, ::-1]
         return log_weights, stretches.table(self.most), backward
@@ -74,22 +78,40 @@ class Partitioned:
 class Round:
     """What batches of draws `z` say together. Probabilities are given at least one change.
 
-    `z`, `log_weights`, `forward` and `backward` have the batches on a first axis. `errors` holds
-    the standard errors of the log Bayes factor, and of the location in total variation.
+    `z`, `log_weights`, `forward` and `backward` have the `nodes` on a first axis, batch by batch.
+    `errors` holds the standard errors of the log Bayes factor, and of the location in total
+    variation.
     """
 
-    def __init__(self, problem: Partitioned, mixture: Mixture, z: list[np.ndarray]) -> None:
-        self.problem, self.mixture, self.z = problem, mixture, np.stack(z)
-        batches = zip(*devices.on_workers(partial(problem.weigh, mixture), z), strict=True)
-        self.log_weights, self.forward, self.backward = map(np.stack, batches)
-        self.pooled = np.concatenate(z[:_PILOT]), self.log_weights[:_PILOT].ravel() - np.log(_PILOT)
+    def __init__(
+        self, problem: Partitioned, mixture: Mixture, nodes: list[Node], count: int
+    ) -> None:
+        self.problem, self.mixture, self.count = problem, mixture, count
+        self.z, self.of_nodes = (
+            np.stack([a.z for a in nodes]),
+            np.array([a.log_weight for a in nodes]),
+        )
+        weighed = devices.on_workers(lambda node: problem.weigh(node.mixture, node.z), nodes)
+        self.log_weights, self.forward, self.backward = map(np.stack, zip(*weighed, strict=True))
+        self.each = each = len(nodes) // count
+        logs = (self.log_weights + self.of_nodes[:, None])[: _PILOT * each]
+        # Each node gives other parts of the mixture, so that all are there.
+        kept = np.arange(len(logs))[:, None] % each == np.arange(logs.shape[1]) % each
+        self.pooled = self.z[: len(logs)][kept], logs[kept] + np.log(each / _PILOT)
 
-        logs = [self.log_places(count + 1) for count in range(problem.most)]
+        logs = [self.log_places(changes + 1) for changes in range(problem.most)]
         top = max(a.max() for a in logs)
         masses = [np.exp(a - top) for a in logs]
         by_count = np.stack([a[:, 0].sum(axis=1) for a in masses], axis=1)
         by_split = np.sum([a.sum(axis=1) for a in masses], axis=0)
-        total, self.log_unchanged = by_count.sum(), self.forward[:, 0, -1]
+        self.by_node = np.c_[
+            self.forward[:, 0, -1] + self.of_nodes, top + np.log(by_count + 1e-300)
+        ]
+        by_count, by_split = (a.reshape(count, each, -1).sum(axis=1) for a in (by_count, by_split))
+        total, self.log_unchanged = (
+            by_count.sum(),
+            _log_sum(self.by_node[:, 0].reshape(count, -1), axis=1),
+        )
         self.log_bayes_factor = float(top + np.log(total) - _log_sum(self.log_unchanged))
         self.count_probs = by_count.sum(axis=0) / total
         self.location_probs = by_split.sum(axis=0) / total
@@ -98,14 +120,21 @@ class Round:
         changed = by_count.sum(axis=1) / total
         unchanged = np.exp(self.log_unchanged - _log_sum(self.log_unchanged))
         moved = by_split / total - changed[:, None] * self.location_probs
-        self.split_errors = moved.std(axis=0, ddof=1) * len(z) ** 0.5
+        self.split_errors = moved.std(axis=0, ddof=1) * count**0.5
         variation = self.split_errors.sum() / (2 * self.location_probs.sum())
-        self.errors = np.array([np.std(changed - unchanged, ddof=1) * len(z) ** 0.5, variation])
+        self.errors = np.array([np.std(changed - unchanged, ddof=1) * count**0.5, variation])
 
     def log_places(self, count: int) -> np.ndarray:
-        """(batches, count, splits): ln p(y, so many changes, and each of them at each split)."""
+        """(nodes, count, splits): ln p(y, so many changes, and each of them at each split)."""
         prior = self.problem.log_prior + self.problem.log_counts[count - 1]
-        return log_places(self.forward, self.backward, count) + prior
+        return log_places(self.forward, self.backward, count) + prior + self.of_nodes[:, None, None]
+
+    def nodes_for(self, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A node for each draw of a partition with so many changes, among the first batches'."""
+        if self.each == 1:
+            return np.arange(len(counts)) // (len(counts) // BATCHES)
+        logs = self.by_node[: BATCHES * self.each].T[counts]
+        return np.argmax(logs + rng.gumbel(size=logs.shape), axis=1)
 
     def places(self, count: int, temperature: float = 1.0) -> np.ndarray:
         """Given so many changes, the probability of each at each split."""
@@ -120,7 +149,9 @@ class Round:
         nearness = (places / places.max(axis=1, keepdims=True)).max(axis=0)
         chosen = np.sort(np.argsort(-nearness)[: max(_MOST_CANDIDATES, 4 * problem.most)])
         edges = np.r_[0, chosen, len(nearness) - 1]
-        evidence = problem.between(*self.pooled, edges)
+        node = self.by_node[:, count].argmax()
+        draws = self.pooled if self.each == 1 else (self.z[node], self.log_weights[node])
+        evidence = problem.between(*draws, edges)
         evidence = np.where(edges - edges[:, None] >= problem.min_size, evidence, -np.inf)
         scores, paths = evidence[0], np.zeros((len(edges), 0), int)
         for _ in range(count):  # Viterbi's recursion
@@ -147,10 +178,17 @@ def sample(
     share = round(batch_size(parts) * PRIOR_SHARE)
     spare = list(from_prior.reshape(-1, share, from_prior.shape[1]))
 
+    common = SharedProposal(regime)
+
     def run(mixture: Mixture, count: int) -> Round:
+        if regime.shared:
+            found = Round(problem, mixture, common.nodes(mixture, count, share, rng), count)
+            common.learn(found.z[:, 0], found.by_node)
+            return found
         while len(spare) < count:
             spare.extend(draw_prior(problem, rng).reshape(-1, share, from_prior.shape[1]))
-        return Round(problem, mixture, [mixture.draw(rng, spare.pop()) for _ in range(count)])
+        nodes = [Node(mixture, mixture.draw(rng, spare.pop()), 0.0) for _ in range(count)]
+        return Round(problem, mixture, nodes, count)
 
     # Half the range from 16% to 84% is a standard deviation that heavy tails do not inflate.
     spread = np.diag(np.subtract(*np.quantile(from_prior, [0.84, 0.16], axis=0)) / 2 + 1e-6)
@@ -167,7 +205,13 @@ def sample(
             )
         stretches = _likely_stretches(latest, kept, parts)
         spread = latest.mixture.roots[0] * np.sqrt(n)
-        latest = run(fit_mixture(regime, *latest.pooled, stretches, spread), count)
+        mixture = fit_mixture(regime, *latest.pooled, stretches, spread)
+        if (
+            not common.settled
+        ):  # its nodes were in the wrong place, which more of them will not mend
+            latest = run(mixture, _PILOT)
+            continue
+        latest = run(mixture, count)
         count *= 2
         if np.all(latest.errors <= _GOOD_ENOUGH) or count * batch_size(parts) > most_samples:
             return latest

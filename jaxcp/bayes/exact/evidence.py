@@ -19,7 +19,7 @@ from jaxcp.bayes.exact.variance_change import make_variance_change
 from jaxcp.bayes.grid_posterior import GridPosterior, one_change
 from jaxcp.bayes.prior import Prior, has_default_noise, split_weights
 from jaxcp.bayes.request import Request, check_variance_change
-from jaxcp.data.model import Model, changes_variance
+from jaxcp.data.model import Model, changes_variance, refuse_censored
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.kernels.numerics import AnyArray, loops, pytree, static
 from jaxcp.kernels.packed import PackedRows, PackedSeries, pack_rows, pack_series
@@ -122,6 +122,7 @@ def _stored(compute: Callable[[], Any], phi: Array) -> Any:
 
 def check_exact(model: Model) -> None:
     """Refuse a model with no exact form."""
+    refuse_censored(model, "an exact posterior")
     if model.errors not in EXACT_ERRORS:
         raise ValueError(
             f"errors={model.errors} has no exact posterior; 'auto', 'iid', 'ar' and (1, 0) have one"

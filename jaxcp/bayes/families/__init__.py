@@ -5,5 +5,10 @@ FAMILIES = {
     "student_t": "jaxcp.bayes.families.student_t:StudentT",
     "poisson": "jaxcp.bayes.families.counts:Poisson",
     "negative_binomial": "jaxcp.bayes.families.counts:NegativeBinomial",
+    "binomial": "jaxcp.bayes.families.parametric:BinomialFamily",
+    "gev": "jaxcp.bayes.families.parametric:GevFamily",
+    "gumbel": "jaxcp.bayes.families.parametric:GumbelFamily",
+    "gamma": "jaxcp.bayes.families.parametric:GammaFamily",
+    "lognormal": "jaxcp.bayes.families.parametric:LognormalFamily",
     "markov": "jaxcp.bayes.families.markov:Markov",
 }

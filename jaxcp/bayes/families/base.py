@@ -17,11 +17,16 @@ from jaxtyping import Array, Bool, Float
 from jaxcp.bayes.families import FAMILIES
 from jaxcp.bayes.grid_posterior import Parameters
 from jaxcp.data import checks
+from jaxcp.data.checks import UnfitError
 from jaxcp.data.model import Model
+from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import RegimeFit, seasonal_or_covariate
 from jaxcp.data.sample import Sample, read_sample
+from jaxcp.data.units import Units
+from jaxcp.kernels.likelihood.distribution import Link
 from jaxcp.kernels.numerics.linalg import product
 from jaxcp.kernels.packed import PackedRows, PackedSeries
+from jaxcp.results.base import show_on
 from jaxcp.results.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -31,29 +36,80 @@ if TYPE_CHECKING:
 # Two regimes' parameters; the log prior of what both hypotheses have, and of what a change adds.
 PriorParts = tuple[Parameters, Array, Array]
 Shapes = dict[str, tuple[int, ...]]
-# The exponential of more than 709 overflows.
-MOST_LOG = 700
 # An iterated point fit stops at this many rounds, or once it moves by little more than rounding.
 MOST_ROUNDS, CONVERGED = 200, 1e-10
 
 
 @dataclass(frozen=True)
 class Family:
-    """The distribution of y given a regime's parameters, and their prior."""
+    """The distribution of y given a regime's parameters, and their prior.
+
+    `changing` says which of the `distribution`'s further parameters change.
+    """
 
     name: str
+    changing: tuple[bool, ...] = ()
 
-    standardised = True  # it models y centred and scaled
-    discrete = False  # its values are whole numbers
-    categorical = False  # they stand for states
-    log_link = False  # the coefficients are of the log mean
-    takes_exposure = False
+    distribution: ClassVar[Any] = None  # what a likelihood ratio needs of it
+    parametric = False  # the posterior, too, has just that distribution's parameters
+    categorical = False  # its values stand for states
     least_squares = False  # `exact.evidence` applies, so y may have columns, or a changing variance
     errors: ClassVar[str | None] = None  # if no model is given, and they are not the default
     dependence: ClassVar[str | None] = None  # its own, in words, in place of AR errors
     shape: ClassVar[str] = ""  # the name of a further parameter, which all regimes share
     lead_test = "fmax"  # of `compare`, where it fits the model
     outlier_remedy: ClassVar[str | None] = None  # if set, a verdict is checked without outliers
+
+    @property
+    def link(self) -> Link | None:
+        """The scale of the coefficients, if that is not y's own."""
+        return self.distribution and self.distribution.link
+
+    @property
+    def standardised(self) -> bool:
+        """Whether it models y centred and scaled."""
+        return self.link is None and not self.categorical
+
+    @property
+    def takes_exposure(self) -> bool:
+        """Whether its values are counts."""
+        return bool(self.distribution and self.distribution.discrete)
+
+    @property
+    def discrete(self) -> bool:
+        """Whether they are whole numbers."""
+        return self.takes_exposure or self.categorical
+
+    @property
+    def moving(self) -> list[str]:
+        """The names of the further parameters that change."""
+        return [a.name for a, b in zip(self.distribution.further, self.changing, strict=True) if b]
+
+    def censored(self) -> "Family | None":
+        """The family that a posterior needs if there are non-detects, if there is one."""
+        return self if self.parametric and self.distribution.continuous else None
+
+    def check_support(self, sample: Sample) -> None:
+        """Refuse a value that the distribution cannot give."""
+        if self.distribution is None:
+            return
+        exposure = np.ones(len(sample.values)) if sample.exposure is None else sample.exposure
+        y = (sample.values.T * exposure).T
+        whole = np.round(y)
+        y = np.where(np.isclose(y, whole, 1e-13, 0), whole, y)  # a rate times its exposure
+        possible = self.distribution.possible(y, exposure).reshape(len(y), -1).all(axis=1)
+        for row in np.flatnonzero(sample.observed & ~possible)[:1]:
+            label = show_on(sample.axis)(sample.axis.labels_before([row + 1])[0])
+            zero = "; if that is a non-detect, give its limit and Model(censored=...)"
+            raise UnfitError(
+                "outside the support",
+                f"family={self.name!r} needs {self.distribution.support}, but y holds {y[row]:g} "
+                f"at {label}{zero * bool(y[row] == 0 and not self.discrete)}",
+            )
+
+    def pack(self, series: PackedSeries, censored: np.ndarray | None) -> PackedSeries:
+        """The series with whatever else its density needs."""
+        return series
 
     def read(self, y: Any, model: Model, x: Any, scale: Any) -> Sample:
         """The data, refused if the family cannot describe them."""
@@ -73,8 +129,11 @@ class Family:
         """One regime's linear predictor at every row."""
         return product(data.rows.columns, own["coefficients"])
 
-    def residual(self, y: Array, mean: Array) -> Array:
-        """What AR errors pass on from a value to the linear predictor of the next."""
+    def residual(self, y: Array, mean: Array, own: Parameters) -> Array:
+        """What AR errors pass on from a value to the linear predictor of the next.
+
+        `own` also has the rows' "exposure", and whether they are "censored".
+        """
         return y - mean
 
     def log_density(self, data: PackedSeries, own: Parameters, centre: Array, sd: Array) -> Array:
@@ -82,7 +141,10 @@ class Family:
         raise NotImplementedError
 
     def draw(self, key: Array, own: Parameters, centre: Array, sd: Array, last: Array) -> Array:
-        """One row from `log_density`. The row before it had the value `last`."""
+        """One row from `log_density`. The row before it had the value `last`.
+
+        `own` also has the row's "mean" and "exposure".
+        """
         raise NotImplementedError
 
     def coordinates(self, density: "Density") -> Shapes:
@@ -107,7 +169,10 @@ class Family:
 
     def generative(self, data: Any) -> Callable[..., None]:
         """The numpyro model of a `ModelData`. It may use only data, numpyro, dist and jnp."""
-        raise NotImplementedError
+        raise ValueError(
+            f"generative_model has no form for family={self.name!r}; write its regime for "
+            "custom_posterior, or sample it with numpyro_model"
+        )
 
     def obstacle_to_exact(self, request: "Request") -> str | None:
         """What in the request has no closed-form evidence, in words; else None."""
@@ -136,16 +201,30 @@ class Family:
         self, request: "Request", draws: Parameters, splits: np.ndarray, rows: Any, bare: bool
     ) -> np.ndarray:
         """`Curves.at`, for draws of the parameters and grid splits."""
-        design, coefficients = request.prepared.design, self.coefficients(draws)
-        columns, regime = design.columns[rows], regime_of(rows, splits)[..., None]
-        mean = sum((regime == i) * (columns @ a) for i, a in enumerate(coefficients.swapaxes(0, 1)))
-        if bare:
-            longest = np.diff(splits, prepend=0, append=len(request.y)).argmax(axis=1)
-            own = coefficients[np.arange(len(splits)), longest]
-            mean -= (columns * seasonal_or_covariate(design)) @ own
-        mean = np.exp(np.minimum(mean, MOST_LOG)) if self.log_link else mean
-        unknown = np.isnan(request.prepared.sample.covariates[rows]).any(axis=1, keepdims=True)
-        return np.where(unknown, np.nan, mean * request.units.scale + request.units.centre)
+        given = request.prepared, self.link, request.units, self.coefficients(draws)
+        return typical_values(*given, splits, rows, bare)
+
+
+def typical_values(
+    prepared: PreparedSeries,
+    link: Link | None,
+    units: Units,
+    coefficients: np.ndarray,
+    splits: np.ndarray,
+    rows: Any,
+    bare: bool,
+) -> np.ndarray:
+    """`Curves.at`, for draws of a regression's coefficients and grid splits."""
+    design = prepared.design
+    columns, regime = design.columns[rows], regime_of(rows, splits)[..., None]
+    mean = sum((regime == i) * (columns @ a) for i, a in enumerate(coefficients.swapaxes(0, 1)))
+    if bare:
+        longest = np.diff(splits, prepend=0, append=len(prepared.y)).argmax(axis=1)
+        own = coefficients[np.arange(len(splits)), longest]
+        mean -= (columns * seasonal_or_covariate(design)) @ own
+    mean = mean if link is None else link.inverse(mean)
+    unknown = np.isnan(prepared.sample.covariates[rows]).any(axis=1, keepdims=True)
+    return np.where(unknown, np.nan, mean * units.scale + units.centre)
 
 
 def make_family(family: Any) -> Family:

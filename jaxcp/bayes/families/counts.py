@@ -1,7 +1,4 @@
-"""Counts whose log mean is a regression: Poisson, and negative binomial for those that vary more.
-
-The densities are written out: with gradients, numpyro's take 1.4 and 2.4 times as long.
-"""
+"""Counts whose log mean is a regression: Poisson, and negative binomial if they vary more."""
 
 import math
 from collections.abc import Callable
@@ -15,6 +12,7 @@ import numpy as np
 from jax.scipy.special import gammaln, ndtr
 from jaxtyping import Array
 
+from jaxcp.bayes.adequacy import NOTABLE_DISPERSION
 from jaxcp.bayes.exact.partitions import Conjugate, ProductModel, stretch_sums
 from jaxcp.bayes.families import base
 from jaxcp.bayes.grid_posterior import Parameters
@@ -24,27 +22,23 @@ from jaxcp.bayes.request import Request
 from jaxcp.data.model import Model
 from jaxcp.data.regimes import RegimeFit, fit_regimes, least_squares
 from jaxcp.data.sample import Sample
+from jaxcp.kernels.likelihood import discrete
 from jaxcp.kernels.numerics import log
 from jaxcp.kernels.packed import PackedSeries
 from jaxcp.results.assumptions import SURE
 from jaxcp.results.posterior import Posterior
 from jaxcp.warnings import warn
 
-# A regime's trend is also evaluated far outside the regime, where it must not overflow.
-_MOST_LOG_MEAN = 50.0
 # A regime of zeros has no finite log mean; this far below the overall one, it shows as 0.
 _LEAST_LOG_SHARE = -40.0
-# A judgement: less overdispersion than this inflates a log Bayes factor by under 25%.
-_NOTABLE_DISPERSION = 1.25
-# Keeps 1/dispersion small enough for differences of its gamma function to hold their precision.
-_LEAST_DISPERSION = 1e-8
+# Just under the least dispersion, so that the root of what is left has a finite slope.
+_BELOW_LEAST = discrete.LEAST_DISPERSION * (1 - 1e-12)
 
 
 class Counts(base.Family):
     """A log-linear model, in which the exposure is an offset."""
 
-    standardised, discrete, log_link, takes_exposure = False, True, True, True
-    errors = "iid"
+    errors, lead_test = "iid", "likelihood"
 
     def read(self, y: Any, model: Model, x: Any, scale: Any) -> Sample:
         if model.weights is not None:
@@ -52,24 +46,22 @@ class Counts(base.Family):
                 f"family={self.name!r} cannot honour weights, as a count's mean sets its variance; "
                 "for unequal effort, pass exposure"
             )
-        sample = super().read(y, model, x, scale)
-        values = sample.values[sample.observed]
-        if (wrong := (values < 0) | (values != np.round(values))).any():
-            raise ValueError(
-                f"family={self.name!r} needs counts (whole numbers, none negative), "
-                f"but y holds {values[wrong][0]:g}"
-            )
-        return sample
+        return super().read(y, model, x, scale)
 
     def mean(self, data: PackedSeries, own: Parameters) -> Array:
         return super().mean(data, own) + jnp.log(data.exposure)[:, None]
 
-    def residual(self, y: Array, mean: Array) -> Array:
+    def residual(self, y: Array, mean: Array, own: Parameters) -> Array:
         return count_residual(y, mean)
+
+    def log_density(self, data: PackedSeries, own: Parameters, centre: Array, sd: Array) -> Array:
+        y, law = data.y[:, 0], self.distribution
+        roots = [jnp.sqrt(own[self.shape] - _BELOW_LEAST)] if self.shape else []
+        return law.log_density(y, [centre[:, 0], *roots], None) + law.log_constant(y, None)
 
     def draw(self, key: Array, own: Parameters, centre: Array, sd: Array, last: Array) -> Array:
         key, mixing_key = jax.random.split(key)
-        rate = jnp.exp(jnp.minimum(centre, _MOST_LOG_MEAN)) * self.mixing(mixing_key, own)
+        rate = jnp.exp(jnp.minimum(centre, discrete.MOST_LOG_MEAN)) * self.mixing(mixing_key, own)
         return jax.random.poisson(key, rate).astype(centre.dtype)
 
     def mixing(self, key: Array, own: Parameters) -> Array | float:
@@ -134,7 +126,7 @@ class Counts(base.Family):
                     break
             return beta
 
-        return fit_regimes(request.prepared, splits, solve, counts=True)
+        return fit_regimes(request.prepared, splits, solve, self.link)
 
     def check_fit(self, request: Request, result: Posterior) -> None:
         """Judge the Pearson residuals about the regimes' means, for a model with a level alone."""
@@ -151,7 +143,7 @@ class Counts(base.Family):
         # The variance of a squared Pearson residual is 2 + 1/mean.
         error = np.sqrt((2 + n / request.y.sum()) / n)
         one = " with max_changes=1" * (request.max_changes > 1)
-        if not self.shape and dispersion > max(_NOTABLE_DISPERSION, 1 + SURE * error):
+        if not self.shape and dispersion > max(NOTABLE_DISPERSION, 1 + SURE * error):
             warn(
                 f"the counts vary {dispersion:.1f} times as much as Poisson counts do, which "
                 f"overstates the evidence for a change; use family='negative_binomial'{one}"
@@ -167,16 +159,13 @@ class Counts(base.Family):
 class Poisson(Counts):
     """Exact for independent counts about a level alone."""
 
+    distribution = discrete.PoissonDistribution()
     outlier_remedy = "check the data, or use family='negative_binomial'"
 
     def noise(self, shape: Array | None) -> Callable[..., Any]:
         from numpyro import distributions as dist
 
         return dist.Poisson
-
-    def log_density(self, data: PackedSeries, own: Parameters, centre: Array, sd: Array) -> Array:
-        y, log_mean = data.y[:, 0], jnp.minimum(centre[:, 0], _MOST_LOG_MEAN)
-        return y * log_mean - gammaln(y + 1) - jnp.exp(log_mean)
 
     def obstacle_to_exact(self, request: Request) -> str | None:
         if len(request.prepared.columns) > 1:
@@ -210,7 +199,7 @@ class Poisson(Counts):
 class NegativeBinomial(Counts):
     """The variance is μ + dispersion × μ². √dispersion is Exponential(1), which favours Poisson."""
 
-    shape = "dispersion"
+    distribution, shape = discrete.NegativeBinomialDistribution(), "dispersion"
 
     def noise(self, shape: Any) -> Callable[..., Any]:
         from numpyro import distributions as dist
@@ -224,14 +213,7 @@ class NegativeBinomial(Counts):
 
     def shape_prior(self, coordinate: Array) -> tuple[Array, Array]:
         root = jnp.log(ndtr(-coordinate))  # the coordinate is its normal score
-        return _LEAST_DISPERSION + root**2, base.log_normal(coordinate, 1.0)
-
-    def log_density(self, data: PackedSeries, own: Parameters, centre: Array, sd: Array) -> Array:
-        y, log_mean = data.y[:, 0], jnp.minimum(centre[:, 0], _MOST_LOG_MEAN)
-        dispersion, size = own[self.shape], 1 / own[self.shape]
-        terms = y * log_mean - gammaln(y + 1)
-        terms += gammaln(y + size) - gammaln(size) + y * jnp.log(dispersion)
-        return terms - (y + size) * jnp.log1p(dispersion * jnp.exp(log_mean))
+        return discrete.LEAST_DISPERSION + root**2, base.log_normal(coordinate, 1.0)
 
     def mixing(self, key: Array, own: Parameters) -> Array:
         return own[self.shape] * jax.random.gamma(key, 1 / own[self.shape])

@@ -25,7 +25,7 @@ from jaxcp.kernels.packed import PackedRows, PackedSeries
 class Markov(Family):
     """A move belongs to the regime that it ends in, and none is counted across a gap."""
 
-    standardised, discrete, categorical = False, True, True
+    categorical = True
     dependence = "first-order chain"
     lead_test = "transition"
 

@@ -14,12 +14,14 @@ from jaxcp.bayes.adequacy import check_for_one_knot, doubts
 from jaxcp.bayes.exact.grid import SPACING
 from jaxcp.bayes.exact.partitions import Conjugate, ProductModel, stretch_sums
 from jaxcp.bayes.families.base import Family, PriorParts, Shapes, log_normal
+from jaxcp.bayes.families.parametric import CensoredNormal
 from jaxcp.bayes.grid_posterior import Parameters
 from jaxcp.bayes.likelihood import Density
 from jaxcp.bayes.prior import gamma_shape, ratio_variances
 from jaxcp.bayes.request import Request, with_short_memory
 from jaxcp.data.knots import with_knots_between
 from jaxcp.data.regimes import RegimeFit, fit_regimes, residuals_about
+from jaxcp.kernels.likelihood.continuous import NormalDistribution
 from jaxcp.kernels.numerics import log, outer
 from jaxcp.kernels.numerics.linalg import inverse_root, invert_triangle, product
 from jaxcp.kernels.packed import PackedSeries
@@ -137,8 +139,11 @@ class LocationScale(Family):
 class Normal(LocationScale):
     """Normal errors. `exact.evidence` has one change, and `conjugate` has several."""
 
-    least_squares = True
+    distribution, least_squares = NormalDistribution(), True
     outlier_remedy = REMEDY
+
+    def censored(self) -> Family:
+        return CensoredNormal(self.name)
 
     def noise(self, shape: Array | None) -> Callable[..., Any]:
         from numpyro import distributions as dist

@@ -14,6 +14,7 @@ from jaxcp.bayes.families.base import CONVERGED, MOST_ROUNDS
 from jaxcp.bayes.families.normal import LocationScale
 from jaxcp.bayes.request import Request
 from jaxcp.data.regimes import RegimeFit, fit_regimes, least_squares
+from jaxcp.kernels.likelihood.continuous import StudentDistribution
 from jaxcp.results.posterior import Posterior
 
 # The gamma prior of ν - 1: a usual one for ν, with its mode at 10, moved up so that y has a mean.
@@ -23,7 +24,7 @@ _EXCESS = 2, 0.1
 class StudentT(LocationScale):
     """All regimes share the degrees of freedom, ν."""
 
-    shape = "nu"
+    distribution, shape = StudentDistribution(), "nu"
     lead_test = "pettitt"
 
     def noise(self, shape: Array | None) -> Callable[..., dist.Distribution]:

@@ -114,7 +114,7 @@ class ModelData:
         self._knots = np.zeros((n + 1, self.q))
         if rows.anchor is not None:
             self._knots[splits] = rows.anchor[1 : len(seen)]
-        level = np.log(series.rate) if request.family.log_link else prepared.centre
+        level = np.log(series.rate) if request.family.takes_exposure else prepared.centre
         self.centre = float(level) * np.eye(len(design.terms))[0]
         self.spread, self.noise = float(np.std(sample.values[seen])), float(prepared.scale)
         self.error_scale = 1 / np.where(sample.observed, design.root, 1)[grid].astype(float)

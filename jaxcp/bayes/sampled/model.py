@@ -23,8 +23,10 @@ from jaxcp.data.model import Model
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics import AnyArray, pytree
 from jaxcp.kernels.search.insertion import UNUSED
-from jaxcp.runtime import transformable
+from jaxcp.runtime import padded_length, transformable
 
+# A hinge costs the square of its length, so it is padded less.
+_HINGE_STEP = 16
 _INSTEAD = "it holds its data and is for MCMC alone, so use jaxcp.bayes.generative_model"
 
 
@@ -115,6 +117,7 @@ def numpyro_model(
     n_components: int | None = None,
     scale: int | None = None,
     exposure: Any = None,
+    shared: Any = None,
 ) -> ChangeModel:
     """The model that ``posterior(method="nuts")`` samples, to run in your own MCMC.
 
@@ -132,9 +135,15 @@ def numpyro_model(
     ...     int(mcmc.get_samples()["split_probs"].mean(axis=0).argmax()) + 1
     28
     """
-    request = read_request(y, model, x, family, prior, n_components, scale, exposure)
+    request = read_request(y, model, x, family, prior, n_components, scale, exposure, shared)
     check_sampled(request)
     return jax.device_put(with_warp(make_change_model(request, len(request.y))))
+
+
+def sampled_length(request: Request) -> int:
+    """The rows that a sampler's program has."""
+    n = len(request.y)
+    return n + -n % _HINGE_STEP if request.prepared.design.continuous else padded_length(n)
 
 
 def make_change_model(request: Request, size: int) -> ChangeModel:
@@ -151,7 +160,7 @@ def make_change_model(request: Request, size: int) -> ChangeModel:
     )
     # A hinge's second regime depends on the split itself, so splits cannot share coordinates.
     warp = blank_warp(density, singly=request.prepared.design.continuous)
-    naming = Naming(request.units, caller_splits(request, np.arange(size + 1)))
+    naming = Naming(request.units, caller_splits(request, np.arange(size + 1)), request.family)
     return ChangeModel(density, warp, naming, np.log(request.prior.odds))
 
 

@@ -16,10 +16,10 @@ from numpyro.infer.util import ParamInfo
 
 from jaxcp.bayes.grid_posterior import GridPosterior, on_grid, one_change
 from jaxcp.bayes.request import Request
-from jaxcp.bayes.sampled.model import ChangeModel, make_change_model, with_warp
+from jaxcp.bayes.sampled.model import ChangeModel, make_change_model, sampled_length, with_warp
 from jaxcp.kernels.numerics import Timeline
 from jaxcp.resampling.seeds import as_key
-from jaxcp.runtime import devices, paced, padded_length, program
+from jaxcp.runtime import devices, paced, program
 from jaxcp.warnings import SamplingWarning, warn
 
 # Above numpyro's 0.8, which trades longer paths for fewer divergences.
@@ -27,14 +27,11 @@ _TARGET_ACCEPTANCE = 0.9
 # The customary limits, as in Stan and arviz: R-hat of 1.01, and 100 draws for each of four chains.
 _MOST_R_HAT, _LEAST_ESS = 1.01, 400
 _MOST_STEPS = 256
-# A hinge costs the square of its length, so it is padded less.
-_HINGE_STEP = 16
 
 
 def solve_by_nuts(request: Request) -> GridPosterior:
     """Average the probability of each split, given the parameters, over the draws."""
-    n, hinge = len(request.y), request.prepared.design.continuous
-    blank = make_change_model(request, n + -n % _HINGE_STEP if hinge else padded_length(n))
+    blank = make_change_model(request, sampled_length(request))
     sizes = {"size": blank.density.size, "chains": request.chains, "warmup": request.warmup}
 
     def begin() -> list[Any]:

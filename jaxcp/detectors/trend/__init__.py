@@ -43,7 +43,8 @@ def trend_test(
     model : Model, optional
         With a `period` this is the seasonal Kendall test, which compares each season with itself
         in other cycles. No pair spans one of the `known_changes`. Covariates and `harmonics` are
-        fitted beside a line, and removed first.
+        fitted beside a line, and removed first. With `censored` values a pair counts only where its
+        order is certain, the slope is that of Akritas, Theil and Sen, and there is no posterior.
     prior : Prior, optional
         For the posterior: the `odds` of a trend, and its `effect_size`, which is the line's root
         mean square in standard deviations of the noise.
@@ -70,12 +71,15 @@ def trend_test(
     recipe, belief = configure(model, null), trend_prior(prior, model)
     found = run_test(recipe, y, x, engine)
     assert isinstance(found, TrendResult)
-    object.__setattr__(found, "_steady", SteadyTrend(found._prepared, belief))
+    if model.censored is None:
+        object.__setattr__(found, "_steady", SteadyTrend(found._prepared, belief))
     return found
 
 
 def trend_prior(prior: Any, model: Model) -> Prior:
     """The argument `prior`, which can say nothing of changes."""
+    if prior is not None and model.censored is not None:
+        raise ValueError("prior has no effect with censored values, whose trend has no posterior")
     check_ar_prior(belief := as_prior(prior), model)
     if belief.location_weights is not None or belief.n_changes is not None:
         raise ValueError("the prior's location_weights and n_changes have no effect on a trend")

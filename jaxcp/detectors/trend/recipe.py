@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxcp.core.experiment import Outcome
+from jaxcp.core.imputation import with_non_detects_filled
 from jaxcp.core.presets import NULLS, choose_null, textbook
 from jaxcp.core.recipe import Recipe
 from jaxcp.core.testing import run_checked
@@ -17,10 +18,11 @@ from jaxcp.data.checks import UnfitError
 from jaxcp.data.model import Model
 from jaxcp.data.prepared import PreparedSeries, under_trend
 from jaxcp.data.regimes import RegimeFit, fit_regimes, least_squares
-from jaxcp.detectors.trend.sen import PairSlopes
+from jaxcp.detectors.trend.sen import CensoredSlopes, PairSlopes
 from jaxcp.detectors.trend.statistic import MannKendall
 from jaxcp.kernels.numerics import Design, is_traced
 from jaxcp.nulls.base import Null
+from jaxcp.nulls.censored import CensoredRanks
 from jaxcp.nulls.independent import Permutation
 from jaxcp.nulls.line import AboutLine
 from jaxcp.resampling.pvalues import FixedSplitScore, Formula
@@ -50,6 +52,8 @@ class TrendRecipe(Recipe):
         design, axis = prepared.design, prepared.sample.axis
         own = self.statistic.for_series(design, axis, self.model, None)
         rows = axis.position, own.adjusted(design, prepared.y), own.stratum, own.occasion
+        if design.censored is not None:
+            return CensoredSlopes(*(a[design.observed] for a in (*rows, design.censored)))
         return PairSlopes(*(a[design.observed] for a in rows))
 
     def size(self, prepared: PreparedSeries, found: Sequence[int]) -> float:
@@ -58,6 +62,8 @@ class TrendRecipe(Recipe):
     def details(self, prepared: PreparedSeries, outcome: Outcome) -> dict[str, Any]:
         own = self.statistic.for_series(prepared.design, prepared.sample.axis, self.model, None)
         score = float(outcome.observed.values[0])
+        if prepared.sample.censored is not None:  # for which the textbook's variance is wrong
+            return {"tau": score / self.slopes(prepared).count}
         z = own.for_formula(outcome.series, outcome.observed)
         return {
             "tau": score / self.slopes(prepared).count,
@@ -76,7 +82,7 @@ class TrendRecipe(Recipe):
 
     def regimes(self, prepared: PreparedSeries, splits: Sequence[int]) -> RegimeFit:
         """Sen's line, at the level that leaves half the residuals above it."""
-        lined = self.with_line(prepared)
+        lined = with_non_detects_filled(self.with_line(prepared), ())
         slope = self.slopes(prepared).median * lined.columns[1].scale
 
         def solve(matrix: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -146,6 +152,8 @@ class SenSlope:
 
 def _default_null(statistic: MannKendall, design: Design, _: Any = None) -> Null:
     """Independent ranks are shuffled, which is exact. Drawn with replacement, they would tie."""
+    if design.censored is not None:
+        return CensoredRanks(statistic)
     return Permutation() if statistic.errors == "iid" else AboutLine(statistic)
 
 
@@ -173,6 +181,9 @@ def configure(model: Model, null: Any = "bootstrap") -> TrendRecipe:
         "changes, as it looks for no change; use fmax_test": model.changes is not None,
         "min_size, as it has no regimes": model.min_size is not None,
         "weights, as each pair of values counts once; use explain": model.weights is not None,
+        "covariates or harmonics beside censored values, which cannot be adjusted for them; use "
+        "a period alone, or likelihood_test": model.censored is not None
+        and (model.covariates is not None or bool(model.harmonics)),
     }
     for reason in (reason for reason, given in unusable.items() if given):
         raise ValueError(f"trend_test cannot honour {reason}")

@@ -49,12 +49,13 @@ class PairSlopes:
         """The slopes with so many others below them."""
         if sum(len(rows) ** 2 for rows in self._strata) > 2 * _MOST_LISTED:
             return [self._search(rank) for rank in ranks]
-        first, second = np.hstack(
-            [rows[np.array(np.triu_indices(len(rows), 1))] for rows in self._strata]
-        )
-        counted = self.occasion[first] != self.occasion[second]
-        rise, run = ((a[second] - a[first])[counted] for a in (self.y, self.x))
-        return np.partition(rise / run, ranks)[list(ranks)].tolist()
+        return np.partition(self._pairs()[2], ranks)[list(ranks)].tolist()
+
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The earlier and the later row of each, and its slope."""
+        pairs = np.hstack([rows[np.array(np.triu_indices(len(rows), 1))] for rows in self._strata])
+        first, second = pairs[:, self.occasion[pairs[0]] != self.occasion[pairs[1]]]
+        return first, second, (self.y[second] - self.y[first]) / (self.x[second] - self.x[first])
 
     def _search(self, rank: int) -> float:
         """The slope at which S, which falls by 2 at each of them, passes that of this `rank`."""
@@ -85,6 +86,38 @@ class PairSlopes:
             if tied:
                 total += tied * (_untied_pairs(times + 1j * values) - of_values)
         return total
+
+
+@dataclass(frozen=True)
+class CensoredSlopes(PairSlopes):
+    """The slope whose removal leaves S at 0, among the pairs whose order is then certain.
+
+    As the slope that is removed passes a pair's own, S falls by 1 for each of its two values that
+    was detected. This is the estimator of Akritas, Theil and Sen.
+    """
+
+    censored: np.ndarray
+
+    @cached_property
+    def _steps(self) -> tuple[np.ndarray, int]:
+        """The slopes at which S falls, in order, and its value below them all."""
+        if sum(len(rows) ** 2 for rows in self._strata) > 16 * _MOST_LISTED:
+            raise ValueError(
+                "y has too many censored rows for Sen's slope; give a period, or thin it"
+            )
+        first, second, slopes = self._pairs()
+        rises, falls = slopes[~self.censored[second]], slopes[~self.censored[first]]
+        return np.r_[-math.inf, np.sort(np.r_[rises, falls]), math.inf], len(rises)
+
+    @cached_property
+    def median(self) -> float:
+        steps, start = self._steps
+        return float(steps[np.clip([start, start + 1], 1, len(steps) - 2)].mean())
+
+    def interval(self, critical: float) -> tuple[float, float]:
+        (steps, start), reach = self._steps, math.floor(min(critical, 2 * self.count) + 1e-6)
+        lower, upper = steps[np.clip([start - reach, start + reach + 1], 0, len(steps) - 1)]
+        return lower, upper
 
 
 def _untied_pairs(values: np.ndarray) -> int:

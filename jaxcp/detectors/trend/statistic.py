@@ -13,7 +13,9 @@ from jaxcp.kernels.errors.arma import make_errors
 from jaxcp.kernels.numerics import AnyArray, Design, NoChangeFit, orthonormalise, pytree, static
 from jaxcp.kernels.numerics.regression import make_regression
 from jaxcp.kernels.statistics.corrected import CorrectedScan, Observed
+from jaxcp.kernels.statistics.gehan import kaplan_meier, limit_probabilities
 from jaxcp.kernels.statistics.kendall import (
+    CensoredKendallScan,
     KendallScan,
     make_strata,
     rank_scores,
@@ -38,7 +40,7 @@ class MannKendall(Statistic):
     """
 
     name = "trend"
-    ranks = True
+    ranks = takes_censored = True
     locates = False
     two_sided = True
     cost = 8
@@ -86,7 +88,13 @@ class MannKendall(Statistic):
         return y - lined.columns[:, own] @ (to_basis @ (basis.T @ y))[np.array(own)]
 
     def scores(self, design: Design, y: AnyArray) -> AnyArray:
-        return rank_scores(self._ranks(design, y), y.dtype)
+        if design.censored is None:
+            return rank_scores(self._ranks(design, y), y.dtype)
+        low, high = kaplan_meier(y, design)
+        return ((low + high - 1) / 2 * design.observed).astype(y.dtype)
+
+    def censored_scores(self, design: Design, shares: AnyArray, limits: AnyArray) -> AnyArray:
+        return shares - 0.5
 
     def about_line(self, series: NoChangeFit) -> NoChangeFit:
         """The fit of the scores with one more column: the scores that a steady rise would have."""
@@ -103,6 +111,9 @@ class MannKendall(Statistic):
         strata = make_strata(series.design, *self._rows(series.design)[1:])
         errors = None if self.textbook else make_errors(series.design, self.errors)
         scan = KendallScan(None, fit.regression, errors, "scale", strata=strata, scores=series.y)  # type: ignore[arg-type]
+        if series.design.censored is not None:
+            limits = limit_probabilities(series.values, series.design) - 0.5
+            return CensoredKendallScan(**vars(scan), limits=limits)
         if not self.removed:
             return scan
         basis, to_basis = orthonormalise(fit.design.weighted(fit.design.columns))

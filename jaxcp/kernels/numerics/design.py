@@ -11,6 +11,8 @@ from jaxcp.kernels.numerics.trees import pytree, static
 # Work that depends on the design alone is written once for both array libraries. One call runs it
 # in NumPy, with nothing to compile; power studies and screens trace it, for a design per series.
 AnyArray = Any
+# The fields of a design that have a value for each row, or are None.
+BY_ROW = ("precision", "elapsed", "censored", "exposure")
 
 
 def is_traced(tree: Any) -> bool:
@@ -57,6 +59,8 @@ class Design:
     elapsed : (n,) array or None
         For noise that goes by the time between rows of an uneven x: that since the row before, in
         median spacings. Else None.
+    censored, exposure : (n,) arrays or None
+        Whether each value is only an upper limit; and what each count was collected over.
     """
 
     columns: AnyArray
@@ -70,6 +74,8 @@ class Design:
     continuous: bool = static(default=False)
     precision: AnyArray = None
     elapsed: AnyArray = None
+    censored: AnyArray = None
+    exposure: AnyArray = None
 
     @property
     def root(self) -> AnyArray:

@@ -12,13 +12,19 @@ def normal_scores(ordered: AnyArray, y: AnyArray, count: AnyArray) -> AnyArray:
 
     The first `count` entries of `ordered` are the observed values, sorted.
     """
-    if (xp := y.__array_namespace__()) is np:
+    xp = y.__array_namespace__()
+    low, high = (xp.searchsorted(ordered, y, side).astype(y.dtype) for side in ("left", "right"))
+    return normal_between(low / count, high / count)
+
+
+def normal_between(low: AnyArray, high: AnyArray) -> AnyArray:
+    """The mean of a standard normal variable between the quantiles at two probabilities."""
+    if (xp := low.__array_namespace__()) is np:
         from scipy.special import ndtri
     else:
         from jax.scipy.special import ndtri
-    low, high = (xp.searchsorted(ordered, y, side).astype(y.dtype) for side in ("left", "right"))
-    below, above = (xp.exp(-(ndtri(rank / count) ** 2) / 2) for rank in (low, high))
-    return (below - above) * count / (xp.maximum(high - low, 1) * math.sqrt(2 * math.pi))
+    below, above = (xp.exp(-(ndtri(share) ** 2) / 2) for share in (low, high))
+    return (below - above) / (xp.where(high > low, high - low, 1) * math.sqrt(2 * math.pi))
 
 
 def skewness(e: AnyArray, count: AnyArray) -> AnyArray:

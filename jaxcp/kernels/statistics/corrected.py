@@ -28,6 +28,8 @@ class Observed(NamedTuple):
         The series that `curve` is the scan of.
     arma : (phi, theta) or None
         The coefficients of the errors' fit that the statistic used.
+    fitted : optional
+        The scan with what it learnt from the data, if the replicates need that.
     """
 
     values: Array
@@ -36,6 +38,7 @@ class Observed(NamedTuple):
     split: Array
     scanned: Array
     arma: tuple[Array, Array] | None
+    fitted: Any = None
 
 
 @pytree

@@ -19,6 +19,7 @@ from jaxcp.kernels.numerics import AnyArray, Design, Timeline, loops, pytree, wi
 from jaxcp.kernels.numerics.loops import row_of
 from jaxcp.kernels.numerics.running import running_max
 from jaxcp.kernels.statistics.corrected import CorrectedScan, Observed
+from jaxcp.kernels.statistics.gehan import sum_of_signs
 
 _KEY_BITS = 29  # of an int32, which leaves room for the gaps' key and for a mark in the lowest bit
 
@@ -213,8 +214,11 @@ class KendallScan(CorrectedScan):
         curve = jnp.full(len(residuals) - 1, -jnp.inf, score.dtype)
         return Observed(score, curve, curve[None][:0], jnp.int32(0), self.scores, arma)
 
+    def _kendall(self, y: Array) -> tuple[Array, Array]:
+        return self.strata.kendall(y)
+
     def _measure(self, y: Array) -> tuple[Array, Array, AnyArray]:
-        score, spread = self.strata.kendall(y)
+        score, spread = self._kendall(y)
         if self.errors is None:
             return score, spread, None
         # Ranks that rise without fail leave rounding error, whose persistence means nothing.
@@ -222,3 +226,21 @@ class KendallScan(CorrectedScan):
         noisy = squares(around) > 100 * jnp.finfo(y.dtype).eps * squares(y)
         process = self.errors.fit(jnp.where(noisy[None], around, 0))
         return score, spread * jnp.sqrt(process.long_run_ratio()), process
+
+
+@pytree
+class CensoredKendallScan(KendallScan):
+    """S over the pairs whose order is certain, given each row's `limits`, in O(n²)."""
+
+    limits: AnyArray = None
+
+    def _kendall(self, y: Array) -> tuple[Array, Array]:
+        rows = self.strata
+
+        def counted(s: Array, t: Array) -> Array:
+            earlier, later = (row_of((rows.stratum, rows.occasion), a) for a in (s, t))
+            alike = (earlier[0] == later[0]) & (earlier[1] < later[1])
+            return (alike & (jnp.maximum(s, t) < rows.count)).astype(y.dtype)
+
+        score = sum_of_signs(y[rows.order], self.limits[rows.order], counted, rows.time).sum(axis=0)
+        return score, jnp.full_like(score, jnp.sqrt(rows.variance))

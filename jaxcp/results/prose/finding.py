@@ -13,6 +13,7 @@ from jaxcp.results.base import Section, show
 from jaxcp.results.effects import Sizes
 from jaxcp.results.prose.dates import last_before, reach, when_and_span
 from jaxcp.results.prose.figures import in_per_cent, signed, with_interval
+from jaxcp.results.prose.levels import levels_say
 from jaxcp.results.prose.terms import AMPLITUDE, TIMING, per_x, readable, timing_unit
 from jaxcp.results.prose.wording import listed, subject
 
@@ -56,6 +57,7 @@ def describe(
     for _, row in clearest[clearest["term"] == "level"].iterrows():
         own = in_per_cent(prepared, row)
         text += own if len(clearest) == 1 else [a.replace("that is", "the jump is") for a in own]
+    text += levels_say(prepared, sizes, splits, number)
     if rest := len(effects) - len(clearest):
         shown = (
             "effects(readable=True)" if table["term"].str.startswith(TIMING).any() else "effects()"
@@ -182,6 +184,8 @@ def _is_cycle(prepared: PreparedSeries, term: str, kind: str) -> bool:
 
 
 def _noun(prepared: PreparedSeries, term: str) -> str:
+    if term == "level" and prepared.family:
+        return f"the {prepared.family.distribution.typical}"
     for kind, noun in ((AMPLITUDE, "amplitude"), (TIMING, "peak")):
         if _is_cycle(prepared, term, kind):
             harmonic = term.partition(" ")[2]

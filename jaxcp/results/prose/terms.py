@@ -99,7 +99,10 @@ def _with_cycles(prepared: PreparedSeries, sizes: Sizes, splits: Sequence[int]) 
         both = np.concatenate([estimates[None], draws])  # the estimate first
         for i, j in enumerate(waves):
             wave, suffix = both[..., 2 * i] + 1j * both[..., 2 * i + 1], f" {j}" * (j > 1)
-            size = np.sinh(abs(wave)) * np.exp(both[..., -1]) if sizes.counts else abs(wave)
+            size = abs(wave)
+            if sizes.link is not None:
+                high, low = (sizes.link.inverse(both[..., -1] + a) for a in (size, -size))
+                size = (high - low) / 2
             turn = wave[:, 1] * wave[:, 0].conj()
             angle = np.angle(turn[0]) + np.angle(turn * turn[0].conj())
             later = angle / (2 * np.pi * j) * timing_unit(prepared)[1]

@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from jaxcp.data.checks import some_of
 from jaxcp.data.components import SHARE_TO_EXPLAIN
 from jaxcp.data.model import changes_variance
 from jaxcp.data.prepared import PreparedSeries
@@ -22,6 +25,7 @@ TEST_NAMES = {
     "transition": "Transition",
     "pettitt": "Pettitt",
     "buishand": "Buishand",
+    "likelihood": "Likelihood-ratio",
     "custom": "Custom",
     "trend": "Mann-Kendall",
 }
@@ -45,6 +49,12 @@ def model_facts(prepared: PreparedSeries) -> dict[str, str]:
     if sample.mixing is not None and len(sample.mixing.columns) < len(sample.mixing):
         kept, responses = sample.mixing.shape[::-1]
         facts["components"] = f"{kept} of {responses}, with {sample.explained:.0%} of the variance"
+    if sample.censored is not None:
+        limits = np.unique(sample.values[sample.censored & sample.observed])
+        below = f", below {some_of([f'{a:g}' for a in limits], 4)}" * bool(len(limits))
+        facts["non-detects"] = (
+            f"{np.sum(sample.censored & sample.observed)} of {sample.count}{below}"
+        )
     if sample.left_out:
         facts["left out"] = "; ".join(sample.left_out)
     if sample.axis.counts_back:
@@ -94,7 +104,7 @@ def in_words(prepared: PreparedSeries) -> str:
         else:
             kind = "effect of " * (term == "covariate")
             moving += [kind + column.name for column in own if column.changes]
-    moving += ["variance"] * changes_variance(model)
+    moving += prepared.family.moving if prepared.family else ["variance"] * changes_variance(model)
     joined = ", with no jump" * model.continuous
     weighted = "; values are weighted" * (model.weights is not None)
     return f"{shared_terms(prepared)}; the {listed(moving)} may change{joined}{weighted}"

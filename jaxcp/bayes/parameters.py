@@ -1,0 +1,148 @@
+"""What a result shows of a distribution's parameters, from a posterior's draws or a bootstrap's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxcp.bayes.families.base import typical_values
+from jaxcp.data.effects import Effect, contrasts, effect_values, list_effects
+from jaxcp.data.prepared import PreparedSeries
+from jaxcp.data.regimes import RegimeFit, regimes_from
+from jaxcp.data.units import Units, units_of
+from jaxcp.kernels.likelihood.distribution import Distribution
+from jaxcp.results.effects import Curves, Sizes
+from jaxcp.runtime import pad_rows, program
+
+# Quantiles are found so many at a time, so that one program serves.
+_AT_ONCE = 4096
+
+
+@dataclass(frozen=True)
+class ParameterDraws:
+    """Draws of each regime's coordinates, for a series whose family has a distribution.
+
+    Attributes
+    ----------
+    coordinates : (draws, regimes, d) array
+        The coefficients of the design's columns, and then the further parameters.
+    splits : (draws, changes) array
+        On the grid.
+    estimate : (regimes, d) array or None
+        The fit, if there is one. Else each estimate is the median of its draws.
+    """
+
+    prepared: PreparedSeries
+    coordinates: np.ndarray
+    splits: np.ndarray
+    estimate: np.ndarray | None = None
+
+    def regimes(self, splits: Sequence[int]) -> RegimeFit:
+        """The fit, with a column for each further parameter."""
+        own = np.median(self.coordinates, axis=0) if self.estimate is None else self.estimate
+        own, p = own[: len(splits) + 1], len(self.prepared.columns)
+        fit = regimes_from(self.prepared, splits, own[:, :p, None], self._law.link)
+        table = fit.table.drop(columns="sigma").assign(**self._further(own))
+        regime = np.searchsorted(splits, np.arange(len(self.prepared.y)), "right")
+        location = np.sum(self.prepared.design.columns * own[regime, :p], axis=1)
+        return replace(fit, table=table, coordinates=[location, *own[regime, p:].T])
+
+    def sizes(self) -> Sizes:
+        """The changes in the location's terms, and then in each further parameter."""
+        (every, splits), link, family = self._with_estimate, self._law.link, self.prepared.family
+        plain = replace(self.prepared, model=replace(self.prepared.model, changes=None))
+        coefficients = every[..., : len(plain.columns), None]
+        listed = list_effects(plain, changes := splits.shape[1])
+        columns = [*effect_values(plain, splits, coefficients, None, link).T]
+        for name in family.moving:
+            listed += [Effect(name, number) for number in range(changes)]
+            columns += [*np.diff(self._further(every)[name]).T[:changes]]
+        order = np.argsort(
+            [changes if a.number is None else a.number for a in listed], kind="stable"
+        )
+        values = np.reshape(columns, (len(listed), len(every))).T[:, order]
+        scaled = coefficients * (1 if link else plain.scale)
+
+        def sides(i: int, maps: np.ndarray, _: bool) -> tuple[np.ndarray, np.ndarray]:
+            return self._apart(maps @ scaled[:, i : i + 2, : maps.shape[2]])
+
+        levels = self._levels if self._law.continuous else None
+        return Sizes([listed[i] for i in order], *self._apart(values), sides, {}, link, levels)
+
+    def curves(self) -> Curves:
+        """The typical value at each row."""
+        coefficients = self.coordinates[..., : len(self.prepared.columns), None]
+        given = self.prepared, self._law.link, self._units, coefficients, self.splits
+        return Curves(partial(typical_values, *given))
+
+    @property
+    def _law(self) -> Distribution:
+        return self.prepared.family.distribution
+
+    @property
+    def _units(self) -> Units:
+        return units_of(self.prepared, standardised=self._law.link is None)
+
+    @property
+    def _with_estimate(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.estimate is None:
+            return self.coordinates, self.splits
+        return np.vstack([self.estimate[None], self.coordinates]), self.splits[
+            [0, *range(len(self.splits))]
+        ]
+
+    def _apart(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The estimates and the draws among values from `_with_estimate`."""
+        return (
+            (np.median(values, axis=0), values)
+            if self.estimate is None
+            else (values[0], values[1:])
+        )
+
+    def _further(self, coordinates: np.ndarray) -> dict[str, np.ndarray]:
+        return further_values(
+            self._law, self._units, coordinates[..., len(self.prepared.columns) :]
+        )
+
+    def _levels(self, i: int, exceeded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `Levels` at a change itself, and at the mean covariates."""
+        from scipy.special import ndtri  # slow to import
+
+        (every, splits), p = self._with_estimate, len(self.prepared.columns)
+        pair, level = every[:, i : i + 2], contrasts(self.prepared, splits[:, i])["level"]
+        at = [np.sum(pair[..., :p] * level[:, None], axis=2), *np.moveaxis(pair[..., p:], 2, 0)]
+        values = elementwise(_quantile, self._law, -ndtri(exceeded), [a[..., None] for a in at])
+        return self._apart(values * self._units.scale + self._units.centre)
+
+
+def further_values(law: Distribution, units: Units, coordinates: Any) -> dict[str, Any]:
+    """Each further parameter in the caller's units, from coordinates on a last axis."""
+    return {
+        one.name: one.value(coordinates[..., i]) * (units.scale[0] if one.is_spread else 1)
+        for i, one in enumerate(law.further)
+    }
+
+
+def elementwise(
+    function: Any, law: Distribution, first: np.ndarray, at: Sequence[np.ndarray]
+) -> np.ndarray:
+    """One of the programs below, on arrays of any shapes that broadcast."""
+    arrays = np.stack(np.broadcast_arrays(first, *at)).astype(float)
+    flat = arrays.reshape(len(arrays), -1)
+    parts = np.split(flat, range(_AT_ONCE, flat.shape[1], _AT_ONCE), axis=1)
+    found = [function(pad_rows(part, _AT_ONCE, 1, axis=1), law=law) for part in parts]
+    return np.concatenate(found)[: flat.shape[1]].reshape(arrays.shape[1:])
+
+
+@partial(program, effort=0)
+def _quantile(rows: Array, *, law: Distribution) -> Array:
+    return law.quantile(rows[0], [*rows[1:]])
+
+
+@partial(program, effort=0)
+def normal_scores_of(rows: Array, *, law: Distribution) -> Array:
+    """`Distribution.score`, for `elementwise`."""
+    return law.score(rows[0], [*rows[1:]])

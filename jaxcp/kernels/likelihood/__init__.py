@@ -1,0 +1,1 @@
+"""Distributions, their regressions, and the likelihood ratio over splits by Newton's method."""

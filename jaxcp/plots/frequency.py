@@ -1,0 +1,65 @@
+"""A flood-frequency plot: the return levels of both regimes, with their observations."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxcp.data.prepared import PreparedSeries
+from jaxcp.plots.canvas import Canvas, Panel, stacked
+from jaxcp.plots.style import BLUE, VERMILION, legend, with_units
+from jaxcp.results.prose.levels import per_year
+from jaxcp.results.prose.wording import subject
+
+_PERIODS, _TICKS = np.array([1.05, 1.1, 1.25, 1.5, 2, 3, 5, 10, 20, 50, 100, 200]), (2, 10, 100)
+
+
+def plot_frequency(
+    result: Any, prepared: PreparedSeries, canvas: Canvas, units: str | None
+) -> Figure:
+    """The figure of `plot_return_levels`."""
+    panel = frequency_panel(result, prepared, units)._replace(height=4.0)
+    return stacked(canvas, f"Return levels of {subject(prepared)}, with 95% intervals", [panel])
+
+
+def frequency_panel(result: Any, prepared: PreparedSeries, units: str | None) -> Panel:
+    """Levels against periods on Gumbel's scale, on which that distribution is a straight line."""
+    return Panel(
+        "return levels", partial(_draw, result, prepared, result.return_levels(_PERIODS), units)
+    )
+
+
+def _reduced(not_exceeded: np.ndarray) -> np.ndarray:
+    return -np.log(-np.log(not_exceeded))
+
+
+def _draw(result: Any, prepared: PreparedSeries, table: Any, units: str | None, ax: Axes) -> None:
+    sample, x, fitted = prepared.sample, _reduced(1 - 1 / _PERIODS), result._regimes.fitted
+    edges = [0, *sample.axis.rows[np.array(result.splits) - 1] + 1, len(sample.values)]
+    i, date = result.splits.index(result.split), result._show(result.location)
+    sides = ("before", f"to {date}", BLUE, "o", -1), ("after", f"after {date}", VERMILION, "s", 0)
+    for (name, label, colour, marker, near), start, stop in zip(
+        sides, edges[i:], edges[i + 1 :], strict=False
+    ):
+        ax.plot(x, table[name], color=colour, lw=1.6, label=label)
+        ax.fill_between(
+            x, table[f"{name}_lower"], table[f"{name}_upper"], color=colour, alpha=0.18, lw=0
+        )
+        rows = start + np.flatnonzero(sample.observed[start:stop])
+        # Any trend or covariate is taken off, so that the values are as they would be at the change.
+        there, values = (fitted - result._regimes.cycle)[rows[near]], sample.values[rows]
+        link = prepared.family.distribution.link
+        values = values + there - fitted[rows] if link is None else values * there / fitted[rows]
+        order = np.argsort(values)
+        shares = (np.arange(len(rows)) + 0.56) / (len(rows) + 0.12)  # Gringorten's positions
+        shown = slice(None) if sample.censored is None else ~sample.censored[rows][order]
+        places = _reduced(shares) - np.log(per_year(prepared))
+        ax.plot(places[shown], values[order][shown], marker, color=colour, ms=3, mew=0)
+    wide = ax.bbox.width / ax.figure.dpi > 4
+    ticks = np.array([1.1, 2, 5, 10, 20, 50, 100, 200] if wide else _TICKS)
+    ax.set_xticks(_reduced(1 - 1 / ticks), [f"{a:g}" for a in ticks])
+    ax.set(xlim=(x[0] - 0.4, x[-1]), xlabel="return period (years)")
+    ax.set_ylabel(with_units(subject(prepared), units))
+    legend(ax)
