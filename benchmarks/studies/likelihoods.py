@@ -102,7 +102,7 @@ def run_levels(setting: Setting) -> Iterator[tuple[str, str]]:
         before = truth.isf(1 / periods)
         after = before + 2 + 0.5 * (before - 3)
         true = np.c_[before, after, after / before]
-        series = scenario(60, truth, phi, 2, 1.5).simulate(setting.runs(300), SEED)
+        series = scenario(60, truth, phi, 2, 1.5).simulate(setting.runs(250), SEED)
         sides = {
             "test": partial(jaxcp.likelihood_test, n_resamples=1),
             "posterior": jaxcp.posterior,
@@ -129,7 +129,7 @@ def run_non_detects(setting: Setting) -> Iterator[tuple[str, str]]:
     }
     for phi, factor in ((0, 1), (0.5, 1), (0, 0.5)):
         series = scenario(200, stats.lognorm(0.8, scale=0.03), phi).simulate(
-            setting.runs(400), SEED
+            setting.runs(300), SEED
         )
         found: dict[str, list[bool]] = {}
         for i in series:

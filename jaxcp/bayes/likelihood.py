@@ -50,13 +50,14 @@ class Likelihood:
     def log_likelihoods(self, parameters: Parameters) -> Float[Array, " n"]:
         """For two regimes, the log-likelihood of each packed split; entry 0 is of no change."""
         means = self._means(parameters)
-        old, new = jax.vmap(self._history)(self._residuals(parameters, means))
+        regimes, residuals = self._residuals(parameters, means)
+        old, new = jax.vmap(self._history)(residuals)
 
         def terms(later: Any, age: Any) -> Array:
             """Each row's term in one regime, if the second regime has the `age` rows before it."""
             pick = partial(jax.tree.map, lambda pair: jnp.where(later, pair[1], pair[0]))
             history = jnp.where(later & (jnp.arange(self.order)[:, None, None] < age), new, old)
-            own = parameters | pick(_by_regime(parameters))
+            own = parameters | pick(regimes)
             return self._terms(own, pick(means), history, age if self.restart else self.order)
 
         # One pass serves both regimes, and the first rows of the second, whose past precedes it.
@@ -72,9 +73,10 @@ class Likelihood:
         """The log density of each observation given those before it."""
         regime, mean, age = self._by_row(parameters, splits)
         at = regime, jnp.arange(len(regime))
-        history = self._history(self._residuals(parameters, self._means(parameters))[at])
+        regimes, residuals = self._residuals(parameters, self._means(parameters))
+        history = self._history(residuals[at])
         each = jax.vmap(lambda own: self._terms(parameters | own, mean, history, age))
-        return each(_by_regime(parameters))[at]
+        return each(regimes)[at]
 
     def simulate(self, key: Array, parameters: Parameters, splits: Array) -> Float[Array, "n d"]:
         """A new series with the same gaps. A row that has no likelihood keeps its value."""
@@ -107,10 +109,14 @@ class Likelihood:
     def _means(self, parameters: Parameters) -> Float[Array, "regimes n d"]:
         return jax.vmap(partial(self.family.mean, self.data))(_by_regime(parameters))
 
-    def _residuals(self, parameters: Parameters, means: Array) -> Float[Array, "regimes n d"]:
-        rows = {"exposure": self.data.exposure, "censored": self.data.censored}
-        each = jax.vmap(lambda own, mean: self.family.residual(self.data.y, mean, own | rows))
-        return each(_by_regime(parameters), means)
+    def _residuals(self, parameters: Parameters, means: Array) -> tuple[Parameters, Array]:
+        """Each regime's parameters with what they say `of_rows`, and its residuals."""
+
+        def of_regime(own: Parameters, mean: Array) -> tuple[Parameters, Array]:
+            own |= {"exposure": self.data.exposure} | self.family.of_rows(self.data, own, mean)
+            return own, self.family.residual(self.data.y, mean, own)
+
+        return jax.vmap(of_regime)(_by_regime(parameters), means)
 
     def _history(self, residuals: Array) -> Float[Array, "order n d"]:
         lags = [lagged(residuals, lag) for lag in range(1, self.order + 1)]

@@ -22,6 +22,7 @@ from jaxcp.warnings import warn
 
 MOST_EFFECT = 1e3
 # Of a log mean count, for a unit of a standardised term. A convention: e³ is a twentyfold effect.
+# For a family with a spread, it counts in that.
 COUNT_COEFFICIENT_SD = 3.0
 
 

@@ -38,12 +38,13 @@ def _reduced(not_exceeded: np.ndarray) -> np.ndarray:
 def _draw(result: Any, prepared: PreparedSeries, table: Any, units: str | None, ax: Axes) -> None:
     sample, x, fitted = prepared.sample, _reduced(1 - 1 / _PERIODS), result._regimes.fitted
     edges = [0, *sample.axis.rows[np.array(result.splits) - 1] + 1, len(sample.values)]
+    wide = ax.bbox.width / ax.figure.dpi > 4
     i, date = result.splits.index(result.split), result._show(result.location)
     sides = ("before", f"to {date}", BLUE, "o", -1), ("after", f"after {date}", VERMILION, "s", 0)
     for (name, label, colour, marker, near), start, stop in zip(
         sides, edges[i:], edges[i + 1 :], strict=False
     ):
-        ax.plot(x, table[name], color=colour, lw=1.6, label=label)
+        ax.plot(x, table[name], color=colour, lw=1.6, label=label if wide else name)
         ax.fill_between(
             x, table[f"{name}_lower"], table[f"{name}_upper"], color=colour, alpha=0.18, lw=0
         )
@@ -57,7 +58,6 @@ def _draw(result: Any, prepared: PreparedSeries, table: Any, units: str | None, 
         shown = slice(None) if sample.censored is None else ~sample.censored[rows][order]
         places = _reduced(shares) - np.log(per_year(prepared))
         ax.plot(places[shown], values[order][shown], marker, color=colour, ms=3, mew=0)
-    wide = ax.bbox.width / ax.figure.dpi > 4
     ticks = np.array([1.1, 2, 5, 10, 20, 50, 100, 200] if wide else _TICKS)
     ax.set_xticks(_reduced(1 - 1 / ticks), [f"{a:g}" for a in ticks])
     ax.set(xlim=(x[0] - 0.4, x[-1]), xlabel="return period (years)")

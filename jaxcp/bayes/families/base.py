@@ -129,10 +129,14 @@ class Family:
         """One regime's linear predictor at every row."""
         return product(data.rows.columns, own["coefficients"])
 
+    def of_rows(self, data: PackedSeries, own: Parameters, mean: Array) -> Parameters:
+        """Work on a regime's rows that `residual` and `log_density` then find among `own`."""
+        return {}
+
     def residual(self, y: Array, mean: Array, own: Parameters) -> Array:
         """What AR errors pass on from a value to the linear predictor of the next.
 
-        `own` also has the rows' "exposure", and whether they are "censored".
+        `own` also has the rows' "exposure".
         """
         return y - mean
 
@@ -169,10 +173,7 @@ class Family:
 
     def generative(self, data: Any) -> Callable[..., None]:
         """The numpyro model of a `ModelData`. It may use only data, numpyro, dist and jnp."""
-        raise ValueError(
-            f"generative_model has no form for family={self.name!r}; write its regime for "
-            "custom_posterior, or sample it with numpyro_model"
-        )
+        raise NotImplementedError
 
     def obstacle_to_exact(self, request: "Request") -> str | None:
         """What in the request has no closed-form evidence, in words; else None."""

@@ -5,6 +5,7 @@ Dependent errors are a Gaussian copula, which leaves each value's own distributi
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -23,8 +24,8 @@ from jaxcp.bayes.request import Request
 from jaxcp.data.model import Model
 from jaxcp.data.sample import Sample
 from jaxcp.kernels.likelihood import continuous, discrete
-from jaxcp.kernels.likelihood.distribution import Distribution
 from jaxcp.kernels.likelihood.regression import WALL, first_guess
+from jaxcp.kernels.numerics import log
 from jaxcp.kernels.numerics.linalg import product
 from jaxcp.kernels.numerics.special import log_normal_cdf, log_normal_density
 from jaxcp.kernels.packed import PackedSeries
@@ -35,15 +36,11 @@ from jaxcp.warnings import warn
 
 # The log density of an impossible value. Unlike -inf it can be subtracted from itself.
 _IMPOSSIBLE = -1e9
-# Of a term besides the level, in standard deviations of the noise. It is so wide as to matter only
-# where the data say nothing, as in a season of non-detects.
-_COEFFICIENT_SD = 10.0
 
 
 class Parametric(Family):
     """A regime's parameters are its "coefficients", and the coordinates of the "further" ones."""
 
-    distribution: Distribution
     parametric, lead_test = True, "likelihood"
 
     def read(self, y: Any, model: Model, x: Any, scale: Any) -> Sample:
@@ -62,24 +59,28 @@ class Parametric(Family):
     def _at(self, mean: Array, own: Parameters) -> list[Array]:
         return [mean[..., 0], *(a + 0 * mean[..., 0] for a in own["further"])]
 
+    def of_rows(self, data: PackedSeries, own: Parameters, mean: Array) -> Parameters:
+        """Each row's own log likelihood, its normal score, and the score that it passes on."""
+        law, y, at = self.distribution, data.y[:, 0], self._at(mean, own)
+        terms, z = law.log_density(y, at, None) + law.log_constant(y, None), law.score(y, at)
+        passed = z
+        if data.censored is not None:  # a non-detect passes on its mean below the limit
+            terms = jnp.where(data.censored, law.log_cdf(y, at), terms)
+            below = -jnp.exp(log_normal_density(z) - log_normal_cdf(z))
+            passed = jnp.where(data.censored, below, z)
+        return {"mean": mean, "marginal": terms, "score": z, "passed": passed}
+
     def residual(self, y: Array, mean: Array, own: Parameters) -> Array:
-        """The normal score; for a non-detect, its mean below the limit."""
-        z = self.distribution.score(y[..., 0], self._at(mean, own))
-        if own.get("censored") is not None:
-            z = jnp.where(own["censored"], -jnp.exp(log_normal_density(z) - log_normal_cdf(z)), z)
+        z = own["passed"] if "passed" in own else self.distribution.score(y[0], self._at(mean, own))
         return z[..., None]
 
     def log_density(self, data: PackedSeries, own: Parameters, centre: Array, sd: Array) -> Array:
-        law, y, mean = self.distribution, data.y[:, 0], self.mean(data, own)
-        at = self._at(mean, own)
-        terms, below = law.log_density(y, at, None) + law.log_constant(y, None), None
+        terms = own["marginal"]
         if len(own["pacf"]):
-            z = law.score(y, at)
-            innovation = (z - (centre - mean)[:, 0]) / sd
-            terms += (z**2 - innovation**2) / 2 - jnp.log(sd)
-            below = log_normal_cdf(innovation)
-        if data.censored is not None:
-            terms = jnp.where(data.censored, law.log_cdf(y, at) if below is None else below, terms)
+            innovation = (own["score"] - (centre - own["mean"])[:, 0]) / sd
+            terms += (own["score"] ** 2 - innovation**2) / 2 - log(sd)
+            if data.censored is not None:
+                terms = jnp.where(data.censored, log_normal_cdf(innovation), terms)
         return jnp.maximum(terms, _IMPOSSIBLE)
 
     def draw(self, key: Array, own: Parameters, centre: Array, sd: Array, last: Array) -> Array:
@@ -99,9 +100,12 @@ class Parametric(Family):
         assert density.data.guess is not None
         rows, (guess, bounds), size = density.data.rows, density.data.guess, density.effect_size
         (p, q), change = rows.to_effects.shape, blocks["change"]
-        wide = COUNT_COEFFICIENT_SD if self.discrete else _COEFFICIENT_SD
-        common, by_width = log_normal(blocks["first"][1:], wide**2), jnp.asarray(LOG_SHARES)
-        shifts, further, unit, log_ratio = iter(change[q:]), [], 1.0, 0.0
+        # This prior matters only where the data say nothing, as in a season of non-detects.
+        common, by_width = (
+            log_normal(blocks["first"][1:], COUNT_COEFFICIENT_SD**2),
+            jnp.asarray(LOG_SHARES),
+        )
+        shifts, further, unit, log_ratio = iter(change[q:]), [], 1 + 0 * common, 0 * common
         for i, one in enumerate(self.distribution.further):
             middle, shift = guess[p + i] + blocks["further"][i], jnp.zeros_like(common)
             if self.changing[i]:
@@ -125,6 +129,40 @@ class Parametric(Family):
             "further": jnp.stack(further, axis=1) if further else jnp.zeros((2, 0), first.dtype),
         }
         return regimes, common, logsumexp(by_width) - q * log_ratio
+
+    def generative(self, data: Any) -> Callable[..., None]:
+        import numpyro
+        from numpyro import distributions as dist
+
+        def model(y: object = None) -> None:
+            """A distribution whose parameters may shift once. The priors of the level and of the
+            spread are wide and proper, where those of `jaxcp.posterior` are flat."""
+            changed = numpyro.sample("changed", dist.Bernoulli(data.prob_change))
+            split = numpyro.sample("split", dist.Categorical(data.split_probs))
+            side = changed * (data.after(split) - 0.5)
+            width = numpyro.sample("width", dist.Categorical(data.width_probs))
+            size, spread, further = data.effect_size * data.widths[width], 1.0, []
+
+            for one, changes in data.further:  # such as a GEV's scale and shape
+                name = "log_spread" if one.is_spread else one.name
+                mean, sd = (jnp.log(data.noise), 1.5) if one.is_spread else one.prior
+                middle, shift = numpyro.sample(name, dist.Normal(mean, sd)), 0.0
+                if changes:
+                    sd = size / 2**0.5 if one.is_spread else data.effect_size * sd
+                    shift = numpyro.sample(f"{name}_shift", dist.Normal(0, sd))
+                further.append(middle + side * shift)
+                spread = jnp.exp(middle) if one.is_spread else spread
+
+            wide = dist.Normal(data.centre, data.coefficient_sd * data.noise).to_event(1)
+            location = data.columns @ numpyro.sample("coefficients", wide)
+            if data.q:
+                each = dist.Normal(0, size * spread / data.q**0.5).expand([data.q]).to_event(1)
+                location += changed * (data.added(split) @ numpyro.sample("shift", each))
+            location = numpyro.deterministic("location", location)
+            series = data.values(location, further, data.sample_ar())
+            numpyro.sample("y", series, obs=data.observed(y))
+
+        return model
 
     def check_fit(self, request: Request, result: Posterior) -> None:
         if result.prob_change > 0.5:
@@ -166,6 +204,9 @@ class BinomialFamily(Parametric):
     """Successes in so many trials. AR errors move the log odds, as they do a count's log mean."""
 
     distribution, errors = discrete.BinomialDistribution(), "iid"
+
+    def of_rows(self, data: PackedSeries, own: Parameters, mean: Array) -> Parameters:
+        return {}
 
     def residual(self, y: Array, mean: Array, own: Parameters) -> Array:
         """The log odds ratio of the successes to their mean, with a half added to all four."""

@@ -15,7 +15,7 @@ from numpyro import distributions as dist
 from jaxcp.bayes.likelihood import MOST_PACF, count_residual
 from jaxcp.bayes.prior import COUNT_COEFFICIENT_SD, Prior
 from jaxcp.bayes.request import Request, read_request
-from jaxcp.data.model import Model
+from jaxcp.data.model import Model, refuse_censored
 from jaxcp.glossary import documented
 from jaxcp.kernels.errors.autoregression import predictors
 from jaxcp.kernels.errors.prediction import one_step
@@ -32,6 +32,7 @@ def generative_model(
     family: str = "normal",
     prior: Prior | None = None,
     exposure: Any = None,
+    shared: Any = None,
 ) -> Callable[..., None]:
     """The model of at most one change that `posterior` solves, as plain numpyro.
 
@@ -57,7 +58,8 @@ def generative_model(
     >>> Predictive(stepped, num_samples=50)(jax.random.key(0))["y"].shape
     (50, 100)
     """
-    request = read_request(y, model, x, family, prior, None, None, exposure)
+    request = read_request(y, model, x, family, prior, None, None, exposure, shared)
+    refuse_censored(request.prepared.model, "generative_model")
     if request.components is not None:
         raise ValueError("generative_model is for one series; pass one column of y")
     data = ModelData(request)
@@ -92,6 +94,9 @@ class ModelData:
     error_scale, exposure : (n,) arrays
         Each row's share of sigma, from its weight; and what its count was collected over.
     variance_changes, level_changes : bool
+    further : list
+        For a family such as "gev", each parameter besides the location, and whether it changes.
+        `centre` and `noise` are then on the scale of its link.
     states : tuple
         For a chain. Site "y" holds them if they are numbers, and else their places in this tuple.
     """
@@ -120,6 +125,18 @@ class ModelData:
         self.error_scale = 1 / np.where(sample.observed, design.root, 1)[grid].astype(float)
         self.exposure, self.variance_changes = request.exposure[grid], request.variance
         self.states, self.coefficient_sd = request.states, COUNT_COEFFICIENT_SD
+        self.further: list[tuple[Any, bool]] = []
+        if series.guess is not None:
+            self._from_guess(series.guess[0], rows.to_basis)
+
+    def _from_guess(self, guess: np.ndarray, to_basis: np.ndarray) -> None:
+        """For a family that is a distribution: its first guess, in the caller's units."""
+        family, units, p = self._request.family, self._request.units, len(to_basis)
+        self.centre = (
+            np.linalg.solve(to_basis, guess[:p]) * units.scale + units.centre * np.eye(p)[0]
+        )
+        self.further = list(zip(family.distribution.further, family.changing, strict=True))
+        self.noise = float(np.exp(guess[p]) * units.scale[0]) if self.further else 1.0
 
     def after(self, split: Any) -> Array:
         """Whether each row is in the second regime."""
@@ -162,27 +179,54 @@ class ModelData:
         given = lambda centre, _: family(jnp.exp(jnp.minimum(centre, 18)))  # noqa: E731
         return self._autoregressive(given, count_residual, log_mean, 1.0, ar, False)
 
+    def values(self, location: Array, further: list[Array], ar: Array) -> dist.Distribution:
+        """Values of the family's distribution, with the coordinates that these give each row."""
+        family, n = self._request.family, len(self._rank)
+        if family.discrete:
+
+            def given(centre: Array, _: Array, trials: Array) -> dist.Distribution:
+                return dist.Binomial(trials.astype(int), logits=centre)
+
+            def residual(y: Array, mean: Array, trials: Array) -> Array:
+                return family.residual(y[..., None], mean[..., None], {"exposure": trials})[..., 0]
+
+            return self._autoregressive(
+                given, residual, location, 1.0, ar, False, jnp.asarray(self.exposure)
+            )
+        law, at = (
+            family.distribution,
+            [jnp.broadcast_to(a, n)[self._rows] for a in (location, *further)],
+        )
+        scores = self._autoregressive(dist.Normal, jnp.subtract, 0.0, 1.0, ar, False)
+
+        def terms(y: Array) -> Array:
+            copula = scores.terms(z := law.score(y, at)) - dist.Normal().log_prob(z)
+            return law.log_density(y, at, None) + law.log_constant(y, None) + copula
+
+        return _RowByRow(n, self._rows, lambda keys: law.quantile(scores.simulate(keys), at), terms)
+
     def _autoregressive(
-        self, family: Any, residual: Any, mean: Any, scale: Any, ar: Array, restart: Any
-    ) -> dist.Distribution:
-        n = len(self._rank)
+        self, family: Any, residual: Any, mean: Any, scale: Any, ar: Array, restart: Any, *more: Any
+    ) -> "_RowByRow":
+        """`family` and `residual` also get each row of any `more` arrays."""
+        n, more = len(self._rank), tuple(a[self._rows] for a in more)
         mean, scale, late = (jnp.broadcast_to(a, n)[self._rows] for a in (mean, scale, restart))
         age = jnp.where(late, jnp.cumsum(late) - 1, len(ar))
         weights, sd = one_step(ar, jnp.asarray(self._gap), age)
 
         def step(past: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-            key, mean, scale, sd, weights = row
-            value = family(mean + scale * (weights @ past), scale * sd).sample(key)
-            return jnp.append(residual(value, mean) / scale, past)[:-1], value
+            key, mean, scale, sd, weights, *own = row
+            value = family(mean + scale * (weights @ past), scale * sd, *own).sample(key)
+            return jnp.append(residual(value, mean, *own) / scale, past)[:-1], value
 
         def simulate(keys: Array) -> Array:
             start = jnp.zeros(len(ar), mean.dtype)
-            return lax.scan(step, start, (keys, mean, scale, sd, weights))[1]
+            return lax.scan(step, start, (keys, mean, scale, sd, weights, *more))[1]
 
         def terms(y: Array) -> Array:
-            e = residual(y, mean) / scale
+            e = residual(y, mean, *more) / scale
             carried = sum(weight * lagged(e, lag) for lag, weight in enumerate(weights.T, 1))
-            return family(mean + scale * carried, scale * sd).log_prob(y)
+            return family(mean + scale * carried, scale * sd, *more).log_prob(y)
 
         return _RowByRow(n, self._rows, simulate, terms)
 

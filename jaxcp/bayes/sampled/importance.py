@@ -31,7 +31,7 @@ from jaxcp.warnings import SamplingWarning, warn
 _BATCH, _AT_ONCE, _LEAST_FREEDOM, _MOST_PILOTS, _MOST_BATCHES = 512, 32, 5, 4, 128
 # The effective number of draws, with a change and without, that ends the run and that is trusted.
 # They give standard errors of about 0.03 and 0.1 in the log Bayes factor.
-_ENOUGH, _TRUSTED = 1500, 200
+_ENOUGH, _TRUSTED = 1200, 200
 _log_sum = np.logaddexp.reduce
 
 

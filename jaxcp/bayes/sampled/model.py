@@ -27,6 +27,7 @@ from jaxcp.runtime import padded_length, transformable
 
 # A hinge costs the square of its length, so it is padded less.
 _HINGE_STEP = 16
+_SHORT = 64  # importance sampling spends its time on the rows, so these are padded less too
 _INSTEAD = "it holds its data and is for MCMC alone, so use jaxcp.bayes.generative_model"
 
 
@@ -143,7 +144,9 @@ def numpyro_model(
 def sampled_length(request: Request) -> int:
     """The rows that a sampler's program has."""
     n = len(request.y)
-    return n + -n % _HINGE_STEP if request.prepared.design.continuous else padded_length(n)
+    if request.prepared.design.continuous:
+        return n + -n % _HINGE_STEP
+    return _SHORT if n <= _SHORT and request.method == "importance" else padded_length(n)
 
 
 def make_change_model(request: Request, size: int) -> ChangeModel:

@@ -14,7 +14,7 @@ from jaxcp.kernels.likelihood.newton import Expansion, Maximum, maximise
 from jaxcp.kernels.numerics import AnyArray, Design, loops, pytree, static
 
 # What a fit may leave of the log likelihood.
-PRECISE = 1e-8
+_PRECISE = 1e-8
 
 
 class Dispersion(NamedTuple):
@@ -102,7 +102,7 @@ class ChangingLikelihood:
         ]
         return xp.stack([xp.stack(row) for row in rows])
 
-    def fit(self, start: Array, y: Array, splits: Array, tolerance: Any = PRECISE) -> Maximum:
+    def fit(self, start: Array, y: Array, splits: Array, tolerance: Any = _PRECISE) -> Maximum:
         """The maximum likelihood at `splits`, from a `start` at which all regimes are alike."""
         source, change = self.layout(len(splits))
         point = jnp.stack([start[j] * (not shift) for j, shift in zip(source, change, strict=True)])

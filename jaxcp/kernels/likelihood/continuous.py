@@ -35,7 +35,7 @@ class NormalDistribution(Distribution):
     """The coordinates are the mean and the log of the standard deviation."""
 
     further = (_SCALE,)
-    shared: Any = ("scale",)
+    shared: ClassVar[Any] = ("scale",)
 
     def log_density(self, y: Array, at: Coordinates, exposure: Any) -> Array:
         return special.log_normal_density(self.score(y, at)) - at[1]
@@ -112,7 +112,7 @@ class Gamma(_Positive, Sampled):
 class Gumbel(Distribution):
     """F(y) = exp(-exp(-w)), for the reduced variate w = (y - location) / scale."""
 
-    further: Any = (_SCALE,)
+    further: ClassVar[Any] = (_SCALE,)
     typical, of_maxima = "location", True
 
     def _reduced(self, y: Array, at: Coordinates) -> tuple[Array, Any, Any]:

@@ -13,15 +13,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxcp.kernels.likelihood.changing import PRECISE, ChangingLikelihood, best_lane
+from jaxcp.kernels.likelihood.changing import ChangingLikelihood, best_lane
 from jaxcp.kernels.likelihood.newton import Maximum
 from jaxcp.kernels.numerics import Design, lagged, loops
 from jaxcp.kernels.numerics.running import running_sum
 
 # The anchors' spacing in the log odds of the share before the split, in which the ratio is
-# stationary; what their fits may leave; and the number of precise fits. They trade time against
-# the shortfall from the true maximum (benchmarks/tuning.py).
-_SPACING, _ROUGH, _REFINED = 0.6, 0.05, 3
+# stationary; what their fits and the precise ones may leave; and the number of those. They trade
+# time against the shortfall from the true maximum, which a test holds under 0.02 on average.
+_SPACING, _ROUGH, _CLOSE, _REFINED = 0.6, 0.1, 1e-4, 2
 _LANES = 32
 # Past so many splits the data, too, get fits at some, and then at those with the highest bounds.
 MOST_FITTED, _HIGHEST = 2048, 128
@@ -89,7 +89,7 @@ def search(
         start = jnp.where(
             i == 0, model.starts[:, :1], model.restarted(model.regimes(unchanged.point, 1)[0])
         )
-        found = model.fit(start, y, split[None], jnp.where(rough, _ROUGH, PRECISE))
+        found = model.fit(start, y, split[None], jnp.where(rough, _ROUGH, _CLOSE))
         unchanged = jax.tree.map(lambda a, b: jnp.where(i == 0, a, b), found, unchanged)
         own = jnp.where(tried[:, None] & (i > 0), _bounds(model, found, y, split), -jnp.inf)
         ratio = 2 * (found.value - unchanged.value)

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy import special
 from jaxtyping import Array
 
 from jaxcp.kernels.numerics.logarithm import log
@@ -105,8 +104,16 @@ log_normal_cdf.defjvps(lambda tangent, value, z: tangent * jnp.exp(log_normal_de
 @jax.custom_jvp
 def normal_score(log_cdf: Array) -> Array:
     """The z for which ln Φ(z) has this value, with either tail as precise as the other."""
-    below, above = jnp.exp(log_cdf), -jnp.expm1(log_cdf)
-    z = special.ndtri(jnp.maximum(jnp.minimum(below, above), _LEAST_TAIL))
+    below, nearly_all = jnp.exp(log_cdf), log_cdf > -1e-4
+    above = jnp.where(nearly_all, -log_cdf * (1 + log_cdf / 2 + log_cdf**2 / 6), 1 - below)
+    tail = jnp.maximum(jnp.minimum(below, above), _LEAST_TAIL)
+    # Hastings's approximation is good to 5e-4, and a step of Halley's method cubes that error.
+    t = jnp.sqrt(-2 * log(tail))
+    z = (2.515517 + t * (0.802853 + t * 0.010328)) / (
+        1 + t * (1.432788 + t * (0.189269 + t * 0.001308))
+    ) - t
+    step = (lax.erfc(-z / math.sqrt(2)) / 2 - tail) * jnp.exp(-log_normal_density(z))
+    z -= step / (1 + z * step / 2)
     return jnp.where(below < above, z, -z)
 
 
