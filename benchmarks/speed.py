@@ -1,6 +1,6 @@
 """Time jaxcp's public calls beside its peers, after checking that their answers agree.
 
-python benchmarks/speed.py [--write] [waits peers trend noise tests scaling screen segment files]
+python benchmarks/speed.py [--write] [waits peers trend likelihood noise tests ...]
 
 Run nothing else meanwhile. JAX uses a GPU if it has one; nothing here needs to change.
 """
@@ -69,6 +69,23 @@ def trend() -> str:
         add_race(rows, f"n = {n:,}", own, (f"pymannkendall, n = {n:,}, one replicate", peer))
         rows[f"jaxcp with the default noise, n = {n:,}"] = figures(ours(name="trend", n=n))
     return show(rows, "peer's time over jaxcp's")
+
+
+def likelihood() -> str:
+    rows: Rows = {}
+    own, peer = ours("likelihood"), time_python("peers.gev_fits")
+    assert peer is not None
+    np.testing.assert_allclose(peer.answer["statistic"], own.answer["statistic"], rtol=1e-5)
+    rows["**GEV, n = 60, 999 replicates**: jaxcp"] = figures(own)
+    rows["SciPy at each split, one replicate"] = [*figures(peer), times(999 * peer.warm / own.warm)]
+    for n in (100, 1000, 10_000):
+        rows[f"Poisson, n = {n:,}, 999 replicates"] = figures(
+            ours("likelihood", family="poisson", n=n)
+        )
+    normal, gev = (ours("printed", family=family) for family in ("normal", "gev"))
+    rows["**a printed `compare`, n = 60**: normal"] = figures(normal)
+    rows["GEV"] = [*figures(gev), f"{times(gev.first / normal.first)}, on the first call"]
+    return show(rows, "time over that of the row in bold")
 
 
 def peers() -> str:
@@ -226,7 +243,8 @@ def machine() -> str:
 
 def main() -> None:
     parts: dict[str, Callable[[], str]] = {
-        f.__name__: f for f in (waits, peers, trend, noise, tests, scaling, screen, segment, files)
+        f.__name__: f
+        for f in (waits, peers, trend, likelihood, noise, tests, scaling, screen, segment, files)
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")

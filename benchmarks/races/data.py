@@ -51,3 +51,10 @@ def million_rows(layout: str, folder: str) -> Path:
     form = "%d.%m.%Y %H:%M" if "day-first" in layout else None
     table.to_csv(path, index=False, date_format=form, **LAYOUTS[layout])
     return path
+
+
+def maxima() -> np.ndarray:
+    """Sixty from a GEV of shape 0.1, whose location rises by two scales after 25."""
+    return (np.exp(0.1 * np.random.default_rng(0).gumbel(size=60)) - 1) / 0.1 + 2 * (
+        np.arange(60) >= 25
+    )

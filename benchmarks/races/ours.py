@@ -43,6 +43,16 @@ def test(
     return call
 
 
+def likelihood(family: str = "gev", n: int = 60, replicates: int = 999) -> Call:
+    y = data.maxima() if family == "gev" else np.random.default_rng(0).poisson(3, n)
+    test = partial(jaxcp.likelihood_test, y, family=family, n_resamples=replicates)
+    return lambda: {"statistic": test().statistic}
+
+
+def printed(family: str) -> Call:
+    return lambda: {"length": len(repr(jaxcp.compare(data.maxima(), family=family)))}
+
+
 def partition() -> Call:
     y, model, segment = data.steps(), jaxcp.Model(min_size=data.MIN_SEGMENT), jaxcp.segment
     return lambda: {"splits": segment(y, model, method="optimal", n_changes=3).splits}

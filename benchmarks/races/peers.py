@@ -102,6 +102,27 @@ def mann_kendall(n: int) -> Call:
     return lambda: {"statistic": float(pymannkendall.original_test(y).s)}
 
 
+def gev_fits() -> Call:
+    """One replicate: SciPy's fit at each split, with one shape, from the fit with no change."""
+    from scipy import optimize, stats
+
+    y = data.maxima()
+
+    def loss(point: np.ndarray, split: int) -> float:
+        shape, *sides = point
+        parts = zip(np.split(y, [split]), sides[:2], np.exp(sides[2:]), strict=True)
+        return sum(stats.genextreme.nnlf((shape, mode, scale), part) for part, mode, scale in parts)
+
+    def call() -> dict[str, Any]:
+        shape, mode, scale = none = stats.genextreme.fit(y)
+        start = [shape, mode, mode, np.log(scale), np.log(scale)]
+        with np.errstate(invalid="ignore"):
+            least = min(optimize.minimize(loss, start, (split,)).fun for split in range(12, 49))
+        return {"statistic": 2 * (stats.genextreme.nnlf(none, y) - least)}
+
+    return call
+
+
 def ruptures(kind: str) -> Call:
     import ruptures
 

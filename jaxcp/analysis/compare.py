@@ -91,30 +91,12 @@ def compare(
     given, model, y, x = model, as_model(model), copy.deepcopy(as_pandas(y)), copy.deepcopy(x)
     engine = make_engine(n_resamples, seed, None, progress, "float64")
     calls = None if tests is None else read_calls(tests)
-    of_family = {
-        "y": y,
-        "model": model,
-        "x": x,
-        "family": family,
-        "shared": shared,
-        "exposure": exposure,
-    }
+    of_family: dict[str, Any] = dict(y=y, x=x, family=family, shared=shared, exposure=exposure)
     if callable(family) and posterior is None:
-        sampling = {
-            "method": method,
-            "n_draws": n_draws,
-            "n_warmup": n_warmup,
-            "n_chains": n_chains,
-        }
+        unused: dict[str, Any] = dict(method=method, scale=scale, n_components=n_components)
+        unused |= dict(n_draws=n_draws, n_warmup=n_warmup, n_chains=n_chains)
         plain = replace(model, errors="iid")  # a regime's posterior has no other
-        posterior = posterior_of(
-            **of_family | {"model": plain},
-            prior=prior,
-            seed=seed,
-            scale=scale,
-            n_components=n_components,
-            **sampling,
-        )
+        posterior = posterior_of(model=plain, prior=prior, seed=seed, **of_family, **unused)
         calls = calls or {"likelihood": Call("likelihood", {})}
         y = y if np.ndim(y) == 1 else pd.DataFrame(y).iloc[:, 0]
         request = _beside(posterior, y, model, x, None, None, None)
@@ -140,8 +122,9 @@ def compare(
     if (at := next(iter(calls.values())).options.get("at")) is not None:
         design = admitting(request.prepared.design, request.prepared.sample.axis, "at", [at])
         request = replace(request, prepared=replace(request.prepared, design=design))
-    own = {"transition": {"scale": scale}, "multivariate": {"n_components": n_components}}
-    own["likelihood"] = of_family
+    own: dict[str, Any] = {"transition": {"scale": scale}}
+    own["multivariate"] = {"n_components": n_components}
+    own["likelihood"] = of_family | {"model": as_model(given)}
     common = dict(y=y, model=model, x=x, seed=seed, n_resamples=n_resamples, progress=progress)
     later = {
         label: partial(call.function, **common | own.get(call.name, {}) | call.options)

@@ -36,6 +36,8 @@ class Recipe:
     sized: ClassVar[bool] = True
     # Whether its fit is by least squares at all, and not by a likelihood of its own.
     least_squares: ClassVar[bool] = True
+    # What finds the least detectable change, unless that adds one to resampled noise.
+    detection: ClassVar[Any] = None
 
     statistic: Any
     null: str

@@ -183,7 +183,7 @@ def refuse_censored(model: Model, method: str) -> None:
 
 
 def check_regime_model(model: Model, unused: dict[str, Any]) -> None:
-    """Refuse the terms, and any `unused` arguments that were given, beside the user's own regime."""
+    """Beside the user's own regime, refuse any term, and any `unused` argument that is given."""
     terms = [f.name for f in fields(model) if f.name not in ("errors", "min_size")]
     given = {name: repr(getattr(model, name)) != repr(getattr(Model(), name)) for name in terms}
     for name in (name for name, value in (given | unused).items() if value):

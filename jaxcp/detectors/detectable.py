@@ -38,7 +38,7 @@ _FULL, _ROUGH, _RESAMPLES = (8, 8, 16, 32, 64, 128, 256, 512), (4,) * 4 + (8,) *
 # The sizes that are considered, as log multiples of a first guess, and the curve's slopes.
 _LOG_SIZES, _STEEPNESS = np.linspace(-3, 6, 901), np.geomspace(0.5, 12, 12)[:, None]
 _QUICK_CELLS = 1024  # rows times changing terms, up to which the rough study is quick
-_GUESS = 4.0  # standard errors for independent noise, about what a search needs
+GUESS = 4.0  # standard errors for independent noise, about what a search needs
 
 
 @pytree
@@ -67,7 +67,7 @@ class Detection:
         """The least change at a power of 0.8, from a few series; None unless that is quick."""
         y, states = self.prepared.y, self.prepared.sample.states
         cells = len(y) * len(self.prepared.design.changing or [0])
-        if not self.recipe.least_squares or self.prepared.sample.censored is not None:
+        if self.prepared.sample.censored is not None:
             return None
         return None if y.ndim > 1 or states or cells > _QUICK_CELLS else self.least(0.8, rough=True)
 
@@ -81,25 +81,36 @@ class Detection:
             return math.inf
         if self.prepared.y.ndim > 1 or self.prepared.sample.states:
             raise ValueError("detectable is for one series of numbers; for others, use power")
-        if not self.recipe.least_squares or self.prepared.sample.censored is not None:
+        if self.prepared.sample.censored is not None:
             raise ValueError(
-                "detectable adds a step to the noise, which a family or a limit does not allow; "
-                "use power, with a Scenario whose generator has the change in question"
+                "detectable cannot tell which values a change would take below their limits; give "
+                "power a function of y that censors it and returns the p-value"
             )
         batches, rng = _ROUGH if rough else _FULL, np.random.default_rng(self._seed(3))
-        splits = self._splits(at, rng, sum(batches))
         with hosts.alone():
-            mean, noise = self._mean_and_noise(len(splits))
-            guess, signs = self._guess(int(np.median(splits))), rng.choice([-1, 1], len(splits))
+            series, in_units = self._study(self._splits(at, rng, sum(batches)), rng)
 
             def finds(runs: range, log_size: float) -> np.ndarray:
-                size, own = guess * math.exp(log_size), slice(runs.start, runs.stop)
-                series = zip(noise[own], splits[own], signs[own], strict=True)
-                y = np.array([mean + self._changed(e, k, sign, size) for e, k, sign in series])
+                y = np.array([series(i, math.exp(log_size)) for i in runs])
                 return self._pvalues(y, runs, rough) <= ALPHA
 
-            size = guess * math.exp(_threshold(finds, batches, power))
-        return math.exp(min(size, 700)) if self._of_variance and size < math.inf else size
+            return in_units(math.exp(_threshold(finds, batches, power)))
+
+    def _study(
+        self, splits: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Callable[[int, float], np.ndarray], Callable[[float], float]]:
+        """What gives run i with a change of so many first guesses; and that size as reported."""
+        mean, noise = self._mean_and_noise(len(splits))
+        guess, signs = self._guess(int(np.median(splits))), rng.choice([-1, 1], len(splits))
+
+        def in_units(size: float) -> float:
+            ratio = self._of_variance and size < math.inf
+            return math.exp(min(guess * size, 700)) if ratio else guess * size
+
+        return (
+            lambda i, size: mean + self._changed(noise[i], splits[i], signs[i], guess * size),
+            in_units,
+        )
 
     @property
     def _of_variance(self) -> bool:
@@ -160,11 +171,11 @@ class Detection:
     def _guess(self, split: int) -> float:
         design = self.prepared.design
         if self._of_variance:
-            return _GUESS * math.sqrt(8 / design.observed.sum())
+            return GUESS * math.sqrt(8 / design.observed.sum())
         spread = np.nanstd(residuals_about(design, self.prepared.y, self.found))
         change = self._unit_change(split)[design.observed]
         error = spread * self.prepared.scale / (np.linalg.norm(change - change.mean()) or 1.0)
-        return _GUESS * error
+        return GUESS * error
 
     def _pvalues(self, y: np.ndarray, runs: range, one_by_one: bool) -> np.ndarray:
         design, axis = self.prepared.design, self.prepared.sample.axis

@@ -106,7 +106,7 @@ def run_prepared(
         _grid_splits=tuple(sorted(splits)),
         _intervals=recipe.bootstraps(prepared, engine, outcome) or intervals,
         _steady=partial(_steady_trend, recipe, prepared),
-        _detection=Detection(recipe, prepared, engine, significant),
+        _detection=(recipe.detection or Detection)(recipe, prepared, engine, significant),
     )
     if not CHECKS_LATER.get():
         check_assumptions(result, result._grid_splits)

@@ -125,7 +125,7 @@ class PackedSeries:
 
     `y` and `residuals` are (n, d), and `residuals` has unit covariance. `rounding` is a variance,
     in those units, to add to each squared innovation. Counts have an `exposure`. A family that
-    is sampled from a first `guess` has that, with its bounds, and may have rows that are `censored`.
+    is sampled from a first `guess` has that, with its bounds, and may have `censored` rows.
     """
 
     rows: PackedRows

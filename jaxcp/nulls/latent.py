@@ -1,4 +1,4 @@
-"""Standard normal series with the dependence that some scores show: the core of a Gaussian copula."""
+"""Standard normal series with the dependence that some scores show, for a Gaussian copula."""
 
 from dataclasses import replace
 from typing import Any
@@ -55,7 +55,7 @@ def persistent(process: Any) -> Any:
 def latent_series(
     process: Any, like: Array, time: Timeline, streams: Streams
 ) -> Float[Array, "n lanes"]:
-    """Draws of unit variance from a `process`, if there is one, with the rows and type of `like`."""
+    """Draws of unit variance from a `process`, if there is one, in rows `like` these."""
     z = normal_like(like, time.plus(0 if process is None else BURN_IN), streams)
     z = coloured(process, z, time, streams)
     if process is None or isinstance(process, NoiseMixture):

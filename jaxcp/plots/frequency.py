@@ -49,7 +49,7 @@ def _draw(result: Any, prepared: PreparedSeries, table: Any, units: str | None, 
             x, table[f"{name}_lower"], table[f"{name}_upper"], color=colour, alpha=0.18, lw=0
         )
         rows = start + np.flatnonzero(sample.observed[start:stop])
-        # Any trend or covariate is taken off, so that the values are as they would be at the change.
+        # Any trend or covariate is taken off, to show the values as they would be at the change.
         there, values = (fitted - result._regimes.cycle)[rows[near]], sample.values[rows]
         link = prepared.family.distribution.link
         values = values + there - fitted[rows] if link is None else values * there / fitted[rows]

@@ -63,7 +63,7 @@ class FittedResult(Result):
     def return_levels(self, periods: Any = (10, 100), level: float = 0.95) -> pd.DataFrame:
         """The level exceeded once in so many years, either side of the strongest change.
 
-        It needs `likelihood_test`. The intervals are by its bootstrap, with the search for the split.
+        It needs `likelihood_test`. The intervals are by its bootstrap, search included.
 
         Returns
         -------

@@ -134,8 +134,8 @@ class TestResult(FittedResult):
         -------
         float
             The size, up or down, of the first term in `effects`: a step in the units of y, a change
-            of slope, or for the variance alone a ratio. For `trend_test` it is a slope. It is inf
-            if no change would be found so often.
+            of slope, or for the variance alone a ratio. For `trend_test` it is a slope. For
+            `likelihood_test` it is a rise. It is inf if no change would be found so often.
         """
         return self._detection.least(power, at)
 

@@ -145,9 +145,10 @@ class TrendResult(TestResult):
             return [trend_says(self._prepared, self.slopes(), "")]
         if self.pvalue <= ALPHA:
             fell = (self.statistic < 0) != self._prepared.sample.axis.counts_back
+            other = "; see the posterior slope" * bool(self._steady)
             return [
                 f"{subject(self._prepared)} tended to {'fall' if fell else 'rise'}, but so many "
-                f"values tie that Sen's slope is 0{'; see the posterior slope' * bool(self._steady)}."
+                f"values tie that Sen's slope is 0{other}."
             ]
         return [
             f"No significant evidence of a trend in {subject(self._prepared)} (p = "

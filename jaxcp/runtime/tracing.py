@@ -6,6 +6,7 @@ and its programs are found again by what the trace holds: its operations and all
 
 import hashlib
 import re
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,6 +15,9 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxcp.kernels.numerics import pytree, static
+
+# A user's function need not be safe in threads, and numpyro has one stack of handlers for them all.
+_lock = threading.RLock()
 
 
 class _Operations:
@@ -60,7 +64,8 @@ def trace(name: str, function: Callable[..., Any], *examples: Any) -> Traced:
     """Trace the argument `name` for arrays shaped like `examples`, at JAX's present precision."""
     try:
         # JAX remembers the trace of a function that it has seen, so it gets a new one.
-        traced, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+        with _lock:
+            traced, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"{name} must be traceable by JAX: use jax.numpy, and no Python branch on the values"

@@ -127,7 +127,9 @@ def copied(model, edit=("", "")):
 @pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_familys_source_is_a_screenful_that_runs_when_copied(family):
-    model = generative_model(COUNTS % 3, family=family)
+    model = generative_model(
+        COUNTS % 3 + 1, family=family, exposure=3 if family == "binomial" else None
+    )
     original, copy = (Predictive(one, num_samples=2)(KEY) for one in (model, copied(model)))
     jax.tree.map(np.testing.assert_array_equal, original, copy)
 

@@ -18,7 +18,8 @@ def cusum(e):
 
 
 def call(name, y, model=None, **options):
-    options = {"n_resamples": RESAMPLES} | ({"scan": cusum} if name == "custom" else {}) | options
+    own = {"custom": {"scan": cusum}, "likelihood": {"family": "normal"}}.get(name, {})
+    options = {"n_resamples": RESAMPLES} | own | options
     return getattr(jaxcp, f"{name}_test")(y, model, **options)
 
 

@@ -115,7 +115,7 @@ def test_screen_and_segment_take_them():
     assert table.pvalue.tolist() == [one.pvalue for one in singly]
     np.testing.assert_allclose(table["size"], [one.effects().estimate[0] for one in singly])
     found = jaxcp.segment(b, second, test=TESTS["likelihood"], n_resamples=99)
-    assert found.n_changes == 1 and abs(found.split - 100) < 8
+    assert abs(found.split - 100) < 8 and found.changes.pvalue.min() == 0.01
 
 
 @pytest.mark.parametrize(

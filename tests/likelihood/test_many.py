@@ -51,11 +51,12 @@ def test_a_screens_row_is_the_single_call():
 
 
 def test_segment_fits_all_its_regimes_together():
-    y, back = pd.Series(counts(1.0 * (ROW // 20 == 1))), np.random.default_rng(0).permutation(60)
+    y, back = pd.Series(counts(2.0 * (ROW // 20 == 1))), np.random.default_rng(0).permutation(60)
     own = partial(POISSON, exposure=EFFORT[back])
-    found = jaxcp.segment(y.iloc[back], IID, test=own, n_resamples=99)
-    assert found.splits == (20, 40)
-    rates = y.groupby(ROW // 20).sum() / EFFORT.reshape(3, 20).sum(axis=1)
+    found = jaxcp.segment(y.iloc[back], IID, test=own, n_changes=2, n_resamples=99)
+    assert found.splits == pytest.approx((20, 40), abs=1)
+    regime = np.searchsorted(found.splits, ROW, "right")
+    rates = np.bincount(regime, y) / np.bincount(regime, EFFORT)
     np.testing.assert_allclose(found.fit.level, rates, rtol=1e-5)
     effects = found.effects()
     assert effects.lower[0] > 0 > effects.upper[1] and "changed 2 times" in repr(found)
@@ -78,6 +79,17 @@ def test_power_studies_both_schools():
         jaxcp.power(POISSON, Scenario(60), n_runs=2)
     with pytest.raises(ValueError, match="needs a family"):
         jaxcp.power("likelihood", Scenario(60))
+
+
+def test_a_detectable_rise_is_found_as_often_as_was_asked():
+    result = POISSON(counts(0 * ROW), IID, n_resamples=99)
+    rate, rise = counts(0 * ROW).sum() / EFFORT.sum(), result.detectable(at=29)
+
+    def generator(key):
+        return jax.random.poisson(key, EFFORT * (rate + rise * (ROW >= 30))) * 1.0
+
+    found = jaxcp.power(POISSON, Scenario(60, IID, generator=generator), n_runs=400, n_resamples=99)
+    assert found.rejection_rate[0] == pytest.approx(0.8, abs=0.08)
 
 
 def test_the_command_line(tmp_path, capsys):

@@ -11,7 +11,7 @@ from likelihood.by_scipy import FAMILIES, TRIALS, ratios, simulate
 from scipy import special, stats
 
 import jaxcp
-from benchmarks.studies.likelihoods import CASES, gev, likelihood, scenario
+from benchmarks.studies.distributions import CASES, gev, likelihood, scenario
 from jaxcp import CalibrationWarning, Model, core, likelihood_test
 from jaxcp.data.prepared import prepare_series
 from jaxcp.data.sample import read_sample
@@ -144,11 +144,11 @@ def test_a_doubled_scale_is_found():
 def test_a_fit_that_fails_is_counted_against_the_data():
     def null(key, y):
         shuffled = jax.random.permutation(key, y)
-        return shuffled.at[0].multiply(jax.numpy.where(shuffled[1] > shuffled[2], 1, 1e200))
+        return shuffled.at[0].multiply(jax.numpy.where(shuffled[1] > shuffled[2], 1, -1))
 
     with pytest.warns(CalibrationWarning, match=r"fit failed in \d+ of 99 replicates"):
         result = likelihood_test(
-            simulate("gumbel", 3 * STEP), IID, family="gumbel", null=null, n_resamples=99
+            simulate("gamma", 3 * STEP), IID, family="gamma", null=null, n_resamples=99
         )
     failed = result.details["failed_fits"]
     assert 30 < failed < 70 and result.pvalue == (1 + failed) / 100

@@ -27,7 +27,7 @@ def weigh_in_family(
     prior: Prior,
     seed: Any,
 ) -> np.ndarray:
-    """As `weigh_each`. What one call would leave to NUTS is importance sampled, which is quicker."""
+    """As `weigh_each`. In place of NUTS it has importance sampling, which is quicker."""
 
     def weigh(sample: Sample) -> tuple[float, int, float]:
         if callable(family):

@@ -107,7 +107,7 @@ def power(
             bayesian, (evidence, value, split, failures) = call.name == "posterior", found[name].T
             if failures.any():
                 warn(
-                    f"in {name!r}, the fit failed for {np.isnan(evidence).sum()} of the series, which "
+                    f"in {name!r}, the fit failed for {np.isnan(evidence).sum()} series, which "
                     f"count as not rejected, and in {np.sum(failures * ~np.isnan(evidence)):.0f} "
                     "replicates, which count as more extreme than their series"
                 )

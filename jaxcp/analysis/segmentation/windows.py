@@ -100,7 +100,7 @@ def make_windows(
             with muted():  # the whole series has had any note
                 table = by_label(name, table, row_labels(index, axis), len(data))
             model = replace(model, **{name: table.iloc[axis.order].reset_index(drop=True)})
-    if np.ndim(exposure := options.get("exposure")):
+    if np.ndim(exposure := options.get("exposure", 1)):
         with muted():
             table = by_label(
                 "exposure", pd.Series(as_pandas(exposure)), row_labels(index, axis), len(data)

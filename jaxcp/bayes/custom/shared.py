@@ -6,6 +6,7 @@ one. Both places are learnt from each round's weighted nodes.
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -83,5 +84,5 @@ class SharedProposal:
 @program
 def _log_weight(regime: Regime, proposal: Mixture, z: Array) -> Array:
     """A node's prior over its proposal, of which no share is drawn from the prior."""
-    log_density = proposal.log_density(z[regime.is_shared][None], np.full(1, -np.inf))[0]
+    log_density = proposal.log_density(z[regime.is_shared][None], jnp.full(1, -jnp.inf))[0]
     return regime.shared_prior(z) - log_density + np.log((1 - PRIOR_SHARE) / _NODES)

@@ -218,7 +218,9 @@ def typical_values(
     """`Curves.at`, for draws of a regression's coefficients and grid splits."""
     design = prepared.design
     columns, regime = design.columns[rows], regime_of(rows, splits)[..., None]
-    mean = sum((regime == i) * (columns @ a) for i, a in enumerate(coefficients.swapaxes(0, 1)))
+    mean: Any = sum(
+        (regime == i) * (columns @ a) for i, a in enumerate(coefficients.swapaxes(0, 1))
+    )
     if bare:
         longest = np.diff(splits, prepend=0, append=len(prepared.y)).argmax(axis=1)
         own = coefficients[np.arange(len(splits)), longest]

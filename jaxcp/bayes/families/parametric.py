@@ -141,12 +141,12 @@ class Parametric(Family):
             split = numpyro.sample("split", dist.Categorical(data.split_probs))
             side = changed * (data.after(split) - 0.5)
             width = numpyro.sample("width", dist.Categorical(data.width_probs))
-            size, spread, further = data.effect_size * data.widths[width], 1.0, []
+            size, spread, further = data.effect_size * data.widths[width], jnp.ones(()), []
 
             for one, changes in data.further:  # such as a GEV's scale and shape
                 name = "log_spread" if one.is_spread else one.name
                 mean, sd = (jnp.log(data.noise), 1.5) if one.is_spread else one.prior
-                middle, shift = numpyro.sample(name, dist.Normal(mean, sd)), 0.0
+                middle, shift = numpyro.sample(name, dist.Normal(mean, sd)), jnp.zeros(())
                 if changes:
                     sd = size / 2**0.5 if one.is_spread else data.effect_size * sd
                     shift = numpyro.sample(f"{name}_shift", dist.Normal(0, sd))

@@ -36,7 +36,7 @@ _log_sum = np.logaddexp.reduce
 
 
 class _Batch(NamedTuple):
-    """Weighted draws from one block. `by_split` has the log of their summed weight at each split."""
+    """Weighted draws from one block. `by_split` has their log total at each split."""
 
     coordinates: np.ndarray
     log_weights: np.ndarray
@@ -133,12 +133,10 @@ def _weigh(
     log_proposal: Array,
     uniform: Array,
 ) -> tuple[Float[Array, " j"], Array, Float[Array, " n"]]:
-    """Each draw's log weight over the splits `inside` a block, and one of those; and each split's."""
+    """Each draw's log weight over the splits `inside` a block, one of those, and their totals."""
     log_prior = jnp.where(inside, density.data.rows.log_prior.at[0].set(0), -jnp.inf)
 
-    def some(
-        by_split: Array, given: tuple[Array, Array, Array]
-    ) -> tuple[Array, tuple[Array, Array]]:
+    def some(by_split: Array, given: Any) -> tuple[Array, Any]:
         logs = jax.vmap(density.log_joint, (0, None))(given[0], member) - given[1][:, None]
         logs = jnp.where(logs < jnp.inf, logs + log_prior[None], -jnp.inf)  # a far draw may be NaN
         total = logsumexp(logs, axis=1)

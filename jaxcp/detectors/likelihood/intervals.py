@@ -38,6 +38,7 @@ class FitAt(NamedTuple):
     point: AnyArray
     failed: AnyArray
     splits: AnyArray
+    excess: AnyArray
     null: FittedFamily
 
 
@@ -57,7 +58,9 @@ def fit_with_changes(scan: RatioScan, values: Array, splits: Array) -> FitAt:
         process = scan.errors.fit(scan.step.regression.residuals(z), design.slow_columns + added)
         seen = jnp.sum(z**2) / design.observed.sum(dtype=z.dtype)
         process = without_ties(persistent(process), jnp.minimum(seen, 1))
-    return FitAt(fit.point, fit.failed, splits, FittedFamily(model.settled(regime), table, process))
+    return FitAt(
+        fit.point, fit.failed, splits, excess, FittedFamily(model.settled(regime), table, process)
+    )
 
 
 def fit_at(recipe: Recipe, prepared: PreparedSeries, splits: Splits) -> FitAt:
@@ -126,7 +129,7 @@ class LikelihoodIntervals:
     recipe: Any
     prepared: PreparedSeries
     engine: Engine
-    curve: np.ndarray
+    curve: AnyArray
     _done: dict[Splits, _Drawn] = field(default_factory=dict)
 
     def shortfalls(self, splits: Splits, i: int) -> tuple[pd.Series, np.ndarray]:

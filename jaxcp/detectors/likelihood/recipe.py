@@ -21,6 +21,7 @@ from jaxcp.data.model import Model, check_regime_model
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import RegimeFit
 from jaxcp.data.sample import Sample, per_exposure, read_sample
+from jaxcp.detectors.likelihood.detectable import FamilyDetection
 from jaxcp.detectors.likelihood.intervals import LikelihoodIntervals, fit_at, regimes_of
 from jaxcp.detectors.likelihood.statistic import LikelihoodRatio
 from jaxcp.kernels.likelihood.search import MOST_FITTED
@@ -36,7 +37,7 @@ from jaxcp.warnings import warn
 class LikelihoodRecipe(Recipe):
     """For a built-in family."""
 
-    least_squares = False
+    least_squares, detection = False, FamilyDetection
 
     def read(self, y: Any, x: Any) -> tuple[Sample, Any]:
         """The caller's series, and the statistic for it."""
@@ -110,8 +111,8 @@ class LikelihoodRecipe(Recipe):
         if failed:
             least = outcome.pvalues[0] - failed / (len(outcome.replicates) + 1)
             warn(
-                f"the fit failed in {failed} of {len(outcome.replicates):,} replicates, which count "
-                f"as more extreme than the data; were they less so, p would be {least:.2g}"
+                f"the fit failed in {failed} of {len(outcome.replicates):,} replicates, which "
+                f"count as more extreme than the data; were they less so, p would be {least:.2g}"
             )
         if fitted.failures:
             warn(f"the fit failed at {fitted.failures} splits, where scan may be too low")

@@ -68,7 +68,7 @@ class RegimeLikelihood(ChangingLikelihood):
         maps = np.stack([own & (change <= r)[None] for r in range(changes + 1)]).astype(point.dtype)
 
         def of_lane(point: Array, y: Array, splits: Array) -> Expansion:
-            def of_regime(to_regime: Array, number: Array) -> Expansion:
+            def of_regime(to_regime: AnyArray, number: Array) -> Expansion:
                 def total(z: Array) -> Array:
                     return jnp.where(
                         regime_of(self.rows, splits) == number, self._terms(z, y), 0

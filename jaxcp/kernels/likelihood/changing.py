@@ -51,8 +51,8 @@ class ChangingLikelihood:
         return y if censored is None else jnp.where(censored & self.design.observed, -jnp.inf, y)
 
     def possible(self, y: Array) -> Array:
-        """Whether some parameters could give one series."""
-        return jnp.array(True)
+        """Whether some parameters could give each series."""
+        return jnp.ones(y.shape[1:], bool)
 
     def in_units(self, y: Array) -> Array:
         """The way back."""

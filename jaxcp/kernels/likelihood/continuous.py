@@ -1,7 +1,7 @@
 """Distributions of measurements: normal, lognormal, gamma, Student's t, and those of maxima."""
 
 import operator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp

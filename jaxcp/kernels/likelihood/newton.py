@@ -1,7 +1,7 @@
 """Newton's method with a trust region, for many small problems side by side on the last axis."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.numerics import loops
+
+T = TypeVar("T")
 
 _MOST_STEPS = 200
 # A search that is left with no room, or no steps, has failed if it still expects to gain this much.
@@ -37,7 +39,6 @@ class _Search(NamedTuple):
     step: Array
     gain: Array  # that which the full step is expected to bring
     radius: Array
-    taken: Array
 
 
 def maximise(
@@ -54,35 +55,33 @@ def maximise(
             now.radius > _SMALLEST_RADIUS
         )
 
-    def advance(now: _Search) -> _Search:
+    def advance(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
+        now, taken = state
         length = jnp.abs(now.step / reach[:, None]).max(axis=0)
         trial = now.point + now.step * jnp.where(length > now.radius, now.radius / length, 1)[None]
-        found, first = expand(trial), now.taken == 0
+        found, length = expand(trial), jnp.minimum(length, now.radius)
         step = uphill(found.gradient, found.hessian)
-        gain, length = jnp.sum(step * found.gradient, axis=0) / 2, jnp.minimum(length, now.radius)
+        gain = jnp.sum(step * found.gradient, axis=0) / 2
         better = (found.value >= now.value - rounding(now.value)) & jnp.isfinite(found.value + gain)
-        moved = now._replace(point=trial, value=found.value, step=step, gain=gain)
-        moved = moved._replace(radius=jnp.maximum(now.radius, 2 * length))
-        chosen = jax.tree.map(lambda a, b: _where(better, a, b), moved[:-1], now[:-1])
-        after = _Search(*chosen, now.taken + 1)
-        after = after._replace(radius=jnp.where(better, after.radius, length / 4))
-        going = unfinished(now) | first
-        return _Search(
-            *(_where(going, a, b) for a, b in zip(after[:-1], now[:-1], strict=True)), after.taken
-        )
+        moved = _Search(trial, found.value, step, gain, jnp.maximum(now.radius, 2 * length))
+        after = by_lane(better, moved, now._replace(radius=length / 4))
+        return by_lane(unfinished(now) | (taken == 0), after, now), taken + 1
 
-    def goes_on(now: _Search) -> Array:
-        return (now.taken == 0) | (unfinished(now).any() & (now.taken < _MOST_STEPS))
+    def goes_on(state: tuple[_Search, Array]) -> Array:
+        return (state[1] == 0) | (unfinished(state[0]).any() & (state[1] < _MOST_STEPS))
 
     endless = jnp.full(start.shape[1:], jnp.inf, start.dtype)
-    first = _Search(start, -endless, 0 * start, endless, jnp.ones_like(endless), jnp.int32(0))
-    last = lax.while_loop(goes_on, advance, first)
+    first = _Search(start, -endless, 0 * start, endless, jnp.ones_like(endless))
+    last = lax.while_loop(goes_on, advance, (first, jnp.int32(0)))[0]
     allowed = jnp.maximum(jnp.maximum(tolerance, _UNFINISHED), rounding(last.value))
     return Maximum(last.point, last.value, ~jnp.isfinite(last.value) | (last.gain > allowed))
 
 
-def _where(chosen: Array, a: Array, b: Array) -> Array:
-    return jnp.where(chosen[(None,) * (a.ndim - 1)], a, b)
+def by_lane(chosen: Array, first: T, second: T) -> T:
+    """Of two like trees, the `first` in the lanes that are `chosen`."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.broadcast_to(chosen, a.shape), a, b), first, second
+    )
 
 
 def uphill(gradient: Array, hessian: Array) -> Float[Array, "size lanes"]:

@@ -88,7 +88,7 @@ class RatioScan:
             unit=(ratio * dispersion.ratio)[0],
             failures=found.failures,
         )
-        failed = found.unchanged.failed | found.fit.failed | ~model.possible(y)
+        failed = found.unchanged.failed | found.fit.failed | ~model.possible(y[:, None])[0]
         value = jnp.where(failed, jnp.nan, highest(found.curve))
         arma = None if process is None else (process.coefficients()[:, 0], process.theta()[:, 0])
         return Observed(
@@ -103,7 +103,8 @@ class RatioScan:
         if self.errors is not None:
             z = scores_in(self.table, y, self.model.design.observed)
             ratio *= self._dependence(z, found.split)[1]
-        return jnp.where(found.fit.failed, jnp.inf, found.ratio / ratio * self.unit)[None]
+        failed = found.fit.failed | ~self.model.possible(y)
+        return jnp.where(failed, jnp.inf, found.ratio / ratio * self.unit)[None]
 
     def _dependence(self, z: Array, split: Array) -> tuple[Process | None, Any]:
         """The errors' fit, and the long-run variance ratio if that is over 1.

@@ -61,8 +61,9 @@ class RegressionLikelihood(ChangingLikelihood):
         return jnp.where(jnp.isnan(y), 1, y)
 
     def possible(self, y: Array) -> Array:
-        y = y if self.limits is None else jnp.maximum(y, self.limits)
-        return jnp.all(self.distribution.possible(y, self.exposure) | ~self.design.observed)
+        y = y if self.limits is None else jnp.maximum(y, self.limits[:, None])
+        possible = self.distribution.possible(y, self.exposure[:, None])
+        return jnp.all(possible | ~self.design.observed[:, None], axis=0)
 
     def in_units(self, y: Array) -> Array:
         values = self.centre + widen(self.scale, y.ndim - 1) * y
@@ -225,7 +226,7 @@ def least_log_spread(on_link_scale: AnyArray, observed: AnyArray) -> AnyArray:
 def first_guess(
     distribution: Distribution, columns: AnyArray, observed: AnyArray, y: AnyArray, exposure: Any
 ) -> tuple[AnyArray, AnyArray]:
-    """A regime's coordinates by least squares, at which every value is possible; and their bounds."""
+    """A regime's coordinates by least squares, at which any value is possible; and the bounds."""
     xp, count = observed.__array_namespace__(), observed.sum(dtype=columns.dtype)
     values = xp.where(observed, distribution.on_link_scale(xp.where(observed, y, 1), exposure), 0)
     basis, to_basis = orthonormalise(columns * observed[:, None])

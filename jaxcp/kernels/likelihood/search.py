@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxcp.kernels.likelihood.changing import ChangingLikelihood, best_lane
-from jaxcp.kernels.likelihood.newton import Maximum
+from jaxcp.kernels.likelihood.newton import Maximum, by_lane
 from jaxcp.kernels.numerics import Design, lagged, loops
 from jaxcp.kernels.numerics.running import running_sum
 
@@ -90,14 +90,12 @@ def search(
             i == 0, model.starts[:, :1], model.restarted(model.regimes(unchanged.point, 1)[0])
         )
         found = model.fit(start, y, split[None], jnp.where(rough, _ROUGH, _CLOSE))
-        unchanged = jax.tree.map(lambda a, b: jnp.where(i == 0, a, b), found, unchanged)
+        unchanged = by_lane(i == 0, found, unchanged)
         own = jnp.where(tried[:, None] & (i > 0), _bounds(model, found, y, split), -jnp.inf)
         ratio = 2 * (found.value - unchanged.value)
         better = (i > 0) & (rough | ~(ratio <= best.ratio) | (i == anchors + 1))
         latest = Profile(ratio, split, found, best.at_given)
-        best = jax.tree.map(
-            lambda a, b: jnp.where(better[(None,) * (a.ndim - 1)], a, b), latest, best
-        )
+        best = by_lane(better, latest, best)
         best = best._replace(at_given=jnp.where(asked, ratio, best.at_given))
         return unchanged, jnp.fmax(bounds, own), done | ((index == split[None]) & ~rough), best
 
@@ -153,9 +151,9 @@ def scan_all(model: ChangingLikelihood, y: Float[Array, " n"]) -> Scanned:
         better, fitted = (i == 1) | (top.value > now.fit.value), index[:, None] == split[None]
         return Scanned(
             jnp.fmax(now.curve, bounds),
-            jax.tree.map(lambda a, b: jnp.where(i == 0, a, b), top, now.unchanged),
+            by_lane(i == 0, top, now.unchanged),
             jnp.where(better, split[jnp.argmax(found.value == top.value)], now.split),
-            jax.tree.map(lambda a, b: jnp.where(better, a, b), top, now.fit),
+            by_lane(better, top, now.fit),
             now.failures + jnp.any(fitted & found.failed[None], axis=1).sum(dtype=jnp.int32),
         ), done | fitted.any(axis=1)
 

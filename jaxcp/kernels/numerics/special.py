@@ -19,9 +19,9 @@ HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 _RAISED = 7
 _STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 # The double-exponential rule for a half line (Takahasi and Mori), on a scale of 1.
-_STEPS = np.arange(-3, 4.1, 0.25)
+_STEPS = np.arange(-3, 4.1, 0.2)
 _NODES = np.exp(_STEPS - np.exp(-_STEPS))
-_NODE_WEIGHTS = 0.25 * _NODES * (1 + np.exp(-_STEPS))
+_NODE_WEIGHTS = 0.2 * _NODES * (1 + np.exp(-_STEPS))
 _LEAST_TAIL = 1e-30  # a normal score of 11.5
 
 
@@ -109,9 +109,8 @@ def normal_score(log_cdf: Array) -> Array:
     tail = jnp.maximum(jnp.minimum(below, above), _LEAST_TAIL)
     # Hastings's approximation is good to 5e-4, and a step of Halley's method cubes that error.
     t = jnp.sqrt(-2 * log(tail))
-    z = (2.515517 + t * (0.802853 + t * 0.010328)) / (
-        1 + t * (1.432788 + t * (0.189269 + t * 0.001308))
-    ) - t
+    z = 2.515517 + t * (0.802853 + t * 0.010328)
+    z = z / (1 + t * (1.432788 + t * (0.189269 + t * 0.001308))) - t
     step = (lax.erfc(-z / math.sqrt(2)) / 2 - tail) * jnp.exp(-log_normal_density(z))
     z -= step / (1 + z * step / 2)
     return jnp.where(below < above, z, -z)

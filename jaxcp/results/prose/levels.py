@@ -44,7 +44,7 @@ def return_levels_of(
         raise ValueError("no change was found, so there is no before and after")
     estimates, draws = sizes.levels(number, -np.expm1(np.log1p(-1 / years) / per_year(prepared)))
     both = np.vstack([estimates[None], draws])
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, values in (
         ("before", both[:, 0]),
         ("after", both[:, 1]),
@@ -90,6 +90,5 @@ def levels_say(prepared: PreparedSeries, sizes: Sizes, splits: Any, number: int)
     if logs.max() > np.log(100):  # from next to nothing
         return []
     fell, size = signed(100 * np.expm1(logs), "%")
-    return [
-        f"That is a {'fall' if fell else 'rise'} of {size} in the {prepared.family.distribution.typical}."
-    ]
+    typical = prepared.family.distribution.typical
+    return [f"That is a {'fall' if fell else 'rise'} of {size} in the {typical}."]
