@@ -62,7 +62,7 @@ def misfit(prepared: PreparedSeries, fit: RegimeFit, dispersed: bool = False) ->
         if shape := _beyond(prepared, e):
             yield (
                 f"{named} does not suit y: {shape}, which can pass for a change; check the data, "
-                "or use another family or pettitt_test"
+                "look for more changes with segment, or use another family or pettitt_test"
             )
     elif law.discrete:
         exposure = np.ones(len(seen)) if sample.exposure is None else sample.exposure

@@ -64,13 +64,10 @@ class ParameterDraws:
             [changes if a.number is None else a.number for a in listed], kind="stable"
         )
         values = np.reshape(columns, (len(listed), len(every))).T[:, order]
-        scaled = coefficients * (1 if link else plain.scale)
-
-        def sides(i: int, maps: np.ndarray, _: bool) -> tuple[np.ndarray, np.ndarray]:
-            return self._apart(maps @ scaled[:, i : i + 2, : maps.shape[2]])
-
         levels = self._levels if self._law.continuous else None
-        return Sizes([listed[i] for i in order], *self._apart(values), sides, {}, link, levels)
+        return Sizes(
+            [listed[i] for i in order], *self._apart(values), self._sides, {}, link, levels
+        )
 
     def curves(self) -> Curves:
         """The typical value at each row."""
@@ -106,6 +103,10 @@ class ParameterDraws:
         return further_values(
             self._law, self._units, coordinates[..., len(self.prepared.columns) :]
         )
+
+    def _sides(self, i: int, maps: np.ndarray, _: bool) -> tuple[np.ndarray, np.ndarray]:
+        pair = self._with_estimate[0][:, i : i + 2, : maps.shape[2], None]
+        return self._apart(maps @ pair * self._units.scale)
 
     def _levels(self, i: int, exceeded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The `Levels` at a change itself, and at the mean covariates."""

@@ -18,7 +18,9 @@ _UNDETECTED = re.compile(
 )
 _REMARKS = re.compile(r"remark|rmk|flag|qual|cond|detect|censor|code|comment|note|status", re.I)
 _UNSYSTEMATIC = re.compile(r"[7O]")
-_OFFER = "pass --non-detects with censor, or half, zero or limit for a value to put in its place"
+_OFFER = (
+    "pass --non-detects with half, zero or limit for its value, or censor to keep it as a limit"
+)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""A test's scan and null distribution."""
+"""A test's scan, or for a trend Sen's line, and its null distribution."""
 
 import math
 from functools import partial
@@ -11,13 +11,14 @@ from matplotlib.figure import Figure
 from jaxcp.plots.canvas import Canvas, Panel, stacked
 from jaxcp.plots.frequency import frequency_panel
 from jaxcp.plots.ruler import Ruler, broken_line, split_rows
-from jaxcp.plots.series import Drawing, after, series_panel
-from jaxcp.plots.style import BLUE, INK, PALE, legend, look, name_rows
+from jaxcp.plots.series import Drawing, after, draw_values, plain_name, series_panel
+from jaxcp.plots.style import BLUE, INK, PALE, legend, look, name_rows, with_units
 from jaxcp.plots.transitions import table_panels
 from jaxcp.results.influence import ALPHA
 from jaxcp.results.prose.levels import has_maxima
 from jaxcp.results.prose.wording import TEST_NAMES
 from jaxcp.results.test import TestResult
+from jaxcp.results.trend import TrendResult
 
 _STATISTICS = {
     "fmax": "F",
@@ -160,4 +161,25 @@ def _draw_subsets(result: TestResult, ax: Axes) -> None:
     name_rows(ax, [name.replace(" + PC", "+") for name in table.index])
     ax.locator_params(axis="x", nbins=4)
     ax.set_xlabel("deviance at the split")
+    legend(ax)
+
+
+def plot_trend(result: TrendResult, canvas: Canvas, units: str | None) -> Figure:
+    """The figure of `TrendResult.plot`."""
+    series = Panel("series", partial(_draw_line, result, units), 2.8)
+    return stacked(canvas, result._title(), [series], [null_panel(result)])
+
+
+def _draw_line(result: TrendResult, units: str | None, ax: Axes) -> None:
+    sample, fit, slope = result._prepared.sample, result._regimes, result.slopes().iloc[0]
+    ruler, line, x = Ruler(sample.axis), fit.fitted - fit.cycle, sample.axis.position
+    draw_values(ax, ruler, result._prepared, fit)
+    label = f"Sen's slope, {slope.estimate:.3g} (p = {result.pvalue:.2g})"
+    broken_line(ax, ruler.x, line, color=BLUE, lw=1.8, label=label)
+    if np.isfinite([slope.lower, slope.upper]).all():
+        away = x - np.median(x[sample.observed])
+        ends = (line + (end - slope.estimate) * away for end in (slope.lower, slope.upper))
+        ax.fill_between(ruler.x, *ends, color=BLUE, alpha=0.25, lw=0, label="its 95% interval")
+    ax.set_ylabel(with_units(plain_name(result._prepared), units))
+    ruler.label(ax)
     legend(ax)

@@ -136,7 +136,7 @@ class TrendResult(TestResult):
         One Axes as `ax` takes the series, and a sequence takes both panels.
         """
         from jaxcp.plots.canvas import Canvas
-        from jaxcp.plots.trend import plot_trend
+        from jaxcp.plots.frequentist import plot_trend
 
         return plot_trend(self, Canvas(ax, title), units)
 

@@ -130,6 +130,7 @@ def test_a_replicate_depends_on_the_seed_and_its_number_alone(name):
 
 @pytest.mark.slow
 @every_test
+@pytest.mark.filterwarnings("ignore:family='normal' does not suit")  # a series with three changes
 def test_other_lengths_gaps_and_sizes_compile_nothing(name):
     baseline(name).confidence_set()
     y = series(name, seed=3, gaps=[1, 9, 40, 50])

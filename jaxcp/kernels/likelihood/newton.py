@@ -33,7 +33,7 @@ class Maximum(NamedTuple):
     failed: Array
 
 
-class _Search(NamedTuple):
+class _Climb(NamedTuple):
     point: Array
     value: Array
     step: Array
@@ -50,12 +50,12 @@ def maximise(
     def rounding(value: Array) -> Array:
         return 8 * eps * jnp.abs(value)
 
-    def unfinished(now: _Search) -> Array:
+    def unfinished(now: _Climb) -> Array:
         return (now.gain > jnp.maximum(tolerance, rounding(now.value))) & (
             now.radius > _SMALLEST_RADIUS
         )
 
-    def advance(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
+    def advance(state: tuple[_Climb, Array]) -> tuple[_Climb, Array]:
         now, taken = state
         length = jnp.abs(now.step / reach[:, None]).max(axis=0)
         trial = now.point + now.step * jnp.where(length > now.radius, now.radius / length, 1)[None]
@@ -63,15 +63,15 @@ def maximise(
         step = uphill(found.gradient, found.hessian)
         gain = jnp.sum(step * found.gradient, axis=0) / 2
         better = (found.value >= now.value - rounding(now.value)) & jnp.isfinite(found.value + gain)
-        moved = _Search(trial, found.value, step, gain, jnp.maximum(now.radius, 2 * length))
+        moved = _Climb(trial, found.value, step, gain, jnp.maximum(now.radius, 2 * length))
         after = by_lane(better, moved, now._replace(radius=length / 4))
         return by_lane(unfinished(now) | (taken == 0), after, now), taken + 1
 
-    def goes_on(state: tuple[_Search, Array]) -> Array:
+    def goes_on(state: tuple[_Climb, Array]) -> Array:
         return (state[1] == 0) | (unfinished(state[0]).any() & (state[1] < _MOST_STEPS))
 
     endless = jnp.full(start.shape[1:], jnp.inf, start.dtype)
-    first = _Search(start, -endless, 0 * start, endless, jnp.ones_like(endless))
+    first = _Climb(start, -endless, 0 * start, endless, jnp.ones_like(endless))
     last = lax.while_loop(goes_on, advance, (first, jnp.int32(0)))[0]
     allowed = jnp.maximum(jnp.maximum(tolerance, _UNFINISHED), rounding(last.value))
     return Maximum(last.point, last.value, ~jnp.isfinite(last.value) | (last.gain > allowed))

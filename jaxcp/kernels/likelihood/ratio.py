@@ -6,6 +6,7 @@ own estimate of both and multiplied by the data's, so all are in the units of th
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -34,10 +35,12 @@ def tabulate(model: ChangingLikelihood, point: Array, splits: Array, excess: Any
 
 def scores_in(table: Array, y: Float[Array, "n lanes"], observed: Array) -> Array:
     """The normal score of each value among those of its row. Ties share their mean score."""
-    below, up_to = (
-        jax.vmap(lambda row, own, side=side: jnp.searchsorted(row, own, side))(table, y)
-        for side in ("left", "right")
-    )
+    quartiles = table[:, table.shape[1] // 4 :: table.shape[1] // 2]
+    size = jnp.abs(jnp.where(jnp.isfinite(quartiles), quartiles, 0)).max(axis=1, keepdims=True)
+    # A replicate is one of the table's own values, but for the rounding of its way here.
+    slack = jnp.finfo(y.dtype).eps ** 0.5 * (size + jnp.abs(jnp.where(jnp.isfinite(y), y, 0)))
+    below = jax.vmap(jnp.searchsorted)(table, y - slack)
+    up_to = jax.vmap(partial(jnp.searchsorted, side="right"))(table, y + slack)
     shares = (a.astype(y.dtype) / (table.shape[1] + 1) for a in (below, up_to + 1))
     return jnp.where(observed[:, None], normal_between(*shares), 0)
 

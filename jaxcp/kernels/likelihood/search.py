@@ -27,7 +27,7 @@ _LANES = 32
 MOST_FITTED, _HIGHEST = 2048, 128
 
 
-class Profile(NamedTuple):
+class BestSplit(NamedTuple):
     """For each lane: the fit at the best `split`, and twice its log likelihood ratio.
 
     `at_given` is the ratio at a split that was asked for.
@@ -60,7 +60,7 @@ def _bounds(model: ChangingLikelihood, found: Maximum, y: Array, split: Array) -
 
 def search(
     model: ChangingLikelihood, y: Float[Array, "n lanes"], given: Array | None = None
-) -> Profile:
+) -> BestSplit:
     """The highest ratio of each series."""
     design, lanes, dtype = model.design, y.shape[1], y.dtype
     tried, index = _open(design), jnp.arange(len(y), dtype=jnp.int32)[:, None]
@@ -71,8 +71,8 @@ def search(
     anchors = jnp.where(high >= low, jnp.ceil((high - low) / spacing), 0).astype(jnp.int32) + 1
 
     def step(
-        i: Array, state: tuple[Maximum, Array, Array, Profile]
-    ) -> tuple[Maximum, Array, Array, Profile]:
+        i: Array, state: tuple[Maximum, Array, Array, BestSplit]
+    ) -> tuple[Maximum, Array, Array, BestSplit]:
         """Fit no change; then at each anchor, the given split and the highest bounds in turn."""
         unchanged, bounds, done, best = state
         rough, asked = (i > 0) & (i <= anchors), (i == anchors + 1) & (given is not None)
@@ -94,7 +94,7 @@ def search(
         own = jnp.where(tried[:, None] & (i > 0), _bounds(model, found, y, split), -jnp.inf)
         ratio = 2 * (found.value - unchanged.value)
         better = (i > 0) & (rough | ~(ratio <= best.ratio) | (i == anchors + 1))
-        latest = Profile(ratio, split, found, best.at_given)
+        latest = BestSplit(ratio, split, found, best.at_given)
         best = by_lane(better, latest, best)
         best = best._replace(at_given=jnp.where(asked, ratio, best.at_given))
         return unchanged, jnp.fmax(bounds, own), done | ((index == split[None]) & ~rough), best
@@ -102,7 +102,7 @@ def search(
     blank = Maximum(
         jnp.zeros((len(model.layout(1)[0]), lanes), dtype), 0 * y[0].clip(0, 1), y[0] != y[0]
     )
-    best = Profile(blank.value, jnp.ones(lanes, jnp.int32), blank, blank.value)
+    best = BestSplit(blank.value, jnp.ones(lanes, jnp.int32), blank, blank.value)
     state = blank, jnp.full(y.shape, -jnp.inf, dtype), jnp.zeros(y.shape, bool), best
     unchanged, _, _, best = loops.repeat(1 + anchors + (given is not None) + _REFINED, step, state)
     fit = best.fit._replace(failed=best.fit.failed | unchanged.failed)
