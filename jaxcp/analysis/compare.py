@@ -33,6 +33,10 @@ from jaxcp.results.test import TestResult
 from jaxcp.runtime import in_step, notices, side_by_side
 from jaxcp.runtime.threads import having
 
+# Past so many counts, refitting each replicate takes minutes. F-max then leads: it is the score
+# test of their likelihood for a change in level, which the ratio approaches in a long series.
+_LONG_COUNTS = 1000
+
 
 @documented
 @in_step()
@@ -69,8 +73,8 @@ def compare(
         summary and the plot. By default those that fit: "fmax" and "robbins" for a change in the
         mean, with "mcusum", "welch", "buishand" and "pettitt" if only the level changes; "sic" for
         the variance; "multivariate" for several responses; and "transition" for the "markov"
-        family. For the "student_t" family "pettitt" leads, and for counts "likelihood". That is
-        the only one for the other families, and with censored values. It gets the `family`.
+        family. For the "student_t" family "pettitt" leads, and for up to 1,000 counts "likelihood".
+        That is the only one for the other families, and with censored values. It gets the `family`.
         If the first is given `at`, the posterior also weighs that split alone.
     posterior : Posterior, optional
         One that was made elsewhere from the same y, such as a `custom_posterior`, to show in place
@@ -179,7 +183,9 @@ def _fitting_tests(request: Request, model: Model, family: Family) -> list[str]:
     if family.categorical or family.parametric:
         return [family.lead_test]
     if family.takes_exposure:
-        return [family.lead_test, *_fitting_tests(request, model, make_family("normal"))]
+        tests = _fitting_tests(request, model, make_family("normal"))
+        long = design.observed.sum() > _LONG_COUNTS
+        return [*tests, family.lead_test] if long else [family.lead_test, *tests]
     if request.components is not None:
         return ["multivariate"]
     if changes_variance(model):

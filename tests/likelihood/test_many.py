@@ -23,6 +23,13 @@ def counts(shift, seed=0):
     return simulate("poisson", shift + np.log(EFFORT), seed)
 
 
+def test_a_long_series_of_counts_is_compared_by_least_squares_first():
+    y = np.random.default_rng(0).poisson(np.repeat([5, 7], 501))
+    both = jaxcp.compare(y, IID, family="poisson", n_resamples=19)
+    assert next(iter(both.tests)) == "fmax" and "likelihood" in list(both.tests)
+    assert "F-max" in str(both) and "Likelihood" not in str(both)
+
+
 def test_counts_are_compared_by_their_likelihood_and_keep_the_other_tests():
     y = counts(0.6 * (ROW >= 25))
     both = jaxcp.compare(y, IID, family="poisson", exposure=EFFORT, n_resamples=99)
