@@ -53,9 +53,10 @@ def _draw(result: Any, prepared: PreparedSeries, table: Any, units: str | None, 
         there, values = (fitted - result._regimes.cycle)[rows[near]], sample.values[rows]
         link = prepared.family.distribution.link
         values = values + there - fitted[rows] if link is None else values * there / fitted[rows]
-        order = np.argsort(values)
+        measured = np.ones(len(rows), bool) if sample.censored is None else ~sample.censored[rows]
+        order = np.lexsort((measured, values))  # a non-detect lies below a value at its limit
         shares = (np.arange(len(rows)) + 0.56) / (len(rows) + 0.12)  # Gringorten's positions
-        shown = slice(None) if sample.censored is None else ~sample.censored[rows][order]
+        shown = measured[order]
         places = _reduced(shares) - np.log(per_year(prepared))
         ax.plot(places[shown], values[order][shown], marker, color=colour, ms=3, mew=0)
     ticks = np.array([1.1, 2, 5, 10, 20, 50, 100, 200] if wide else _TICKS)
