@@ -95,13 +95,14 @@ def run_non_detects(setting: Setting) -> Iterator[tuple[str, str]]:
                 name: test(y, model, n_resamples=99, seed=i).pvalue <= 0.05
                 for name, test in tests.items()
             }
-            own["P(change) over 0.9"] = (
-                jaxcp.posterior(y, model, family="lognormal", seed=i).prob_change > 0.9
-            )
+            if i % 5 == 0:  # each takes seconds
+                belief = jaxcp.posterior(y, model, family="lognormal", seed=i)
+                own["P(change) over 0.9"] = belief.prob_change > 0.9
             own["Pettitt, not censored"] = (
                 jaxcp.pettitt_test(y, n_resamples=99, seed=i).pvalue <= 0.05
             )
-            found = {name: [*found.get(name, []), rejected] for name, rejected in own.items()}
+            for name, rejected in own.items():
+                found.setdefault(name, []).append(rejected)
         row = "the values halve there" if factor < 1 else "no change" + ", AR(0.5)" * bool(phi)
         cells |= {(row, name): f"{np.mean(each):.3f}" for name, each in found.items()}
     yield "non-detects", table(cells)
