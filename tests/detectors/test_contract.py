@@ -130,13 +130,13 @@ def test_a_replicate_depends_on_the_seed_and_its_number_alone(name):
 
 @pytest.mark.slow
 @every_test
-@pytest.mark.filterwarnings("ignore:family='normal' does not suit")  # a series with three changes
 def test_other_lengths_gaps_and_sizes_compile_nothing(name):
     baseline(name).confidence_set()
     y = series(name, seed=3, gaps=[1, 9, 40, 50])
     # A user's scan takes exactly the observations, so their number must stay.
     others = [y] if name == "custom" else [y[:43], np.concatenate([y, y[5:]])]
-    with compiles() as compiled:
+    with compiles() as compiled, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "family='normal' does not suit")  # y twice changes thrice
         for other in others:
             call(name, other, jaxcp.Model(min_size=7), seed=5, n_resamples=77).confidence_set()
         assert compiled == []
