@@ -95,10 +95,9 @@ def test_the_rainfall_null_lowers():
 @pytest.mark.parametrize("block", ["_test_block", "_weigh_block"])
 def test_the_blocks_for_many_series_lower(block, monkeypatch):
     if block == "_weigh_block":
+        row = [1.0, 1.0, 0.0, 1.0]  # statistic, p-value, failed fits, split
         monkeypatch.setattr(
-            many,
-            "_test_block",
-            lambda test, span, stack, *rest, **kind: np.ones((len(stack.y), 3)),
+            many, "_test_block", lambda test, span, stack, *_, **__: np.tile(row, (len(stack.y), 1))
         )
     args = arguments_of(many, block, lambda: jaxcp.screen(noise(40, 2), n_resamples=19))
     with jax.enable_x64(True):
