@@ -107,7 +107,7 @@ def compose(
     count = count - count.min()
     lengths = np.diff(firsts).astype(int)[count]
     refuse((year < 1) | (month < 1) | (month > 12) | (day < 1) | (day > lengths), problem)
-    return (firsts[count] + (day - 1)).astype("datetime64[us]")
+    return (firsts[count] + (day - 1).astype("timedelta64[D]")).astype("datetime64[us]")
 
 
 def _parts(cells: np.ndarray, refuse: Refuse) -> dict[str, np.ndarray]:
