@@ -130,7 +130,7 @@ def run_checked(own: Test, design: Design, values: Any, axis: Axis, engine: Engi
     """`Test.run` on a padded series whose values are known. Refuses an answer that is undefined."""
     outcome = own.run(pad_design(design), pad_rows(values, fill=np.nan), engine)
     curve, replicates = outcome.observed.curve[: len(values) - 1], outcome.replicates
-    if own.statistic.may_fail and np.isnan(outcome.observed.values[0]):
+    if own.statistic.may_fail and np.isnan(np.asarray(outcome.observed.values)[0]):
         raise UnfitError("fit failed", NO_MAXIMUM)
     if not (curve < np.inf).all():
         label = axis.labels_before([np.argmax(~(curve < np.inf)) + 1])[0]
@@ -139,7 +139,7 @@ def run_checked(own: Test, design: Design, values: Any, axis: Axis, engine: Engi
         raise ValueError(
             f"the scan is NaN on {undefined} of {len(replicates)} replicates; {UNDEFINED}"
         )
-    if np.any(outcome.observed.split) and not np.isfinite(curve).any():
+    if np.any(outcome.observed.split) and not np.isfinite(np.asarray(curve)).any():
         raise UnfitError(
             "no admissible split",
             "no admissible split: the scan rules out each one, or it repeats a known change or "

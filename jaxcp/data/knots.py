@@ -113,7 +113,7 @@ def with_knots(prepared: PreparedSeries, knots: Sequence[Knot]) -> PreparedSerie
     position = prepared.sample.axis.position
     seen, columns = np.flatnonzero(design.observed), list(prepared.columns)
     for knot in knots:
-        low, high = position[[knot.split - 1, seen[np.searchsorted(seen, knot.split)]]]
+        low, high = position[[knot.split - 1, int(seen[np.searchsorted(seen, knot.split)])]]
         step, at = design.columns[:, len(columns)], low + np.clip(knot.share, 0, 1) * (high - low)
         columns.append(Regressor("knot", "knot", step, False, at, start=knot.split, power=0))
     return replace(prepared, columns=columns, design=design)

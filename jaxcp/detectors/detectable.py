@@ -108,7 +108,7 @@ class Detection:
             return math.exp(min(guess * size, 700)) if ratio else guess * size
 
         return (
-            lambda i, size: mean + self._changed(noise[i], splits[i], signs[i], guess * size),
+            lambda i, size: mean + self._changed(noise[i], splits[i], int(signs[i]), guess * size),
             in_units,
         )
 

@@ -48,7 +48,7 @@ def find_code(values: np.ndarray) -> float | None:
     others = values[~spelled] if spelled.any() else values
     ends = (others.min(), others.max()) if len(others) else ()
     for value, count in zip(*np.unique(values[spelled], return_counts=True), strict=True):
-        if _stands_out(value, count, others, ends):
+        if _stands_out(value, int(count), others, ends):
             return float(value)
     for end in (values.min(), values.max()):
         if end and not end % 1 and np.sum(values == end) > 1:

@@ -24,7 +24,7 @@ def _draw_table(side: str, counts: np.ndarray, states: Sequence[Any], ax: Axes) 
     shares = counts / np.where(totals > 0, totals, np.nan)  # a state never left stays blank
     ax.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto")
     if len(states) <= _MOST_STATES_WITH_NUMBERS:
-        for i, j in np.argwhere(~np.isnan(shares)):
+        for i, j in np.argwhere(~np.isnan(shares)).tolist():
             ink = "white" if shares[i, j] > 0.6 else INK
             text = f"{shares[i, j]:.2f}"
             ax.text(j, i, text, ha="center", va="center", color=ink, fontsize="x-small")

@@ -104,7 +104,7 @@ def is_skewed_by_bends(prepared: PreparedSeries, series: Transformed, splits: Sp
         return False
     e = residuals_about(with_knots_between(prepared, splits).design, prepared.y, splits)
     e = e[prepared.design.observed]
-    return abs(float(skewness(e, len(e)))) * np.sqrt(len(e) / 6) < _SKEWED
+    return bool(abs(float(skewness(e, len(e)))) * np.sqrt(len(e) / 6) < _SKEWED)
 
 
 def _floored(scale: np.ndarray, seen: np.ndarray) -> np.ndarray:

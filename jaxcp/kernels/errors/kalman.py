@@ -49,7 +49,7 @@ class Spacing:
 def make_spacing(observed: AnyArray, row: AnyArray, elapsed: AnyArray, time: Timeline) -> Spacing:
     """`row` has each row's place on the grid, and `observed` is 1 or 0."""
     xp, index = observed.__array_namespace__(), np.arange(len(row), dtype=np.int32)
-    running_max = np.maximum.accumulate if xp is np else lax.cummax
+    running_max: Any = np.maximum.accumulate if xp is np else lax.cummax
     latest = lagged(running_max(xp.where(observed > 0, row + 1, 0)))
     gap = xp.where(latest > 0, row + 1 - latest, 0)
     steps = xp.maximum(gap.astype(observed.dtype), 1 if elapsed is None else xp.maximum(elapsed, 1))

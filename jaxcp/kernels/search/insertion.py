@@ -67,7 +67,7 @@ class Insertion:
             splits = [0]
             while len(splits) <= count and places[-1] >= (least := splits[-1] + self.min_size):
                 wanted = min(max(least, int(step * len(splits))), places[-1])
-                splits.append(places[np.searchsorted(places, wanted)])
+                splits.append(int(places[np.searchsorted(places, wanted)]))
             if len(splits) > count:
                 return np.array(splits[1:])
         return None
