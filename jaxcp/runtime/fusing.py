@@ -14,6 +14,9 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
 
+from jaxcp.kernels.numerics import loops
+from jaxcp.runtime.threads import having
+
 # What such a routine may hold. XLA hands matrix products, sorts and the like to a library.
 _PLAIN = """
     abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp clz
@@ -25,13 +28,27 @@ _PLAIN = """
     stop_gradient sub transpose unstack while xor
 """
 _LOOPS = ("while", "scan")
+_MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
+# Newer versions decline the mark on a loop whose step has independent parts, but not on that step.
+_DECLINES = jax.__version_info__ >= (0, 12)
 
 
 def fused(function: Callable[..., Any], *arguments: Any) -> Any:
     """``function(*arguments)``, with its loops marked."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    with having(loops.AS_ROUTINE, _marked_step if _DECLINES else None):
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     found = jax.jit(jaxpr_as_fun(_rewritten(traced)))(*arguments)
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
+
+
+def _marked_step(step: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """A loop's ``step(t, state)`` as the call of a routine."""
+
+    def call(t: Any, state: Any) -> Any:
+        state, marked = jax.jit(lambda t, state: (step(t, state), t + 1))(t, state)
+        return lax.optimization_barrier((state, set_xla_metadata(marked, **_MARK)))[0]
+
+    return call
 
 
 def _marked(step: Any) -> Any:
@@ -63,7 +80,7 @@ def _as_one_routine(run: Callable[..., list[Any]], inputs: list[Any]) -> list[An
     if not given:
         return run(*inputs)
     found, checksum = jax.jit(routine)(lax.optimization_barrier(given))
-    checksum = set_xla_metadata(checksum, xla_cpu_small_call="true", inlineable="false")
+    checksum = set_xla_metadata(checksum, **_MARK)
     return [lax.optimization_barrier((a, checksum))[0] for a in found]
 
 

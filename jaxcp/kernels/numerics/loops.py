@@ -21,6 +21,8 @@ T = TypeVar("T")
 
 # The runtime names the platform while it traces. Under a user's own `jit` it is unknown.
 PLATFORM: ContextVar[str | None] = ContextVar("platform", default=None)
+# It may also give a way to compile a loop's step as one routine; see `Timeline.run`.
+AS_ROUTINE: ContextVar[Callable[..., Any] | None] = ContextVar("as_routine", default=None)
 
 
 def by_platform(sequential: Callable[[], T], parallel: Callable[[], T]) -> T:
@@ -58,8 +60,12 @@ class Timeline:
         state: Any,
         fill: float = 0,
         backward: bool = False,
+        small_parts: bool = False,
     ) -> tuple[Any, T]:
-        """Like `lax.scan` over ``step(state, t)``: the last state, and rows padded with `fill`."""
+        """Like `lax.scan` over ``step(state, t)``: the last state, and rows padded with `fill`.
+
+        Say `small_parts` if a step is dozens of tiny operations, which cost less than their calls.
+        """
         step = jax.jit(step, inline=True)  # so that it is traced once, for its shape and its loop
         shapes = jax.eval_shape(step, state, jnp.int32(0))[1]
 
@@ -69,7 +75,8 @@ class Timeline:
             return state, jax.tree.map(lambda a, row: with_row(a, t, row), carried[1], rows)
 
         empty = jax.tree.map(lambda a: jnp.full((self.size, *a.shape), fill, a.dtype), shapes)
-        return repeat(self.length, store, (state, empty))
+        as_routine = AS_ROUTINE.get() if small_parts else None
+        return repeat(self.length, as_routine(store) if as_routine else store, (state, empty))
 
     def map(self, row: Callable[[Array], Array], fill: float = 0) -> Array:
         """``row(t)`` for each t, stacked. It should be `fill` at gaps, as it is in padding."""
