@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from jaxcp.analysis.many.power import power as power
     from jaxcp.analysis.many.scenario import Scenario as Scenario
     from jaxcp.analysis.many.screen import screen as screen
+    from jaxcp.analysis.network.homogenise import homogenise as homogenise
+    from jaxcp.analysis.network.homogenise import homogenize as homogenize
+    from jaxcp.analysis.region.regional import regional_test as regional_test
     from jaxcp.analysis.segmentation.segment import segment as segment
     from jaxcp.bayes.custom.posterior import custom_posterior as custom_posterior
     from jaxcp.bayes.posterior import posterior as posterior
@@ -46,7 +49,9 @@ if TYPE_CHECKING:
     from jaxcp.plots.screen import plot_screen as plot_screen
     from jaxcp.results.comparison import Comparison as Comparison
     from jaxcp.results.explanation import Explanation as Explanation
+    from jaxcp.results.homogenisation import Homogenisation as Homogenisation
     from jaxcp.results.posterior import Posterior as Posterior
+    from jaxcp.results.regional import RegionalResult as RegionalResult
     from jaxcp.results.segmentation import Segmentation as Segmentation
     from jaxcp.results.test import TestResult as TestResult
     from jaxcp.results.trend import TrendResult as TrendResult
@@ -85,6 +90,9 @@ _HOMES = {
     "explain": "analysis.explain",
     "segment": "analysis.segmentation.segment",
     "screen": "analysis.many.screen",
+    "regional_test": "analysis.region.regional",
+    "homogenise": "analysis.network.homogenise",
+    "homogenize": "analysis.network.homogenise",
     "power": "analysis.many.power",
     "Scenario": "analysis.many.scenario",
     "plot_power": "plots.power",
@@ -97,6 +105,8 @@ _HOMES = {
     "Comparison": "results.comparison",
     "Explanation": "results.explanation",
     "Segmentation": "results.segmentation",
+    "RegionalResult": "results.regional",
+    "Homogenisation": "results.homogenisation",
     "CalibrationWarning": "warnings",
     "DataNote": "warnings",
     "SamplingWarning": "warnings",

@@ -6,7 +6,7 @@ from typing import Any
 
 import jaxcp
 from jaxcp.bayes.families.base import make_family
-from jaxcp.cli.messages import flag
+from jaxcp.cli.messages import flag, say
 from jaxcp.cli.options import Options, as_labels, given, refuse
 from jaxcp.cli.parser import TESTS, UsageError
 from jaxcp.core.registry import read_call
@@ -73,12 +73,26 @@ def explain(y: Any, model: Model | None, options: Options) -> Any:
 
 def screen(y: Any, model: Model | None, options: Options) -> Any:
     """``jaxcp screen``."""
-    own = given(options, *_EFFORT, "intervals") | _prior(options)
+    own = given(options, *_EFFORT, "intervals", "field") | _prior(options)
     if "no_posterior" in options:
         refuse(options, _PRIOR, "has no effect with --no-posterior")
         own["posterior"] = False
     table = jaxcp.screen(y, model, test=_drawing_test(y, model, options), **own)
+    if "field" in options:
+        count, pvalue = table.attrs["field_count"], table.attrs["field_pvalue"]
+        say("note", f"field significance: {count} series reject at 5%, p = {pvalue:.4g}")
     return table if table.index.nlevels > 1 else table.rename_axis(table.index.name or "series")
+
+
+def regional(y: Any, model: Model | None, options: Options) -> Any:
+    """``jaxcp regional``."""
+    return jaxcp.regional_test(y, model, **given(options, *_EFFORT), **_prior(options))
+
+
+def homogenise(y: Any, model: Model | None, options: Options) -> Any:
+    """``jaxcp homogenise``."""
+    own = given(options, *_EFFORT, "n_chains", "n_draws", "coordinates", "known_changes")
+    return jaxcp.homogenise(y, model, **own)
 
 
 def _prior(options: Options) -> Options:

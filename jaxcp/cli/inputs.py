@@ -12,7 +12,7 @@ from jaxcp import datasets
 from jaxcp.bayes.families.base import make_family
 from jaxcp.cli.messages import say
 from jaxcp.cli.options import Options, as_labels, given, refuse
-from jaxcp.cli.parser import DATASETS, UsageError
+from jaxcp.cli.parser import DATASETS, OF_MANY, UsageError
 from jaxcp.cli.prepare import NOT_CENSORED, prepare
 from jaxcp.data.model import TERMS, Model
 from jaxcp.files.cells import name_key
@@ -37,7 +37,7 @@ def read_inputs(options: Options) -> Inputs:
     """Read the data and prepare them."""
     (y, extras), grid = _read(options), None
     if hasattr(y, "dims"):
-        if options["command"] != "screen":
+        if options["command"] not in OF_MANY:
             raise ValueError(
                 f"the file holds a grid; use screen, or pick a cell with --where {y.dims[1]}=..."
             )
@@ -50,7 +50,7 @@ def read_inputs(options: Options) -> Inputs:
         if name in ("weights", "exposure") and columns.shape[1] > 1:
             raise UsageError(f"--{name} needs one column")
     y, extras = prepare(y, extras, options)
-    y = pd.DataFrame(y) if options["command"] == "screen" else y
+    y = pd.DataFrame(y) if options["command"] in OF_MANY else y
     settings = given(options, *(field.name for field in fields(Model)))
     settings |= given(extras, "covariates", "weights")
     if CENSORED in extras:
@@ -58,7 +58,9 @@ def read_inputs(options: Options) -> Inputs:
     if "changes" in settings and "covariates" in settings:
         settings["changes"] = [_term(settings["covariates"], term) for term in settings["changes"]]
     if "known_changes" in settings:
-        settings["known_changes"] = as_labels(options, "known_changes", y.index)
+        by_station = options["command"] == "homogenise"
+        shared = [item for item in settings["known_changes"] if not (by_station and "=" in item)]
+        settings["known_changes"] = as_labels({"known_changes": shared}, "known_changes", y.index)
     exposure = extras["exposure"].iloc[:, 0] if "exposure" in extras else None
     return Inputs(y, Model(**settings) if settings else None, exposure, grid)
 
@@ -72,7 +74,7 @@ def _read(options: Options) -> tuple[Any, dict[str, pd.DataFrame]]:
             refuse(options, (*_READER, *of_tables), reason)
             return getattr(datasets, source)(), {}
         source = Path(datasets.__file__).with_name(f"{source}.csv")
-    default: Any = "each" if options["command"] == "screen" or "multivariate" in tests else "one"
+    default: Any = "each" if options["command"] in OF_MANY or "multivariate" in tests else "one"
     if default == "one" and "scale" not in options:
         categorical = "family" in options and make_family(options["family"]).categorical
         default = "states" if "transition" in tests or categorical else "one"

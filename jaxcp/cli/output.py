@@ -30,21 +30,36 @@ def check_path(flag: str, path: Path, suffixes: tuple[str, ...]) -> None:
 
 
 def save_table(table: pd.DataFrame, grid: Any, path: Path) -> None:
-    """Write a screen's table as CSV, or as NetCDF on the coordinates of its `grid`."""
+    """Write a row for each series as CSV, or as NetCDF on the coordinates of their `grid`."""
     if path.suffix.lower() == ".csv":
-        flat = table.reset_index().rename(columns=_inert)
-        texts = flat.select_dtypes(exclude=["number", "datetime"])
-        flat.assign(**texts.map(_inert)).to_csv(path, index=False)
+        save_csv(table, path)
     else:
         whole = dict.fromkeys(table.select_dtypes("Int64"), float)  # which can hold a gap
-        maps = table.astype(whole | {"status": object}).to_xarray()
-        if grid is not None:
-            place = grid.isel({grid.dims[0]: 0}, drop=True).coords
-            maps = maps.reindex({dim: grid[dim].values for dim in maps.dims})
-            maps = maps.assign_coords({name: a for name, a in place.items() if a.ndim})
-        maps.to_netcdf(path, engine="h5netcdf")
-    found = f"{(table['qvalue'] <= 0.05).sum()} of {table['pvalue'].count()} tested series"
-    say("note", f"wrote {str(path)!r}, in which {found} have q <= 0.05")
+        save_netcdf(table.astype(whole | {"status": object}), grid, path)
+    found = ""
+    if "qvalue" in table:
+        share = f"{(table['qvalue'] <= 0.05).sum()} of {table['pvalue'].count()}"
+        found = f", in which {share} tested series have q <= 0.05"
+    say("note", f"wrote {str(path)!r}{found}")
+
+
+def save_csv(table: pd.DataFrame, path: Path) -> None:
+    """Write a table with its index."""
+    flat = table.reset_index().rename(columns=_inert)
+    texts = flat.select_dtypes(exclude=["number", "datetime"])
+    for name in texts:
+        flat[name] = texts[name].map(_inert)
+    flat.to_csv(path, index=False)
+
+
+def save_netcdf(table: pd.DataFrame, grid: Any, path: Path) -> None:
+    """Write a variable for each column, with the coordinates of the cells of any `grid`."""
+    maps = table.to_xarray().assign_attrs(table.attrs)
+    if grid is not None:
+        place = grid.isel({grid.dims[0]: 0}, drop=True).coords
+        maps = maps.reindex({dim: grid[dim].values for dim in grid.dims[1:]})
+        maps = maps.assign_coords({name: a for name, a in place.items() if a.ndim})
+    maps.to_netcdf(path, engine="h5netcdf")
 
 
 def _inert(cell: Any) -> Any:

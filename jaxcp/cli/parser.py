@@ -17,7 +17,10 @@ _COMMANDS = {
     "segment": "how many changes there are, and where",
     "explain": "did it stay put, drift, jump or bend?",
     "screen": "test each of many columns, and control the false discovery rate",
+    "regional": "did a region of correlated series change, and which took part?",
+    "homogenise": "find and remove each station's own breaks, against its neighbours",
 }
+OF_MANY = ("screen", "regional", "homogenise")  # the commands that take each column as a series
 
 
 class UsageError(Exception):
@@ -43,12 +46,17 @@ def make_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, purpose in _COMMANDS.items():
         usage = f"jaxcp {name} DATA [options]"
-        command = commands.add_parser(name, help=purpose, description=purpose, usage=usage)
+        texts: dict[str, Any] = {"help": purpose, "description": purpose, "usage": usage}
+        command = commands.add_parser(
+            name, aliases=["homogenize"] * (name == "homogenise"), **texts
+        )
+        command.set_defaults(command=name)
         _add_data(command.add_argument_group("data"))
         _add_preparation(command.add_argument_group("preparation").add_argument)
-        _add_model(command.add_argument_group("model").add_argument, name)
+        add_model = _add_network if name == "homogenise" else _add_model
+        add_model(command.add_argument_group("model").add_argument, name)
         _add_test(command.add_argument_group("test").add_argument, name)
-        if name in ("compare", "explain", "screen"):
+        if name in ("compare", "explain", "screen", "regional", "homogenise"):
             _add_posterior(command.add_argument_group("posterior").add_argument, name)
         if name == "segment":
             _add_search(command.add_argument_group("search").add_argument)
@@ -56,6 +64,16 @@ def make_parser() -> argparse.ArgumentParser:
         add("--json", action="store_true", help="print the result as JSON")
         if name == "screen":
             add("--output", metavar="FILE", help="save the table as out.csv, or as NetCDF, out.nc")
+        if name == "regional":
+            add("--output", metavar="FILE", help="save each series' figures as out.csv or out.nc")
+        if name == "homogenise":
+            add("--output", metavar="FILE", help="save the adjusted records as out.csv or out.nc")
+            add(
+                "--breaks",
+                metavar="FILE",
+                help="save the breaks; default: out_breaks.csv beside it",
+            )
+            add("--station", metavar="NAME", help="draw this station, and not all the breaks")
         add("--plot", metavar="FILE", help="save a figure, such as out.png, out.pdf or out.svg")
         add("--title", metavar="TEXT", help="of the figure")
         add("--units", metavar="TEXT", help="of y, for the figure")
@@ -101,6 +119,9 @@ def _add_model(add: Any, command: str) -> None:
     if command == "explain":
         shapes = "constant, trend, curve, step, step on trend, bend, steps, bends; default: all"
         add("--shapes", **several, metavar="NAMES", help=f"two or more of {shapes}")
+    elif command == "regional":
+        add("--trend", type=int, metavar="DEGREE", help="of each series; needs --changes level")
+        add("--changes", **several, metavar="TERMS", help="level")
     else:
         add("--trend", type=int, metavar="DEGREE", help="of the polynomial in x; default: 0")
         terms = "level, slope, trend, season, covariates, a covariate, variance; default: the mean"
@@ -121,11 +142,23 @@ def _add_model(add: Any, command: str) -> None:
     add("--min-size", type=number, metavar="N", help="the fewest points in a regime, or a share")
 
 
+def _add_network(add: Any, _: str) -> None:
+    several = {"action": "extend", "type": _items}
+    places = "a CSV file of station names, then x and y, or lat and lon"
+    add("--coordinates", metavar="FILE", help=places)
+    dates = "the last x before each documented change: STATION=LABEL, or LABEL for all stations"
+    add("--known-changes", **several, metavar="LABELS", help=dates)
+    add("--changes", **several, metavar="TERMS", help="level, or level,season (default)")
+    add("--period", type=_period, metavar="STEPS", help="rows in a year, if x has no dates")
+    add("--harmonics", type=int, metavar="N", help="of the season, that a break moves; default: 1")
+    add("--errors", choices=("auto", "ar", "iid"), help="default: auto")
+
+
 def _add_test(add: Any, command: str) -> None:
     default = 9999 if command in ("compare", "test") else 999
     add("--n-resamples", type=int, metavar="N", help=f"replicates; default: {default}")
     add("--seed", type=int, metavar="N", help="default: 0")
-    if command == "explain":
+    if command in ("explain", "regional", "homogenise"):
         return
     names: tuple[str, ...] = TESTS[:-2] if command == "screen" else TESTS
     names = tuple(name for name in names if name != "trend" or command in ("test", "screen"))
@@ -152,6 +185,10 @@ def _add_test(add: Any, command: str) -> None:
 
 
 def _add_posterior(add: Any, command: str) -> None:
+    if command == "homogenise":
+        add("--n-chains", type=int, metavar="N", help="a multiple of 8; default: 16")
+        add("--n-draws", type=int, metavar="N", help="draws kept a chain; default: 25")
+        return
     if command == "compare":
         add(
             "--method",
@@ -163,7 +200,8 @@ def _add_posterior(add: Any, command: str) -> None:
     elif command == "screen":
         add("--no-posterior", action="store_true", help="leave out the probability of a change")
         add("--intervals", action="store_true", help="add 95%% intervals for the date and size")
-    else:
+        add("--field", action="store_true", help="do more series reject than chance would give?")
+    elif command == "explain":
         add("--n-draws", type=int, metavar="N", help="steps of a chain over knots; default: 100")
     add("--effect-size", type=float, metavar="SD", help="prior size of a change; default: 1")
     add("--odds", type=float, metavar="ODDS", help="prior odds of a change; default: 1")

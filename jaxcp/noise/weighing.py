@@ -181,13 +181,18 @@ def pack_residuals(design: Design, e: AnyArray) -> PackedSeries:
     return pack_series(rows, y, False)
 
 
-def weigh_residuals(design: Design, e: AnyArray) -> Weighing:
-    """The noises of such a series, however large its change, and even if it has no noise at all."""
+def change_of_any_size(design: Design, e: AnyArray) -> ChangeOfMean:
+    """That of such a series, however large, and even if the series has no noise at all."""
     xp, dtype = design.observed.__array_namespace__(), design.columns.dtype
     size = xp.sqrt(e @ e / design.observed.sum(dtype=dtype)) + ~e.any()
     dither = np.finfo(dtype).eps ** 0.25 * np.random.default_rng(0).normal(size=len(e))
     data = pack_residuals(design, e + size * dither.astype(dtype))
-    return weigh_noises(ChangeOfMean(data, _any_size(data)))
+    return ChangeOfMean(data, _any_size(data))
+
+
+def weigh_residuals(design: Design, e: AnyArray) -> Weighing:
+    """The noises of such a series, with or without a change."""
+    return weigh_noises(change_of_any_size(design, e))
 
 
 def _any_size(data: PackedSeries) -> AnyArray:

@@ -74,10 +74,16 @@ class NoiseMixture:
         )
 
 
+def odds_of_change(design: Design) -> AnyArray:
+    """The prior odds at which the noises are weighed."""
+    count = design.observed.sum(dtype=design.columns.dtype)
+    return _ODDS * count.__array_namespace__().minimum(count / _ENOUGH, 1) ** 3
+
+
 def fit_mixture(design: Design, e: AnyArray, changed: bool = False) -> NoiseMixture:
     """The noises of weighted residuals e. With `changed`, a change is taken for granted."""
     xp, columns = design.observed.__array_namespace__(), e.reshape(len(e), -1).T
-    odds = _ODDS * xp.minimum(design.observed.sum(dtype=design.columns.dtype) / _ENOUGH, 1) ** 3
+    odds = odds_of_change(design)
 
     def of_column(column: AnyArray) -> Any:
         found = weigh_residuals(design, column)

@@ -239,11 +239,7 @@ class Posterior(Result):
     @documented
     def credible_interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The labels that leave at most (1 - level) / 2 of `location_probs` on either side."""
-        tail = (1 - checks.probability("level", level)) / 2
-        held = np.cumsum(self.location_probs.to_numpy())
-        ends = np.searchsorted(held, np.array([tail, 1 - tail]) * held[-1])
-        low, high = self.location_probs.index[ends].tolist()
-        return low, high
+        return equal_tails(self.location_probs, level)
 
     @documented
     def sensitivity(self, effect_sizes: Iterable[float] = _EFFECT_SIZES) -> pd.DataFrame:
@@ -396,6 +392,15 @@ class Posterior(Result):
             | ({"slopes": self.slopes()} if self.problem.model.trend else {})
             | ({"return_levels": self.return_levels()} if has_maxima(self.problem) else {})
         )
+
+
+def equal_tails(probabilities: pd.Series, level: float) -> tuple[Any, Any]:
+    """The labels that leave at most (1 - level) / 2 of the `probabilities` on either side."""
+    tail, held = (1 - checks.probability("level", level)) / 2, np.cumsum(probabilities.to_numpy())
+    low, high = probabilities.index[
+        np.searchsorted(held, np.array([tail, 1 - tail]) * held[-1])
+    ].tolist()
+    return low, high
 
 
 def from_log_odds(log_odds: Any) -> Any:

@@ -1,13 +1,15 @@
 """The caller's many series as columns, with the labels of their rows and of the series."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcp.data import checks
+from jaxcp.data.model import Model
 from jaxcp.data.numbers import as_floats, as_pandas
+from jaxcp.data.sample import Sample, read_axis, read_censored, read_covariates, read_weights
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,37 @@ def read_panel(panel: Any, dim: str | None) -> SeriesTable:
         return SeriesTable(values, panel.index, pd.DataFrame(index=panel.columns))
     series = pd.RangeIndex(values.shape[1], name="series")
     return SeriesTable(values, None, pd.DataFrame(index=series))
+
+
+def line_up(
+    data: SeriesTable, model: Model, x: Any
+) -> tuple[Sample, np.ndarray, np.ndarray | None]:
+    """A sample that is observed wherever any series is; and each series and its non-detects."""
+    axis = read_axis(x, data.index, len(data.values))
+    covariates = read_covariates(model, axis, data.index)
+    y = np.ascontiguousarray(axis.spread(data.values).T)
+    y[:, np.isnan(covariates).any(axis=1)] = np.nan
+    covered = ~np.isnan(y).all(axis=0)
+    if not covered.any():
+        covered = ~np.isnan(covariates).any(axis=1)
+    weights = read_weights(model, axis, data.index, covered)
+    if isinstance(flags := model.censored, pd.DataFrame) and set(flags) == set(data.series.index):
+        model = replace(model, censored=flags[data.series.index])
+    censored = read_censored(model, axis, data.index, ~np.isnan(y).T)
+    sample = Sample(axis, np.zeros(len(axis)), covered, covariates, ("y",), weights)
+    return sample, y, None if censored is None else censored.T
+
+
+def named(names: Any, noun: str = "station") -> str:
+    """A few names, for a message."""
+    plural = "s" * (len(names) > 1 and not noun.endswith("s"))
+    return f"{noun}{plural} {checks.some_of([repr(name) for name in pd.Index(names).tolist()], 5)}"
+
+
+def check_names(names: pd.Index) -> None:
+    """Results are by name, so no two columns may share one."""
+    if names.has_duplicates:
+        raise ValueError(f"several columns are named {names[names.duplicated()][0]!r}; rename them")
 
 
 def _read_data_array(panel: Any, dim: str | None) -> SeriesTable:

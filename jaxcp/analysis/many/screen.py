@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.analysis.many.families import weigh_in_family
-from jaxcp.analysis.many.panel import SeriesTable, read_panel
+from jaxcp.analysis.many.panel import line_up, read_panel
 from jaxcp.analysis.many.screening import FOUND, STATUSES, Screening, label_column
+from jaxcp.analysis.region.field import check_field, field_significance
 from jaxcp.bayes.exact.evidence import check_exact
 from jaxcp.bayes.prior import Prior, as_prior
 from jaxcp.bayes.request import posterior_family
@@ -19,14 +20,7 @@ from jaxcp.data import checks
 from jaxcp.data.axis import Axis
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.prepared import check_season, make_design
-from jaxcp.data.sample import (
-    Sample,
-    per_exposure,
-    read_axis,
-    read_censored,
-    read_covariates,
-    read_weights,
-)
+from jaxcp.data.sample import per_exposure
 from jaxcp.detectors.trend import trend_prior
 from jaxcp.glossary import documented
 from jaxcp.resampling.engine import make_engine
@@ -58,6 +52,7 @@ def screen(
     dtype: str = "float64",
     refine: bool = True,
     intervals: bool = False,
+    field: bool = False,
 ) -> pd.DataFrame:
     """Test each of many series for a change, and control the false discovery rate.
 
@@ -83,6 +78,10 @@ def screen(
     intervals : bool
         Whether to add 95% intervals: `first` and `last` for the location, and `lower` and `upper`
         for the size. Each series then needs a second bootstrap.
+    field : bool
+        Whether to ask if more series reject at 5% than chance would give, correlated as they are.
+        The test is then run again on the replicates of `regional_test`. The table's `attrs` have
+        the `field_pvalue`, and the `field_count` of series that reject both times.
 
     Returns
     -------
@@ -116,8 +115,10 @@ def screen(
     data, refine = read_panel(panel, dim), checks.flag("refine", refine)
     given, recipe = model, call.configure(call.model(as_model(model)))
     model, intervals = recipe.model, checks.flag("intervals", intervals)
+    if checks.flag("field", field):
+        check_field(recipe)
     belief = belief if recipe.statistic.locates else trend_prior(prior, model)
-    sample, y, censored = _line_up(data, model, x)
+    sample, y, censored = line_up(data, model, x)
     if recipe.exposure is not None:
         sample = per_exposure(
             sample, recipe.exposure, pd.Series(0, data.index) if data.index is not None else None
@@ -158,26 +159,13 @@ def screen(
         groups = _by_non_detects(screening, censored, np.flatnonzero(table["status"] == "ok"))
         table = table.join(pd.concat([own.intervals(y, rows) for own, rows in groups]))
     table.index = data.series.index
-    return table.assign(**{str(k): v.to_numpy() for k, v in data.series.items() if k not in table})
-
-
-def _line_up(
-    data: SeriesTable, model: Model, x: Any
-) -> tuple[Sample, np.ndarray, np.ndarray | None]:
-    """A sample that is observed wherever any series is; and each series and its non-detects."""
-    axis = read_axis(x, data.index, len(data.values))
-    covariates = read_covariates(model, axis, data.index)
-    y = np.ascontiguousarray(axis.spread(data.values).T)
-    y[:, np.isnan(covariates).any(axis=1)] = np.nan
-    covered = ~np.isnan(y).all(axis=0)
-    if not covered.any():
-        covered = ~np.isnan(covariates).any(axis=1)
-    weights = read_weights(model, axis, data.index, covered)
-    if isinstance(flags := model.censored, pd.DataFrame) and set(flags) == set(data.series.index):
-        model = replace(model, censored=flags[data.series.index])
-    censored = read_censored(model, axis, data.index, ~np.isnan(y).T)
-    sample = Sample(axis, np.zeros(len(axis)), covered, covariates, ("y",), weights)
-    return sample, y, None if censored is None else censored.T
+    table = table.assign(**{str(k): v.to_numpy() for k, v in data.series.items() if k not in table})
+    if field:
+        tested = (table["status"] == "ok").to_numpy()
+        table.attrs |= field_significance(
+            recipe, sample, y[tested], found["pvalue"][tested], engine
+        )
+    return table
 
 
 def _with_posterior(

@@ -1,0 +1,1 @@
+"""Homogenising a network of stations, each against its neighbours."""

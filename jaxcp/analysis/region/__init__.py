@@ -1,0 +1,1 @@
+"""Did a region change? Many correlated series, tested together."""

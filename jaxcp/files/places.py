@@ -1,0 +1,34 @@
+"""A table of where each station stands."""
+
+from typing import Any
+
+import pandas as pd
+
+from jaxcp.files.cells import name_key, trim
+from jaxcp.files.numbers import Notation
+from jaxcp.files.sheet.content import content_of, read_table
+
+_PAIRS = [
+    {"lat": ("lat", "latitude"), "lon": ("lon", "long", "lng", "longitude")},
+    {"x": ("x", "easting"), "y": ("y", "northing")},
+]
+
+
+def read_places(path: Any, stations: pd.Index, notes: list[str]) -> pd.DataFrame:
+    """The "lat" and "lon", or "x" and "y", of those `stations` that the first column names."""
+    table = read_table(content_of(path), Notation(frozenset(), None, None, notes), None, None)
+    columns = {name_key(column.name): column for column in table.columns}
+    for pair in _PAIRS:
+        found = {axis: columns[a] for axis, names in pair.items() for a in names if a in columns}
+        if len(found) == 2:
+            break
+    else:
+        raise ValueError(
+            "--coordinates needs columns named lat and lon, or x and y, after the stations' names; "
+            f"it has {table.listing(table.columns)}"
+        )
+    by_name = {name_key(str(station)): station for station in stations}
+    by_name |= {str(station): station for station in stations}
+    names = table.columns[0].each(trim, object)
+    index = pd.Index([by_name.get(name, by_name.get(name_key(name), name)) for name in names])
+    return pd.DataFrame({axis: table.notation.numbers(a) for axis, a in found.items()}, index)
