@@ -49,10 +49,10 @@ if TYPE_CHECKING:
     from jaxcp.plots.screen import plot_screen as plot_screen
     from jaxcp.results.comparison import Comparison as Comparison
     from jaxcp.results.explanation import Explanation as Explanation
-    from jaxcp.results.homogenisation import Homogenisation as Homogenisation
     from jaxcp.results.posterior import Posterior as Posterior
-    from jaxcp.results.regional import RegionalResult as RegionalResult
     from jaxcp.results.segmentation import Segmentation as Segmentation
+    from jaxcp.results.stations.homogenisation import Homogenisation as Homogenisation
+    from jaxcp.results.stations.regional import RegionalResult as RegionalResult
     from jaxcp.results.test import TestResult as TestResult
     from jaxcp.results.trend import TrendResult as TrendResult
     from jaxcp.warnings import CalibrationWarning as CalibrationWarning
@@ -105,8 +105,8 @@ _HOMES = {
     "Comparison": "results.comparison",
     "Explanation": "results.explanation",
     "Segmentation": "results.segmentation",
-    "RegionalResult": "results.regional",
-    "Homogenisation": "results.homogenisation",
+    "RegionalResult": "results.stations.regional",
+    "Homogenisation": "results.stations.homogenisation",
     "CalibrationWarning": "warnings",
     "DataNote": "warnings",
     "SamplingWarning": "warnings",

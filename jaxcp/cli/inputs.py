@@ -59,8 +59,8 @@ def read_inputs(options: Options) -> Inputs:
         settings["changes"] = [_term(settings["covariates"], term) for term in settings["changes"]]
     if "known_changes" in settings:
         by_station = options["command"] == "homogenise"
-        shared = [item for item in settings["known_changes"] if not (by_station and "=" in item)]
-        settings["known_changes"] = as_labels({"known_changes": shared}, "known_changes", y.index)
+        dates = [item for item in settings["known_changes"] if not (by_station and "=" in item)]
+        settings["known_changes"] = as_labels({"known_changes": dates}, "known_changes", y.index)
     exposure = extras["exposure"].iloc[:, 0] if "exposure" in extras else None
     return Inputs(y, Model(**settings) if settings else None, exposure, grid)
 

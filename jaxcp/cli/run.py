@@ -35,7 +35,9 @@ def _check_outputs(options: Options) -> None:
         check_path("--plot", Path(options["plot"]), FIGURES)
     else:
         refuse(options, ("title", "units", "station"), "is for the figure, and needs --plot")
-    tables = {"--output": (Path(options["output"]), TABLES)} if "output" in options else {}
+    tables: dict[str, tuple[Path, tuple[str, ...]]] = {}
+    if "output" in options:
+        tables["--output"] = Path(options["output"]), TABLES
     if options["command"] == "homogenise" and (breaks := breaks_path(options)) is not None:
         tables["--breaks"] = breaks, TABLES[:1]
     taken = {

@@ -8,7 +8,7 @@ from jaxcp.files.cells import name_key, trim
 from jaxcp.files.numbers import Notation
 from jaxcp.files.sheet.content import content_of, read_table
 
-_PAIRS = [
+_PAIRS: list[dict[str, tuple[str, ...]]] = [
     {"lat": ("lat", "latitude"), "lon": ("lon", "long", "lng", "longitude")},
     {"x": ("x", "easting"), "y": ("y", "northing")},
 ]

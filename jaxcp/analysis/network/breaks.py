@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Int
 
-from jaxcp.analysis.network.sampler import Posterior, with_room
+from jaxcp.analysis.network.sampler import NetworkPosterior, with_room
 from jaxcp.kernels.network.filtering import Contrast, Jump, Slow
 from jaxcp.kernels.network.scan import running_peaks
 from jaxcp.kernels.numerics import Timeline
 from jaxcp.kernels.numerics.loops import repeat, row_of
 from jaxcp.resampling.streams import streams_from
-from jaxcp.results.adjustments import BreakDraws
+from jaxcp.results.stations.adjustments import BreakDraws
 from jaxcp.runtime import pad_rows, program
 
 # Conventions. A break that is likelier than not is listed. So are others, the likeliest first,
@@ -66,7 +66,7 @@ def _of_station(draws: BreakDraws, station: int, n: int, half: int) -> list[list
 
 
 def pvalues(
-    posterior: Posterior,
+    posterior: NetworkPosterior,
     waves: np.ndarray,
     n_resamples: int,
     seed: np.ndarray,

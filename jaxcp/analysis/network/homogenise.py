@@ -11,12 +11,12 @@ from jaxcp.analysis.many.panel import named, read_panel
 from jaxcp.analysis.network.breaks import list_breaks, pvalues
 from jaxcp.analysis.network.neighbours import choose_neighbours
 from jaxcp.analysis.network.records import Records, read_records
-from jaxcp.analysis.network.sampler import LANES, Posterior, sample
+from jaxcp.analysis.network.sampler import LANES, NetworkPosterior, sample
 from jaxcp.data import checks
 from jaxcp.data.model import Model, as_model
 from jaxcp.glossary import documented
 from jaxcp.resampling.seeds import make_seed
-from jaxcp.results.homogenisation import Homogenisation
+from jaxcp.results.stations.homogenisation import Homogenisation
 from jaxcp.runtime import devices
 from jaxcp.warnings import SamplingWarning, warn
 
@@ -132,7 +132,7 @@ def warn_of_disagreement(result: Homogenisation) -> None:
         )
 
 
-def _contrasts(posterior: Posterior) -> np.ndarray:
+def _contrasts(posterior: NetworkPosterior) -> np.ndarray:
     """Each station as it was given, less its adjusted neighbours, in the caller's units."""
     reference = posterior.noise.reference
     left = reference.contrasts(posterior.noise.anomalies - posterior.steps)

@@ -40,12 +40,12 @@ def choose_neighbours(records: Records, coordinates: Any) -> tuple[np.ndarray, n
         f"clearly, and by {_LEAST_CORRELATION} or more)": ~usable & ~short & ~constant,
     }
     why = "; ".join(f"{named(names[a])}: {text}" for text, a in reasons.items() if a.any())
-    if usable.sum() < 3:
+    if (count := int(usable.sum())) < 3:
         raise ValueError(f"homogenise needs at least three stations that share a signal; {why}")
     if why:
         warn(f"these cannot be checked, and are left unadjusted; {why}")
     present, number = np.isfinite(records.values), np.cumsum(usable) - 1
-    neighbours = np.full((usable.sum(), min(MOST_NEIGHBOURS, usable.sum() - 1)), -1)
+    neighbours = np.full((count, min(MOST_NEIGHBOURS, count - 1)), -1)
     for row, station in zip(neighbours, np.flatnonzero(usable), strict=True):
         own = ranked[station]
         chosen = own[_covering(present[own] & present[station], len(row))]

@@ -21,7 +21,7 @@ _FAST_PHI = (-0.5, 0.6)
 _NO_SLOW = 1e-9  # the filter divides by the slow term's variance
 
 
-class Noise(NamedTuple):
+class NetworkNoise(NamedTuple):
     """The `reference` has the white noise's precision, which is 0 at an outlier.
 
     `anomalies` are less what remains of each station's own season, and are 0 at gaps.
@@ -34,7 +34,7 @@ class Noise(NamedTuple):
     slow_phi: float
 
 
-def first_guess(anomalies: np.ndarray, neighbours: np.ndarray, per_year: int) -> Noise:
+def first_guess(anomalies: np.ndarray, neighbours: np.ndarray, per_year: int) -> NetworkNoise:
     """Before any break is known, from the changes since a year before, which few breaks touch."""
     trusted = np.isfinite(anomalies) & ~_gross_outliers(anomalies, neighbours, per_year)
     changes = pd.DataFrame(np.where(trusted, anomalies, np.nan).T).diff(per_year).to_numpy().T
@@ -44,17 +44,17 @@ def first_guess(anomalies: np.ndarray, neighbours: np.ndarray, per_year: int) ->
     # A slow term in mid-range, with as much long-run variance as the white noise.
     phi = np.exp(-1 / (np.mean(_SLOW_YEARS) * per_year))
     slow = _usual_variance(reference.precision) * (1 - phi) / (1 + phi)
-    return Noise(anomalies, trusted, reference, slow, phi)
+    return NetworkNoise(anomalies, trusted, reference, slow, phi)
 
 
 def estimate(
-    old: Noise,
+    old: NetworkNoise,
     steps: np.ndarray,
     present: np.ndarray,
     neighbours: np.ndarray,
     per_year: int,
     errors: str,
-) -> Noise:
+) -> NetworkNoise:
     """Given a few draws of the stations' `steps`, on the last axis: a step of stochastic EM."""
     left = old.anomalies - steps.mean(axis=2)
     usable = np.where(old.trusted, left, np.nan)
@@ -68,7 +68,7 @@ def estimate(
     scores, precision = _standardised(reference, anomalies[..., None] - steps, per_year, trusted)
     white, slow, phi = _memory(scores, precision > 0, per_year, errors)
     reference = reference._replace(precision=precision / white)
-    return Noise(anomalies, trusted, reference, _usual_variance(precision) * slow, phi)
+    return NetworkNoise(anomalies, trusted, reference, _usual_variance(precision) * slow, phi)
 
 
 def _worst_neighbour(distance: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
@@ -126,7 +126,7 @@ def _memory(
     """
     n = seen.shape[1]
     lag = np.arange(n)
-    periodogram = sum((np.abs(np.fft.rfft(own, axis=0)) ** 2).mean(axis=1) for own in scores)[1:]
+    periodogram = np.sum([(np.abs(np.fft.rfft(a.T)) ** 2).mean(axis=0) for a in scores], axis=0)[1:]
     pairs = np.fft.irfft((np.abs(np.fft.rfft(seen, 2 * n)) ** 2).sum(axis=0))[:n]
 
     def expected(parameters: np.ndarray) -> np.ndarray:

@@ -33,9 +33,10 @@ class BreakPrior(NamedTuple):
 
 def first_prior(chains: int, seasonal: bool) -> BreakPrior:
     """The centre of the hyperprior. Unless `seasonal`, no break changes the season."""
-    laws = (np.tile(a[:, None], chains) for a in (_SHARES / _SHARES.sum(), _CENTRES, _WIDTHS**2))
+    laws = _SHARES / _SHARES.sum(), _CENTRES, _WIDTHS**2
+    shares, means, variances = (np.tile(a[:, None], chains) for a in laws)
     season = np.full(chains, _SEASONAL_VARIANCE * seasonal)
-    return BreakPrior(np.full(chains, _BREAKS / _YEARS), *laws, season)
+    return BreakPrior(np.full(chains, _BREAKS / _YEARS), shares, means, variances, season)
 
 
 def redraw_prior(

@@ -5,17 +5,18 @@ own station, which therefore claims it before any neighbour can.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcp.analysis.network.noise import Noise, estimate, first_guess
+from jaxcp.analysis.network.noise import NetworkNoise, estimate, first_guess
 from jaxcp.analysis.network.prior import BreakPrior, first_prior, redraw_prior
 from jaxcp.analysis.network.records import Records
 from jaxcp.analysis.network.sweeps import Chains, Network, Stations, sweep
 from jaxcp.data.model import Model
 from jaxcp.kernels.numerics import Timeline
-from jaxcp.results.adjustments import BreakDraws
+from jaxcp.results.stations.adjustments import BreakDraws
 from jaxcp.runtime import devices, notices, pad_rows
 
 LANES = 8  # chains in a group, which is one program on one core
@@ -27,7 +28,7 @@ _ESTIMATES, _ROUNDS_APART, _CHAINS_USED = 5, 4, 4
 _DOCUMENTED_ODDS = 1.0  # a convention: a documented change is as likely as not to matter
 
 
-class Posterior(NamedTuple):
+class NetworkPosterior(NamedTuple):
     """The `draws`, in the caller's units. The rest is in multiples of `unit`.
 
     `steps` are each station's mean, and `prior` is that of one group of chains at the end.
@@ -35,7 +36,7 @@ class Posterior(NamedTuple):
 
     draws: BreakDraws
     unit: float
-    noise: Noise
+    noise: NetworkNoise
     steps: np.ndarray
     prior: BreakPrior
 
@@ -70,7 +71,7 @@ def sample(
     n_draws: int,
     seed: Any,
     progress: bool | None,
-) -> Posterior:
+) -> NetworkPosterior:
     """Draw the breaks of a network whose stations all have `neighbours`."""
     anomalies, (count, n) = records.anomalies(), records.values.shape
     unit, present = _variability(records), np.isfinite(anomalies)
@@ -94,17 +95,16 @@ def sample(
                 steps = groups[0].chains.steps[:count, :n, :_CHAINS_USED]
                 noise = estimate(noise, steps, present, neighbours, records.per_year, model.errors)
                 network = _padded(records, noise)
-            found = devices.on_workers(
-                lambda a, own=network, heat=heat: a.advance(own, heat), groups
-            )
+            found = devices.on_workers(partial(_Group.advance, network=network, heat=heat), groups)
             for g, (chain, station, row, sizes) in enumerate(found):
                 if i >= learning.stop:
                     draw = (i - learning.stop) * n_chains + g * LANES + chain
                     kept.append((draw, station, row, sizes * unit))
                     mean += groups[g].chains.steps[:count, :n].sum(axis=2) / (n_draws * n_chains)
             bar.update(1)
-    draws = BreakDraws.gather(*map(np.concatenate, zip(*kept, strict=True)), n_chains, n_draws)
-    return Posterior(draws, unit, noise, mean, groups[0].prior)
+    draw, station, row, sizes = map(np.concatenate, zip(*kept, strict=True))
+    draws = BreakDraws.gather(draw, station, row, sizes, n_chains, n_draws)
+    return NetworkPosterior(draws, unit, noise, mean, groups[0].prior)
 
 
 def with_room(length: int, least: int) -> int:
@@ -124,7 +124,7 @@ def _variability(records: Records) -> float:
     return float(np.median(sizes[sizes > 0]) / 0.6745 / np.sqrt(2))
 
 
-def _cooling(noise: Noise) -> np.ndarray:
+def _cooling(noise: NetworkNoise) -> np.ndarray:
     contrasts, precision = noise.reference.contrasts(noise.anomalies), noise.reference.precision
     level = (contrasts * precision).sum(axis=1) / precision.sum(axis=1).clip(1e-6)
     misfit = ((contrasts - level[:, None]) ** 2 * precision).sum(axis=1).max()
@@ -132,7 +132,7 @@ def _cooling(noise: Noise) -> np.ndarray:
     return _LAST_HEAT / _COOLING ** np.arange(int(rounds), -1, -1)
 
 
-def _padded(records: Records, noise: Noise) -> Network:
+def _padded(records: Records, noise: NetworkNoise) -> Network:
     (count, n), reference = noise.anomalies.shape, noise.reference
     size, length = with_room(count, 16), with_room(n, 128)
     compared, rows = reference.precision > 0, np.arange(n)

@@ -99,7 +99,7 @@ def sweep(
 
         def accumulate(terms: Array, t: Array) -> tuple[Array, Array]:
             terms += row_of(drawn, t)
-            return terms, measured(row_of(network.waves, t), [0, *terms])
+            return terms, measured(row_of(network.waves, t), [jnp.zeros_like(terms[0]), *terms])
 
         steps = with_row(steps, s, time.scan(accumulate, jnp.zeros((m, lanes), dtype)))
         laws = with_row(laws, s, jnp.where(broken, law, 0))

@@ -36,7 +36,7 @@ _DEPARTURE_SIZE = 0.5  # of the prior's effect size: if half the series move, ea
 _ROUNDS = 50  # of backfitting, and of the empirical prior
 
 
-class _Evidence(NamedTuple):
+class _PartEvidence(NamedTuple):
     """By noise: the log marginal likelihood times the usual prior, and as for `Marginals`.
 
     `by_split` is the log Bayes factor at each grid split, and 0 where the part can have no change.
@@ -129,11 +129,9 @@ class Fitted(NamedTuple):
 def fit_noises(region: Region, errors: str, effect_size: float) -> Fitted:
     """Weigh the noises of all the parts together."""
     sizes = np.r_[effect_size, [_DEPARTURE_SIZE * effect_size] * len(region.loadings)]
-    tasks, split = (
-        list(zip(region.designs, region.residuals, sizes, strict=True)),
-        _common_split(region),
-    )
-    found = list(devices.on_workers(lambda task: _evidence(*task, split, errors), tasks))
+    weigh = partial(_evidence, split=_common_split(region), errors=errors)
+    tasks = list(zip(region.designs, region.residuals, sizes, strict=True))
+    found = list(devices.on_workers(lambda task: weigh(*task), tasks))
     usual, none, logs = (
         np.array([getattr(a, name) for a in found]) for name in ("usual", "none", "stepped")
     )
@@ -196,7 +194,7 @@ def _empirical_prior(usual: np.ndarray, logs: np.ndarray) -> np.ndarray:
 
 def _evidence(
     design: Design, e: np.ndarray, effect_size: float, split: int, errors: str
-) -> _Evidence:
+) -> _PartEvidence:
     change = change_of_any_size(pad_design(design), pad_rows(e))
     sizes = np.maximum(effect_size, change.effect_size * [0, 0, 1])
     before, can_change = np.cumsum(design.observed, dtype=np.int32)[:-1], _can_change(design)
@@ -209,7 +207,7 @@ def _evidence(
     table = np.where(can_change[:, None], table[before], 0)
     overall = none + logsumexp(table[design.admissible], axis=0) - np.log(design.admissible.sum())
     stepped = none + widest if can_change[split - 1] else none
-    return _Evidence(noises, usual, none, table, overall, stepped, variance)
+    return _PartEvidence(noises, usual, none, table, overall, stepped, variance)
 
 
 @program
@@ -230,7 +228,7 @@ def _by_noise(change: ChangeOfMean, split: Array) -> tuple[Noises, Array, Array,
     return over_noises(change.data, visit, None)[1]
 
 
-def _mixture(design: Design, found: _Evidence, probabilities: np.ndarray) -> NoiseMixture:
+def _mixture(design: Design, found: _PartEvidence, probabilities: np.ndarray) -> NoiseMixture:
     design, likeliest = pad_design(design), probabilities.argmax(keepdims=True).astype(np.int32)
     rows = np.arange(len(design.observed), dtype=np.int32)
     spacing = make_spacing(design.observed.astype(float), rows, design.elapsed, design.time)

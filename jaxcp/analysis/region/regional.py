@@ -29,7 +29,7 @@ from jaxcp.glossary import documented
 from jaxcp.resampling.engine import Engine, make_engine
 from jaxcp.results.base import place
 from jaxcp.results.posterior import from_log_odds
-from jaxcp.results.regional import RegionalResult
+from jaxcp.results.stations.regional import RegionalResult
 from jaxcp.runtime import in_step
 from jaxcp.warnings import DataNote, warn
 
@@ -183,7 +183,7 @@ def _by_series(
     errors, scales = errors[:, np.r_[True, spans]], np.array([one.scale for one in series])[spans]
     reach = np.quantile(np.abs(errors[:, 1:]), 0.95, axis=0)
     figures = scales * np.array([sizes, sizes - reach, sizes + reach])
-    probability = prob_change * participation(sizes, errors, effect_size) if spans.any() else []
+    probability = prob_change * participation(sizes, errors, effect_size) if spans.any() else sizes
     status, rows = table["status"].to_numpy(copy=True), np.flatnonzero(table["status"] == "ok")
     status[rows[~spans]] = "not at that date"
     columns = ["size", "lower", "upper", "probability"]

@@ -25,7 +25,7 @@ from jaxcp.runtime import pad_rows, program
 _PILOT = 256  # replicates that set each part's scale; their error costs power, and not the level
 
 
-class _Rows(NamedTuple):
+class _Regressions(NamedTuple):
     """By part: its regression, the roots of its weights, and what makes z of each step's score."""
 
     basis: AnyArray
@@ -38,7 +38,7 @@ class RegionalScan:
     """The first `count` of the stacked `parts` and `rows` are real, and the rest are padding."""
 
     parts: Part
-    rows: _Rows
+    rows: _Regressions
     count: AnyArray
 
     def scores(self, i: Array, e: Float[Array, "n lanes"]) -> Float[Array, "n lanes"]:
@@ -104,8 +104,8 @@ def scan_region(
     information = region.information * region.designs[0].admissible
     scale = np.pad(np.where(information > 0, information, np.inf) ** -0.5, ((0, 0), (1, 0)))
     roots = region.roots
-    rows = _Rows(*(pad_rows(a, size, axis=1) for a in (region.bases, roots, scale)))
-    scan = RegionalScan(*_with_spares((parts, rows)), np.int32(count))
+    rows = _Regressions(*(pad_rows(a, size, axis=1) for a in (region.bases, roots, scale)))
+    scan = RegionalScan(_with_spares(parts), _with_spares(rows), np.int32(count))
     squares = _mean_squares(scan, engine.seed)[:count]
     spread = np.sqrt(squares / (scale > 0).sum(axis=1).clip(1)).clip(1e-6)[:, None]
     scan = RegionalScan(
@@ -124,8 +124,8 @@ def scan_region(
 def replicate_steps(parts: Part, contrasts: np.ndarray, engine: Engine) -> np.ndarray:
     """`StepSizes`, by replicate and part."""
     size, count = parts.innovations.shape[1], len(contrasts)
-    given = parts, pad_rows(contrasts, size, axis=1)
-    return engine.run(StepSizes(*_with_spares(given), np.int32(count)), size)[1][:, :count]
+    parts, contrasts = _with_spares((parts, pad_rows(contrasts, size, axis=1)))
+    return engine.run(StepSizes(parts, contrasts, np.int32(count)), size)[1][:, :count]
 
 
 def _mixture(z: AnyArray, series: AnyArray) -> AnyArray:

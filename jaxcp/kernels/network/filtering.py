@@ -47,11 +47,11 @@ class Contrast(NamedTuple):
     slow: Slow
     time: Timeline
 
-    def ignorance(self, lanes: int) -> "Belief":
+    def ignorance(self, lanes: int) -> "StateLaw":
         """The belief before any observation, with so many `lanes` in its covariance."""
         d, zero = self.waves.shape[1] + 2, jnp.zeros(lanes, self.values.dtype)
         rows = [[zero] * i + [zero + (VAGUE if i else self.slow.variance)] for i in range(d)]
-        return Belief([jnp.zeros_like(self.values[0])] * d, rows)
+        return StateLaw([jnp.zeros_like(self.values[0])] * d, rows)
 
 
 def measured(waves: Array, state: list[Array]) -> Array:
@@ -59,7 +59,7 @@ def measured(waves: Array, state: list[Array]) -> Array:
     return sum((waves[j] * a for j, a in enumerate(state[1:-1])), state[0] + state[-1])
 
 
-class Belief(NamedTuple):
+class StateLaw(NamedTuple):
     """A normal distribution of the state; `covariance` has the rows of the lower triangle."""
 
     mean: list[Array]
@@ -75,11 +75,11 @@ class Belief(NamedTuple):
         cross = optimization_barrier(cross)
         return cross, precision / (1 + precision * measured(waves, cross))
 
-    def observe(self, value: Array, precision: Array, waves: Array) -> "Belief":
+    def observe(self, value: Array, precision: Array, waves: Array) -> "StateLaw":
         """Given one row of a `Contrast`."""
         return self.updated(*self.gain(waves, precision), value - measured(waves, self.mean))
 
-    def updated(self, cross: list[Array], weight: Array, error: Array) -> "Belief":
+    def updated(self, cross: list[Array], weight: Array, error: Array) -> "StateLaw":
         """Given a forecast's `error`, with the two parts of its `gain`."""
         cross, weight, error = optimization_barrier((cross, weight, error))
         mean = [a + c * weight * error for a, c in zip(self.mean, cross, strict=True)]
@@ -87,16 +87,16 @@ class Belief(NamedTuple):
             [a - cross[i] * weight * cross[j] for j, a in enumerate(row)]
             for i, row in enumerate(self.covariance)
         ]
-        return Belief(mean, rows)
+        return StateLaw(mean, rows)
 
-    def decay(self, slow: Slow) -> "Belief":
+    def decay(self, slow: Slow) -> "StateLaw":
         """One row later, or earlier."""
         (own,), *rest = self.covariance
         own = slow.variance + slow.phi**2 * (own - slow.variance)
         rest = [[slow.phi * row[0], *row[1:]] for row in rest]
-        return Belief([slow.phi * self.mean[0], *self.mean[1:]], [[own], *rest])
+        return StateLaw([slow.phi * self.mean[0], *self.mean[1:]], [[own], *rest])
 
-    def step(self, jump: Jump, taken: Array | float = 1.0) -> "Belief":
+    def step(self, jump: Jump, taken: Array | float = 1.0) -> "StateLaw":
         """Across a break, in the lanes where it is `taken`."""
         m = len(jump.mean)
         mean = [a + taken * jump.mean[i] for i, a in enumerate(self.mean[-m:])]
@@ -104,14 +104,14 @@ class Belief(NamedTuple):
             [*row[:-1], row[-1] + taken * jump.variance[i]]
             for i, row in enumerate(self.covariance[-m:])
         ]
-        return Belief(self.mean[:-m] + mean, self.covariance[:-m] + rows)
+        return StateLaw(self.mean[:-m] + mean, self.covariance[:-m] + rows)
 
-    def where(self, chosen: Array, other: "Belief") -> "Belief":
+    def where(self, chosen: Array, other: "StateLaw") -> "StateLaw":
         """This in the `chosen` lanes, and the `other` elsewhere."""
         return jax.tree.map(lambda a, b: jnp.where(chosen, a, b), self, other)
 
 
-def log_bayes_factor(past: Belief, future: Belief, slow: Slow, jump: Jump) -> Array:
+def log_bayes_factor(past: StateLaw, future: StateLaw, slow: Slow, jump: Jump) -> Array:
     """For a `jump` between what the rows before say of the state, and what the rest say.
 
     Their difference is normal about the jump. Both hold the slow term's prior, which must count
@@ -122,19 +122,19 @@ def log_bayes_factor(past: Belief, future: Belief, slow: Slow, jump: Jump) -> Ar
         for a in (past, future)
     )
     mean = jax.tree.map(jnp.subtract, past.mean, future.mean)
-    gap = _given_first(Belief(mean, jax.tree.map(jnp.add, past.covariance, future.covariance)))
+    gap = _given_first(StateLaw(mean, jax.tree.map(jnp.add, past.covariance, future.covariance)))
     (squares, volume), (squares_after, volume_after) = _distance(gap), _distance(gap.step(jump))
     return (squares - squares_after + log(optimization_barrier(volume / volume_after))) / 2
 
 
-def _given_first(belief: Belief) -> Belief:
+def _given_first(belief: StateLaw) -> StateLaw:
     """The rest of the state, given that its first entry is zero."""
     mean, covariance = belief
-    rest = Belief(mean[1:], [row[1:] for row in covariance[1:]])
+    rest = StateLaw(mean[1:], [row[1:] for row in covariance[1:]])
     return rest.updated(belief.column(0)[1:], 1 / covariance[0][0], -mean[0])
 
 
-def _distance(belief: Belief) -> tuple[Array, Array]:
+def _distance(belief: StateLaw) -> tuple[Array, Array]:
     """The squared Mahalanobis distance of the mean from zero, and the covariance's determinant."""
     pivot = belief.covariance[0][0]
     squares, volume = (0, 1) if len(belief.mean) == 1 else _distance(_given_first(belief))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcp.kernels.network.filtering import (
     VAGUE,
-    Belief,
+    StateLaw,
     Contrast,
     Jump,
     log_bayes_factor,
@@ -39,7 +39,7 @@ def redraw_breaks(
     slow, time, lanes, data = contrast.slow, contrast.time, broken.shape[1], contrast[:3]
     start, ends, none = contrast.ignorance(lanes), jnp.roll(starts, -1), jnp.zeros(lanes, jnp.int32)
 
-    def backward(state: tuple[Belief, Belief, Array], t: Array) -> Any:
+    def backward(state: tuple[StateLaw, StateLaw, Array], t: Array) -> Any:
         held, clear, count = state
         last, here, jump, row = row_of((ends, broken, jumps, data), t)
         clear = held.where(last, clear).observe(*row)
@@ -49,7 +49,7 @@ def redraw_breaks(
 
     ahead = time.run(backward, (start, start, none), backward=True, small_parts=True)[1]
 
-    def forward(state: tuple[Belief, Belief, Array, Array, Array], t: Array) -> Any:
+    def forward(state: tuple[StateLaw, StateLaw, Array, Array, Array], t: Array) -> Any:
         clear, chosen, best, place, crowded = state
         first, here, jump, row = row_of((starts, broken, jumps, data), t)
         (future, count), own = row_of((ahead, appeal), t)
@@ -89,9 +89,9 @@ def draw_sizes(
     shocks = jnp.sqrt(slow.variance * jnp.where(first, 1, 1 - slow.phi**2)) * normal[:, 0]
     values += normal[:, 1] * lax.rsqrt(jnp.where(precision > 0, precision, 1))[:, None]
 
-    def forward(belief: Belief, t: Array) -> Any:
+    def forward(belief: StateLaw, t: Array) -> Any:
         jump, shock, value, own, wave = row_of((drawn, shocks, values, precision, waves), t)
-        belief = Belief([belief.mean[0] + shock, *belief.mean[1:]], belief.covariance).step(jump)
+        belief = StateLaw([belief.mean[0] + shock, *belief.mean[1:]], belief.covariance).step(jump)
         news = *belief.gain(wave, own), value - measured(wave, belief.mean)
         return belief.updated(*news).decay(slow), news
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxcp.kernels.network.filtering import VAGUE, Belief, Contrast, Jump, log_bayes_factor
+from jaxcp.kernels.network.filtering import VAGUE, StateLaw, Contrast, Jump, log_bayes_factor
 from jaxcp.kernels.numerics.loops import row_of
 
 
@@ -19,13 +19,13 @@ def running_peaks(
     slow, time, data = contrast.slow, contrast.time, contrast[:3]
     free = Jump(jnp.zeros_like(jump.mean), jnp.where(jump.variance > 0, VAGUE, jump.mean * 0))
 
-    def backward(belief: Belief, t: Array) -> tuple[Belief, Belief]:
+    def backward(belief: StateLaw, t: Array) -> tuple[StateLaw, StateLaw]:
         belief = belief.observe(*row_of(data, t))
         return belief.step(free, row_of(starts, t).astype(free.mean.dtype)).decay(slow), belief
 
     futures = time.run(backward, contrast.ignorance(1), backward=True, small_parts=True)[1]
 
-    def forward(state: tuple[Belief, Array], t: Array) -> Any:
+    def forward(state: tuple[StateLaw, Array], t: Array) -> Any:
         (belief, peak), (first, future, row) = state, row_of((starts, futures, data), t)
         factor = jnp.where(row[1] > 0, log_bayes_factor(belief, future, slow, jump), -jnp.inf)
         peak = jnp.where(first, -jnp.inf, jnp.maximum(peak, factor))

@@ -5,11 +5,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcp.plots.canvas import Canvas, Panel, stacked
-from jaxcp.plots.network import MOST_NAMED
 from jaxcp.plots.ruler import Ruler
+from jaxcp.plots.stations.network import MOST_NAMED
 from jaxcp.plots.style import BLUE, GREY, PALE, VERMILION, legend, name_rows, with_units
 from jaxcp.results.base import show
-from jaxcp.results.regional import RegionalResult
+from jaxcp.results.stations.regional import RegionalResult
 
 
 def plot_regional(result: RegionalResult, canvas: Canvas, units: str | None) -> Figure:

@@ -65,7 +65,7 @@ class RegionalResult(Result):
     ) -> "Figure":
         """Draw the regional mean, the posterior of the date, and each series' step there."""
         from jaxcp.plots.canvas import Canvas
-        from jaxcp.plots.regional import plot_regional
+        from jaxcp.plots.stations.regional import plot_regional
 
         return plot_regional(self, Canvas(ax, title), units)
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from jaxcp.data import checks
 from jaxcp.glossary import documented
-from jaxcp.results.adjustments import BreakDraws, slope_weights
 from jaxcp.results.base import Report, Section, plain, show, show_on
 from jaxcp.results.prose.figures import rounded
+from jaxcp.results.stations.adjustments import BreakDraws, slope_weights
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -124,7 +124,7 @@ class Homogenisation(Report):
             The station to draw, with its difference from its neighbours and its chance of a break.
         """
         from jaxcp.plots.canvas import Canvas
-        from jaxcp.plots.network import plot_breaks, plot_station
+        from jaxcp.plots.stations.network import plot_breaks, plot_station
 
         if station is None:
             return plot_breaks(self, Canvas(ax, title), units)

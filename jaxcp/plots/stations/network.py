@@ -11,7 +11,7 @@ from jaxcp.analysis.many.panel import named
 from jaxcp.plots.canvas import Canvas, Panel, stacked
 from jaxcp.plots.ruler import Ruler, broken_line
 from jaxcp.plots.style import BLUE, GREY, INK, PALE, VERMILION, legend, name_rows, with_units
-from jaxcp.results.homogenisation import Homogenisation
+from jaxcp.results.stations.homogenisation import Homogenisation
 
 MOST_NAMED = 50  # rows of a panel
 
@@ -31,8 +31,8 @@ def plot_breaks(result: Homogenisation, canvas: Canvas, units: str | None) -> Fi
         for sign, marker, colour, name in [(1, "^", VERMILION, "rise"), (-1, "v", BLUE, "fall")]:
             if (own := np.sign(sizes) == sign).any():
                 areas = room * (12 + 110 * np.abs(sizes[own]) / largest)
-                style = {"marker": marker, "color": colour, "lw": 0, "label": name, "zorder": 3}
-                ax.scatter(x[own], y[own], areas, alpha=breaks["probability"][own], **style)
+                style: dict[str, Any] = {"alpha": breaks["probability"][own], "lw": 0, "zorder": 3}
+                ax.scatter(x[own], y[own], areas, color=colour, marker=marker, label=name, **style)
         if count <= MOST_NAMED:
             name_rows(ax, records.names)
         else:

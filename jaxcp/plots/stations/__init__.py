@@ -1,0 +1,1 @@
+"""Figures of many stations at once."""
