@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcp.kernels.network.filtering import (
     VAGUE,
-    StateLaw,
     Contrast,
     Jump,
+    StateLaw,
     log_bayes_factor,
     measured,
 )

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxcp.kernels.network.filtering import VAGUE, StateLaw, Contrast, Jump, log_bayes_factor
+from jaxcp.kernels.network.filtering import VAGUE, Contrast, Jump, StateLaw, log_bayes_factor
 from jaxcp.kernels.numerics.loops import row_of
 
 
