@@ -197,6 +197,15 @@ def segment() -> str:
     return show(rows, "over the row above")
 
 
+def network() -> str:
+    rows: Rows = {}
+    timings = {count: ours("network", stations=count) for count in (10, 100, 1000)}
+    for count, timing in timings.items():
+        ratio = [times(timing.warm / timings[count // 10].warm)] if count > 10 else []
+        rows[f"{count:,} stations"] = [*figures(timing), *ratio]
+    return show(rows, "over the row above")
+
+
 def noise() -> str:
     rows: Rows = {}
     for n in (100, 1000, 10_000):
@@ -242,10 +251,8 @@ def machine() -> str:
 
 
 def main() -> None:
-    parts: dict[str, Callable[[], str]] = {
-        f.__name__: f
-        for f in (waits, peers, trend, likelihood, noise, tests, scaling, screen, segment, files)
-    }
+    races = waits, peers, trend, likelihood, noise, tests, scaling, screen, network, segment, files
+    parts: dict[str, Callable[[], str]] = {f.__name__: f for f in races}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--write", action="store_true", help="update docs/performance.md")

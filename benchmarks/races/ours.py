@@ -98,6 +98,13 @@ def screen(series: int, **model: Any) -> Call:
     return lambda: {"tested": int(jaxcp.screen(panel, jaxcp.Model(**model))["pvalue"].count())}
 
 
+def network(stations: int) -> Call:
+    from studies.networks import Case, simulate
+
+    values, places, *_ = simulate(Case(stations), np.random.default_rng(0))
+    return lambda: {"breaks": len(jaxcp.homogenise(values, coordinates=places).breaks)}
+
+
 def read(layout: str) -> Call:
     folder, by = TemporaryDirectory(), "site" if "sites" in layout else None
     path, read = data.million_rows(layout, folder.name), jaxcp.read

@@ -212,7 +212,7 @@ def test_a_monthly_break_may_change_the_season_alone():
     (only,) = found.breaks.itertuples()
     assert only.station == "a" and abs(only.split - 168) <= 6
     assert only.season == pytest.approx(0.6, abs=0.1) and only.lower < 0 < only.upper
-    assert (found.adjusted.a - truth.a).std() < 0.06
+    assert (found.adjusted.a - truth.a).std() < 0.06 and " season " in repr(found)
     fixed = jaxcp.homogenise(frame, Model(changes="level"), **QUICK)
     assert (fixed.adjusted.a - truth.a).std() > 0.2
 

@@ -61,6 +61,15 @@ def test_a_change_in_all_is_found_in_their_mean():
     assert abs(found.location - 1990) <= 2 and found.series.probability.median() > 0.5
 
 
+@pytest.mark.slow
+def test_a_region_that_drifted_is_told_so():
+    frame, rows = gauges(1, correlation=0.1), np.arange(70)[:, None]
+    drifted = jaxcp.regional_test(frame + 0.05 * rows, Model(weights=np.linspace(1, 2, 70)))
+    assert "A plain trend explains the regional mean better" in repr(drifted)
+    stepped = jaxcp.regional_test(frame + 2.0 * (rows >= 35))
+    assert stepped.trend_log_bayes_factor < 0 and "drifted" not in repr(stepped)
+
+
 def test_a_verdict_that_rests_on_the_pooled_noise_says_so(result):
     assert "depends on the noise" not in repr(result)
     assert "p = 0.2." in " ".join(repr(replace(result, unpooled_pvalue=0.2)).split())

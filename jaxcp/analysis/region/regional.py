@@ -13,7 +13,10 @@ from jaxcp.analysis.many.panel import check_names, line_up, named, read_panel
 from jaxcp.analysis.region.evidence import log_bayes_factors, participation
 from jaxcp.analysis.region.parts import Region, fit_noises, resampled_parts, split_region
 from jaxcp.analysis.region.scan import replicate_steps, scan_region
+from jaxcp.bayes.posterior import answer
 from jaxcp.bayes.prior import Prior, as_prior, split_weights
+from jaxcp.bayes.request import read_request
+from jaxcp.bayes.shapes import trend_against_change
 from jaxcp.data.checks import UnfitError
 from jaxcp.data.model import Model, as_model, refuse_censored
 from jaxcp.data.prepared import (
@@ -31,7 +34,7 @@ from jaxcp.results.base import place
 from jaxcp.results.posterior import from_log_odds
 from jaxcp.results.stations.regional import RegionalResult
 from jaxcp.runtime import in_step
-from jaxcp.warnings import DataNote, warn
+from jaxcp.warnings import DataNote, muted, warn
 
 # The shares of the false alarms that go to the mean and to the departures. The mean is one series,
 # and they are many, so they need less; see benchmarks/studies/regions.py.
@@ -108,6 +111,16 @@ def regional_test(
     prob_change = float(from_log_odds(logsumexp(logs) + np.log(belief.odds)))
     table = pd.DataFrame({"status": status, "n": np.isfinite(y).sum(axis=1)}, names)
     table = table if names.nlevels > 1 else table.rename_axis(names.name or "series")
+    mean = np.where(design.observed, region.residuals[0] / design.root.clip(1e-300), np.nan)
+    # The mean has lost its season and covariates already.
+    precision = None if model.weights is None else np.where(design.observed, design.root**2, 1)
+    plain = Model(trend=model.trend, errors=model.errors, weights=precision)
+    drift = (
+        mean,
+        axis.position,
+        replace(plain, changes="level"),
+        Prior(effect_size=belief.effect_size),
+    )
     sized = region, series, split, engine, belief.effect_size, prob_change
     return RegionalResult(
         **place(axis, [split], split),
@@ -118,10 +131,12 @@ def regional_test(
         log_bayes_factor=float(logsumexp(logs)),
         prob_change=prob_change,
         location_probs=pd.Series(softmax(logs), labels, name="probability"),
+        trend_log_bayes_factor=partial(_trend_against_step, *drift),
         series=partial(_by_series, table, *sized),
+        _model=plain,
         _axis=axis,
         _splits=splits,
-        _mean=np.where(design.observed, region.residuals[0] / design.root.clip(1e-300), np.nan),
+        _mean=mean,
     )
 
 
@@ -129,6 +144,13 @@ def _combined(ranks: np.ndarray) -> float:
     """The p-value of the weighted least of two ranks; the data's come before the replicates'."""
     least = (ranks / _SHARES).min(axis=1)
     return float(np.mean(least <= least[0]))
+
+
+def _trend_against_step(mean: np.ndarray, x: np.ndarray, model: Model, prior: Prior) -> Any:
+    """As in `compare`, for the regional mean."""
+    with muted():
+        request = read_request(mean, model, x, "normal", prior, None, None, None)
+        return trend_against_change(request, answer(request))
 
 
 def check_errors(model: Model, method: str) -> None:

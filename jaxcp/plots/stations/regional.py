@@ -32,10 +32,7 @@ def plot_regional(result: RegionalResult, canvas: Canvas, units: str | None) -> 
         table = result.series.dropna().sort_values("size", ascending=False)
         rows, took_part = np.arange(len(table)), table["probability"].to_numpy() > 0.5
         ax.axvline(0, color=PALE, lw=1)
-        for own, colour, name in [
-            (took_part, VERMILION, "took part"),
-            (~took_part, GREY, "others"),
-        ]:
+        for own, colour, name in [(took_part, VERMILION, "took part"), (~took_part, GREY, None)]:
             if own.any():
                 ax.hlines(rows[own], table["lower"][own], table["upper"][own], color=colour, lw=0.8)
                 ax.plot(table["size"][own], rows[own], "o", color=colour, ms=3, label=name)

@@ -52,7 +52,9 @@ def summarise(both: Any, in_full: bool) -> list[str]:
     return [*paragraphs, *_other_tests(both.tests if in_full else both._printed)]
 
 
-def drift_says(log_factor: float | None, model: Model, several: bool) -> str | None:
+def drift_says(
+    log_factor: float | None, model: Model, several: bool, what: str = "the series"
+) -> str | None:
     """A warning, if a trend of one more degree explains the series as well as the change."""
     if log_factor is None or log_factor < -(clear := math.log(VERDICT / (1 - VERDICT))):
         return None
@@ -62,7 +64,7 @@ def drift_says(log_factor: float | None, model: Model, several: bool) -> str | N
     also = " and changes='level'" * (several and model.changes is None)
     factor = f"{math.exp(log_factor):.2g}" if log_factor < math.log(100) else "over 100"
     return (
-        f"{rival} explains the series {how} {change} (Bayes factor {factor}), so it may "
+        f"{rival} explains {what} {how} {change} (Bayes factor {factor}), so it may "
         f"have drifted and not {verb}. See explain, or give the Model "
         f"trend={model.trend + 1}{also}."
     )

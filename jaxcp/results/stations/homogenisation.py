@@ -201,6 +201,10 @@ class Homogenisation(Report):
             for a in shown[["size", "lower", "upper"]].to_numpy()
         ]
         table = shown[["location", "first", "last"]].set_axis(["after", "from", "to"], axis=1)
-        table = table.assign(size=sizes, probability=shown["probability"].map("{:.2f}".format))
+        table["size"] = sizes
+        if self.breaks["season"].any():
+            largest = shown["season"].max()
+            table["season"] = [rounded(a, 0, largest)[0] for a in shown["season"]]
+        table["probability"] = shown["probability"].map("{:.2f}".format)
         table["p-value"] = shown["pvalue"]
         return [table.set_axis(shown["station"].to_numpy())] if len(table) else []

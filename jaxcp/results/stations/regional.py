@@ -12,6 +12,7 @@ from jaxcp.results.base import Result, Section, show, show_on, show_probability
 from jaxcp.results.influence import ALPHA
 from jaxcp.results.posterior import equal_tails
 from jaxcp.results.prose.figures import rounded
+from jaxcp.results.prose.summary import drift_says
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,6 +37,9 @@ class RegionalResult(Result):
         For a change at one date, in some of the series or in all.
     location_probs : Series
         Given one, the probability that each label is the last before it.
+    trend_log_bayes_factor : float
+        For the regional mean, that of one more degree of trend against a step. Past 0, a gradual
+        drift explains it better. It is computed when first asked for.
     series : DataFrame
         For each series, its least-squares step at `location` in its own units (`size`), with a 95%
         interval from `lower` to `upper`; the `probability` that there was a change and it took
@@ -49,7 +53,9 @@ class RegionalResult(Result):
     prob_change: float
     log_bayes_factor: float
     location_probs: pd.Series
+    trend_log_bayes_factor: DeferredField = DeferredField()
     series: DeferredField = DeferredField()
+    _model: Any
     _axis: Any
     _splits: np.ndarray  # those of `location_probs`, on the grid
     _mean: np.ndarray  # of the series' residuals, each in its standard deviations
@@ -91,13 +97,17 @@ class RegionalResult(Result):
         ]
 
     def _caveats(self) -> list[Section]:
-        if not self.pvalue <= ALPHA < self.unpooled_pvalue:
-            return []
-        return [
-            "The verdict depends on the noise: it takes the regional mean to be no more persistent "
-            "than the series' departures from it. If the whole region may swing slowly, as with an "
-            f"ocean, p = {show(self.unpooled_pvalue)}."
-        ]
+        caveats: list[Section] = []
+        if max(self.pvalue, self.pvalues["mean"]) <= ALPHA:
+            drift = drift_says(self.trend_log_bayes_factor, self._model, True, "the regional mean")
+            caveats += [drift] if drift else []
+        if self.pvalue <= ALPHA < self.unpooled_pvalue:
+            caveats.append(
+                "The verdict depends on the noise: it takes the regional mean to be no more "
+                "persistent than the series' departures from it. If the whole region may swing "
+                f"slowly, as with an ocean, p = {show(self.unpooled_pvalue)}."
+            )
+        return caveats
 
     def _title(self) -> str:
         return f"Regional test of {len(self.series)} series"
@@ -121,13 +131,7 @@ class RegionalResult(Result):
         return [pd.DataFrame({"step (95% interval)": steps, "P(took part)": chances}, shown.index)]
 
     def _contents(self) -> dict[str, Any]:
-        names = (
-            "pvalue",
-            "unpooled_pvalue",
-            "n_resamples",
-            "prob_change",
-            "log_bayes_factor",
-            "location_probs",
-        )
+        names = ["pvalue", "unpooled_pvalue", "n_resamples", "prob_change", "location_probs"]
+        names += ["log_bayes_factor", "trend_log_bayes_factor"]
         own = {name: getattr(self, name) for name in names} | {"pvalues": self.pvalues.to_dict()}
         return own | {"credible_interval": self.credible_interval(), "series": self.series}
