@@ -144,7 +144,7 @@ def _add_model(add: Any, command: str) -> None:
 
 def _add_network(add: Any, _: str) -> None:
     several = {"action": "extend", "type": _items}
-    places = "a CSV file of station names, then x and y, or lat and lon"
+    places = "a CSV file of station names, with x and y or lat and lon"
     add("--coordinates", metavar="FILE", help=places)
     dates = "the last x before each documented change: STATION=LABEL, or LABEL for all stations"
     add("--known-changes", **several, metavar="LABELS", help=dates)

@@ -15,7 +15,7 @@ _PAIRS: list[dict[str, tuple[str, ...]]] = [
 
 
 def read_places(path: Any, stations: pd.Index, notes: list[str]) -> pd.DataFrame:
-    """The "lat" and "lon", or "x" and "y", of those `stations` that the first column names."""
+    """The "lat" and "lon", or "x" and "y", by the column that names most of the `stations`."""
     table = read_table(content_of(path), Notation(frozenset(), None, None, notes), None, None)
     columns = {name_key(column.name): column for column in table.columns}
     for pair in _PAIRS:
@@ -24,11 +24,17 @@ def read_places(path: Any, stations: pd.Index, notes: list[str]) -> pd.DataFrame
             break
     else:
         raise ValueError(
-            "--coordinates needs columns named lat and lon, or x and y, after the stations' names; "
+            "--coordinates needs columns named lat and lon, or x and y, and one of the stations' names; "
             f"it has {table.listing(table.columns)}"
         )
     by_name = {name_key(str(station)): station for station in stations}
     by_name |= {str(station): station for station in stations}
-    names = table.columns[0].each(trim, object)
-    index = pd.Index([by_name.get(name, by_name.get(name_key(name), name)) for name in names])
+    indexes = [
+        pd.Index([by_name.get(a, by_name.get(name_key(a), a)) for a in column.each(trim, object)])
+        for column in table.columns
+        if all(column is not own for own in found.values())
+    ]
+    if not indexes:
+        raise ValueError("--coordinates needs a column of the stations' names")
+    index = max(indexes, key=lambda names: stations.isin(names).sum())
     return pd.DataFrame({axis: table.notation.numbers(a) for axis, a in found.items()}, index)

@@ -178,8 +178,8 @@ def test_the_command_writes_the_records_and_the_breaks(form, tmp_path, monkeypat
     long, arguments = frame.stack().rename("t"), ["in.csv", "--output", "out.csv"]
     if form == "wide":
         frame.to_csv("in.csv")
-        rows = [f"{name.upper()};5{i},5;0,{i}" for i, name in enumerate(frame)]
-        (tmp_path / "at.csv").write_text("\n".join(["name;Latitude;Longitude", *rows]))
+        rows = [f"UK{i};5{i},5;0,{i};{name.upper()}" for i, name in enumerate(frame)]
+        (tmp_path / "at.csv").write_text("\n".join(["id;Latitude;Longitude;name", *rows]))
         arguments += ["--coordinates", "at.csv", "--known-changes", "A=1969"]
     elif form == "long":
         long.to_csv("in.csv")
