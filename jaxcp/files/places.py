@@ -24,8 +24,8 @@ def read_places(path: Any, stations: pd.Index, notes: list[str]) -> pd.DataFrame
             break
     else:
         raise ValueError(
-            "--coordinates needs columns named lat and lon, or x and y, and one of the stations' names; "
-            f"it has {table.listing(table.columns)}"
+            "--coordinates needs columns named lat and lon, or x and y; it has "
+            + table.listing(table.columns)
         )
     by_name = {name_key(str(station)): station for station in stations}
     by_name |= {str(station): station for station in stations}

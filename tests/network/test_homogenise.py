@@ -11,10 +11,12 @@ import pytest
 import jaxcp
 from jaxcp import Model
 from jaxcp.analysis.many.panel import read_panel
+from jaxcp.analysis.network.breaks import list_breaks
 from jaxcp.analysis.network.homogenise import warn_of_disagreement
 from jaxcp.analysis.network.neighbours import choose_neighbours
 from jaxcp.analysis.network.records import read_records
 from jaxcp.cli import main
+from jaxcp.results.stations.adjustments import BreakDraws
 
 YEARS = pd.RangeIndex(1941, 2021, name="year")
 QUICK = {"n_chains": 8, "n_resamples": 199}
@@ -96,6 +98,13 @@ def test_a_clean_network_is_left_nearly_alone():
     assert found.breaks.empty and repr(found).startswith("No break was found at any of 6")
     assert (found.adjusted - frame).abs().max().max() < 0.1
     assert len(found.plot().axes) == 1
+
+
+def test_a_break_is_dated_at_its_likeliest_row_and_not_its_fullest_window():
+    rows = np.repeat([18, 19, 20], [10, 10, 80])
+    draws = BreakDraws(np.arange(100), np.zeros(100, int), rows, np.ones((100, 1)), 4, 100)
+    (only,) = list_breaks(draws, (1, 40), per_year=1).itertuples()
+    assert (only.row, only.early, only.late, only.probability) == (20, 18, 20, 0.9)
 
 
 def test_a_documented_date_raises_the_prior_there_even_in_a_gap():

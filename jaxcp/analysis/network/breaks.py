@@ -47,8 +47,8 @@ def _of_station(draws: BreakDraws, station: int, n: int, half: int) -> list[list
         mass = np.convolve(np.pad(counts, half), np.ones(2 * half + 1), "valid")
         if mass.max() < _LEAST * draws.count:
             break
-        # Many windows hold nearly all of a sharp break, so take the likeliest row among them.
-        centre = np.argmax(np.where(mass >= 0.98 * mass.max(), counts + 1, 0))
+        # Many windows hold all of a sharp break, so a draw at the very row counts twice.
+        centre = np.argmax(np.where(mass >= _LEAST * draws.count, mass + counts, 0))
         windows.append((centre, free & (np.abs(row - centre) <= half)))
         free &= ~windows[-1][1]
     found = []

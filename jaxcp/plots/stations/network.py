@@ -20,7 +20,7 @@ def plot_breaks(result: Homogenisation, canvas: Canvas, units: str | None) -> Fi
     """Each station's record as a line, with a triangle for each break."""
     records, breaks = result._records, result.breaks
     ruler, count = Ruler(records.axis), len(records.names)
-    x, sizes = ruler.x[records.axis.rows[breaks["split"].to_numpy()]], breaks["size"].to_numpy()
+    x, sizes = ruler.x[records.axis.rows[breaks["split"] - 1]], breaks["size"].to_numpy()
     y = records.names.to_flat_index().get_indexer(breaks["station"])
     largest, room = np.abs(sizes).max(initial=0) or 1, min(1, MOST_NAMED / count)
 
@@ -89,7 +89,7 @@ def plot_station(result: Homogenisation, station: Any, canvas: Canvas, units: st
         chances = result._draws.probabilities(records.values.shape)[s]
         half = max(per_year // 2, 1)
         near = np.convolve(np.pad(chances, half), np.ones(2 * half + 1), "valid").clip(max=1)
-        ax.fill_between(ruler.x, near, color=BLUE, lw=0)
+        ax.fill_between(ruler.x[:-1], near[1:], color=BLUE, lw=0)
         ax.set_ylim(0, 1.05)
         finish(ax, "P(break near)")
 
