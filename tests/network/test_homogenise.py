@@ -136,6 +136,12 @@ def test_chains_that_disagree_bring_a_warning(result):
         warn_of_disagreement(replace(result, _draws=replace(draws, sizes=apart)))
 
 
+def test_chains_that_differ_by_a_trifle_do_not(result):
+    chain = np.arange(200)[np.arange(200) % 8 < 4]
+    stuck = BreakDraws(chain, 0 * chain, 40 + 0 * chain, np.full((100, 1), 0.01), 8, 200)
+    assert replace(result, _draws=stuck).r_hat.max() < 1.01
+
+
 def neighbours_of_first(values, coordinates):
     records = read_records(read_panel(values, None), Model(), None, None)
     return set(choose_neighbours(records, coordinates)[1][0])

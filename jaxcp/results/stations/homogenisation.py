@@ -65,9 +65,17 @@ class Homogenisation(Report):
 
     @cached_property
     def r_hat(self) -> pd.Series:
-        """For each station, Gelman and Rubin's comparison of the chains on its adjusted trend."""
-        slopes = self._slopes[1].reshape(len(self._records.names), -1, self._draws.n_chains)
+        """For each station, Gelman and Rubin's comparison of the chains on its adjusted trend.
+
+        The variance within chains includes that of a slope in the station's own noise, so that
+        differences too small to matter do not count.
+        """
+        records, own = self._records, self._contrasts + self._mean_adjustments
+        slopes = self._slopes[1].reshape(len(records.names), -1, self._draws.n_chains)
         within, between = slopes.var(axis=1).mean(axis=1), slopes.mean(axis=1).var(axis=1, ddof=1)
+        for s in np.flatnonzero((seen := np.isfinite(own)).any(axis=1)):
+            weights = slope_weights(records.years, seen[s], records.per_year)
+            within[s] += own[s, seen[s]].var() * (weights @ weights)
         ratio = 1 + between / np.where(within > 0, within, np.inf)
         return pd.Series(np.sqrt(ratio), self._records.names, name="r_hat")
 
