@@ -16,6 +16,7 @@ import numpy as np
 
 _NOT_INSTALLED = 3
 _WARM_SECONDS, _MOST_WARM_CALLS = 2.0, 30
+_TOO_LONG_TO_REPEAT = 300.0  # seconds; such a first call stands for a warm one
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,8 @@ def _measure(contestant: str, options: dict[str, Any]) -> None:
         start = time.perf_counter()
         answer = call()
         times.append(time.perf_counter() - start)
+        if times[0] > _TOO_LONG_TO_REPEAT:
+            times.append(times[0])
     print(json.dumps({"first": times[0], "warm": np.median(times[1:]), "answer": answer}))
 
 
