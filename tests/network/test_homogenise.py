@@ -164,6 +164,7 @@ NOISE = pd.DataFrame(np.random.default_rng(0).normal(size=(80, 6)))
     [
         (clean().iloc[:, :2], {}, "at least three stations, got 2"),
         (NOISE, {}, "share a signal.*no signal in common"),
+        (clean(1, 2).assign(c=-clean(2).c, d=-clean(2).d), {}, "with one other alone"),
         (clean()[:8], {}, "fewer than 10 values"),
         (clean() * 0, {}, "the same values every year"),
         (clean().assign(c=np.inf), {}, "'c' has infinite"),

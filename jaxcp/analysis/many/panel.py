@@ -21,16 +21,17 @@ class SeriesTable:
     series: pd.DataFrame
 
 
-def read_panel(panel: Any, dim: str | None) -> SeriesTable:
+def read_panel(panel: Any, dim: str | None, name: str = "panel") -> SeriesTable:
     """Read a 2-D array, a DataFrame, or a DataArray whose time is `dim`."""
     if hasattr(panel, "dims") and hasattr(panel, "coords"):
         return _read_data_array(panel, dim)
     if dim is not None:
         raise ValueError("dim applies only to an xarray DataArray")
-    values = as_floats("panel", panel := as_pandas(panel), allow_infinite=True)
+    values = as_floats(name, panel := as_pandas(panel), allow_infinite=True)
     if values.ndim != 2 or values.size == 0:
         raise ValueError(
-            f"panel must be two-dimensional, a column per series, and not empty; got {values.shape}"
+            f"{name} must be two-dimensional, a column per series, and not empty; "
+            f"got {values.shape}"
         )
     if isinstance(panel, pd.DataFrame):
         return SeriesTable(values, panel.index, pd.DataFrame(index=panel.columns))

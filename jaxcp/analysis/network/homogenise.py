@@ -90,7 +90,7 @@ def homogenise(
     n_resamples = checks.whole_number("n_resamples", n_resamples, 1)
     progress = None if progress is None else checks.flag("progress", progress)
     model, seeds = as_model(model), [make_seed(seed, purpose) for purpose in range(2)]
-    records = read_records(read_panel(frame, dim), model, x, known_changes)
+    records = read_records(read_panel(frame, dim, "frame"), model, x, known_changes)
     usable, neighbours = choose_neighbours(records, coordinates)
     own = replace(records, values=records.values[usable], documented=records.documented[usable])
     posterior = sample(own, neighbours, model, int(n_chains), n_draws, seeds[0], progress)

@@ -32,12 +32,15 @@ def choose_neighbours(records: Records, coordinates: Any) -> tuple[np.ndarray, n
     ranked = _ranked_partners(
         np.where((short | constant)[:, None], np.nan, differences), places, least
     )
-    usable = np.array([len(own) > 0 for own in ranked])
+    alone = np.array([len(own) == 0 for own in ranked])
+    paired = np.array([len(own) == 1 and len(ranked[own[0]]) == 1 for own in ranked])
+    usable = ~alone & ~paired
     reasons = {
         f"fewer than {least} values that follow one a year before": short,
         "the same values every year": constant,
         "no signal in common with any other (their changes from year to year do not correlate "
-        f"clearly, and by {_LEAST_CORRELATION} or more)": ~usable & ~short & ~constant,
+        f"clearly, and by {_LEAST_CORRELATION} or more)": alone & ~short & ~constant,
+        "a signal in common with one other alone, so that a break could be either's": paired,
     }
     why = "; ".join(f"{named(names[a])}: {text}" for text, a in reasons.items() if a.any())
     if (count := int(usable.sum())) < 3:

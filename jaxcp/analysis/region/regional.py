@@ -88,7 +88,8 @@ def regional_test(
     check_errors(model, "regional_test")
     if belief.ar is not None or belief.n_changes is not None:
         raise ValueError("regional_test has no use for the prior's ar or n_changes")
-    engine, data = make_engine(n_resamples, seed, None, progress, "float64"), read_panel(frame, dim)
+    engine = make_engine(n_resamples, seed, None, progress, "float64")
+    data = read_panel(frame, dim, "frame")
     check_names(names := data.series.index)
     sample, y, _ = line_up(data, model, x)
     check_season(model, sample.axis)

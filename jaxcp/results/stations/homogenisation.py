@@ -172,10 +172,11 @@ class Homogenisation(Report):
         checked = ~self._records.names.isin(self.unchecked)
         count, stations = len(self.breaks), self.breaks["station"].nunique()
         total = checked.sum()
-        found = f"No break was found at any of {total} stations."
-        if count:
-            found = f"Found {count} break{'s' * (count > 1)}, at {stations} of {total} stations."
         raw, slopes = (10 * a[checked].mean(axis=0) for a in self._slopes)
+        if not count:
+            trend = f"{raw:.3g} a decade, and {slopes.mean():.3g} allowing for unlikely ones"
+            return [f"No break was found at any of {total} stations. Their mean trend is {trend}."]
+        found = f"Found {count} break{'s' * (count > 1)}, at {stations} of {total} stations."
         estimate, lower, upper = rounded(slopes.mean(), *np.quantile(slopes, [0.025, 0.975]))
         return [
             f"{found} Their mean trend is {estimate} a decade once adjusted ({lower} to {upper}, "
