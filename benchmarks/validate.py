@@ -57,6 +57,7 @@ STUDIES = {
     "return-levels": ("calibration.md", likelihoods.run_levels),
     "non-detects": ("calibration.md", likelihoods.run_non_detects),
     "regions": ("calibration.md", regions.run),
+    "field": ("calibration.md", regions.run_field),
     "networks": ("calibration.md", networks.run),
     "own-models": ("calibration.md", own_models.run),
     "own-scans": ("calibration.md", own_scans.run),

@@ -62,9 +62,8 @@ def run(setting: Setting) -> Iterator[tuple[str, str]]:
     cells = {}
     for number, (name, case) in enumerate(CASES.items()):
         rng = np.random.default_rng([2510, number])
-        results = [
-            jaxcp.regional_test(simulate(case, rng), seed=seed) for seed in range(setting.runs(300))
-        ]
+        regions = [simulate(case, rng) for _ in range(setting.runs(300))]
+        results = [jaxcp.regional_test(y, seed=seed) for seed, y in enumerate(regions)]
         shares = {
             "`pvalue` ≤ 0.05": [a.pvalue <= 0.05 for a in results],
             "`unpooled_pvalue` ≤ 0.05": [a.unpooled_pvalue <= 0.05 for a in results],
@@ -72,3 +71,17 @@ def run(setting: Setting) -> Iterator[tuple[str, str]]:
         }
         cells |= {(name, column): f"{np.mean(own):.3f}" for column, own in shares.items()}
     yield "regions", table(cells)
+
+
+def run_field(setting: Setting) -> Iterator[tuple[str, str]]:
+    cells, options = {}, {"posterior": False, "field": True, "n_resamples": 99, "refine": False}
+    for number, (name, case) in enumerate(CASES.items()):
+        if case.slow or case.correlation == 0:
+            continue
+        rng = np.random.default_rng([2520, number])
+        pvalues = [
+            jaxcp.screen(simulate(case, rng), seed=seed, **options).attrs["field_pvalue"]
+            for seed in range(setting.runs(100))
+        ]
+        cells[name, "`field_pvalue` ≤ 0.05"] = f"{np.mean(np.less_equal(pvalues, 0.05)):.2f}"
+    yield "field", table(cells)

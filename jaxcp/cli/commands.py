@@ -80,7 +80,10 @@ def screen(y: Any, model: Model | None, options: Options) -> Any:
     table = jaxcp.screen(y, model, test=_drawing_test(y, model, options), **own)
     if "field" in options:
         count, pvalue = table.attrs["field_count"], table.attrs["field_pvalue"]
-        say("note", f"field significance: {count} series reject at 5%, p = {pvalue:.4g}")
+        say(
+            "note",
+            f"field significance: p = {pvalue:.4g}; on the region's replicates {count} reject",
+        )
     return table if table.index.nlevels > 1 else table.rename_axis(table.index.name or "series")
 
 

@@ -1,8 +1,7 @@
 """Replicates of many series at once, which keep the correlation between them.
 
-Each series is a multiple of the regional mean plus its own departure from that, and each of those
-parts has its own noise. An innovation keeps its row and draws a sign, which all series share. So
-the covariances at each row, and the gaps, are those of the data.
+Each part of a region has its own noise. An innovation keeps its row and draws a sign, which all
+parts share. So the covariances at each row, and the gaps, are those of the data.
 """
 
 import jax.numpy as jnp
@@ -18,9 +17,9 @@ from jaxcp.resampling.streams import Streams
 
 @pytree
 class Part:
-    """The regional mean, or one departure from it. Its `number` gives it its own draw of a noise.
+    """The regional mean, one series, or its departure from the mean.
 
-    With no `mixture` the `innovations` are the part itself.
+    Its `number` gives it its own draw of a noise. With no `mixture` the `innovations` are the part.
     """
 
     innovations: AnyArray
@@ -40,12 +39,10 @@ class Part:
 class InRegion(Null):
     """The null of one series. Under one seed, replicate i of each series is of the same region."""
 
-    mean: Part
-    departure: Part
-    loading: AnyArray
+    part: Part
 
     def fit(self, series: NoChangeFit) -> "InRegion":
         return self
 
     def draw(self, streams: Streams) -> Float[Array, "n lanes"]:
-        return self.loading * self.mean.draw(streams) + self.departure.draw(streams)
+        return self.part.draw(streams)

@@ -104,14 +104,22 @@ def test_replicates_keep_the_correlations_and_each_series_memory():
     def draw(null, seed):
         return null.draw(streams_from(seed).fork(jax.numpy.arange(100)))
 
-    mean, *departures = (jax.tree.map(lambda a, i=i: a[i], parts) for i in range(7))
-    nulls = [InRegion(mean, *own) for own in zip(departures, region.loadings, strict=True)]
+    nulls = [InRegion(jax.tree.map(lambda a, i=i: a[i], parts)) for i in range(1, 7)]
     drawn = np.array([draw(null, np.uint32([1, 2]))[:120] for null in nulls])
     drawn = [pd.DataFrame(a.T).where(frame.notna().to_numpy()) for a in np.moveaxis(drawn, 2, 0)]
     error = 2 / np.sqrt(80)  # twice that of a correlation in the shortest series
     assert np.abs(np.mean([a.corr() for a in drawn], axis=0) - frame.corr()).max().max() < error
     memory = np.mean([a.apply(pd.Series.autocorr) for a in drawn], axis=0)
     assert np.abs(memory - frame.apply(pd.Series.autocorr)).max() < error
+
+
+@pytest.mark.parametrize("correlation", [0, 0.9])
+def test_a_mean_of_few_series_has_little_weight_unless_they_are_correlated(correlation):
+    frame, model = gauges(correlation=correlation), Model(changes="level")
+    frame.iloc[:5, 1:] = np.nan
+    region = split_region([prepare_series(read_sample(frame[a], model), model) for a in frame])
+    r = frame.corr().to_numpy()[np.triu_indices(12, 1)].mean()
+    assert region.roots[0, 0] ** 2 == pytest.approx(r + (1 - r) / 12, abs=0.03)
 
 
 def test_a_series_that_cannot_be_tested_is_named():
@@ -180,6 +188,13 @@ def test_field_significance_counts_twins_once(test):
     assert found["field_pvalue"] == 1 / 200 and found["field_count"] >= 8
     twins = own[["g0"]].to_numpy() + rng.normal(0, 0.01, (70, 20))
     assert jaxcp.screen(twins, **options).attrs["field_pvalue"] > 0.02
+
+
+@pytest.mark.slow
+def test_field_significance_sees_changes_too_small_for_one_series():
+    frame = gauges(5, count=40, correlation=0, phi=0) + 0.6 * (np.arange(70) >= 35)[:, None]
+    table = jaxcp.screen(frame, posterior=False, field=True, n_resamples=199, refine=False)
+    assert table.pvalue.median() > 0.05 and table.attrs["field_pvalue"] <= 0.01
 
 
 def test_field_significance_refuses_what_its_replicates_cannot_serve():

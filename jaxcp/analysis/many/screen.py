@@ -81,7 +81,7 @@ def screen(
     field : bool
         Whether to ask if more series reject at 5% than chance would give, correlated as they are.
         The test is then run again on the replicates of `regional_test`. The table's `attrs` have
-        the `field_pvalue`, and the `field_count` of series that reject both times.
+        the `field_pvalue`, and the `field_count` of series that reject on those.
 
     Returns
     -------
@@ -162,9 +162,7 @@ def screen(
     table = table.assign(**{str(k): v.to_numpy() for k, v in data.series.items() if k not in table})
     if field:
         tested = (table["status"] == "ok").to_numpy()
-        table.attrs |= field_significance(
-            recipe, sample, y[tested], found["pvalue"][tested], engine
-        )
+        table.attrs |= field_significance(recipe, sample, y[tested], engine)
     return table
 
 

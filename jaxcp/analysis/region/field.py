@@ -35,12 +35,12 @@ def check_field(recipe: Recipe) -> None:
 
 
 def field_significance(
-    recipe: Recipe, sample: Sample, y: np.ndarray, pvalues: np.ndarray, engine: Engine
+    recipe: Recipe, sample: Sample, y: np.ndarray, engine: Engine
 ) -> dict[str, Any]:
     """The count of the rows of y that reject, and the share of replicates with as many.
 
-    A series counts if its own p-value rejects, and so does its rank among these replicates. The
-    first knows its own noise best, and the second the region's.
+    A series rejects by its rank among these replicates, so that the data and each replicate are
+    counted by one rule.
     """
     if len(y) < 2:
         raise ValueError(f"field=True needs two or more series that can be tested, got {len(y)}")
@@ -50,15 +50,14 @@ def field_significance(
     samples = [replace(sample, values=own, observed=~np.isnan(own)) for own in y]
     region = split_region(
         [standardised(a, level, *make_design(a, level, recipe.statistic.min_size)) for a in samples]
-    )
+    ).whole()
     fitted = fit_noises(region, level.errors, 1.0)
     parts = resampled_parts(region, fitted.mixtures)
     quiet = replace(engine, progress=False)
 
     def rejections(i: int) -> np.ndarray:
         """Whether series i rejects: in the data, and in each replicate."""
-        mean, departure = (jax.tree.map(lambda a, j=j: a[j], parts) for j in (0, i + 1))
-        null = InRegion(mean, departure, region.loadings[i])
+        null = InRegion(jax.tree.map(lambda a: a[i + 1], parts))
         design = recipe.narrow(
             make_design(samples[i], recipe.model, recipe.statistic.min_size)[1], sample.axis
         )
@@ -66,9 +65,7 @@ def field_significance(
         outcome = run_checked(test, design, y[i], sample.axis, quiet)
         values = np.r_[outcome.observed.values[0], outcome.replicates[:, 0]]
         sizes = np.abs(values) if test.statistic.two_sided else values
-        rejects = rankdata(-sizes, "max") <= ALPHA * len(sizes)
-        rejects[0] &= pvalues[i] <= ALPHA
-        return rejects
+        return rankdata(-sizes, "max") <= ALPHA * len(sizes)
 
     counts = np.zeros(1 + engine.n_resamples, int)
     with hosts.alone(), notices.progress_bar(engine.progress, len(y), "series") as bar:

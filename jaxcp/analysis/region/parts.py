@@ -103,19 +103,36 @@ class Region:
 def split_region(series: Sequence[PreparedSeries]) -> Region:
     """The parts of these series, which share an axis and a model."""
     present = np.array([one.design.observed for one in series])
-    sample = replace(series[0].sample, observed=present.any(axis=0))
-    designs = [make_design(sample, series[0].model, usual_min_size)[1], *(a.design for a in series)]
-    bases = [make_regression(design).basis.astype(float) for design in designs]
-    width = max(basis.shape[1] for basis in bases)
-    stack = np.array([pad_rows(basis, width, axis=1) for basis in bases])
-    e = _less_fit(stack[1:], np.array([one.design.weighted(one.y) for one in series]))
+    own_bases = _bases([one.design for one in series])
+    e = _less_fit(own_bases, np.array([one.design.weighted(one.y) for one in series]))
     # Ragged series were each fitted over their own span, where the mean need not average zero.
     mean, counts = np.zeros(present.shape[1]), present.sum(axis=0).clip(1)
     for _ in range(_ROUNDS):
-        mean += (e - _less_fit(stack[1:], mean * present)).sum(axis=0) / counts
-    own = _less_fit(stack, mean * np.r_[[sample.observed], present])
-    loadings = (e * own[1:]).sum(axis=1) / (own[1:] ** 2).sum(axis=1).clip(1e-12)
-    return Region(designs, stack, np.r_[own[:1], e - loadings[:, None] * own[1:]], loadings)
+        mean += (e - _less_fit(own_bases, mean * present)).sum(axis=0) / counts
+    precision, sample = _precision_of_mean(e, present), series[0].sample
+    weights = precision * (1 if sample.weights is None else sample.weights)
+    sample = replace(sample, observed=present.any(axis=0), weights=weights)
+    designs = [make_design(sample, series[0].model, usual_min_size)[1], *(a.design for a in series)]
+    bases = _bases(designs)
+    mean = _less_fit(bases[:1], mean[None] * np.sqrt(precision))
+    shared = _less_fit(own_bases, mean * present)
+    loadings = (e * shared).sum(axis=1) / (shared**2).sum(axis=1).clip(1e-12)
+    return Region(designs, bases, np.r_[mean, e - loadings[:, None] * shared], loadings)
+
+
+def _bases(designs: Sequence[Design]) -> np.ndarray:
+    bases = [make_regression(design).basis.astype(float) for design in designs]
+    width = max(basis.shape[1] for basis in bases)
+    return np.array([pad_rows(basis, width, axis=1) for basis in bases])
+
+
+def _precision_of_mean(e: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """By row, over the greatest: a mean of few series is noisier, unless they are correlated."""
+    counts, squares = present.sum(axis=0), (e**2).sum(axis=0)
+    covariance = (e.sum(axis=0) ** 2 - squares).sum() / max(counts @ (counts - 1), 1)
+    correlation = np.clip(covariance / (squares.sum() / counts.sum()), 0, 1)
+    variance = correlation + (1 - correlation) / counts.clip(1)
+    return variance.min() / variance
 
 
 class Fitted(NamedTuple):

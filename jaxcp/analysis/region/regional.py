@@ -114,7 +114,7 @@ def regional_test(
     table = table if names.nlevels > 1 else table.rename_axis(names.name or "series")
     mean = np.where(design.observed, region.residuals[0] / design.root.clip(1e-300), np.nan)
     # The mean has lost its season and covariates already.
-    precision = None if model.weights is None else np.where(design.observed, design.root**2, 1)
+    precision = np.where(design.observed, design.root**2, 1)
     plain = Model(trend=model.trend, errors=model.errors, weights=precision)
     drift = (
         mean,
