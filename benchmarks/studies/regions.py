@@ -66,7 +66,7 @@ def run(setting: Setting) -> Iterator[tuple[str, str]]:
         results = [jaxcp.regional_test(y, seed=seed) for seed, y in enumerate(regions)]
         shares = {
             "`pvalue` ≤ 0.05": [a.pvalue <= 0.05 for a in results],
-            "`unpooled_pvalue` ≤ 0.05": [a.unpooled_pvalue <= 0.05 for a in results],
+            "`cautious_pvalue` ≤ 0.05": [a.cautious_pvalue <= 0.05 for a in results],
             "P(change) > 0.9": [a.prob_change > 0.9 for a in results],
         }
         cells |= {(name, column): f"{np.mean(own):.3f}" for column, own in shares.items()}

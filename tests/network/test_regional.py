@@ -70,9 +70,9 @@ def test_a_region_that_drifted_is_told_so():
     assert stepped.trend_log_bayes_factor < 0 and "drifted" not in repr(stepped)
 
 
-def test_a_verdict_that_rests_on_the_pooled_noise_says_so(result):
+def test_a_verdict_that_rests_on_the_noise_says_so(result):
     assert "depends on the noise" not in repr(result)
-    assert "p = 0.2." in " ".join(repr(replace(result, unpooled_pvalue=0.2)).split())
+    assert "p = 0.2." in " ".join(repr(replace(result, cautious_pvalue=0.2)).split())
 
 
 def test_each_series_may_have_its_own_units(result):
@@ -174,6 +174,14 @@ def test_false_alarms_in_ragged_correlated_records():
             np.arange(70)[:, None] < np.random.default_rng(seed).integers(30, size=12)
         )
         pvalues.append(jaxcp.regional_test(frame, n_resamples=99, seed=seed).pvalue)
+    assert np.mean(np.less_equal(pvalues, 0.1)) <= 0.1 + 2 * np.sqrt(0.09 / runs)
+
+
+@pytest.mark.slow
+def test_the_cautious_pvalue_holds_under_slow_noise():
+    runs = 30
+    frames = (gauges(s, 20, phi=0) + 0.45 * gauges(runs + s, 20, phi=0.9) for s in range(runs))
+    pvalues = [jaxcp.regional_test(a, n_resamples=99).cautious_pvalue for a in frames]
     assert np.mean(np.less_equal(pvalues, 0.1)) <= 0.1 + 2 * np.sqrt(0.09 / runs)
 
 

@@ -3,8 +3,8 @@
 One short series says little of its memory, but a region says much. So the prior over the default
 noises is learnt from all the departures together (empirical Bayes), and each part then has its own
 posterior. The departures are weighed beside a step at their likeliest common date, so that a real
-change is not taken for slow noise. The mean may be more persistent than they are, and keeps a
-little of the usual prior.
+change is not taken for slow noise; in turn, slow noise may pass for one. The mean may be more
+persistent than they are, and keeps a little of the usual prior.
 """
 
 from collections.abc import Sequence
@@ -140,29 +140,30 @@ class Fitted(NamedTuple):
 
     mixtures: NoiseMixture | None
     log_factors: np.ndarray
-    unpooled: np.ndarray  # the probabilities of the mean's noises under the usual prior
 
 
-def fit_noises(region: Region, errors: str, effect_size: float) -> Fitted:
-    """Weigh the noises of all the parts together."""
+def fit_noises(region: Region, errors: str, effect_size: float, cautious: bool = False) -> Fitted:
+    """Weigh the noises of all the parts together.
+
+    If `cautious`, the mean has the usual prior, and the departures are granted no common step.
+    """
     sizes = np.r_[effect_size, [_DEPARTURE_SIZE * effect_size] * len(region.loadings)]
     weigh = partial(_evidence, split=_common_split(region), errors=errors)
     tasks = list(zip(region.designs, region.residuals, sizes, strict=True))
     found = list(devices.on_workers(lambda task: weigh(*task), tasks))
-    usual, none, logs = (
-        np.array([getattr(a, name) for a in found]) for name in ("usual", "none", "stepped")
+    usual, none, change, stepped = (
+        np.array([getattr(a, name) for a in found])
+        for name in ("usual", "none", "change", "stepped")
     )
-    logs[0] = np.logaddexp(none[0], found[0].change + np.log(odds_of_change(region.designs[0])))
-    tilts = _empirical_prior(usual, logs[1:])
-    probabilities = softmax(logs + tilts, axis=1)
+    logs = np.logaddexp(none, change + np.log([[odds_of_change(a)] for a in region.designs]))
+    logs = logs if cautious else np.r_[logs[:1], stepped[1:]]
+    tilts = _empirical_prior(usual, logs[1:], 0 if cautious else _ALIKE)
     unchanged = none + tilts - logsumexp(none + tilts, axis=1, keepdims=True)
     factors = [logsumexp(a.by_split + own, axis=1) for a, own in zip(found, unchanged, strict=True)]
     if errors == "iid":
-        return Fitted(None, np.array(factors), softmax(logs[0]))
-    mixtures = map(_mixture, region.designs, found, probabilities)
-    return Fitted(
-        jax.tree.map(lambda *a: np.stack(a), *mixtures), np.array(factors), softmax(logs[0])
-    )
+        return Fitted(None, np.array(factors))
+    mixtures = map(_mixture, region.designs, found, softmax(logs + tilts, axis=1))
+    return Fitted(jax.tree.map(lambda *a: np.stack(a), *mixtures), np.array(factors))
 
 
 def resampled_parts(
@@ -195,18 +196,19 @@ def _common_split(region: Region) -> int:
     return int(np.where(region.designs[0].admissible, explained, -np.inf).argmax()) + 1
 
 
-def _empirical_prior(usual: np.ndarray, logs: np.ndarray) -> np.ndarray:
+def _empirical_prior(usual: np.ndarray, logs: np.ndarray, alike: float) -> np.ndarray:
     """For each part, the log of its prior over the `usual` one, from the departures' evidence.
 
-    A departure's prior is the mean posterior of all the others.
+    A departure's prior is the mean posterior of all the others. The regional mean has theirs with
+    the probability `alike`.
     """
     prior, alone = softmax(usual, axis=1).clip(1e-300), softmax(logs, axis=1)
     tilts = np.ones_like(alone)
     for _ in range(_ROUNDS):
         own = alone * tilts / (alone * tilts).sum(axis=1, keepdims=True)
         tilts = (own.sum(axis=0) - own).clip(0) / prior[1:] + _USUAL_WEIGHT
-    alike = (own.sum(axis=0) / prior[0] + _USUAL_WEIGHT) / (len(own) + _USUAL_WEIGHT)
-    return np.log(np.vstack([_ALIKE * alike + 1 - _ALIKE, tilts]))
+    pooled = (own.sum(axis=0) / prior[0] + _USUAL_WEIGHT) / (len(own) + _USUAL_WEIGHT)
+    return np.log(np.vstack([alike * pooled + 1 - alike, tilts]))
 
 
 def _evidence(

@@ -100,8 +100,7 @@ def regional_test(
     fitted = fit_noises(region, model.errors, belief.effect_size)
     parts = resampled_parts(region, fitted.mixtures)
 
-    curves, replicates = scan_region(region, parts, fitted.unpooled, engine)
-    ranks = rankdata(-np.vstack([curves.max(axis=1)[[0, 1, 0]], replicates]), "max", axis=0)
+    ranks = rankdata(-scan_region(region, parts, engine), "max", axis=0)
 
     splits = np.flatnonzero(design.admissible) + 1
     with np.errstate(divide="ignore"):
@@ -125,9 +124,9 @@ def regional_test(
     sized = region, series, split, engine, belief.effect_size, prob_change
     return RegionalResult(
         **place(axis, [split], split),
-        pvalue=_combined(ranks[:, :2]),
-        unpooled_pvalue=_combined(ranks[:, [2, 1]]),
-        pvalues=pd.Series(ranks[0, :2] / len(ranks), ["mean", "departures"], name="pvalue"),
+        pvalue=_combined(ranks),
+        cautious_pvalue=partial(_cautious, region, model.errors, belief.effect_size, engine),
+        pvalues=pd.Series(ranks[0] / len(ranks), ["mean", "departures"], name="pvalue"),
         n_resamples=engine.n_resamples,
         log_bayes_factor=float(logsumexp(logs)),
         prob_change=prob_change,
@@ -145,6 +144,12 @@ def _combined(ranks: np.ndarray) -> float:
     """The p-value of the weighted least of two ranks; the data's come before the replicates'."""
     least = (ranks / _SHARES).min(axis=1)
     return float(np.mean(least <= least[0]))
+
+
+@in_step()
+def _cautious(region: Region, errors: str, effect_size: float, engine: Engine) -> float:
+    parts = resampled_parts(region, fit_noises(region, errors, effect_size, True).mixtures)
+    return _combined(rankdata(-scan_region(region, parts, engine), "max", axis=0))
 
 
 def _trend_against_step(mean: np.ndarray, x: np.ndarray, model: Model, prior: Prior) -> Any:

@@ -5,7 +5,6 @@ Xie and Siegmund's mixture, the largest sum over departures of ln(1 - π + π ex
 π = 1 / √series it sees a large change in a few as well as a small one in many.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -67,7 +66,7 @@ class RegionalScan:
         return jnp.stack([common.max(axis=0), own.max(axis=0)])
 
     def start(self) -> tuple[None, "RegionalScan"]:
-        """For the engine; the data's own `curves` need no program."""
+        """For the engine; the data's own statistics need no program."""
         return None, self
 
 
@@ -93,13 +92,8 @@ class StepSizes:
         return None, self
 
 
-def scan_region(
-    region: Region, parts: Part, unpooled: np.ndarray, engine: Engine
-) -> tuple[np.ndarray, np.ndarray]:
-    """The data's two curves by split, and the two statistics of each replicate.
-
-    A third column has the first again, with the `unpooled` probabilities of the mean's noises.
-    """
+def scan_region(region: Region, parts: Part, engine: Engine) -> np.ndarray:
+    """The two statistics: a row for the data, and then one for each replicate."""
     count, size = len(region.designs), parts.innovations.shape[1]
     information = region.information * region.designs[0].admissible
     scale = np.pad(np.where(information > 0, information, np.inf) ** -0.5, ((0, 0), (1, 0)))
@@ -112,13 +106,8 @@ def scan_region(
         scan.parts, _with_spares(rows._replace(scale=rows.scale / spread)), scan.count
     )
     z = (np.cumsum((roots * region.residuals)[:, ::-1], axis=1)[:, ::-1] * scale / spread)[:, 1:]
-    curves = np.array([z[0] ** 2 / 2, _mixture(z[1:], np.int32(count - 1)).sum(axis=0)])
-    alone = replace(scan, count=np.int32(1))
-    if (mixture := scan.parts.mixture) is not None:
-        mixture = replace(mixture, probabilities=np.zeros_like(mixture.probabilities) + unpooled)
-        alone = replace(alone, parts=replace(scan.parts, mixture=mixture))
-    again = replace(engine, progress=False).run(alone, size)[1][:, 0]
-    return curves, np.c_[engine.run(scan, size)[1], again]
+    observed = (z[0] ** 2 / 2).max(), _mixture(z[1:], np.int32(count - 1)).sum(axis=0).max()
+    return np.vstack([observed, engine.run(scan, size)[1]])
 
 
 def replicate_steps(parts: Part, contrasts: np.ndarray, engine: Engine) -> np.ndarray:

@@ -30,9 +30,10 @@ class RegionalResult(Result):
         Of no change in any series.
     pvalues : Series
         The two that it combines: of the regional "mean", and of the "departures" from it.
-    unpooled_pvalue : float
-        `pvalue` takes the mean's noise as most likely that of the departures. This does not, and so
-        allows more for a slow swing that the whole region shares.
+    cautious_pvalue : float
+        `pvalue` judges the noise beside a common step, and takes the mean's as most likely that of
+        the departures. This does neither, and so allows more for slow swings, at a cost in power.
+        It is computed when first asked for.
     prob_change, log_bayes_factor : float
         For a change at one date, in some of the series or in all.
     location_probs : Series
@@ -48,7 +49,7 @@ class RegionalResult(Result):
 
     pvalue: float
     pvalues: pd.Series
-    unpooled_pvalue: float
+    cautious_pvalue: DeferredField = DeferredField()
     n_resamples: int
     prob_change: float
     log_bayes_factor: float
@@ -101,11 +102,10 @@ class RegionalResult(Result):
         if max(self.pvalue, self.pvalues["mean"]) <= ALPHA:
             drift = drift_says(self.trend_log_bayes_factor, self._model, True, "the regional mean")
             caveats += [drift] if drift else []
-        if self.pvalue <= ALPHA < self.unpooled_pvalue:
+        if self.pvalue <= ALPHA < self.cautious_pvalue:
             caveats.append(
-                "The verdict depends on the noise: it takes the regional mean to be no more "
-                "persistent than the series' departures from it. If the whole region may swing "
-                f"slowly, as with an ocean, p = {show(self.unpooled_pvalue)}."
+                "The verdict depends on the noise. If the region or its series may swing slowly, "
+                f"as with an ocean or a large aquifer, p = {show(self.cautious_pvalue)}."
             )
         return caveats
 
@@ -131,7 +131,7 @@ class RegionalResult(Result):
         return [pd.DataFrame({"step (95% interval)": steps, "P(took part)": chances}, shown.index)]
 
     def _contents(self) -> dict[str, Any]:
-        names = ["pvalue", "unpooled_pvalue", "n_resamples", "prob_change", "location_probs"]
+        names = ["pvalue", "cautious_pvalue", "n_resamples", "prob_change", "location_probs"]
         names += ["log_bayes_factor", "trend_log_bayes_factor"]
         own = {name: getattr(self, name) for name in names} | {"pvalues": self.pvalues.to_dict()}
         return own | {"credible_interval": self.credible_interval(), "series": self.series}
