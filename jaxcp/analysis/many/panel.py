@@ -70,6 +70,12 @@ def check_names(names: pd.Index) -> None:
         raise ValueError(f"several columns are named {names[names.duplicated()][0]!r}; rename them")
 
 
+def check_finite(values: np.ndarray, names: pd.Index, noun: str = "station") -> None:
+    """Refuse an infinite value in any of the named columns."""
+    if (infinite := np.isinf(values).any(axis=0)).any():
+        raise ValueError(f"{named(names[infinite], noun)} has infinite values; use NaN for a gap")
+
+
 def _read_data_array(panel: Any, dim: str | None) -> SeriesTable:
     if not hasattr(panel, "ndim"):
         raise TypeError("panel is an xarray Dataset; pass one of its variables")

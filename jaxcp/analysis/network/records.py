@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcp.analysis.many.panel import SeriesTable, check_names, named
+from jaxcp.analysis.many.panel import SeriesTable, check_finite, check_names, named
 from jaxcp.data.axis import Axis
 from jaxcp.data.model import Model
 from jaxcp.data.sample import read_axis
@@ -64,8 +64,7 @@ def read_records(data: SeriesTable, model: Model, x: Any, known_changes: Any) ->
             "of two cannot be laid to either. For one station and a trusted reference, use segment"
         )
     check_names(names)
-    if (infinite := np.isinf(data.values).any(axis=0)).any():
-        raise ValueError(f"{named(names[infinite])} has infinite values; use NaN for a gap")
+    check_finite(data.values, names)
     if axis.step is None or axis.elapsed is not None:
         raise ValueError(
             "homogenise needs one row for each month or year, and these labels are uneven or "

@@ -103,7 +103,7 @@ class Region:
 def split_region(series: Sequence[PreparedSeries]) -> Region:
     """The parts of these series, which share an axis and a model."""
     present = np.array([one.design.observed for one in series])
-    own_bases = _bases([one.design for one in series])
+    own_bases = _stacked([make_regression(one.design).basis for one in series])
     e = _less_fit(own_bases, np.array([one.design.weighted(one.y) for one in series]))
     # Ragged series were each fitted over their own span, where the mean need not average zero.
     mean, counts = np.zeros(present.shape[1]), present.sum(axis=0).clip(1)
@@ -113,17 +113,16 @@ def split_region(series: Sequence[PreparedSeries]) -> Region:
     weights = precision * (1 if sample.weights is None else sample.weights)
     sample = replace(sample, observed=present.any(axis=0), weights=weights)
     designs = [make_design(sample, series[0].model, usual_min_size)[1], *(a.design for a in series)]
-    bases = _bases(designs)
+    bases = _stacked([make_regression(designs[0]).basis, *own_bases])
     mean = _less_fit(bases[:1], mean[None] * np.sqrt(precision))
     shared = _less_fit(own_bases, mean * present)
     loadings = (e * shared).sum(axis=1) / (shared**2).sum(axis=1).clip(1e-12)
     return Region(designs, bases, np.r_[mean, e - loadings[:, None] * shared], loadings)
 
 
-def _bases(designs: Sequence[Design]) -> np.ndarray:
-    bases = [make_regression(design).basis.astype(float) for design in designs]
+def _stacked(bases: Sequence[Any]) -> np.ndarray:
     width = max(basis.shape[1] for basis in bases)
-    return np.array([pad_rows(basis, width, axis=1) for basis in bases])
+    return np.array([pad_rows(basis, width, axis=1) for basis in bases], float)
 
 
 def _precision_of_mean(e: np.ndarray, present: np.ndarray) -> np.ndarray:

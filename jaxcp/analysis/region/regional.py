@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import logsumexp, softmax
 from scipy.stats import rankdata
 
-from jaxcp.analysis.many.panel import check_names, line_up, named, read_panel
+from jaxcp.analysis.many.panel import check_finite, check_names, line_up, named, read_panel
 from jaxcp.analysis.region.evidence import log_bayes_factors, participation
 from jaxcp.analysis.region.parts import Region, fit_noises, resampled_parts, split_region
 from jaxcp.analysis.region.scan import replicate_steps, scan_region
@@ -169,10 +169,7 @@ def _prepare(
     sample: Sample, model: Model, y: np.ndarray, names: pd.Index
 ) -> tuple[list[PreparedSeries], np.ndarray]:
     """The series that can be tested, and for each of all "ok" or why it cannot."""
-    if (infinite := np.isinf(y).any(axis=1)).any():
-        raise ValueError(
-            f"{named(names[infinite], 'series')} has infinite values; use NaN for a gap"
-        )
+    check_finite(y.T, names, "series")
     series, status = [], np.full(len(y), "ok", object)
     for i, values in enumerate(y):
         own = replace(sample, values=values, observed=~np.isnan(values))
