@@ -24,7 +24,7 @@ from jaxcp.data.model import Model
 from jaxcp.kernels.numerics import Design, Timeline, loops
 from jaxcp.resampling.engine import BLOCK_CELLS, TRIAL_LANES, Engine, InlineEngine
 from jaxcp.resampling.pvalues import Formula
-from jaxcp.runtime import devices, paced, pad_design, pad_rows, program, widest
+from jaxcp.runtime import batched_program, devices, paced, pad_design, pad_rows, widest
 
 _MOST_SERIES, _MOST_CELLS = 128, 2**21
 _COST_OF_EVIDENCE = 1000  # in replicates
@@ -103,14 +103,16 @@ def _test_stack(test: Test, engine: Engine, stack: _Stack) -> np.ndarray:
 
     def block(lanes: int, numbers: range = range(0)) -> partial[Any]:
         span = np.array([numbers.start, len(numbers)], np.int32)
-        return partial(_test_block, test, span, lanes=lanes, dtype=engine.dtype)
+        return partial(_test_block, test, span, lanes=lanes, room=room, dtype=engine.dtype)
 
-    lanes = engine.lanes(cells)
-    if devices.platform() != "cpu":
+    lanes, room = engine.lanes(cells), 1
+    if devices.platform() == "cpu":
+        room = max(_MOST_REPLICATES // lanes, 1)
+    else:
         one = _some(stack, range(1), 1)
         lanes = widest(lanes, TRIAL_LANES, lambda width: partial(block(width), *one))
     # Very many replicates take several calls, so that none is long.
-    step = lanes * max(min(BLOCK_CELLS // (4 * cells), _MOST_REPLICATES) // lanes, 1)
+    step = lanes * int(np.clip(BLOCK_CELLS // (4 * cells * lanes), 1, room))
     spans = [range(count)[start : start + step] for start in range(0, count, step)]
     found = [_for_each(block(lanes, span), stack, cells * len(span)) for span in spans]
     if len(spans) > 1:
@@ -128,12 +130,12 @@ def _some(stack: _Stack, part: range, room: int) -> tuple[_Stack, np.int32]:
 
 def _for_each(block: partial[Any], stack: _Stack, cost: int) -> np.ndarray:
     """The row that the program `block` gives for each series, which costs `cost` cells."""
-    room = first = block_size(stack.y[0].size + stack.design.columns[0].size)
+    room, series = block_size(stack.y[0].size + stack.design.columns[0].size), range(len(stack.y))
     if devices.platform() == "cpu":
-        first = BLOCK_CELLS // (4 * cost)
-    else:
+        parts = paced(series, BLOCK_CELLS // (4 * cost), room)
+    else:  # where a few series take as long as a full call
         room = widest(room, 1, lambda room: partial(block, *_some(stack, range(1), room)))
-    parts = paced(range(len(stack.y)), first, room)
+        parts = (series[first : first + room] for first in series[::room])
     return np.concatenate([block(*_some(stack, part, room))[: len(part)] for part in parts])
 
 
@@ -148,14 +150,13 @@ def _each(row: Callable[[_Stack], Array], stack: _Stack, count: Array) -> Array:
     return Timeline(count, len(stack.y)).map(series)
 
 
-@program
+@batched_program
 def _test_block(
-    test: Test, span: Array, stack: _Stack, count: Array, *, lanes: int, dtype: Any
+    test: Test, span: Array, stack: _Stack, count: Array, *, lanes: int, room: int, dtype: Any
 ) -> Float[Array, "room values"]:
-    """As `run_each`, for a `span` (first, number) of the replicates."""
+    """As `run_each`, for a `span` (first, number) of the replicates, in `room` for its chunks."""
 
     def run(one: _Stack) -> Array:
-        room = max(_MOST_REPLICATES // lanes, 1)
         engine = InlineEngine(span[1], one.extra, span[0], lanes, room, dtype)
         outcome = test.run(one.design, one.y, engine)
         failed = jnp.sum(outcome.replicates[:, 0] == jnp.inf) * test.statistic.may_fail
@@ -165,7 +166,7 @@ def _test_block(
     return _each(run, stack, count)
 
 
-@program
+@batched_program
 def _weigh_block(
     evidence: AnyEvidence, odds: Array, stack: _Stack, count: Array
 ) -> Float[Array, "room 3"]:

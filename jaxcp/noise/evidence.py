@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.errors.kalman import KalmanFilter
+from jaxcp.kernels.errors.tails import tail_cross, tail_gram
 from jaxcp.kernels.numerics import Timeline, log, loops
 from jaxcp.kernels.numerics.linalg import eliminate, inverse_root, product_by_lane
 from jaxcp.kernels.packed import PackedRows
@@ -89,7 +90,7 @@ def joined(rows: PackedRows, a: Float[Array, "n c r lanes"]) -> Float[Array, "n 
 
 def change_gram(rows: PackedRows, kalman: KalmanFilter) -> Float[Array, "n q q lanes"]:
     """The inner products of the whitened columns that a change at each split adds."""
-    return joined(rows, joined(rows, kalman.tail_gram(change_columns(rows))).swapaxes(1, 2))
+    return joined(rows, joined(rows, tail_gram(kalman, change_columns(rows))).swapaxes(1, 2))
 
 
 def one_more_change(
@@ -99,7 +100,7 @@ def one_more_change(
 
     `gram` is the `change_gram`, `variances` has g for each width, and there are `d` responses.
     """
-    cross = joined(rows, kalman.tail_cross(change_columns(rows), fit.white))
+    cross = joined(rows, tail_cross(kalman, change_columns(rows), fit.white))
     overlap, score = cross[:, :, :-d], cross[:, :, -d:]
     q, dtype = gram.shape[1], gram.dtype
     # The prior's precision must outweigh the rounding error of the recursions.

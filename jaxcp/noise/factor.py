@@ -4,6 +4,7 @@ It is that of `evidence`, made cheap enough for every replicate: a handful of no
 and under each the change is put at its best split. The replicates are scanned in the same way.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,9 +15,11 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.errors.kalman import Noises
+from jaxcp.kernels.errors.tails import tail_cross, tail_gram
 from jaxcp.kernels.numerics import AnyArray, NoChangeFit, lagged, loops, pytree, sums_from
 from jaxcp.kernels.numerics.linalg import inverse_root, product
 from jaxcp.kernels.numerics.loops import row_of, weighted_sum
+from jaxcp.kernels.numerics.recursions import first_order
 from jaxcp.kernels.packed import PackedRows, pack_rows
 from jaxcp.kernels.statistics.fmax import squared_length
 from jaxcp.kernels.statistics.scan import Scan
@@ -120,7 +123,14 @@ class FactorScan(Scan):
             left = self._with_a_change(case, fit, e, distance, every_split)
             return fit.errors, (fit.squares, left)
 
-        return loops.whole(len(self.constant)).scan(of_case, jnp.zeros_like(e))
+        def at_once(case: _Case) -> tuple[Array, Array]:
+            fit = self._whiten_at_once(case, e)
+            return fit.squares, self._change_at_once(case, fit, e, distance, every_split)
+
+        return loops.by_platform(
+            lambda: loops.whole(len(self.constant)).scan(of_case, jnp.zeros_like(e)),
+            lambda: jax.vmap(at_once)(self.cases),
+        )
 
     def _whiten(self, case: _Case, e: Array, room: Array) -> _Unchanged:
         """The Kalman filter's forward pass, which writes its errors into `room`."""
@@ -133,44 +143,81 @@ class FactorScan(Scan):
             state = own.carry * state + own.gain * error
             return loops.with_row(errors, t, error), state, total + error**2, coefficients
 
-        zero, info = jnp.zeros_like(e[0]), jnp.finfo(e.dtype)
+        zero = jnp.zeros_like(e[0])
         start = room, zero, zero, jnp.stack([zero] * case.basis.shape[1])
         errors, _, total, coefficients = loops.repeat(self.rows.time.length, step, start)
-        floor = 4 * info.eps * total + info.tiny**0.5
-        squares = jnp.maximum(total - weighted_sum(coefficients, coefficients), floor)
-        return _Unchanged(errors, coefficients, squares, floor)
+        return _unchanged(errors, coefficients, total)
+
+    def _whiten_at_once(self, case: _Case, e: Array) -> _Unchanged:
+        carry, gain, precision = (a[:, None] for a in case[:3])
+        state = first_order(carry * (1 - gain * precision), gain * precision * e)
+        errors = (e - carry * lagged(state)) * precision
+        coefficients = jnp.sum(case.basis[:, :, None] * errors[:, None], axis=0)
+        return _unchanged(errors, coefficients, jnp.sum(errors**2, axis=0))
 
     def _with_a_change(
         self, case: _Case, fit: _Unchanged, e: Array, distance: Array, every_split: bool
     ) -> Array:
-        """The smoother's backward pass. It gives Σ⁻¹e, whose sums from each split on are N.
+        """The smoother's backward pass. It gives Σ⁻¹e, whose sums from each split on are N."""
+        raw, at_split = change_columns(self.rows), self._at_split(case, fit, e, distance)
+
+        def step(carried: Any, t: Array) -> tuple[Any, Array | None]:
+            (state, sums, total, least), own = carried, row_of(case, t)
+            total += row_of(self.rows.root, t) * row_of(e, t)
+            residual = row_of(fit.errors, t) - weighted_sum(own.basis, fit.coefficients)
+            solved = own.precision * (residual + own.gain * state)
+            sums += row_of(raw, t)[:, None] * solved[None]
+            left, allowed = at_split(t, sums, total), row_of(self.rows.log_prior, t) > -jnp.inf
+            least = jnp.where(allowed, jnp.minimum(least, left), least)
+            return (own.carry * (state - solved), sums, total, least), left if every_split else None
+
+        zero = jnp.zeros_like(distance)
+        end = zero, jnp.stack([zero] * raw.shape[1]), zero, zero + jnp.finfo(zero.dtype).max
+        (*_, least), each = self.rows.time.run(step, end, fill=1, backward=True)
+        return least if each is None else each
+
+    def _change_at_once(
+        self, case: _Case, fit: _Unchanged, e: Array, distance: Array, every_split: bool
+    ) -> Array:
+        rows, (carry, gain, precision) = self.rows, (a[:, None] for a in case[:3])
+        residuals = fit.errors - weighted_sum(case.basis.T[:, :, None], fit.coefficients[:, None])
+        state = first_order(carry * (1 - precision * gain), -carry * precision * residuals, True)
+        solved = precision * (residuals + gain * lagged(state, -1))
+        sums = sums_from(change_columns(rows)[:, :, None] * solved[:, None])
+        given = jnp.arange(len(e), dtype=jnp.int32), sums, sums_from(rows.root[:, None] * e)
+        left = jax.vmap(self._at_split(case, fit, e, distance))(*given)
+        if every_split:
+            return rows.time.padded(left, 1)
+        return jnp.where(rows.log_prior[:, None] > -jnp.inf, left, jnp.finfo(e.dtype).max).min(0)
+
+    def _at_split(
+        self, case: _Case, fit: _Unchanged, e: Array, distance: Array
+    ) -> Callable[[Array, Array, Array], Array]:
+        """The penalised sum of squares at split t, from N and the `total` of e from there on.
 
         The least that a step plausibly is, `shift`, is the least-squares step less a margin, in
         which the mean `distance` between rows stands for the noise. It is the same for every
         noise, but quicker to find again than to read from memory.
         """
-        raw, spread = change_columns(self.rows), jnp.sqrt(fit.squares / self.rows.count)
+        spread = jnp.sqrt(fit.squares / self.rows.count)
 
-        def step(carried: Any, t: Array) -> tuple[Any, Array | None]:
-            (state, sums, total, least), own = carried, row_of(case, t)
-            value, root, to_step = row_of((e, self.rows.root, self.to_step), t)
-            jump, total = value - row_of(e, jnp.maximum(t - 1, 0)), total + root * value
+        def left(t: Array, sums: Array, total: Array) -> Array:
+            own, to_step = row_of((case, self.to_step), t)
+            jump = row_of(e, t) - row_of(e, jnp.maximum(t - 1, 0))
             shift = jnp.abs(total) * to_step - _MARGIN * distance * jnp.sqrt(to_step)
-            residual = row_of(fit.errors, t) - weighted_sum(own.basis, fit.coefficients)
-            solved = own.precision * (residual + own.gain * state)
-            sums += row_of(raw, t)[:, None] * solved[None]
             limit = jnp.maximum(own.largest_jump * spread, shift)
             capped = sums - own.of_jump[:, None] * (jump - jnp.clip(jump, -limit, limit))[None]
-            left = jnp.maximum(fit.squares - squared_length(own.whitener, capped), fit.floor)
-            left *= own.penalty
-            allowed = row_of(self.rows.log_prior, t) > -jnp.inf
-            least = jnp.where(allowed, jnp.minimum(least, left), least)
-            return (own.carry * (state - solved), sums, total, least), left if every_split else None
+            drop = squared_length(own.whitener, capped)
+            return jnp.maximum(fit.squares - drop, fit.floor) * own.penalty
 
-        zero = jnp.zeros_like(spread)
-        end = zero, jnp.stack([zero] * raw.shape[1]), zero, zero + jnp.finfo(zero.dtype).max
-        (*_, least), each = self.rows.time.run(step, end, fill=1, backward=True)
-        return least if each is None else each
+        return left
+
+
+def _unchanged(errors: Array, coefficients: Array, total: Array) -> _Unchanged:
+    info = jnp.finfo(errors.dtype)
+    floor = 4 * info.eps * total + info.tiny**0.5
+    squares = jnp.maximum(total - weighted_sum(coefficients, coefficients), floor)
+    return _Unchanged(errors, coefficients, squares, floor)
 
 
 def make_factor_scan(series: NoChangeFit) -> FactorScan:
@@ -210,7 +257,7 @@ def _prepare(rows: PackedRows, noises: Noises, weights: Array) -> tuple[_Case, A
     """All that does not depend on the replicate, and each noise's log weight."""
     kalman, p, q = noises.filter(rows.spacing), rows.to_basis.shape[1], rows.to_effects.shape[1]
     raw, white = change_columns(rows), kalman(rows.basis[..., None])
-    gram, cross = kalman.tail_gram(raw), kalman.tail_cross(raw, white)
+    gram, cross = tail_gram(kalman, raw), tail_cross(kalman, raw, white)
     white, gram, cross = (jnp.moveaxis(a, -1, 0) for a in (white, gram, cross))
     inverse, log_det = inverse_root(product(white.mT, white))
     cross = product(cross, inverse.mT[:, None])

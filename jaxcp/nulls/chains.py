@@ -7,11 +7,13 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.errors.autoregression import BURN_IN
 from jaxcp.kernels.errors.memory import LAGS, fit_memory
-from jaxcp.kernels.numerics import AnyArray, NoChangeFit, loops, pytree, static
+from jaxcp.kernels.numerics import AnyArray, NoChangeFit, Timeline, loops, pytree, static
+from jaxcp.kernels.numerics.recursions import follow_chain
 from jaxcp.kernels.spi import DROUGHT_THRESHOLDS, drought_codes
 from jaxcp.kernels.statistics.transition import indicator, to_cells
 from jaxcp.nulls.base import Null
@@ -64,12 +66,15 @@ class Chain(Null):
         sides = jnp.where(sides.sum(axis=2, keepdims=True) > 0, sides, arrivals[:, None])
         limits = _cumulative_shares(sides)
 
-        def step(state: Array, t: Array) -> tuple[Array, Array]:
+        def move(t: Array, state: Array) -> Array:
             side = loops.row_of(later, t).astype(jnp.int32)
-            return (_move(loops.row_of(limits, side)[state], streams.uniform(t + 1, dtype)),) * 2
+            return _move(loops.row_of(limits, side)[state], streams.uniform(t + 1, dtype))
 
         first = _move(_cumulative_shares(arrivals[:1]), streams.uniform(jnp.int32(0), dtype))
-        path = self.time.scan(step, first)
+        path = loops.by_platform(
+            lambda: self.time.scan(lambda state, t: (move(t, state),) * 2, first),
+            lambda: _at_once(self.time, self.states, first, lambda t: jnp.ones(1, t.dtype), move),
+        )
         return jnp.where(self.cells[:, None] < 0, -1, to_cells(path.astype(dtype), self.states))
 
 
@@ -98,15 +103,25 @@ class LongChain(Null):
         table = self.counts + arrivals / (2 * arrivals.sum())
         limits, lags = _cumulative_shares(table), jnp.cumsum(self.mixture)[:-1]
 
+        def move(t: Array, source: Array) -> Array:
+            return _move(limits[source], streams.uniform(t + 1, dtype))
+
+        def lag_of(t: Array) -> Array:
+            return 1 + _move(lags[None], streams.uniform(t, dtype, skip=2**30))
+
         def step(past: Array, t: Array) -> tuple[Array, Array]:
             chance, source = streams.uniform(t, dtype, skip=2**30), past[0]
             for lag in range(1, LAGS):
                 source = jnp.where(chance > lags[lag - 1], past[lag], source)
-            state = _move(limits[source], streams.uniform(t + 1, dtype))
+            state = move(t, source)
             return jnp.concatenate([state[None], past[:-1]]), state
 
         first = _move(_cumulative_shares(arrivals), streams.uniform(jnp.int32(0), dtype))
-        path = self.time.plus(BURN_IN).scan(step, jnp.stack([first] * LAGS))[BURN_IN:]
+        time = self.time.plus(BURN_IN)
+        path = loops.by_platform(
+            lambda: time.scan(step, jnp.stack([first] * LAGS)),
+            lambda: _at_once(time, self.states, first, lag_of, move),
+        )[BURN_IN:]
         codes = jnp.where(self.codes[:, None] < 0, jnp.nan, path.astype(dtype))
         return to_cells(codes, self.states)
 
@@ -161,6 +176,15 @@ def _shrunken(counts: Float[Array, "2 s s"]) -> Float[Array, "2 s s"]:
     squared = jnp.maximum(jnp.sum(excess**2 / jnp.where(pooled > 0, pooled * sizes, 1)), 1)
     real = jnp.maximum(1 - _CHANCE * jnp.sum(pooled > 0, dtype=counts.dtype) / squared, 0)
     return pooled * sizes + excess * jnp.sqrt(real)
+
+
+def _at_once(time: Timeline, states: int, first: Array, lag_of: Any, move: Any) -> Array:
+    """The path whose row t is ``move(t, state)``, from the state ``lag_of(t)`` rows before."""
+
+    def from_each_state(t: Array) -> Array:
+        return jnp.stack([move(t, np.array([state])) for state in range(states)])
+
+    return follow_chain(first, time.all_rows(lag_of), time.all_rows(from_each_state))
 
 
 def _move(limits: Float[Array, "#lanes s-1"], chance: Float[Array, " lanes"]) -> Array:

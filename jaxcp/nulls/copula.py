@@ -7,10 +7,10 @@ the observed value of the same rank.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
@@ -103,7 +103,8 @@ class Copula(Null):
     def draw(self, streams: Streams) -> Array:
         if self.always:
             return self._draw_ranks(streams)
-        return lax.cond(self.chosen, self._draw_ranks, self.usual.draw, streams)
+        draws = (partial(draw, streams) for draw in (self._draw_ranks, self.usual.draw))
+        return loops.either(self.chosen, *draws)
 
     def _with_mean(self, streams: Streams, series: NoChangeFit) -> Array:
         return self.draw(streams) + jnp.where(self.chosen | self.always, 0, series.mean)[:, None]

@@ -143,23 +143,23 @@ class Innovations(Null):
         if self.garch is not None and self.spread is not None:
             z = self.garch.cluster(z, self.spread, time)
 
-        def keep_place(t: Array, z: Array) -> Array:
-            own, observed = loops.row_of((self.in_place, self.weight), t)
-            drawn = loops.row_of(z, t + burn)
-            kept = signed(own, streams.fork(1), t) - jnp.clip(drawn, -self.limit, self.limit)
+        def keep_place(t: Array, drawn: Array) -> Array:
+            row = jnp.maximum(t - burn, 0)
+            own, observed = loops.row_of((self.in_place, self.weight), row)
+            kept = signed(own, streams.fork(1), row) - jnp.clip(drawn, -self.limit, self.limit)
             if self._moves_whole_spikes:
-                spike = drawn / loops.row_of(self.scale, t)[..., None] - drawn
+                spike = drawn / loops.row_of(self.scale, row)[..., None] - drawn
                 kept = jnp.where(jnp.abs(drawn) > self.limit, spike, kept)
-            return loops.with_row(z, t + burn, drawn + observed * kept)
+            return drawn + jnp.where(t < burn, 0, observed) * kept
 
         def rescale(t: Array, e: Array) -> Array:
-            return loops.with_row(e, t, loops.row_of(e, t) * loops.row_of(self.scale, t)[..., None])
+            return e * loops.row_of(self.scale, t)[..., None]
 
         if self.scale is None:
             return self._coloured(z, streams)
-        rows = jnp.where(jnp.any(self.scale != 1), self.pool.time.length, 0)
-        z = loops.repeat(rows, keep_place, z)
-        return loops.repeat(rows, rescale, self._coloured(z, streams))
+        varies = jnp.any(self.scale != 1)
+        e = self._coloured(time.update(varies, keep_place, z), streams)
+        return self.pool.time.update(varies, rescale, e)
 
     @property
     def _moves_whole_spikes(self) -> bool:

@@ -5,6 +5,8 @@ component that the series cannot rule out shows in as many of the replicates as 
 """
 
 import math
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,8 +15,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.errors.autoregression import BURN_IN
-from jaxcp.kernels.errors.kalman import Noises, Spacing, make_spacing
+from jaxcp.kernels.errors.kalman import KalmanFilter, Noises, Spacing, make_spacing
 from jaxcp.kernels.numerics import AnyArray, Design, is_traced, pytree
+from jaxcp.kernels.numerics.loops import by_platform
 from jaxcp.noise.weighing import weigh_residuals
 from jaxcp.resampling.streams import Streams
 
@@ -24,6 +27,7 @@ from jaxcp.resampling.streams import Streams
 # persistent noise is all there is to see, so the odds fall, as the cube of its length. See
 # benchmarks/tuning.py for both.
 _ODDS, _ENOUGH = 8.0, 100.0
+_MOST_GAINS = 2**26  # numbers that are worth sending to an accelerator; a limit on memory
 
 
 @pytree
@@ -38,6 +42,8 @@ class NoiseMixture:
         Each noise's probability, and its standard deviation beside that of the `likeliest`.
     likeliest : (d,) int array
         The noise whose innovations are resampled.
+    gains : pair of arrays, optional
+        The gain and precision of each noise's Kalman filter.
     """
 
     noises: Noises
@@ -45,6 +51,19 @@ class NoiseMixture:
     spread: AnyArray
     likeliest: AnyArray
     neighbours: Spacing
+    gains: tuple[AnyArray, AnyArray] | None = None
+
+    def for_accelerator(self) -> "NoiseMixture":
+        """With its `gains`, whose recursion is not linear, and is the same for every replicate."""
+        if self.noises.phi.size * self.neighbours.time.size > _MOST_GAINS:
+            return self
+        stacked = self.probabilities.ndim > 2
+        gains = lax.map(NoiseMixture._gains, self) if stacked else self._gains()
+        return replace(self, gains=gains)
+
+    def _gains(self) -> tuple[Array, Array]:
+        kalman = self.noises.filter(self.neighbours)
+        return kalman.gain, kalman.precision
 
     def fit(self, e: Array, slow: Any) -> "NoiseMixture":
         """This, whatever the residuals."""
@@ -52,7 +71,7 @@ class NoiseMixture:
 
     def whiten(self, e: Float[Array, "n *d 1"], rows: Spacing) -> Float[Array, "n *d 1"]:
         """The innovations under the likeliest noise."""
-        kalman = self._take(self.likeliest[:, None]).filter(rows)
+        kalman = self.noises.take(self._lanes(self.likeliest[:, None])).filter(rows)
         return kalman(e.reshape(len(e), 1, -1)).reshape(e.shape)
 
     def draw(self, z: Float[Array, "burn+n *d lanes"], streams: Streams) -> Array:
@@ -61,17 +80,20 @@ class NoiseMixture:
         level = streams.fork(jnp.int32(2)).uniform(response, z.dtype)
         below = jnp.cumsum(self.probabilities, axis=1)[:, :-1, None] < level[:, None]
         chosen = below.sum(axis=1, dtype=jnp.int32)
-        noises, spread = self._take(chosen), jnp.take_along_axis(self.spread, chosen, axis=1)
-        return noises.colour(z.reshape(len(z), -1), self.neighbours, spread.ravel()).reshape(
-            z.shape
-        )
+        lanes, spread = self._lanes(chosen), jnp.take_along_axis(self.spread, chosen, 1).ravel()
+        noises, rows, flat = self.noises.take(lanes), self.neighbours, z.reshape(len(z), -1)
 
-    def _take(self, chosen: Array) -> Noises:
-        """The noises that are `chosen` for each response and lane."""
+        def at_once() -> Array:
+            gains = (a[..., lanes] for a in self.gains or self._gains())
+            carry = rows.time.all_rows(partial(noises.carried, rows))
+            return KalmanFilter(noises, rows, carry, *gains).colour(flat, spread)
+
+        return by_platform(lambda: noises.colour(flat, rows, spread), at_once).reshape(z.shape)
+
+    def _lanes(self, chosen: Array) -> Array:
+        """Where the noises are that are `chosen` for each response and lane."""
         d, count = self.probabilities.shape
-        return self.noises.take(
-            (chosen + count * jnp.arange(d, dtype=chosen.dtype)[:, None]).ravel()
-        )
+        return (chosen + count * jnp.arange(d, dtype=chosen.dtype)[:, None]).ravel()
 
 
 def odds_of_change(design: Design) -> AnyArray:

@@ -15,7 +15,16 @@ from jaxcp.data import checks
 from jaxcp.kernels.numerics import Timeline
 from jaxcp.resampling.seeds import make_seed
 from jaxcp.resampling.streams import Streams, streams_from
-from jaxcp.runtime import devices, notices, paced, program, widest, with_dtype
+from jaxcp.runtime import (
+    batched_program,
+    devices,
+    notices,
+    paced,
+    padded_length,
+    program,
+    widest,
+    with_dtype,
+)
 
 # A CPU wants a chunk of rows x lanes near its cache, and enough lanes to hide the cost of a loop
 # step. An accelerator wants all that fit in its memory.
@@ -76,19 +85,24 @@ class Engine:
         """
         start = _start_soon if cells <= _SMALL_CELLS else _start
         with notices.quiet(self.progress is False):
-            observed, replicator = start(with_dtype(experiment, self.dtype))
+            given, is_cpu = with_dtype(experiment, self.dtype), devices.platform() == "cpu"
+            observed, replicator = start(given, for_accelerator=not is_cpu)
             replicates = np.empty((0, 1))
             if replicator is not None:
                 replicates = self._replicate(replicator, cells)
         return with_dtype((jax.tree.map(np.array, observed), replicates), np.float64)
 
-    def lanes(self, cells: int) -> int:
-        """How many replicates of `cells` numbers each to run side by side, memory allowing."""
+    def lanes(self, cells: int, workers: int = 1) -> int:
+        """How many replicates of `cells` numbers each to run side by side, memory allowing.
+
+        So many `workers` share the replicates.
+        """
         if self.batch:
             return min(self.batch, self.n_resamples)
         enough = 2 ** (self.n_resamples - 1).bit_length()
         if devices.platform() != "cpu":
-            return min(_ACCELERATOR_LANES, max(enough, _CPU_LANES))
+            share = padded_length(-(-self.n_resamples // workers), _ACCELERATOR_LANES // 16)
+            return min(_ACCELERATOR_LANES, share)
         lanes = 2 ** int(math.log2(np.clip(_CPU_MOST_CELLS // cells, 1, _CPU_LANES)))
         if cells <= 8 * _SMALL_CELLS:  # however few the replicates, so that they share a program
             return lanes
@@ -96,15 +110,17 @@ class Engine:
         return min(lanes, enough, _CPU_LANES // 2)
 
     def _replicate(self, replicator: Replicator, cells: int) -> np.ndarray:
+        room = _MOST_CHUNKS if devices.platform() == "cpu" else 1  # a loop would wait for the host
+
         def call(lanes: int, first: int = 0, chunks: int = 0) -> partial[np.ndarray]:
             span = np.int32(first), np.int32(chunks)
-            return partial(run_block, replicator, self.seed, *span, lanes=lanes, room=_MOST_CHUNKS)
+            return partial(run_block, replicator, self.seed, *span, lanes=lanes, room=room)
 
-        wanted = self.lanes(cells)
+        wanted = self.lanes(cells, devices.worker_count())
         lanes = wanted if self.batch else widest(wanted, TRIAL_LANES, call)
 
         def work(block: range) -> np.ndarray:
-            slices = paced(block[::lanes], BLOCK_CELLS // (8 * cells * lanes), _MOST_CHUNKS)
+            slices = paced(block[::lanes], BLOCK_CELLS // (8 * cells * lanes), room)
             chunks = [call(lanes, part[0], len(part))()[: len(part)] for part in slices]
             return np.concatenate(chunks).reshape(-1, chunks[0].shape[-1])[: len(block)]
 
@@ -139,7 +155,7 @@ def run_chunk(
     return replicator.replicate(lax.optimization_barrier(streams)).T
 
 
-@program
+@batched_program
 def run_block(
     replicator: Replicator, seed: Array, first: Array, chunks: Array, *, lanes: int, room: int
 ) -> Float[Array, "room lanes values"]:
@@ -151,8 +167,18 @@ def run_block(
     return Timeline(chunks, room).scan(chunk, None)
 
 
-def _begin(experiment: Any) -> tuple[Any, Replicator | None]:
-    return experiment.start()
+def _begin(experiment: Any, *, for_accelerator: bool) -> tuple[Any, Replicator | None]:
+    """Any part of the replicator may have sequential work to do here, before an accelerator."""
+
+    def has_work(part: Any) -> bool:
+        return for_accelerator and hasattr(part, "for_accelerator")
+
+    observed, replicator = experiment.start()
+    return observed, jax.tree.map(
+        lambda part: part.for_accelerator() if has_work(part) else part,
+        replicator,
+        is_leaf=has_work,
+    )
 
 
 # Work on one short series takes far longer to optimise than to run.

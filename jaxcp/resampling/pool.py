@@ -59,22 +59,31 @@ class Pool:
         """Shuffle the observed rows within each season (inside-out Fisher-Yates)."""
         n, lanes = len(values), jnp.arange(len(streams.first))
 
-        def step(i: Array, shuffled: Array) -> Array:
+        def partner_of(i: Array) -> Array:
             first = row_of(self.first, i)
-            partner = first + streams.below(i, (i - first + 1).astype(self.count.dtype))
-            shuffled = loops.with_row(shuffled, i, shuffled[partner, lanes])
+            return first + streams.below(i, (i - first + 1).astype(self.count.dtype))
+
+        def lane_by_lane(i: Array, shuffled: Array) -> Array:
+            partner = partner_of(i)
 
             def place(lane: Array, rows: Array) -> Array:
                 where = row_of(partner, lane), lane
                 row = i[None, None]
                 return lax.dynamic_update_slice(rows, row, where, allow_negative_indices=False)
 
-            return loops.by_platform(
-                lambda: loops.repeat(len(lanes), place, shuffled),
-                lambda: shuffled.at[partner, lanes].set(i, unique_indices=True),
-            )
+            shuffled = loops.with_row(shuffled, i, shuffled[partner, lanes])
+            return loops.repeat(len(lanes), place, shuffled)
 
-        shuffled = loops.repeat(self.count, step, jnp.zeros((n, len(lanes)), jnp.int32))
+        def all_lanes(i: Array, shuffled: Array) -> Array:
+            partner = jnp.where(i < self.count.astype(i.dtype), partner_of(i), i)
+            shuffled = loops.with_row(shuffled, i, shuffled[partner, lanes])
+            return shuffled.at[partner, lanes].set(i, unique_indices=True)
+
+        start = jnp.zeros((n, len(lanes)), jnp.int32)
+        shuffled = loops.by_platform(
+            lambda: loops.repeat(self.count, lane_by_lane, start),
+            lambda: loops.repeat(n, all_lanes, start),
+        )
         ordered, slots = values[self.order], jnp.argsort(self.order)
         return self.time.map(lambda t: take(ordered, row_of(shuffled, row_of(slots, t))))
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from contextvars import copy_context
 from functools import cache, partial
+from types import FunctionType
 from typing import Any
 
 import jax
@@ -35,7 +36,7 @@ def build(function: Callable[..., Any], arguments: list[Any], platform: str, eff
 
     def attempt(function: Callable[..., Any]) -> Any:
         loops.PLATFORM.set(platform)
-        with jax.disable_jit(False):  # which would unroll every loop
+        with jax.disable_jit(False), full_precision():  # the first would unroll every loop
             lowered = lapack.lower(jax.jit(function).trace(*arguments), platform)
         # XLA cannot be interrupted, but waiting for it can.
         (compiled,) = in_threads([partial(_compile, lowered, platform, effort)], 1)
@@ -48,6 +49,11 @@ def build(function: Callable[..., Any], arguments: list[Any], platform: str, eff
             return copy_context().run(attempt, partial(fused, function))
         stop_if_abandoned()
     return copy_context().run(attempt, function)
+
+
+def full_precision() -> Any:
+    """Around a trace. Unless asked otherwise, a GPU would keep just 10 bits of float32 products."""
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
 def warn_if_unfused(platform: str) -> None:
@@ -82,16 +88,31 @@ def to_bytes(compiled: Any) -> bytes | None:
 
 
 def from_bytes(content: bytes, device: Any) -> Any:
-    """None if this process cannot load it."""
+    """The program on `device`, whichever of its kind it was made for; None if it will not load."""
     if b"lapack_" in content:
         _load_lapack()
     where: dict[str, Any] = {"backend": device.client, "execution_devices": [device]}
-    try:
-        from jax.experimental.serialize_executable import deserialize_and_load
+    for loader in (lambda load: load, _on_another_device):
+        with suppress(Exception):  # unpickling can raise anything
+            from jax.experimental.serialize_executable import deserialize_and_load
 
-        return deserialize_and_load(*pickle.loads(content), **where)
-    except Exception:  # unpickling can raise anything
-        return None
+            return loader(deserialize_and_load)(*pickle.loads(content), **where)
+    return None
+
+
+def _on_another_device(load: Any) -> Any:
+    """A copy of JAX's `load`, which itself serves only the device that a program was made for."""
+    from jax.extend.backend import get_compile_options
+
+    class Relocating(load.__globals__["_JaxPjrtUnpickler"]):  # type: ignore[misc, name-defined]
+        def persistent_load(self, saved: Any) -> Any:
+            (device,) = self.execution_devices
+            if saved[0] != "exec":
+                return device if saved[0] == "device" else super().persistent_load(saved)
+            options = get_compile_options(1, 1, np.array([[device.id]]))
+            return self.backend.deserialize_executable(saved[1], self.execution_devices, options)
+
+    return FunctionType(load.__code__, load.__globals__ | {"_JaxPjrtUnpickler": Relocating})
 
 
 @cache

@@ -4,11 +4,12 @@ import math
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache, partial
 from itertools import pairwise
 from pathlib import Path
 from queue import SimpleQueue
+from threading import Lock
 from typing import Any
 
 import jax
@@ -21,6 +22,7 @@ _MOST_THREADS, _MOST_TASKS = 16, 3
 # Hosts compare notes after this many blocks for each worker.
 _BLOCKS_PER_ROUND = 8
 _CPU_BYTES_PER_WORKER = 2**30
+_in_use: dict[Any, Lock] = {}
 
 
 def _chosen_devices() -> list[Any]:
@@ -41,6 +43,22 @@ def platform() -> str:
     return current_device().platform
 
 
+@contextmanager
+def on_host() -> Iterator[None]:
+    """Around work that is sequential or small, which a CPU does sooner than an accelerator."""
+    device = current_device()
+    if device.platform != "cpu":
+        with suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
+            device = jax.local_devices(backend="cpu")[0]
+    with jax.default_device(device):
+        yield
+
+
+def sole_use() -> AbstractContextManager[Any]:
+    """Around a program's run. An accelerator takes one at a time, so each may fill its budget."""
+    return nullcontext() if platform() == "cpu" else _in_use.setdefault(current_device(), Lock())
+
+
 def memory_budget() -> int:
     """The bytes that one program may use for its work: half of an accelerator's memory."""
     memory = current_device().memory_stats() or {}
@@ -52,8 +70,13 @@ def worker_devices() -> list[Any]:
     devices = _chosen_devices()
     if len(devices) > 1 or devices[0].platform != "cpu":
         return devices
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return devices * min(cores or 1, _MOST_THREADS, *_cpu_quotas(Path("/")))
+    return devices * cores()
+
+
+def cores() -> int:
+    """How many threads are worth running on this host's CPU."""
+    found = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(found or 1, _MOST_THREADS, *_cpu_quotas(Path("/")))
 
 
 @cache
@@ -98,7 +121,14 @@ def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
 
 
 def on_workers(work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
-    """``work(item)`` for each item in order, with its programs on a free device of this host."""
+    """``work(item)`` for each item in order, on the cores of this host."""
+    if platform() == "cpu":
+        return _on_devices(work, items)
+    return in_threads([partial(work, item) for item in items], cores())
+
+
+def _on_devices(work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+    """The same, with each item's batched programs on a free device."""
     idle: SimpleQueue[Any] = SimpleQueue()
     for device in worker_devices()[: max(len(items), 1)]:
         idle.put(device)
@@ -134,7 +164,7 @@ def run_blocks(
     ):
         for start in range(0, -(-len(blocks) // count), step):
             with hosts.in_step(exchange=True):
-                for result in on_workers(work, mine[start : start + step]):
+                for result in _on_devices(work, mine[start : start + step]):
                     results.append(result)
                     bar.update(len(result))
     if count == 1:

@@ -16,10 +16,10 @@ _SHORTEST = 128
 _LONG = 2**14
 
 
-def padded_length(n: int) -> int:
-    """The length of the arrays that hold a series of n rows."""
+def padded_length(n: int, long: int = _LONG) -> int:
+    """The length of the arrays that hold a series of n rows, which is `long` past so many."""
     size = max(_SHORTEST, 2 ** (n - 1).bit_length())
-    step = size // 8 if size > _LONG else size
+    step = size // 8 if size > long else size
     return step * -(-n // step)
 
 

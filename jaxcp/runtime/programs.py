@@ -22,12 +22,16 @@ _SINGLE, _DOUBLE = np.dtype("float32"), np.dtype("float64")
 
 
 class _Program(NamedTuple):
-    """Code of `size` bytes, perhaps `loaded` from the disk, whose work needs `memory` bytes."""
+    """Code, perhaps `loaded` from its `content` and not compiled, that needs `memory` bytes."""
 
     compiled: Any
     loaded: bool
-    size: int
+    content: bytes | None
     memory: int
+
+    @property
+    def size(self) -> int:
+        return len(self.content) if self.content else _ASSUMED_BYTES
 
     def run(self, leaves: list[Any]) -> Any:
         # This wait, unlike NumPy's, hears Ctrl-C.
@@ -39,11 +43,14 @@ _makers: WeakValueDictionary[Any, Any] = WeakValueDictionary()  # a lock for eac
 _lock = threading.Lock()
 
 
-def program(function: Callable[..., Any], effort: int = 1) -> Callable[..., Any]:
+def program(
+    function: Callable[..., Any], effort: int = 1, batched: bool = False
+) -> Callable[..., Any]:
     """Compile `function`, whose positional arguments are data and whose keywords are static.
 
     It runs in 64 bits unless all its floating-point data are float32, and returns NumPy arrays.
     Called from another program, it is simply part of that. An `effort` of 0 compiles soonest.
+    Only a program that is `batched` goes to an accelerator.
     """
 
     @wraps(function)
@@ -51,20 +58,38 @@ def program(function: Callable[..., Any], effort: int = 1) -> Callable[..., Any]
         leaves = jax.tree.leaves(data)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return function(*data, **constants)
-        with _precision(leaves):
-            found = _find(function, effort, data, constants)
+
+        def run(found: _Program) -> Any:
+            with devices.sole_use() if batched else nullcontext():
+                return found.run(leaves)
+
+        with _precision(leaves), nullcontext() if batched else devices.on_host():
+            platform = devices.platform() if batched else devices.current_device().platform
+            find = partial(_find, function, effort, platform, data, constants)
+            found = find()
             # An entry can load and yet not run: one that JAX's own cache gave lacks its code.
             with suppress(jax.errors.JaxRuntimeError) if found.loaded else nullcontext():
-                return found.run(leaves)
-            return _find(function, effort, data, constants, afresh=True).run(leaves)
+                return run(found)
+            return run(find(afresh=True))
 
     call.effort = effort  # type: ignore[attr-defined]
     return call
 
 
+def batched_program(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `program` with thousands of replicates or series side by side."""
+    return program(function, batched=True)
+
+
 def transformable(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function that a user's own JAX code calls and differentiates. JAX keeps its programs."""
-    return jax.jit(function)
+
+    @wraps(function)
+    def precisely(*data: Any) -> Any:
+        with compiler.full_precision():
+            return function(*data)
+
+    return jax.jit(precisely)
 
 
 def widest(wanted: int, trial: int, call: Callable[[int], partial[Any]]) -> int:
@@ -76,7 +101,8 @@ def widest(wanted: int, trial: int, call: Callable[[int], partial[Any]]) -> int:
     bound = call(trial := min(trial, wanted))
     inner: Any = bound.func
     with _precision(jax.tree.leaves(bound.args)):
-        memory = _find(inner.__wrapped__, inner.effort, bound.args, bound.keywords).memory
+        given = inner.effort, devices.platform(), bound.args, bound.keywords
+        memory = _find(inner.__wrapped__, *given).memory
     fitting = trial * devices.memory_budget() / max(memory, 1)
     return wanted if fitting >= wanted else 2 ** int(math.log2(max(fitting, 1)))
 
@@ -92,49 +118,61 @@ def _precision(leaves: list[Any]) -> Any:
 
 
 def _find(
-    function: Any, effort: int, data: Any, constants: dict[str, Any], afresh: bool = False
+    function: Any,
+    effort: int,
+    platform: str,
+    data: Any,
+    constants: dict[str, Any],
+    afresh: bool = False,
 ) -> _Program:
     stop_if_abandoned()
     (leaves, tree), device = jax.tree.flatten(data), devices.current_device()
     shapes = tuple((a.shape, a.dtype) if hasattr(a, "dtype") else type(a) for a in leaves)
     settings = tuple(setting.value for setting in SETTINGS if setting is not jax.default_device)
-    key = function, tree, shapes, (effort, tuple(sorted(constants.items())), settings), device
+    static = effort, tuple(sorted(constants.items())), (*settings, platform, device.device_kind)
+    kind = function, tree, shapes, static  # devices of one kind share a compile
 
     def flat(*leaves: Any) -> Any:
         return function(*jax.tree.unflatten(tree, leaves), **constants)
 
     with _lock:
-        maker = _makers.setdefault(key, threading.RLock())
+        maker = _makers.setdefault(kind, threading.RLock())
     with maker:
-        if afresh or (entry := _held.get(key)) is None:
-            entry = _make(flat, leaves, effort, _description(*key), afresh)
+        if afresh or (entry := _held.get((*kind, device))) is None:
+            others = (_held.get((*kind, other)) for other in device.client.local_devices())
+            content = next((other.content for other in others if other), None)
+            build = partial(compiler.build, flat, leaves, platform, effort)
+            entry = _make(build, content, _description(*kind, device), afresh)
         with _lock:
-            _held[key], most = entry, max(_MOST_BYTES, entry.size)
-            _held.move_to_end(key)
+            _held[*kind, device], most = entry, max(_MOST_BYTES, entry.size)
+            _held.move_to_end((*kind, device))
             while len(_held) > _MOST_PROGRAMS or sum(p.size for p in _held.values()) > most:
                 _held.popitem(last=False)
     return entry
 
 
 def _make(
-    function: Any, leaves: list[Any], effort: int, description: str | None, afresh: bool
+    build: Callable[[], Any], content: bytes | None, description: str | None, afresh: bool
 ) -> _Program:
-    """From the disk, if it has a `description` and is there; else compiled, and put there."""
-    compiler.warn_if_unfused(devices.platform())
-    content = cache.load(description) if description and not afresh else None
-    compiled = loaded = content and compiler.from_bytes(content, devices.current_device())
+    """From another device's `content`, or the disk's under its `description`; else compiled."""
+    device = devices.current_device()
+    compiler.warn_if_unfused(device.platform)
+    content = None if afresh else content or (cache.load(description) if description else None)
+    compiled = loaded = content and compiler.from_bytes(content, device)
     if not loaded:
         with notices.compiling():
-            compiled = compiler.build(function, leaves, devices.platform(), effort)
-        if description and (content := compiler.to_bytes(compiled)):
+            compiled = build()
+        wanted = description or len(device.client.local_devices()) > 1
+        content = compiler.to_bytes(compiled) if wanted else None
+        if description and content:
             cache.store(description, content)
     memory = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)  # type: ignore[union-attr]
-    return _Program(compiled, bool(loaded), len(content) if content else _ASSUMED_BYTES, memory)
+    return _Program(compiled, bool(loaded), content, memory)
 
 
 def _description(function: Any, tree: Any, shapes: Any, static: Any, device: Any) -> str | None:
     """What tells a program from all others, in any process; None if it holds foreign code."""
-    chip = device.id, device.device_kind, device.client.platform_version, jax.device_count()
+    chip = device.client.platform_version, jax.device_count()
     try:
         return str((_name(function), _describe((tree, static)), shapes, chip))
     except _ForeignCode:

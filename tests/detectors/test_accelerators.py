@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 import pytest
 from detectors.cases import TESTS, assert_same, call, series
-from kernels.oracles import arma, noise, quick_jit, with_gaps
+from jax.extend.core import jaxprs_in_params
+from kernels.oracles import arma, noise, with_gaps
 
 import jaxcp
 from jaxcp.core import many
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.search.partition import extend_search, new_search
 from jaxcp.resampling import engine
-from jaxcp.resampling.streams import streams_from
 from jaxcp.runtime import devices, programs
 from jaxcp.runtime.programs import with_dtype
+from jaxcp.runtime.threads import having
 
 LANES = 16
 
@@ -45,44 +46,68 @@ def assert_lowers(function, *args):
     leaves, tree = jax.tree.flatten(args)
     flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(tree, leaves)))
     shapes = [jax.ShapeDtypeStruct(np.shape(a), jax.numpy.result_type(a)) for a in leaves]
-    exported = jax.export.export(flat, platforms=["cuda", "tpu"])(*shapes)
+    with having(loops.PLATFORM, "gpu"):
+        exported = jax.export.export(flat, platforms=["cuda", "tpu"])(*shapes)
     assert exported.platforms == ("cuda", "tpu")
     assert "callback" not in exported.mlir_module()
 
 
 def assert_block_lowers(experiment, seed):
-    replicator = jax.eval_shape(lambda e: e.start()[1], experiment)
-    assert_lowers(
-        partial(engine.run_block, lanes=LANES, room=2), replicator, seed, *np.int32([0, 1])
-    )
+    replicator = jax.eval_shape(partial(engine._begin, for_accelerator=True), experiment)[1]
+    block = partial(engine.run_block, lanes=LANES, room=1)
+    assert_lowers(block, replicator, seed, *np.int32([0, 1]))
+
+
+def waits(function, *args):
+    """The functions whose loops or branches would make an accelerator wait for the host."""
+
+    def walk(jaxpr):
+        for step in jaxpr.eqns:
+            if step.primitive.name in ("while", "cond"):
+                frames = step.source_info.traceback.frames
+                own = (a for a in frames if "jaxcp" in a.file_name and "loops" not in a.file_name)
+                yield next(own).function_name
+            for inner in jaxprs_in_params(step.params):
+                yield from walk(inner)
+
+    with having(loops.PLATFORM, "gpu"):
+        return set(walk(jax.make_jaxpr(function)(*args).jaxpr))
+
+
+def restless(name):
+    """Its noise grows and clusters, so that every part of the default null is at work."""
+    if name == "transition":
+        return series(name)
+    y = series(name, size=1).T * np.linspace(1, 4, 60) * np.exp(arma(60, [0.8], seed=3) / 2)
+    return y.T
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", TESTS)
-def test_the_parallel_form_gives_the_same_answers(name, monkeypatch):
-    expected = call(name, series(name))
-    experiment, seed = experiment_of(lambda: call(name, series(name)))
-    chosen = []
-    monkeypatch.setattr(loops, "by_platform", lambda _, parallel: chosen.append(1) or parallel())
-
-    def run(experiment, seed):
-        observed, replicator = experiment.start()
-        return observed.curve, engine.run_chunk(replicator, streams_from(seed), 0, LANES)[:, 0]
-
-    with jax.enable_x64(True):
-        curve, replicates = jax.device_get(quick_jit(run)(experiment, seed))
-    assert chosen
-    np.testing.assert_allclose(curve[np.isfinite(curve)], expected.scan, rtol=1e-8)
-    np.testing.assert_allclose(
-        replicates, expected.null_distribution[:LANES], rtol=1e-8, atol=1e-12
-    )
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("name", [*TESTS, "trend"])
+def test_the_parallel_form_gives_the_same_answers(name, dtype, request):
+    test = partial(call, name, restless(name), n_resamples=128)
+    expected = test()
+    held = request.getfixturevalue("accelerator")
+    found = test(dtype=dtype)
+    assert {key[3][2][-2] for key in held if key[0].__name__ == "run_block"} == {"gpu"}
+    assert found.statistic == pytest.approx(expected.statistic, rel=1e-3)
+    pairs = found.null_distribution, expected.null_distribution
+    if dtype == "float64":
+        np.testing.assert_allclose(*pairs, rtol=1e-8, atol=1e-12)
+    else:  # where rounding may draw a neighbouring value, or tip the choice of a split or an order
+        assert np.isclose(*pairs, rtol=1e-2, atol=1e-3).mean() >= 0.95
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", TESTS)
-def test_each_default_null_lowers(name):
-    action = partial(call, name, series(name), dtype="float32")
-    assert_block_lowers(*experiment_of(action))
+@pytest.mark.parametrize("name", [*TESTS, "trend"])
+def test_each_default_null_lowers_and_never_waits(name):
+    experiment, seed = experiment_of(partial(call, name, series(name), dtype="float32"))
+    assert_block_lowers(experiment, seed)
+    replicator = jax.eval_shape(partial(engine._begin, for_accelerator=True), experiment)[1]
+    block = partial(engine.run_block, lanes=LANES, room=1)
+    found = waits(block, replicator, seed, *np.int32([0, 1]))
+    assert found == ({"maximise", "search"} if name == "likelihood" else set())
 
 
 @pytest.mark.slow
@@ -93,7 +118,7 @@ def test_the_rainfall_null_lowers():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("block", ["_test_block", "_weigh_block"])
-def test_the_blocks_for_many_series_lower(block, monkeypatch):
+def test_the_blocks_for_many_series_lower_and_never_wait(block, monkeypatch):
     if block == "_weigh_block":
         row = [1.0, 1.0, 0.0, 1.0]  # statistic, p-value, failed fits, split
         monkeypatch.setattr(
@@ -101,7 +126,9 @@ def test_the_blocks_for_many_series_lower(block, monkeypatch):
         )
     args = arguments_of(many, block, lambda: jaxcp.screen(noise(40, 2), n_resamples=19))
     with jax.enable_x64(True):
-        assert_lowers(partial(getattr(many, block), **args[-1]), *args[:-1])
+        function = partial(getattr(many, block), **args[-1])
+        assert_lowers(function, *args[:-1])
+        assert waits(function, *args[:-1]) == set()
 
 
 def test_the_optimal_partition_lowers():
@@ -136,8 +163,8 @@ def accelerator(monkeypatch):
     """The CPU, treated as an accelerator with 64 MB to spend."""
     monkeypatch.setattr(devices, "platform", lambda: "gpu")
     monkeypatch.setattr(devices, "memory_budget", lambda: 2**26)
+    monkeypatch.setattr(devices, "worker_devices", lambda: jax.devices()[:1])
     monkeypatch.setattr(programs, "_held", OrderedDict())
-    monkeypatch.setenv("JAXCP_CACHE_DIR", "off")
     return programs._held
 
 

@@ -8,6 +8,7 @@ from scipy.linalg import toeplitz
 
 import jaxcp
 from jaxcp.kernels.errors.kalman import Noises, make_spacing
+from jaxcp.kernels.errors.tails import tail_cross, tail_gram
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.packed import pack_rows
 from jaxcp.noise.kinds import kind_of, noise_prior
@@ -62,8 +63,8 @@ def test_the_products_of_every_tail_and_the_inverse_of_whitening():
         np.einsum("ktcl,ktdl->kcdl", tails, tails),
         np.einsum("ktcl,tdl->kcdl", tails, others),
     )
-    np.testing.assert_allclose(kalman.tail_gram(raw), gram, atol=1e-10)
-    np.testing.assert_allclose(kalman.tail_cross(raw, others), cross, atol=1e-10)
+    np.testing.assert_allclose(tail_gram(kalman, raw), gram, atol=1e-10)
+    np.testing.assert_allclose(tail_cross(kalman, raw, others), cross, atol=1e-10)
     z = rng.normal(size=(N, 2))
     np.testing.assert_allclose(kalman(noises().colour(z, spacing)[:, None])[seen, 0], z[seen])
 

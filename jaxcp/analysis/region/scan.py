@@ -10,11 +10,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcp.analysis.region.parts import Region
-from jaxcp.kernels.numerics import AnyArray, log, pytree
-from jaxcp.kernels.numerics.loops import repeat, row_of, with_row
+from jaxcp.kernels.numerics import AnyArray, log, pytree, sums_from
+from jaxcp.kernels.numerics.loops import by_platform, repeat, row_of, with_row
 from jaxcp.kernels.numerics.regression import Regression
 from jaxcp.nulls.region import Part
 from jaxcp.resampling.engine import Engine
@@ -22,6 +23,7 @@ from jaxcp.resampling.streams import Streams, streams_from
 from jaxcp.runtime import pad_rows, program
 
 _PILOT = 256  # replicates that set each part's scale; their error costs power, and not the level
+_GROUP = 64  # parts that an accelerator takes side by side
 
 
 class _Regressions(NamedTuple):
@@ -49,7 +51,10 @@ class RegionalScan:
             total += row_of(root, t) * row_of(e, t)
             return total, total * row_of(scale, t)
 
-        return time.run(step, jnp.zeros_like(e[0]), backward=True)[1]
+        return by_platform(
+            lambda: time.run(step, jnp.zeros_like(e[0]), backward=True)[1],
+            lambda: sums_from(root[:, None] * e) * scale[:, None],
+        )
 
     def draw(self, i: Array, streams: Streams) -> Float[Array, "n lanes"]:
         """The `scores` of replicates of part i."""
@@ -61,9 +66,18 @@ class RegionalScan:
         def add(i: Array, total: Array) -> Array:
             return total + _mixture(self.draw(i + 1, streams), self.count - 1)
 
-        common = self.draw(jnp.int32(0), streams) ** 2 / 2
-        own = repeat(self.count - 1, add, jnp.zeros_like(common))
-        return jnp.stack([common.max(axis=0), own.max(axis=0)])
+        def one_by_one() -> Array:
+            common = self.draw(jnp.int32(0), streams) ** 2 / 2
+            return jnp.stack([common, repeat(self.count - 1, add, jnp.zeros_like(common))])
+
+        def of_group(part: Array) -> Array:
+            z = jax.vmap(self.draw, (0, None))(part, streams)
+            departs = ((part > 0) & (part < self.count))[:, None, None]
+            own = jnp.where(departs, _mixture(z, self.count - 1), 0).sum(axis=0)
+            return jnp.stack([jnp.where(part[0] == 0, z[0] ** 2 / 2, 0), own])
+
+        groups = jnp.arange(len(self.rows.root), dtype=jnp.int32).reshape(-1, _GROUP)
+        return by_platform(one_by_one, lambda: lax.map(of_group, groups).sum(axis=0)).max(axis=1)
 
     def start(self) -> tuple[None, "RegionalScan"]:
         """For the engine; the data's own statistics need no program."""
@@ -125,7 +139,7 @@ def _mixture(z: AnyArray, series: AnyArray) -> AnyArray:
 
 def _with_spares(stack: AnyArray) -> AnyArray:
     """Filled out to one of a few numbers of parts, so that regions share a program."""
-    return jax.tree.map(lambda a: pad_rows(a, max(64, 2 ** (len(a) - 1).bit_length())), stack)
+    return jax.tree.map(lambda a: pad_rows(a, max(_GROUP, 2 ** (len(a) - 1).bit_length())), stack)
 
 
 @program

@@ -117,7 +117,8 @@ AnyEvidence = Evidence | NoisesEvidence
 def _stored(compute: Callable[[], Any], phi: Array) -> Any:
     """``compute()`` in a branch that is always taken, or XLA would repeat it at each use."""
     compute = jax.jit(compute, inline=True)
-    return lax.cond(phi < 2, compute, partial(loops.zeros_for, compute))
+    stored = partial(lax.cond, phi < 2, compute, partial(loops.zeros_for, compute))
+    return loops.by_platform(stored, compute)
 
 
 def check_exact(model: Model) -> None:

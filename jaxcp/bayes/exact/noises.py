@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxcp.bayes.exact.variance_change import VarianceChange
 from jaxcp.kernels.errors.kalman import KalmanFilter
+from jaxcp.kernels.errors.tails import tail_cross, tail_gram
 from jaxcp.kernels.numerics import AnyArray, lagged, pytree, static, sums_from
 from jaxcp.kernels.numerics.running import running_sum
 from jaxcp.kernels.packed import PackedRows, PackedSeries, pack_series
@@ -70,8 +71,8 @@ class ChangeOfVariance:
         terms = terms.at[:, -1, -1].add(rounding * (kalman.precision * kalman.row_scale) ** 2)
         before, after = lagged(running_sum(terms)), sums_from(terms)
         if q:
-            cross = kalman.tail_cross(rows.effects, white)
-            blocks = (after, cross.swapaxes(1, 2)), (cross, kalman.tail_gram(rows.effects))
+            cross = tail_cross(kalman, rows.effects, white)
+            blocks = (after, cross.swapaxes(1, 2)), (cross, tail_gram(kalman, rows.effects))
             after = jnp.concatenate([jnp.concatenate(row, axis=2) for row in blocks], axis=1)
             before = jnp.pad(before, ((0, 0), (0, q), (0, q), (0, 0)))
         order = np.r_[:p, p + 1 : p + 1 + q, p]  # the response comes last

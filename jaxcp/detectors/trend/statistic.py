@@ -49,6 +49,7 @@ class MannKendall(Statistic):
     stratum: AnyArray = None
     occasion: AnyArray = None
     n_strata: int = static(default=1)
+    may_tie: bool = static(default=True)
     removed: tuple[str, ...] = static(default=())
 
     def min_size(self, n: Any, q: int) -> int:
@@ -71,6 +72,7 @@ class MannKendall(Statistic):
             stratum=stratum.astype(np.int32),
             occasion=np.r_[0, np.cumsum(later)].astype(np.int32),
             n_strata=len(distinct),
+            may_tie=not later.all(),
             removed=tuple(term for term in removed if design.columns_of(term)),
         )
 
@@ -108,7 +110,7 @@ class MannKendall(Statistic):
 
     def corrected(self, series: NoChangeFit) -> CorrectedScan:
         fit = self.about_line(series)
-        strata = make_strata(series.design, *self._rows(series.design)[1:])
+        strata = make_strata(series.design, *self._rows(series.design)[1:], self.may_tie)
         errors = None if self.textbook else make_errors(series.design, self.errors)
         scan = KendallScan(None, fit.regression, errors, "scale", strata=strata, scores=series.y)  # type: ignore[arg-type]
         if series.design.censored is not None:

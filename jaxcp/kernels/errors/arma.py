@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -18,6 +19,7 @@ from jaxcp.kernels.errors.autoregression import (
     predictors,
 )
 from jaxcp.kernels.numerics import Design, Timeline, lagged, loops, pytree, static
+from jaxcp.kernels.numerics.recursions import state_space
 
 # Limits on work: the optimiser's steps, the impulse response's terms, and the order under BIC.
 _ITERATIONS = 16
@@ -63,8 +65,19 @@ class Arma:
             past = jnp.concatenate([(prediction + shock)[None], past[:-1]])
             return (past, jnp.concatenate([shock[None], shocks[:-1]])), shock
 
+        def at_once() -> Array:
+            # The state is the past and then the shocks, whose latest entries are `filled` anew.
+            lanes, unit = e.ndim - 1, np.eye(len(phi) + len(theta), dtype=e.dtype)
+            filled, weight = unit[0] + unit[len(phi)], neighbours.weight[:, None]
+            shift = np.roll(unit, 1, axis=0) * (1 - filled[:, None])
+            predicted = loops.widen(unit[:1] - weight * filled[None], lanes + 1)
+            both = jnp.concatenate([phi, theta])[None, None]
+            matrix = loops.widen(shift, lanes)[None] + predicted * both
+            forcing = loops.widen(weight * filled[None], lanes + 1) * e[:, None, None]
+            return state_space(matrix, forcing)[:, len(phi), 0]
+
         start = tuple(jnp.zeros((len(a), *e.shape[1:]), e.dtype) for a in (phi, theta))
-        return neighbours.time.scan(step, start)
+        return loops.by_platform(lambda: neighbours.time.scan(step, start), at_once)
 
     def colour(self, z: Float[Array, "burn+n *lanes"], time: Timeline) -> Float[Array, "n *lanes"]:
         """The process driven by innovations z, of which the first `BURN_IN` are used up."""

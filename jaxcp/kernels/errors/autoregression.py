@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.numerics import AnyArray, Design, Timeline, lagged, loops, pytree, static
+from jaxcp.kernels.numerics.recursions import autoregress
 from jaxcp.kernels.numerics.running import running_sum
 
 MOST_PERSISTENT = 0.99  # a numerical guard, since a unit root has no finite variance
@@ -163,7 +164,10 @@ class Autoregression:
             past = [loops.row_of(x, jnp.maximum(t - lag, 0)) for lag in range(order)]
             return x, loops.row_of(x, t + 1) + loops.weighted_sum(phi, past)
 
-        return loops.repeat(time.length + BURN_IN, step, (z, start))[0][BURN_IN:]
+        return loops.by_platform(
+            lambda: loops.repeat(time.length + BURN_IN, step, (z, start))[0],
+            lambda: autoregress(phi[None], jnp.concatenate([start[None], z[1:]]), held=True),
+        )[BURN_IN:]
 
 
 @pytree

@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcp.kernels.numerics import Timeline, log, loops, pytree
+from jaxcp.kernels.numerics import Timeline, lagged, log, loops, pytree
+from jaxcp.kernels.numerics.recursions import first_order
 
 # (alpha, beta), with constant volatility first.
 _ALPHAS, _BETAS = (0.05, 0.1, 0.17, 0.25, 0.35, 0.5), (0.0, 0.3, 0.5, 0.65, 0.8, 0.9)
@@ -38,8 +39,12 @@ class Garch:
             value, observed = loops.row_of((u, weight), t)
             return self._next(h, jnp.where(observed > 0, value**2, h)), h
 
+        def at_once() -> Array:
+            seen = loops.widen(weight > 0, u.ndim - 1)
+            return time.padded(self._at_once(jnp.where(seen, u**2, 0), (~seen).astype(u.dtype)), 1)
+
         shape = jnp.broadcast_shapes(self.alpha.shape, u.shape[1:])
-        return time.scan(step, jnp.ones(shape, u.dtype), 1)
+        return loops.by_platform(lambda: time.scan(step, jnp.ones(shape, u.dtype), 1), at_once)
 
     def cluster(
         self, z: Float[Array, "n *lanes"], spread: Float[Array, "n *#lanes"], time: Timeline
@@ -53,7 +58,16 @@ class Garch:
             return self._next(h, (loops.row_of(u, t) * (1 / loops.row_of(spread, t))) ** 2), u
 
         rows = jnp.where(jnp.any(self.alpha > 0), time.length, 0)  # constant volatility needs none
-        return loops.repeat(rows, step, (jnp.ones_like(z[0]), z))[1]
+        return loops.by_platform(
+            lambda: loops.repeat(rows, step, (jnp.ones_like(z[0]), z))[1],
+            lambda: z * jnp.sqrt(self._at_once(jnp.zeros_like(z), (z / spread) ** 2)),
+        )
+
+    def _at_once(self, square: Array, share: Array) -> Array:
+        """h for every row, where u_t^2 is `square` plus `share` times h_t."""
+        alpha, beta = self.alpha[None], self.beta[None]
+        forcing = lagged(1 - alpha - beta + alpha * square).at[0].set(1)
+        return first_order(lagged(beta + alpha * share), forcing)
 
     def _next(self, h: Array, square: Array) -> Array:
         return 1 - self.alpha - self.beta + self.alpha * square + self.beta * h
@@ -73,7 +87,14 @@ def fit_garch(
 
     squares = u[..., None] ** 2
     ones = jnp.ones((*u.shape[1:], len(alpha)), u.dtype)
-    deviance = loops.repeat(time.length, step, (ones, 0 * ones))[1]
+
+    def at_once() -> Array:
+        h = grid.variances(u[..., None], weight, time)
+        return jnp.sum(loops.widen(weight, u.ndim) * (log(h) + squares / h), axis=0)
+
+    deviance = loops.by_platform(
+        lambda: loops.repeat(time.length, step, (ones, 0 * ones))[1], at_once
+    )
     count = weight.sum()
     penalty = jnp.clip(count / _OBSERVATIONS_PER_UNIT, _LEAST_PENALTY, 2 * jnp.log(count))
     best = (deviance + jnp.where(grid.alpha > 0, penalty, 0)).argmin(axis=-1, keepdims=True)

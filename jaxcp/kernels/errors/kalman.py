@@ -7,7 +7,6 @@ short autoregression, the `fine` structure, which makes a series smooth or cycli
 Many noises lie side by side on the last axis ("lanes").
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,7 +16,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.numerics import AnyArray, Timeline, lagged, log, pytree
-from jaxcp.kernels.numerics.loops import row_of, weighted_sum
+from jaxcp.kernels.numerics.loops import by_platform, either, row_of, weighted_sum
+from jaxcp.kernels.numerics.recursions import autoregress, first_order, state_space
 
 # Frequencies that stand for each term's spectrum. The fine structure varies little between them.
 _QUANTILES = np.exp(1j * np.pi * (np.arange(64) + 0.5) / 64)
@@ -113,7 +113,15 @@ class Noises:
             explained, carry, gain, sd = self._predict(explained, spacing, t)
             return explained, (carry, gain, row_of(spacing.weight, t) / sd)
 
-        return KalmanFilter(self, spacing, *spacing.time.scan(step, self._nothing_known()))
+        rows = spacing.time.run(step, self._nothing_known(), small_parts=True)[1]
+        return KalmanFilter(self, spacing, *rows)
+
+    def carried(self, spacing: Spacing, t: Array) -> Float[Array, "terms lanes"]:
+        """Each term's correlation with the row before row t."""
+        if spacing.elapsed is None:
+            return self.phi
+        elapsed = row_of(spacing.elapsed, t)
+        return either(elapsed == 1, lambda: self.phi, lambda: _power(self.phi, elapsed))
 
     def colour(self, z: Float[Array, "n lanes"], spacing: Spacing, spread: Any = 1.0) -> Array:
         """The series whose innovations are z times `spread`: the inverse of whitening."""
@@ -123,7 +131,7 @@ class Noises:
             explained, state, past = carried
             explained, carry, gain, sd = self._predict(explained, spacing, t)
             run, near = row_of((spacing.run, spacing.nearness), t)
-            size = lax.cond(near == 1, lambda: usual, lambda: spread * jnp.exp(-near * log_scale))
+            size = either(near == 1, lambda: usual, lambda: spread * jnp.exp(-near * log_scale))
             error = row_of(z, t) * size
             for lag, earlier in enumerate(past):
                 error += jnp.where(run > lag, self.fine[lag] * earlier, 0)
@@ -142,10 +150,7 @@ class Noises:
         Also returns the terms' correlation with the row before, their covariance with the
         standardised prediction error, and that error's standard deviation.
         """
-        carry = self.phi
-        if spacing.elapsed is not None:
-            elapsed = row_of(spacing.elapsed, t)
-            carry = lax.cond(elapsed == 1, lambda: self.phi, lambda: _power(self.phi, elapsed))
+        carry = self.carried(spacing, t)
         covariance = self.share - carry * weighted_sum(carry[:, None], explained)
         variance = 1 - sum(self.share - covariance)
         sd = jnp.sqrt(jnp.maximum(variance, 4 * jnp.finfo(carry.dtype).eps))
@@ -157,7 +162,7 @@ class Noises:
 def _power(phi: Array, elapsed: Array) -> Array:
     """φ to a power, which is whole if φ is negative."""
     size = jnp.exp(elapsed * log(jnp.maximum(jnp.abs(phi), jnp.finfo(phi.dtype).tiny)))
-    return size * jnp.where(elapsed % 2 == 1, jnp.sign(phi), phi != 0)
+    return size * jnp.sign(jnp.where(elapsed % 2 == 1, phi, jnp.abs(phi)))
 
 
 def _power_gain(fine: AnyArray, turn: AnyArray) -> AnyArray:
@@ -200,7 +205,24 @@ class KalmanFilter:
 
         terms, lanes = self.noises.phi.shape
         start = jnp.zeros((terms, values.shape[1], lanes), self.precision.dtype)
-        return self.spacing.time.scan(step, start)
+
+        def at_once() -> Array:
+            gain = self.gain * self.precision[:, None]
+            unit = jnp.eye(terms, dtype=gain.dtype)[None, :, :, None]
+            matrix = (unit - gain[:, :, None]) * self.carry[:, None]
+            state = lagged(state_space(matrix, gain[:, :, None] * values[:, None]))
+            return (values - (self.carry[:, :, None] * state).sum(axis=1)) * self.precision[:, None]
+
+        return by_platform(lambda: self.spacing.time.scan(step, start), at_once)
+
+    def colour(self, z: Float[Array, "n lanes"], spread: Array) -> Float[Array, "n lanes"]:
+        """`Noises.colour` for an accelerator: with the gains known, its recursions are linear."""
+        fine = self.noises.fine
+        reached = self.spacing.run[:, None, None] > np.arange(len(fine))[None, :, None]
+        errors = autoregress(jnp.where(reached, fine[None], 0), z * spread[None] / self.row_scale)
+        state = lagged(first_order(self.carry, self.gain * errors[:, None]))
+        own = errors / jnp.where(self.precision > 0, self.precision, jnp.inf)
+        return (self.carry * state).sum(axis=1) + own
 
     def without_fine(self, errors: Float[Array, "n c lanes"]) -> Float[Array, "n c lanes"]:
         """Prediction `errors` less their own autoregression."""
@@ -220,69 +242,6 @@ class KalmanFilter:
         """Each row's share of the log Jacobian."""
         observed = self.spacing.weight[:, None] > 0
         return log(jnp.where(observed, self.precision * self.row_scale, 1))
-
-    # A change at split k adds columns that are `raw` from row k on, and zero before. Whitened, each
-    # is the output of a linear system whose state also holds that column's size. Backward
-    # recursions for that system's Gramians give the products of such columns for every k at once.
-
-    def tail_gram(self, raw: Float[Array, "n c"]) -> Float[Array, "n c c lanes"]:
-        """For each k, the inner products of the whitened columns that are `raw` from row k on."""
-        c = raw.shape[1]
-
-        def step(gram: Array, t: Array, system: tuple[Array, ...]) -> tuple[Array, Array]:
-            keep, feed, error, white = system
-            fed = lax.optimization_barrier(weighted_sum(feed[:-c, None], gram[:-c]))
-            half = keep * fed + error * weighted_sum(feed[:-c], fed[:-c])[None] / 2
-            half = lax.optimization_barrier(half)
-            gram = keep[:, None] * keep[None] * gram + white[:, None] * white[None]
-            gram += error[:, None] * half[None] + half[:, None] * error[None]
-            return gram, gram[-c:, -c:]
-
-        return self._backward(step, raw, len(self.noises.phi) + len(self.noises.fine) + c)
-
-    def tail_cross(
-        self, raw: Float[Array, "n c"], others: Float[Array, "n r lanes"]
-    ) -> Float[Array, "n c r lanes"]:
-        """Likewise their inner products with `others`, which are whitened already."""
-        c = raw.shape[1]
-
-        def step(cross: Array, t: Array, system: tuple[Array, ...]) -> tuple[Array, Array]:
-            keep, feed, error, white = (a[:, None] for a in system)
-            cross = keep * cross + error * weighted_sum(feed[:-c], cross[:-c])[None]
-            cross += white * row_of(others, t)[None]
-            return cross, cross[-c:]
-
-        return self._backward(step, raw, others.shape[1])
-
-    def _backward(self, step: Callable[..., Any], raw: Array, width: int) -> Array:
-        """Run ``step(total, t, system)`` from the last row to the first.
-
-        The state x holds the terms, a ring of the latest prediction errors, and the sizes. With the
-        system's four vectors, the prediction error is v = `error`·x, the innovation is `white`·x,
-        and the next state is `keep` x + `feed` v.
-        """
-        noises, dtype, scale = self.noises, self.precision.dtype, self.row_scale
-        (terms, lanes), order = noises.phi.shape, len(noises.fine)
-        slot = jnp.arange(-terms, order + raw.shape[1], dtype=jnp.int32)[:, None]
-        in_ring, after = (slot >= 0) & (slot < order), ((0, len(slot) - terms), (0, 0))
-
-        def row(total: Array, t: Array) -> tuple[Array, Array]:
-            carry, gain, precision = row_of((self.carry, self.gain, self.precision), t)
-            weight, run = row_of((self.spacing.weight, self.spacing.run), t)
-            lag = jnp.where(in_ring, (t - 1 - slot) % max(order, 1), -1)
-            oldest, carry = in_ring & (lag == order - 1), jnp.pad(carry, after)
-            keep = carry + ((slot >= 0) & ~oldest).astype(dtype)
-            error = (jnp.pad(row_of(raw, t), (terms + order, 0))[:, None] - carry) * precision[None]
-            white = error
-            for i, coefficient in enumerate(noises.fine):
-                white -= jnp.where((lag == i) & (run > i), weight, 0) * coefficient[None]
-            feed = jnp.pad(gain, after) + oldest.astype(dtype)
-            # The barriers stop XLA from deriving a vector again for each entry of a matrix.
-            system = lax.optimization_barrier((keep, feed, error, white * row_of(scale, t)[None]))
-            return step(total, t, system)
-
-        start = jnp.zeros((len(slot), width, lanes), dtype)
-        return self.spacing.time.run(row, start, backward=True)[1]
 
 
 @pytree

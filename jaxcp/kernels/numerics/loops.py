@@ -32,11 +32,23 @@ def by_platform(sequential: Callable[[], T], parallel: Callable[[], T]) -> T:
     return sequential() if PLATFORM.get() == "cpu" else parallel()
 
 
+def either(chosen: Array, first: Callable[[], T], second: Callable[[], T]) -> T:
+    """Like `lax.cond`. An accelerator works out both, since to branch it must wait for the host."""
+    return by_platform(
+        lambda: lax.cond(chosen, first, second), lambda: _select(chosen, first(), second())
+    )
+
+
+def _select(chosen: Array, first: T, second: T) -> T:
+    return jax.tree.map(partial(jnp.where, chosen), first, second)
+
+
 @pytree
 class Timeline:
     """The first `length` rows of arrays that have `size`. The rest are padding, and count as gaps.
 
-    Only `size` is compiled in. A CPU's loops stop at `length`; an accelerator may run on.
+    Only `size` is compiled in. A CPU's loops stop at `length`. An accelerator's run on, since it
+    waits for the host at each step of a loop whose count is data.
     """
 
     length: Any
@@ -74,9 +86,37 @@ class Timeline:
             state, rows = step(carried[0], t)
             return state, jax.tree.map(lambda a, row: with_row(a, t, row), carried[1], rows)
 
-        empty = jax.tree.map(lambda a: jnp.full((self.size, *a.shape), fill, a.dtype), shapes)
-        as_routine = AS_ROUTINE.get() if small_parts else None
-        return repeat(self.length, as_routine(store) if as_routine else store, (state, empty))
+        def to_length() -> tuple[Any, T]:
+            empty = jax.tree.map(lambda a: jnp.full((self.size, *a.shape), fill, a.dtype), shapes)
+            as_routine = AS_ROUTINE.get() if small_parts else None
+            return repeat(self.length, as_routine(store) if as_routine else store, (state, empty))
+
+        def unless_padding(state: Any, t: Array) -> tuple[Any, T]:
+            blank = jax.tree.map(lambda a: jnp.full(a.shape, fill, a.dtype), shapes)
+            return _select(t < self.length, step(state, t), (state, blank))
+
+        def to_size() -> tuple[Any, T]:
+            rows = jnp.arange(self.size, dtype=jnp.int32)
+            return lax.scan(unless_padding, state, rows, reverse=backward)
+
+        is_data = isinstance(self.length, jax.core.Tracer)
+        return by_platform(to_length, to_size) if is_data else to_length()
+
+    def padded(self, rows: Array, fill: float = 0) -> Array:
+        """`rows` with `fill` in the padding, as `run` leaves them."""
+        real = widen(jnp.arange(self.size, dtype=jnp.int32) < self.length, rows.ndim - 1)
+        return jnp.where(real, rows, fill)
+
+    def update(self, wanted: Array, row: Callable[[Array, Array], Array], a: Array) -> Array:
+        """`a` with each row t replaced by ``row(t, a[t])``, if that is `wanted` at all."""
+
+        def in_place(t: Array, a: Array) -> Array:
+            return with_row(a, t, row(t, row_of(a, t)))
+
+        return by_platform(
+            lambda: repeat(jnp.where(wanted, self.length, 0), in_place, a),
+            lambda: jnp.where(wanted, self.all_rows(lambda t: row(t, row_of(a, t))), a),
+        )
 
     def map(self, row: Callable[[Array], Array], fill: float = 0) -> Array:
         """``row(t)`` for each t, stacked. It should be `fill` at gaps, as it is in padding."""

@@ -9,13 +9,14 @@ Res. 18, 107-121.
 """
 
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxcp.kernels.numerics import AnyArray, Design, Timeline, loops, pytree, widen
+from jaxcp.kernels.numerics import AnyArray, Design, Timeline, loops, pytree, static, widen
 from jaxcp.kernels.numerics.loops import row_of
 from jaxcp.kernels.numerics.running import running_max
 from jaxcp.kernels.statistics.corrected import CorrectedScan, Observed
@@ -38,6 +39,8 @@ class Strata:
         The number of observations, and the most that tie in time.
     pairs, variance : float
         The number of pairs within strata, and the variance of S if nothing ties.
+    may_tie : bool
+        Whether any rows of the axis tie in time, gaps included.
     """
 
     order: AnyArray
@@ -48,6 +51,7 @@ class Strata:
     pairs: AnyArray
     variance: AnyArray
     time: Timeline
+    may_tie: bool = static(default=True)
 
     def kendall(self, y: Float[Array, "n lanes"]) -> tuple[Array, Array]:
         """S, and its standard deviation over permutations, allowing for ties in y."""
@@ -82,7 +86,8 @@ class Strata:
 
             return total + self.time.sum(term)
 
-        return loops.repeat(self.longest_tie - 1, add, jnp.zeros(keys.shape[1:], dtype))
+        none = jnp.zeros(keys.shape[1:], dtype)
+        return loops.repeat(self.longest_tie - 1, add, none) if self.may_tie else none
 
 
 def _bit_length(number: Array) -> Array:
@@ -96,7 +101,7 @@ def _merge_sort(keys: Array, time: Timeline, dtype: Any) -> tuple[Array, Array]:
     rows in all as there are inversions between the runs.
     """
 
-    def merge(level: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def merge(level: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
         def marked(t: Array) -> Array:
             return row_of(state[0], t) & ~1 | (t >> level & 1)
 
@@ -119,7 +124,14 @@ def _merge_sort(keys: Array, time: Timeline, dtype: Any) -> tuple[Array, Array]:
         return merged, state[1] + time.sum(moved)
 
     start = keys << 1, jnp.zeros(keys.shape[1:], dtype)
-    keys, inversions = loops.repeat(_bit_length(time.length - 1), merge, start)
+
+    def every_level() -> tuple[Array, Array]:
+        return reduce(lambda now, level: merge(level, now), range(levels), start)
+
+    levels = (time.size - 1).bit_length()
+    keys, inversions = loops.by_platform(
+        lambda: loops.repeat(_bit_length(time.length - 1), merge, start), every_level
+    )
     return keys >> 1, inversions
 
 
@@ -146,7 +158,9 @@ def rank_scores(counts: tuple[AnyArray, ...], dtype: Any) -> AnyArray:
     return (below - above) / (2 * (below + tied + above).clip(1))
 
 
-def make_strata(design: Design, stratum: AnyArray, occasion: AnyArray) -> Strata:
+def make_strata(
+    design: Design, stratum: AnyArray, occasion: AnyArray, may_tie: bool = True
+) -> Strata:
     """The strata of a design's observed rows. `occasion` numbers the times, in order."""
     xp, seen = design.observed.__array_namespace__(), design.observed
     order = xp.argsort(xp.where(seen, stratum, stratum.max() + 1), stable=True).astype(xp.int32)
@@ -155,7 +169,7 @@ def make_strata(design: Design, stratum: AnyArray, occasion: AnyArray) -> Strata
     sums = others.sum() / 2, (others * (2 * others + 7)).sum() / 18
     tie = (stratum * len(seen) + occasion)[order]
     sizes = seen.sum(dtype=xp.int32), counts[1].max().astype(xp.int32)
-    return Strata(order, stratum[order], tie, *sizes, *sums, design.time)
+    return Strata(order, stratum[order], tie, *sizes, *sums, design.time, may_tie)
 
 
 def textbook_variance(

@@ -1,0 +1,1 @@
+"""XLA's compiler for a GPU, run without one."""
