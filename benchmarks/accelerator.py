@@ -56,7 +56,7 @@ REPLICATES: dict[str, Call] = {
     'fmax, errors="ar"': partial(with_errors, "ar"),
     'fmax, errors="iid"': partial(with_errors, "iid"),
 }
-# Of these only Newton's method may wait. Each names the program that is wanted, and how often it has run.
+# Of these only Newton's method may wait. Each has its program, and the runs of it to skip.
 OTHERS: dict[str, tuple[Call, str, int]] = {
     "likelihood": (lambda n: jaxcp.likelihood_test(series(n), family="gev"), "run_block", 0),
     "fmax, its intervals": (lambda n: with_errors("auto", n).confidence_set(), "run_block", 1),

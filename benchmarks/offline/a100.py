@@ -98,7 +98,6 @@ def compiled_for(call: Callable[[], object], name: str, skip: int = 0) -> Compil
         else:
             raise AssertionError(f"the call ran no program named {name}")
     shape, memory = traced.out_info.shape, compiled.memory_analysis().temp_size_in_bytes
-    open("/tmp/x/last.hlo", "w").write(compiled.as_text())
     counts = hlo.count(compiled.as_text())
     return Compiled(shape[-2], *counts, memory)
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from jaxcp.analysis.segmentation.criterion import criterion, deviances, penalty
-from jaxcp.analysis.segmentation.intervals import polished
+from jaxcp.analysis.segmentation.contenders import judge_contenders
+from jaxcp.analysis.segmentation.criterion import Criterion, penalty
 from jaxcp.analysis.segmentation.optimal import Path, Searcher
 from jaxcp.analysis.segmentation.transformation import (
     Transformed,
@@ -34,7 +34,8 @@ _STILL_GAINING = 1.6
 # For the note on a smooth trend, which changes no split: rules of thumb for its degree, and the
 # customary margin of 2 by which it must win in BIC.
 _MOST_EXTRA_DEGREES, _OBSERVATIONS_PER_DEGREE, _MARGIN = 8, 15, 2.0
-_Values = Callable[[Path], tuple[np.ndarray, bool]]
+# From a path and whether it is the last: its values, or None if more changes may do better.
+_Values = Callable[[Path, bool], np.ndarray | None]
 
 
 class Choice(NamedTuple):
@@ -51,18 +52,17 @@ class Choice(NamedTuple):
 def by_count(prepared: PreparedSeries, count: int, alpha: float) -> Choice:
     """The least-squares partition with `count` changes."""
     series, found = untransformed(prepared), []
-    prune = _cells(prepared) > _EXACT_CELLS_FOR_A_COUNT
+    searcher = Searcher(series.design, series.y, _cells(prepared) > _EXACT_CELLS_FOR_A_COUNT)
     if count < prepared.sample.count // prepared.min_size:
-        found = Searcher(series.design, series.y, prune).path(max(count, 1)).splits[: count + 1]
+        found = searcher.path(max(count, 1)).splits[: count + 1]
     if len(found) <= count:
         raise UnfitError(
             "too short",
             f"n_changes={count} does not fit: y has {prepared.sample.count} observations, and "
             f"each regime needs min_size={prepared.min_size} and its own values of x",
         )
-    if prune:
-        found[count] = polished(series.design, series.y, found[count])
-    values = partial(criterion, series, prepared.model.errors, alpha, found)
+    found[count] = searcher.refined(found[count])
+    values = partial(Criterion(series, prepared.model.errors).values, alpha, found)
     return Choice(series, found[count], found, values)
 
 
@@ -71,9 +71,9 @@ def by_share(prepared: PreparedSeries, share: float, most: int | None) -> Choice
     series = untransformed(prepared)
     total = np.sum(series.design.weighted(series.y) ** 2)
 
-    def values(path: Path) -> tuple[np.ndarray, bool]:
+    def values(path: Path, last: bool) -> np.ndarray | None:
         found = path.squares / total + share * np.arange(len(path.squares))
-        return found, bool(share * len(found) < found.min())
+        return found if last or share * len(found) >= found.min() else None
 
     note = (
         f"These are the main regimes, in which each change accounts for {100 * share:g}% of the "
@@ -96,21 +96,28 @@ def _by_criterion(
     errors = prepared.model.errors
     n, q = prepared.sample.count, len(prepared.design.changing)
 
-    known: dict[Splits, float] = {}  # a search that looks further finds the same partitions again
+    criterion = Criterion(series, errors)
 
-    def values(path: Path) -> tuple[np.ndarray, bool]:
-        if fresh := [splits for splits in path.splits if splits not in known]:
-            known.update(zip(fresh, criterion(series, errors, alpha, fresh), strict=True))
-        found = np.array([known[splits] for splits in path.splits])
+    def values(path: Path, last: bool) -> np.ndarray | None:
+        plain = n * np.log(np.maximum(path.squares, 1e-9 * n))
         # Changes beyond the limit pass for persistence, so look on while the last two gain much.
-        last = np.maximum(path.squares[-3:], 1e-9 * n)
         enough = _STILL_GAINING * penalty(series.design, errors, alpha)
-        gaining = n * np.log(last[0] / last[-1]) > enough
-        return found, bool(gaining or found.argmin() >= len(found) - 2)
+        if not last and plain[-3:][0] - plain[-1] > enough:
+            return None
+        if _cells(prepared) > _EXACT_CELLS:
+            found = judge_contenders(
+                lambda counts: criterion.of_partitions([path.splits[i] for i in counts]),
+                plain,
+                criterion.penalties(alpha, len(plain)),
+            )
+        else:
+            found = criterion.values(alpha, path.splits)
+        return found if last or found.argmin() < len(found) - 2 else None
 
     # Each regime must keep some residuals, or enough short ones would fit anything.
     choice = _least(prepared, series, values, most, (n - len(prepared.columns)) // (2 * q + 2))
-    degree, curve = _better_curve(prepared, series, choice.values().min())
+    degree, curve = _better_curve(prepared, criterion, choice.values().min())
+    choice = choice._replace(values=partial(criterion.values, alpha, choice.partitions))
     if curve is None:
         return choice._replace(notes=series.notes)
     rival = "the changes do" if choice.splits else "the model does"
@@ -128,9 +135,8 @@ def _cells(prepared: PreparedSeries) -> int:
 def _least(
     prepared: PreparedSeries, series: Transformed, values: _Values, most: int | None, room: int
 ) -> Choice:
-    """The partition with the least of `values`, which also says if more changes may do better."""
-    prune = _cells(prepared) > _EXACT_CELLS
-    searcher = Searcher(series.design, series.y, prune)
+    """The partition with the least of `values`, of as many changes as it asks to see."""
+    searcher = Searcher(series.design, series.y, _cells(prepared) > _EXACT_CELLS)
     limit, last = _LIMITS[series.design.coupled]
     cap = most or last
     last = max(1, min(cap, room))
@@ -138,20 +144,20 @@ def _least(
         # The search itself ignores `room`, so that a short series needs no program of its own.
         path = searcher.path(min(limit, cap))
         path = Path(path.splits[: last + 1], path.squares[: last + 1])
-        found, unfinished = values(path)
-        if not unfinished or limit >= last or len(found) <= limit:
+        found = values(path, limit >= last or len(path.splits) <= limit)
+        if found is not None:
             break
         limit *= 2
     best, partitions = int(found.argmin()), path.splits
     if best == last and most is None and last < room:
         warn(f"the search stopped at {last} changes, and there may be more; raise max_changes")
-    if prune:
-        partitions[best] = polished(series.design, series.y, partitions[best])
+    partitions[best] = searcher.refined(partitions[best])
     return Choice(series, partitions[best], partitions, found.copy)
 
 
-def _better_curve(prepared: PreparedSeries, series: Transformed, least: float) -> tuple[int, Any]:
+def _better_curve(prepared: PreparedSeries, criterion: Criterion, least: float) -> tuple[int, Any]:
     """The degree and the values of the best polynomial with no change, if it is below `least`."""
+    series = criterion.series
     design, n, own = series.design, prepared.sample.count, prepared.model.trend
     x = prepared.sample.axis.position
     extras = np.arange(np.clip(n // _OBSERVATIONS_PER_DEGREE, 1, _MOST_EXTRA_DEGREES)) + 1
@@ -159,9 +165,7 @@ def _better_curve(prepared: PreparedSeries, series: Transformed, least: float) -
     columns, p = np.concatenate([design.columns, smooth], axis=1), len(design.terms)
     basis, y = orthonormalise(design.weighted(columns))[0], design.weighted(series.y)
     fits = (y - basis[:, : p + extra] @ (y @ basis[:, : p + extra]) for extra in extras)
-    values = deviances(series, prepared.model.errors, fits, extras)[0] + (extras + 0.5) * math.log(
-        n
-    )
+    values = criterion.of_fits(fits, extras)[0] + (extras + 0.5) * math.log(n)
     extra = int(extras[values.argmin()])
     if values.min() >= least - _MARGIN:
         return own, None

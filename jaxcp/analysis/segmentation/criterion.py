@@ -8,7 +8,7 @@ and outliers compete with changes to explain the series.
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 from itertools import islice, pairwise
 from typing import Any
 
@@ -17,7 +17,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcp.analysis.segmentation.transformation import Transformed
-from jaxcp.analysis.segmentation.under_noise import judge_fits
+from jaxcp.analysis.segmentation.under_noise import (
+    FittedNoises,
+    Judged,
+    fit_noises,
+    innovations,
+    judge_fits,
+)
 from jaxcp.data.knots import find_knots
 from jaxcp.data.regimes import Splits, least_squares, residuals_about, with_free_knots
 from jaxcp.kernels.errors.arma import make_errors
@@ -35,7 +41,7 @@ _OFFSET, _FOR_PERSISTENCE, _FIRST_CHANGE, _FIRST_IN_NOISE = -3.0, 0.75, 0.5, 1.5
 # alarms are 12% without this and 4% with it (200 runs). The default noise has no need of it.
 _SHORT = 120
 # Partitions fitted side by side; t's customary degrees of freedom; EM's steps for its scale.
-_LANES, _FREEDOM, _ROUNDS = 16, 4, 4
+_LANES, _FREEDOM, _ROUNDS = 8, 4, 4
 # -2 ln of the two densities' constants, with the normal's mean square.
 _NORMAL, _STUDENT = 1 + math.log(2 * math.pi), -2 * math.log(3 / 8)
 
@@ -50,19 +56,75 @@ def penalty(design: Design, errors: Any, alpha: float) -> float:
     return own + _OFFSET + _FOR_PERSISTENCE * (errors != "iid")
 
 
-def criterion(
-    series: Transformed, errors: Any, alpha: float, partitions: Sequence[Splits]
-) -> np.ndarray:
-    """The criterion of each partition."""
-    counts = np.array([len(splits) for splits in partitions])
-    fits = residuals_of(series.design, series.y, partitions)
-    if series.design.continuous:
-        fits = (_about_knots(series, errors, splits) for splits in partitions)
-    first = _FIRST_CHANGE + (errors != "iid") * _SHORT / series.design.observed.sum()
-    first = _FIRST_IN_NOISE if errors == "auto" else first
-    penalties = counts * penalty(series.design, errors, alpha) + first * (counts > 0)
-    added = counts * len(series.design.changing_of("level", "trend"))
-    return deviances(series, errors, fits, added)[0] + penalties
+class Criterion:
+    """Judges fits to one series under a model's `errors`."""
+
+    def __init__(self, series: Transformed, errors: Any) -> None:
+        self.series, self.errors = series, errors
+        self._design = pad_design(replace(series.design, observed=series.design.root > 0))
+        self._known: dict[Splits, float] = {}  # a search that looks further finds some again
+
+    def values(self, alpha: float, partitions: Sequence[Splits]) -> np.ndarray:
+        """The criterion of the partitions for 0, 1, ... changes."""
+        return self.of_partitions(partitions) + self.penalties(alpha, len(partitions))
+
+    def penalties(self, alpha: float, counts: int) -> np.ndarray:
+        """Those on 0, 1, ... changes."""
+        design, count = self.series.design, np.arange(counts)
+        first = _FIRST_CHANGE + (self.errors != "iid") * _SHORT / design.observed.sum()
+        first = _FIRST_IN_NOISE if self.errors == "auto" else first
+        return count * penalty(design, self.errors, alpha) + first * (count > 0)
+
+    def of_partitions(self, partitions: Sequence[Splits]) -> np.ndarray:
+        """The deviance of each."""
+        series, design = self.series, self.series.design
+        if fresh := [splits for splits in partitions if splits not in self._known]:
+            fits = residuals_of(design, series.y, fresh)
+            if design.continuous:
+                fits = (_about_knots(series, self.errors, splits) for splits in fresh)
+            added = np.array([*map(len, fresh)]) * len(design.changing_of("level", "trend"))
+            self._known.update(zip(fresh, self.of_fits(fits, added)[0], strict=True))
+        return np.array([self._known[splits] for splits in partitions])
+
+    def of_fits(self, fits: Iterator[np.ndarray], added: Any, slow: float = 0) -> np.ndarray:
+        """For each one's residuals, the deviance; and the long-run variance ratio.
+
+        Each has `added` so many levels and slopes to the model. The ratio is `debiased` by `slow`.
+        """
+        series, found = self.series, []
+        numbers = np.array([series.hidden, series.least_scale, slow], float)
+        for first in range(0, len(added), _LANES):
+            e = np.array(list(islice(fits, _LANES))) / series.scale
+            if self.errors == "auto":
+                own = pad_rows(np.array(added[first : first + _LANES], float), _LANES)
+                judged = self._under_noise(e, own, numbers)
+            else:
+                judged = _deviances(*self._named_errors, _in_lanes(e), numbers)
+            found.append(judged[:, : len(e)])
+        return np.concatenate(found, axis=1)
+
+    @cached_property
+    def _named_errors(self) -> tuple[Any, ...]:
+        design = self._design
+        return make_errors(design, self.errors), design.observed.astype(float), design.time
+
+    @cached_property
+    def _unchanged(self) -> tuple[np.ndarray, PackedSeries, FittedNoises]:
+        (e,) = residuals_of(self.series.design, self.series.y, [()])
+        data = pack_residuals(self._design, pad_rows(e := e / self.series.scale))
+        return e, data, fit_noises(data)
+
+    def _under_noise(self, e: np.ndarray, added: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        unchanged, data, noises = self._unchanged
+        changes = _in_lanes(unchanged - e)[data.rows.order] * data.rows.present[:, None]
+        judged = judge_fits(data, noises, changes, added, numbers[0])
+        return np.stack(
+            [judged.deviance + _for_tails(data, changes, judged, numbers), judged.ratio]
+        )
+
+
+def _in_lanes(rows: np.ndarray) -> np.ndarray:
+    return pad_rows(pad_rows(rows, _LANES).T)
 
 
 def _about_knots(series: Transformed, errors: Any, splits: Splits) -> np.ndarray:
@@ -89,49 +151,12 @@ def residuals_of(
             yield np.concatenate([regime(*ends) for ends in pairwise([0, *splits, len(y)])])
 
 
-def deviances(
-    series: Transformed, errors: Any, fits: Iterator[np.ndarray], added: Any, slow: float = 0
-) -> np.ndarray:
-    """For each of `fits`, the deviance; and the long-run variance ratio, `debiased` by `slow`.
-
-    Each fit has `added` so many levels and slopes to the model.
-    """
-    design = pad_design(replace(series.design, observed=series.design.root > 0))
-    if errors == "auto":
-        return _under_noise(series, design, fits, np.asarray(added, float))
-    shared = make_errors(design, errors), design.observed.astype(float), design.time
-    numbers, found = np.array([series.hidden, series.least_scale, slow], float), []
-    while lanes := list(islice(fits, _LANES)):
-        e = pad_rows(pad_rows(np.array(lanes) / series.scale, _LANES).T)
-        found.append(_deviances(*shared, e, numbers)[:, : len(lanes)])
-    return np.concatenate(found, axis=1)
-
-
-def _under_noise(
-    series: Transformed, design: Design, fits: Iterator[np.ndarray], added: np.ndarray
-) -> np.ndarray:
-    (unchanged,) = residuals_of(series.design, series.y, [()])
-    data, found = pack_residuals(design, pad_rows(unchanged / series.scale)), []
-    numbers = np.array([series.hidden, series.least_scale], float)
-    for first in range(0, len(added), _LANES):
-        changes = (unchanged - np.array(list(islice(fits, _LANES)))) / series.scale
-        packed = pad_rows(changes, axis=1)[:, data.rows.order] * data.rows.present
-        given = (pad_rows(a, _LANES) for a in (packed, added[first : first + _LANES]))
-        found.append(
-            _noise_deviances(data, *given, numbers, np.int32(len(packed)))[:, : len(packed)]
-        )
-    return np.concatenate(found, axis=1)
-
-
 @program
-def _noise_deviances(
-    data: PackedSeries, changes: Array, added: Array, numbers: Array, count: Array
-) -> Float[Array, "2 lanes"]:
-    found = judge_fits(data, changes, added, numbers[0], count)
-    normal, best, _ = _normal_or_student(
-        found.innovations.T, data.rows.count, data.rows.time, *numbers
-    )
-    return jnp.stack([found.deviance + best - normal, found.ratio])
+def _for_tails(data: PackedSeries, changes: Array, judged: Judged, numbers: Array) -> Array:
+    """What Student's t innovations would take off each deviance."""
+    z, rows = innovations(data, changes, judged), data.rows
+    normal, best, _ = _normal_or_student(z, rows.count, rows.time, *numbers[:2])
+    return best - normal
 
 
 @program

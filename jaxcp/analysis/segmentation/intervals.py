@@ -4,13 +4,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcp.analysis.segmentation.optimal import insertion
 from jaxcp.data.regimes import Splits, with_free_knots
 from jaxcp.kernels.numerics import Design
+from jaxcp.kernels.packed import insertion_of, pack_rows
+from jaxcp.kernels.search.insertion import Insertion
+from jaxcp.runtime import pad_design, pad_rows
 
 # The 95% point of the deviance at the true place of a small step, which is -2 ln(1 - √0.95).
 # A knot's falls to 3.84 only once it is well determined.
 _CRITICAL = 7.35
+
+
+def insertion(design: Design, y: np.ndarray, padded: bool = False) -> Insertion:
+    """The series as the coupled search and the profiles take it."""
+    if padded:
+        design, y = pad_design(design), pad_rows(y)
+    rows = pack_rows(design, design.admissible.astype(float))
+    packed = np.where(rows.present, design.weighted(y)[rows.order], 0)
+    return insertion_of(rows, packed[:, None], design.min_size)
 
 
 def profile(design: Design, y: np.ndarray, splits: Splits, i: int) -> tuple[np.ndarray, np.ndarray]:
@@ -31,7 +42,7 @@ def profile(design: Design, y: np.ndarray, splits: Splits, i: int) -> tuple[np.n
 
 def polished(design: Design, y: np.ndarray, splits: Splits) -> Splits:
     """Each split in turn at its best place, which a pruned search may have left out."""
-    for i in range(len(splits) * (not design.coupled)):
+    for i in range(len(splits)):
         places, squares = profile(design, y, splits, i)
         splits = (*splits[:i], int(places[squares.argmin()]), *splits[i + 1 :])
     return splits

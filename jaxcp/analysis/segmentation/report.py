@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.analysis.segmentation.choice import Choice
-from jaxcp.analysis.segmentation.criterion import deviances, residuals_of
+from jaxcp.analysis.segmentation.criterion import Criterion, residuals_of
 from jaxcp.analysis.segmentation.intervals import bounds
 from jaxcp.analysis.segmentation.transformation import leaving_out
 from jaxcp.analysis.segmentation.windows import Windows, between_neighbours
@@ -96,7 +96,7 @@ def _changes(
         # Each change, and the search for it, hides about as much persistence as its columns.
         added = len(splits) * len(design.changing_of("level", "trend"))
         slow = design.slow_columns + 2 * added
-        ratio = deviances(series, prepared.model.errors, iter([e]), [added], slow)[1, 0]
+        ratio = Criterion(series, prepared.model.errors).of_fits(iter([e]), [added], slow)[1, 0]
         freedom = prepared.sample.count - len(design.terms)
         freedom -= len(splits) * (len(design.changing) + 1)
         ends = bounds(design, series.y, splits, max(ratio, 1) * (e @ e) / max(freedom, 1))

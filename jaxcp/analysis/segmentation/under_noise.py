@@ -9,83 +9,131 @@ the number of independent observations that would tell as much of it. So a chang
 hiding persistence.
 """
 
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from jaxcp.kernels.errors.kalman import KalmanFilter
-from jaxcp.kernels.numerics import Timeline, loops
+from jaxcp.kernels.errors.kalman import KalmanFilter, Noises
+from jaxcp.kernels.numerics import AnyArray, loops
 from jaxcp.kernels.numerics.linalg import eliminate, inverse_root
 from jaxcp.kernels.packed import PackedSeries
-from jaxcp.noise.evidence import gram_by_lane
+from jaxcp.noise.kinds import LANES
 from jaxcp.noise.weighing import over_noises
+from jaxcp.runtime import devices, program
 
 _LOG_FORMS = np.log([0.9, 0.1])  # a judgement: the prior probability of abrupt and gradual changes
 _FLOOR = 1e-12  # of a sum of squares beside that with no change, below which it is rounding error
+_WORTH_TRIMMING = 2048  # rows, past which a quicker filter repays the compiling of one more program
+
+
+class FittedNoises(NamedTuple):
+    """The noises with their fine structure, and each one's log prior weight and log Jacobian."""
+
+    noises: Noises
+    log_weights: AnyArray
+    log_jacobian: AnyArray
+
+    def take(self, lanes: np.ndarray) -> "FittedNoises":
+        """Some of them."""
+        return jax.tree.map(lambda a: a[..., lanes], self)
 
 
 class Judged(NamedTuple):
-    """By fit: its `deviance`, and the least of those that were summed.
+    """By fit: its `deviance`; and the `best` noise, its `form`, and the `ratio` n / n' there."""
 
-    The rest are under that best noise and form: the `ratio` n / n', and the `innovations`.
-    """
+    deviance: np.ndarray
+    best: FittedNoises
+    form: np.ndarray
+    ratio: np.ndarray
 
-    deviance: Float[Array, " fits"]
-    least: Float[Array, " fits"]
-    ratio: Float[Array, " fits"]
-    innovations: Float[Array, "fits n"]
+
+@program
+def fit_noises(data: PackedSeries) -> FittedNoises:
+    """Those of the residuals with no change, which serve every fit."""
+
+    def visit(_: None, kalman: KalmanFilter, white: Array, log_weights: Array) -> Any:
+        return None, FittedNoises(kalman.noises, log_weights, kalman.log_scale.sum(axis=0))
+
+    return over_noises(data, visit, None)[1]
 
 
 def judge_fits(
-    data: PackedSeries, changes: Float[Array, "fits n"], slow: Array, hidden: Array, count: Array
+    data: PackedSeries, fitted: FittedNoises, changes: np.ndarray, slow: np.ndarray, hidden: Any
 ) -> Judged:
-    """The first `count` fits, each of which adds its `changes` to the no-change fit of `data`.
+    """Fits that each add a column of `changes` to the no-change fit of `data`.
 
     Each has so many `slow` coefficients. `hidden` is a variance that the values do not show.
     """
-    rows, p, unit = data.rows, data.rows.to_basis.shape[1], data.root[0, 0]
-    tiny = jnp.finfo(changes.dtype).tiny ** 0.5
-
-    def visit(so_far: Judged, kalman: KalmanFilter, white: Array, log_weights: Array) -> Any:
-        # Innovations are in the units of y once their Jacobian is 1.
-        log_jacobian = kalman.log_scale.sum(axis=0)
-        to_units = jnp.exp(-log_jacobian / rows.count)
-        constant = (
-            -2 * (log_weights + log_jacobian * p / rows.count)[None] - 2 * _LOG_FORMS[:, None]
-        )
-
-        def judge(_: None, i: Array) -> tuple[None, Judged]:
-            change, before, coefficients = loops.row_of((changes, so_far, slow), i)
-            abrupt = kalman(change[:, None, None])
-            gradual = jnp.broadcast_to(change[:, None, None], abrupt.shape)
-            columns = jnp.concatenate([white[:, :p], abrupt, gradual, unit * white[:, p:]], axis=1)
-            gram = gram_by_lane(columns, rows.time)
-            left, log_det = eliminate(gram, p)
-            own, score, total = jnp.stack([left[0, 0], left[1, 1]]), left[:2, 2], left[2:, 2]
-            squares = jnp.maximum(total - score**2 / (own + tiny), _FLOOR * total)
-            variance = squares * to_units[None] ** 2 / rows.count + hidden
-            information = jnp.stack([own[0] / (change @ change + tiny), gram[0, 0] / rows.count])
-            deviances = constant + log_det[None] + (rows.count - p) * jnp.log(variance)
-            deviances += coefficients * jnp.log(1 / rows.count + information)
-            form, lane = jnp.divmod(deviances.argmin(), len(log_weights))
-            innovations = _residuals(columns[..., lane], p, form) * to_units[lane]
-            latest = deviances[form, lane], 1 / (information[form, lane] + tiny), innovations
-            pairs = zip(latest, before[1:], strict=True)
-            best = (jnp.where(latest[0] < before.least, *pair) for pair in pairs)
-            return None, Judged(-2 * logsumexp(jnp.append(deviances, before.deviance) / -2), *best)
-
-        return Timeline(count, len(changes)).scan(judge, None), None
-
-    none = jnp.full(len(changes), jnp.inf)
-    return over_noises(data, visit, Judged(none, none, none, changes))[0]
+    groups = [fitted.take(a) for a in np.arange(len(fitted.log_weights)).reshape(-1, LANES)]
+    if len(changes) > _WORTH_TRIMMING:
+        groups = [group._replace(noises=_trimmed(group.noises)) for group in groups]
+    found = devices.on_workers(partial(_deviances, data, changes, slow, hidden), groups)
+    deviances, information = np.concatenate([*found], axis=-1).reshape(2, len(slow), -1)
+    best = deviances.argmin(axis=1)
+    form, lane = np.divmod(best, len(fitted.log_weights))
+    ratio = 1 / (information[np.arange(len(slow)), best] + np.finfo(float).tiny ** 0.5)
+    return Judged(-2 * np.logaddexp.reduce(deviances / -2, axis=1), fitted.take(lane), form, ratio)
 
 
-def _residuals(columns: Float[Array, "n c"], p: int, form: Array) -> Float[Array, " n"]:
-    """The last column less its fit by the first p, and by one of the two `form`s between them."""
-    regressors = jnp.column_stack([columns[:, :p], jnp.where(form, columns[:, -2], columns[:, p])])
+def _trimmed(noises: Noises) -> Noises:
+    """With one term, if none of them has more. Most have not, and are filtered in half the time."""
+    if noises.share[1:].any():
+        return noises
+    return replace(noises, phi=noises.phi[:1], share=noises.share[:1])
+
+
+@program
+def _deviances(
+    data: PackedSeries, changes: Array, slow: Array, hidden: Array, fitted: FittedNoises
+) -> Float[Array, "2 fits forms lanes"]:
+    """The deviance of each fit in each form and noise, and the information n' / n."""
+    rows, p = data.rows, data.rows.to_basis.shape[1]
+    tiny, shared = jnp.finfo(changes.dtype).tiny ** 0.5, _shared_columns(data)
+
+    def products(t: Array, white: Array) -> tuple[Array, ...]:
+        gradual = loops.row_of(changes, t)[None, :, None] * white[: p + 1, None]
+        return white[: p + 1, None] * white[None], gradual, white[p + 1 :] ** 2
+
+    columns = jnp.concatenate([shared, changes], axis=1)
+    gram, gradual, abrupt = fitted.noises.sum_whitened(columns, rows.spacing, products)
+    lengths = jnp.sum(changes**2, axis=0)[:, None]
+    cross = jnp.stack([gram[:, p + 1 :], gradual], axis=2)
+    own = jnp.stack([abrupt, lengths + 0 * abrupt], axis=1)
+    gram = jnp.broadcast_to(gram[:, : p + 1, None, None], (p + 1, *cross.shape))
+    last = jnp.concatenate([cross, own[None]])[None]
+    left, log_det = eliminate(jnp.vstack([jnp.hstack([gram, cross[:, None]]), last]), p)
+    (total, score), own = left[0], left[1, 1]
+    squares = jnp.maximum(total - score**2 / (own + tiny), _FLOOR * total)
+    # Innovations are in the units of y once their Jacobian is 1.
+    log_jacobian = fitted.log_jacobian[None, None] / rows.count
+    variance = squares * jnp.exp(-2 * log_jacobian) / rows.count + hidden
+    information = jnp.stack([own[:, 0] / (lengths + tiny), gram[0, 0, :, 1] / rows.count], axis=1)
+    prior = fitted.log_weights[None, None] + _LOG_FORMS[None, :, None]
+    deviances = log_det - 2 * (prior + log_jacobian * p) + (rows.count - p) * jnp.log(variance)
+    deviances += slow[:, None, None] * jnp.log(1 / rows.count + information)
+    return jnp.stack([deviances, information])
+
+
+def innovations(data: PackedSeries, changes: Float[Array, "n fits"], judged: Judged) -> Array:
+    """Those of each fit's residuals, under its best noise and form."""
+    rows, p, shared = data.rows, data.rows.to_basis.shape[1], _shared_columns(data)
+    shared = jnp.broadcast_to(shared[..., None], (*shared.shape, changes.shape[1]))
+    white = judged.best.noises.filter(rows.spacing)(jnp.hstack([shared, changes[:, None]]))
+    change = jnp.where(judged.form[None] > 0, changes, white[:, -1])
+    e = jax.vmap(_residuals, -1, -1)(jnp.hstack([white[:, :p], change[:, None]]), white[:, p])
+    return e * jnp.exp(-judged.best.log_jacobian / rows.count)[None]
+
+
+def _shared_columns(data: PackedSeries) -> Float[Array, "n p+1"]:
+    return jnp.concatenate([data.rows.basis, data.root[0, 0] * data.residuals], axis=1)
+
+
+def _residuals(regressors: Float[Array, "n c"], y: Float[Array, " n"]) -> Float[Array, " n"]:
     gram = regressors.T @ regressors
-    inverse = inverse_root(gram + _FLOOR**2 * jnp.eye(p + 1))[0]
-    return columns[:, -1] - regressors @ (inverse.T @ (inverse @ (columns[:, -1] @ regressors)))
+    inverse = inverse_root(gram + _FLOOR**2 * jnp.eye(len(gram)))[0]
+    return y - regressors @ (inverse.T @ (inverse @ (y @ regressors)))

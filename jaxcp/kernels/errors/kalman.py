@@ -7,7 +7,8 @@ short autoregression, the `fine` structure, which makes a series smooth or cycli
 Many noises lie side by side on the last axis ("lanes").
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +17,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.numerics import AnyArray, Timeline, lagged, log, pytree
-from jaxcp.kernels.numerics.loops import by_platform, either, row_of, weighted_sum
+from jaxcp.kernels.numerics.loops import by_platform, either, row_of, weighted_sum, zeros_for
 from jaxcp.kernels.numerics.recursions import autoregress, first_order, state_space
+
+T = TypeVar("T")
 
 # Frequencies that stand for each term's spectrum. The fine structure varies little between them.
 _QUANTILES = np.exp(1j * np.pi * (np.arange(64) + 0.5) / 64)
@@ -140,6 +143,30 @@ class Noises:
 
         past = [jnp.zeros_like(self.scale)] * len(self.fine)
         return spacing.time.scan(step, (self._nothing_known(), jnp.zeros_like(self.phi), past))
+
+    def sum_whitened(
+        self, values: Float[Array, "n c"], spacing: Spacing, term: Callable[[Array, Array], T]
+    ) -> T:
+        """The sum over rows of ``term(t, innovations)``, in one pass that stores no filter."""
+        log_scale, shape = log(self.scale), (values.shape[1], len(self.scale))
+
+        def step(carried: Any, t: Array) -> tuple[Any, None]:
+            explained, state, past, total = carried
+            explained, carry, gain, sd = self._predict(explained, spacing, t)
+            weight, run, near = row_of((spacing.weight, spacing.run, spacing.nearness), t)
+            predicted = weighted_sum(carry[:, None], state)
+            white = error = (row_of(values, t)[:, None] - predicted) * (weight / sd)[None]
+            for lag, earlier in enumerate(past):
+                white -= jnp.where(run > lag, weight * self.fine[lag], 0)[None] * earlier
+            white *= either(near == 1, lambda: self.scale, lambda: jnp.exp(near * log_scale))[None]
+            total = jax.tree.map(jnp.add, total, term(t, lax.optimization_barrier(white)))
+            state = carry[:, None] * state + gain[:, None] * error[None]
+            return (explained, state, [error, *past][:-1], total), None
+
+        zero = jnp.zeros(shape, values.dtype)
+        start = self._nothing_known(), jnp.stack([zero] * len(self.phi)), [zero] * len(self.fine)
+        total = zeros_for(term, jnp.int32(0), zero)
+        return spacing.time.run(step, (*start, total), small_parts=True)[0][-1]
 
     def _nothing_known(self) -> Array:
         return jnp.zeros((len(self.phi), *self.phi.shape), self.phi.dtype)

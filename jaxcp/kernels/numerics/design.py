@@ -110,8 +110,12 @@ class Design:
 
     def slowly_varying(self) -> "Design":
         """The design of those regressors alone. If none of them changes, the level does."""
-        kept = self.columns_of("level", "trend", "known")
-        changing = tuple(kept.index(j) for j in self.changing_of("level", "trend")) or (0,)
+        slow = self.of_columns(self.columns_of("level", "trend", "known"))
+        return replace(slow, changing=slow.changing or (0,))
+
+    def of_columns(self, kept: tuple[int, ...]) -> "Design":
+        """The design of some of its columns alone."""
+        changing = tuple(kept.index(j) for j in self.changing if j in kept)
         terms = tuple(self.terms[j] for j in kept)
         return replace(self, columns=self.columns[:, list(kept)], terms=terms, changing=changing)
 

@@ -23,17 +23,17 @@ def add_split(series: Insertion, splits: Int[Array, " room"]) -> tuple[Array, Fl
 
 
 def move_splits(
-    series: Insertion, splits: Int[Array, " room"], *, trials: int
+    series: Insertion, splits: Int[Array, " room"], pairs: Int[Array, " 2"], *, trials: int
 ) -> tuple[Array, Float[Array, ""]]:
-    """One pass over two or more sorted splits, and the sum of squares after it.
+    """One pass over a range of `pairs` of sorted splits, and the sum of squares after it.
 
     With one trial, that is a split's own place, and the splits move singly.
     """
-    count, nudges = jnp.sum(splits < UNUSED), _NUDGES[:trials]
+    nudges = _NUDGES[:trials]
     shares = (np.arange(trials - len(nudges)) + 0.5) / max(trials - len(nudges), 1)
 
     def move(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        splits, pair = state[0], i // 2
+        splits, pair = state[0], pairs[0] + i // 2
         held, freed = pair + i % 2, pair + 1 - i % 2
         edges = jnp.minimum(jnp.pad(splits, 1, constant_values=(0, UNUSED)), series.count)
         spread = edges[pair] + shares * (edges[pair + 3] - edges[pair])
@@ -47,4 +47,4 @@ def move_splits(
         moved = others.at[held].set(places[trial]).at[freed].set(split.astype(splits.dtype))
         return jnp.sort(moved), profiles.min()
 
-    return loops.repeat(2 * (count - 1), move, (splits, jnp.zeros((), series.y.dtype)))
+    return loops.repeat(2 * (pairs[1] - pairs[0]), move, (splits, jnp.zeros((), series.y.dtype)))

@@ -16,8 +16,8 @@ MOST_ROWS = 2**16
 _NEVER, _LEAST = 1e300, 1e-100  # infinity and zero, as numbers whose last bits may be set
 
 
-class _Fits(NamedTuple):
-    """A running QR factorisation for the segment that begins at each row.
+class Fits(NamedTuple):
+    """A running QR factorisation for each of many segments.
 
     `pivots` are the squared diagonal of R. `triangle[i]` holds the rest of row i of R, then its
     entry of Q'y, all divided by the diagonal.
@@ -28,7 +28,13 @@ class _Fits(NamedTuple):
     sse: Array
 
 
-def _add_row(fits: _Fits, row: list[Array], weight: Array) -> _Fits:
+def no_fits(shape: tuple[int, ...], q: int) -> Fits:
+    """Fits of q regressors that have seen no row."""
+    zeros: Any = np.zeros(shape)
+    return Fits([zeros] * q, [[zeros] * (q - i) for i in range(q)], zeros)
+
+
+def add_row(fits: Fits, row: list[Array], weight: Array) -> Fits:
     """Rotate one row (regressors, then y) into every fit, by Givens without square roots."""
     pivots, triangle, sizes = [], [], [jnp.abs(value) for value in row]
     for pivot, rest, size in zip(fits.pivots, fits.triangle, sizes, strict=False):
@@ -40,7 +46,7 @@ def _add_row(fits: _Fits, row: list[Array], weight: Array) -> _Fits:
         gain = weight * lead * inverse
         triangle.append([entry + gain * value for value, entry in zip(row, rest, strict=True)])
         weight = jnp.where(pivots[-1] > 0, weight * pivot * inverse, weight)
-    return _Fits(pivots, triangle, fits.sse + weight * row[0] ** 2)
+    return Fits(pivots, triangle, fits.sse + weight * row[0] ** 2)
 
 
 class Search(NamedTuple):
@@ -50,17 +56,16 @@ class Search(NamedTuple):
     is where the last of m + 1 segments begins in the best cover of rows 0..t.
     """
 
-    fits: _Fits
+    fits: Fits
     before: Array
     start: Array
 
 
 def new_search(n: int, q: int, max_changes: int) -> Search:
     """A search of n rows with q regressors that has seen no row."""
-    zeros, before = np.zeros(n), np.full((max_changes + 2, n + 1), _NEVER)
+    before = np.full((max_changes + 2, n + 1), _NEVER)
     before[0, 0] = _LEAST
-    fits: Any = [zeros] * q, [[zeros] * (q - i) for i in range(q)], zeros
-    return Search(_Fits(*fits), before, np.zeros((n, max_changes + 1), np.int32))  # type: ignore[arg-type]
+    return Search(no_fits((n,), q), before, np.zeros((n, max_changes + 1), np.int32))  # type: ignore[arg-type]
 
 
 def best_splits(search: Search, rows: int) -> tuple[list[list[int]], np.ndarray]:
@@ -106,7 +111,7 @@ def extend_search(
 
     def step(t: Array, search: Search) -> Search:
         begun = jnp.where(starts <= t, weights[t], 0)
-        fits = _add_row(search.fits, [*regressors(t), jnp.broadcast_to(y[t], (n,))], begun)
+        fits = add_row(search.fits, [*regressors(t), jnp.broadcast_to(y[t], (n,))], begun)
         usable = can_start & (size[t] - earlier >= min_size) & (starts <= t)
         totals = search.before[:-1, :-1] + jnp.where(usable, fits.sse, _NEVER)[None]
         marked = lax.bitcast_convert_type(totals, jnp.int64) & -MOST_ROWS | marks[None]
