@@ -11,7 +11,6 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.errors.arma import ArmaErrors, make_errors
@@ -20,6 +19,7 @@ from jaxcp.kernels.numerics import AnyArray, NoChangeFit, lagged, loops, pytree,
 from jaxcp.kernels.numerics.regression import residuals_once
 from jaxcp.kernels.numerics.rounding import LEAST_PILE, piled_share
 from jaxcp.kernels.numerics.scores import normal_scores, skewness
+from jaxcp.kernels.numerics.special import normal_share
 from jaxcp.nulls.base import Null, normal_like
 from jaxcp.nulls.innovations import Innovations, coloured
 from jaxcp.nulls.latent import without_ties
@@ -116,7 +116,7 @@ class Copula(Null):
 
         def value(t: Array) -> Array:
             mean, spread, root, noise = loops.row_of((self.mean, self.spread, self.root, u), t)
-            rank = jnp.minimum(count * ndtr(mean + spread * noise), count - 1)
+            rank = jnp.minimum(count * normal_share(mean + spread * noise), count - 1)
             return root * take(self.y, rank.astype(jnp.int32))
 
         return time.map(value)

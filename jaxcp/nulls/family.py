@@ -3,10 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.numerics import AnyArray, NoChangeFit, pytree
+from jaxcp.kernels.numerics.special import normal_share
 from jaxcp.nulls.base import Null
 from jaxcp.nulls.latent import latent_series, persistent, without_ties
 from jaxcp.resampling.streams import Streams
@@ -32,5 +32,5 @@ class FittedFamily(Null):
     def draw(self, streams: Streams) -> Float[Array, "n lanes"]:
         z = latent_series(self.process, self.table[:, 0], self.model.design.time, streams)
         size = self.table.shape[1]
-        place = jnp.minimum(size * ndtr(z), size - 1).astype(jnp.int32)
+        place = jnp.minimum(size * normal_share(z), size - 1).astype(jnp.int32)
         return self.model.in_units(jnp.take_along_axis(self.table, place, axis=1))

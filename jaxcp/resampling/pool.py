@@ -90,6 +90,7 @@ class Pool:
 
 def take(values: Float[Array, "n *d"], index: Array) -> Float[Array, "*d lanes"]:
     """The row of `values` at each lane's `index`, with the lanes last."""
+    index = lax.optimization_barrier(index)  # which would not be vectorised beside the lookup
     rows = values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return jnp.moveaxis(rows, 0, -1)
 

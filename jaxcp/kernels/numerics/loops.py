@@ -6,6 +6,7 @@ through time with one row of lanes in cache; an accelerator wants whole-array op
 
 from collections.abc import Callable
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
@@ -153,6 +154,20 @@ class Timeline:
         return jax.vmap(row)(jnp.arange(self.size, dtype=jnp.int32))
 
 
+@dataclass(frozen=True)
+class Unstored:
+    """An array that only `row_of` can read, since each `row` is worked out when it is wanted."""
+
+    row: Callable[[Array], Array]
+    shape: tuple[int, ...]
+    dtype: Any
+
+    @property
+    def ndim(self) -> int:
+        """The number of its axes."""
+        return len(self.shape)
+
+
 def whole(size: int) -> Timeline:
     """The timeline of arrays with no padding."""
     return Timeline(np.int32(size), size)
@@ -172,7 +187,7 @@ def with_row(a: Array, t: Any, row: Array) -> Array:
 def row_of(tree: Any, t: Any) -> Any:
     """Row `t` of every array in `tree`."""
     row = partial(lax.dynamic_index_in_dim, index=t, keepdims=False, allow_negative_indices=False)
-    return jax.tree.map(row, tree)
+    return jax.tree.map(lambda a: a.row(t) if isinstance(a, Unstored) else row(a), tree)
 
 
 def zeros_for(function: Callable[..., T], *args: Any) -> T:

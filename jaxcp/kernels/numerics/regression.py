@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +28,10 @@ class Regression:
 
     def residuals(self, y: Float[Array, "n *lanes"]) -> Float[Array, "n *lanes"]:
         """y less its least-squares fit; zero at gaps, where y may be anything finite."""
+        return self.time.map(self.unstored_residuals(y).row)
+
+    def unstored_residuals(self, y: Float[Array, "n *lanes"]) -> Any:
+        """The same, for a reader of rows. With few columns they are sooner found than stored."""
         basis = loops.widen(self.basis, y.ndim - 1)
 
         def term(t: Array) -> Array:
@@ -38,7 +43,7 @@ class Regression:
             here, weight, value = loops.row_of((self.basis, self.weight, y), t)
             return weight * value - loops.weighted_sum(here, coefficients)
 
-        return self.time.map(residual)
+        return loops.Unstored(residual, y.shape, y.dtype)
 
 
 def precise(a: AnyArray) -> AnyArray:

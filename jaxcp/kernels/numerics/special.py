@@ -1,15 +1,17 @@
-"""Special functions for likelihoods that Newton's method differentiates twice, on many lanes.
+"""Special functions on many lanes, which Newton's method may differentiate twice.
 
 JAX's own have no second derivative in a gamma's shape, or are called one number at a time on a CPU.
 """
 
 import math
+from functools import cache
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
+from numpy.polynomial import chebyshev
 
 from jaxcp.kernels.numerics.logarithm import log
 from jaxcp.kernels.numerics.loops import widen
@@ -23,6 +25,25 @@ _STEPS = np.arange(-3, 4.1, 0.2)
 _NODES = np.exp(_STEPS - np.exp(-_STEPS))
 _NODE_WEIGHTS = 0.2 * _NODES * (1 + np.exp(-_STEPS))
 _LEAST_TAIL = 1e-30  # a normal score of 11.5
+_FARTHEST, _ROOT, _DEGREE = 8.0, 16, 19  # of `normal_share`, whose precision they set
+
+
+def normal_share(z: Array) -> Array:
+    """Φ(z) to within 1e-11, which is enough to pick one of a series' ordered values."""
+    x = jnp.minimum(jnp.abs(z), _FARTHEST) * (2 / _FARTHEST) - 1
+    square, even, odd = x * x, 0 * x, 0 * x
+    for low, high in _root_of_tail():  # as two chains, which a CPU works on together
+        even, odd = even * square + low, odd * square + high
+    tail = (even + x * odd) ** _ROOT
+    return jnp.where(z < 0, tail, 1 - tail)
+
+
+@cache
+def _root_of_tail() -> list[list[float]]:
+    """The polynomial for that root of Φ(-z), which unlike Φ is nearly one: pairs from the top."""
+    tail = np.vectorize(lambda x: math.erfc((x + 1) * _FARTHEST / math.sqrt(8)) / 2)
+    series = chebyshev.chebinterpolate(lambda x: tail(x) ** (1 / _ROOT), _DEGREE)
+    return chebyshev.cheb2poly(series).reshape(-1, 2)[::-1].tolist()
 
 
 def log1p_ratio(u: Array) -> Array:

@@ -11,6 +11,8 @@ from jaxcp.kernels.numerics import pytree, static
 from jaxcp.kernels.numerics.regression import Regression
 from jaxcp.kernels.statistics.scan import Scan, highest, scaled
 
+_FEW_COLUMNS = 4
+
 
 class Observed(NamedTuple):
     """What a statistic finds in the data.
@@ -72,6 +74,9 @@ class CorrectedScan:
 
     def values(self, y: Array) -> Float[Array, "values lanes"]:
         """The statistic and its parts, for each lane of replicates."""
+        fit, is_plain = self.regression, self.errors is None or self.allowance == "none"
+        if is_plain and self.scan.reads_rows and fit and fit.basis.shape[1] <= _FEW_COLUMNS:
+            return self.scan.largest(fit.unstored_residuals(y))[None]
         e = self.residuals(y)
         value, split = self.scan.peak(e)
         e, divisor, process = self._correct(e, split)

@@ -40,6 +40,8 @@ class FScan(Scan):
         The sums of m_t times the no-change basis, likewise.
     """
 
+    reads_rows = True
+
     sides: Sides
     regression: Regression
     columns: AnyArray

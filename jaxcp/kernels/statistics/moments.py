@@ -81,6 +81,8 @@ class TwoSampleScan(SweepScan):
     No side's variance goes below the share `hidden` of the whole series'.
     """
 
+    reads_rows = True
+
     level: FScan
     step: Step
     hidden: AnyArray

@@ -23,6 +23,8 @@ class PartialSumScan(Scan):
     The curve has the shape of |S_k|, and the statistic for its height.
     """
 
+    reads_rows = True
+
     level: FScan
     unit: AnyArray
     form: str = static()

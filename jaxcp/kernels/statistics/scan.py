@@ -1,5 +1,7 @@
 """What the engine asks of a scan."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -20,6 +22,8 @@ def scaled(curve: Array, divisor: Array) -> Array:
 
 class Scan:
     """Maps residuals, with time first, lanes last and zeros at gaps, to a value per split."""
+
+    reads_rows: ClassVar[bool] = False  # whether `peak` takes the residuals only by `row_of`
 
     def curve(self, e: Array) -> Float[Array, "splits *lanes"]:
         """The value at splits 1..n-1; -inf where not admissible."""
