@@ -33,6 +33,7 @@ TRIAL_LANES = _CPU_LANES  # so that a CPU measures the very program that it runs
 # A block goes to one worker, and is a step of the progress bar.
 BLOCK_CELLS, _MOST_CHUNKS = 2**26, 128
 _SMALL_CELLS = 2**10
+_SECONDS = 1.0  # for a call; its fresh memory costs a long series as much as a chunk does
 
 
 class Replicator(Protocol):
@@ -120,7 +121,7 @@ class Engine:
         lanes = wanted if self.batch else widest(wanted, TRIAL_LANES, call)
 
         def work(block: range) -> np.ndarray:
-            slices = paced(block[::lanes], BLOCK_CELLS // (8 * cells * lanes), room)
+            slices = paced(block[::lanes], BLOCK_CELLS // (4 * cells * lanes), room, _SECONDS)
             chunks = [call(lanes, part[0], len(part))()[: len(part)] for part in slices]
             return np.concatenate(chunks).reshape(-1, chunks[0].shape[-1])[: len(block)]
 

@@ -1,7 +1,8 @@
 """Have XLA compile each plain loop as one native routine, for a CPU.
 
 XLA otherwise compiles each operation of a loop's body apart, and dispatches them one by one at
-every step. It makes this exception itself only for loops over tiny arrays, by marking a call.
+every step. It makes this exception itself by marking a call: before JAX 0.12.1 only for loops over
+tiny arrays, and since then for most of jaxcp's.
 """
 
 from collections.abc import Callable
@@ -31,11 +32,15 @@ _LOOPS = ("while", "scan")
 _MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
 # Newer versions decline the mark on a loop whose step has independent parts, but not on that step.
 _DECLINES = jax.__version_info__ >= (0, 12)
+# Where XLA marks the loops, marking them again only copies what they carry.
+_MARKS_LOOPS = jax.__version_info__ >= (0, 12, 1)
 
 
 def fused(function: Callable[..., Any], *arguments: Any) -> Any:
     """``function(*arguments)``, with its loops marked."""
     with having(loops.AS_ROUTINE, _marked_step if _DECLINES else None):
+        if _MARKS_LOOPS:
+            return function(*arguments)
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     found = jax.jit(jaxpr_as_fun(_rewritten(traced)))(*arguments)
     return jax.tree.unflatten(jax.tree.structure(shapes), found)

@@ -88,8 +88,10 @@ def in_threads(tasks: Sequence[Callable[[], T]], workers: int) -> Iterator[T]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def paced(items: range, first: int, most: int) -> Iterator[range]:
-    """`items` in slices that each take the caller a fraction of a second, from one of `first`.
+def paced(
+    items: range, first: int, most: int, seconds: float = _SECONDS_PER_SLICE
+) -> Iterator[range]:
+    """`items` in slices that each take the caller about so many `seconds`, from one of `first`.
 
     A compiled program cannot be stopped, so long work goes to it in such slices.
     """
@@ -97,5 +99,5 @@ def paced(items: range, first: int, most: int) -> Iterator[range]:
     while items:
         count, began = int(min(max(size, 1), most)), time.perf_counter()
         yield items[:count]
-        size = count * _SECONDS_PER_SLICE / (time.perf_counter() - began + 1e-6)
+        size = count * seconds / (time.perf_counter() - began + 1e-6)
         items = items[count:]

@@ -114,7 +114,7 @@ def test_loops_are_fused_even_where_xla_would_drop_an_input():
     data = np.ones(4000), np.ones(4000), np.ones(0)
     np.testing.assert_allclose(programs.program(loops)(*data), 0.5**50)
     text = compiler.build(loops, [a.astype(np.float32) for a in data], "cpu", 1).as_text()
-    assert ('inlineable="false"' in text) == compiler._FUSES
+    assert "xla_cpu_small_call" in text or not compiler._FUSES
 
 
 def test_a_warning_from_a_worker_points_at_the_users_line():
