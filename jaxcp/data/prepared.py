@@ -212,7 +212,9 @@ def share_of(n: Any, fraction: float) -> Any:
 def admissible_splits(observed: AnyArray, position: np.ndarray, min_size: AnyArray) -> AnyArray:
     """Splits that follow an observation, part no equal x, and leave `min_size` on each side."""
     xp, before = observed.__array_namespace__(), observed.cumsum()
-    ends_tie = before[np.searchsorted(position, position, side="right") - 1] == before
+    ends_tie: AnyArray = True
+    if np.any(position[1:] == position[:-1]):
+        ends_tie = before[np.searchsorted(position, position, side="right") - 1] == before
     return (observed & ends_tie & (xp.minimum(before, before[-1] - before) >= min_size))[:-1]
 
 

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
@@ -26,6 +26,7 @@ _SECONDS_PER_SLICE, _SECONDS_PER_CHECK = 0.25, 0.1
 # An event for each caller up the chain, set once it no longer waits for this thread.
 _ABANDONED: ContextVar[tuple[threading.Event, ...]] = ContextVar("abandoned", default=())
 _started: dict[str, int] = {}  # which a forked child inherits
+_turn = threading.RLock()
 
 
 def refuse_if_forked() -> None:
@@ -45,6 +46,11 @@ def having(variable: ContextVar[T], value: T) -> Iterator[None]:
         yield
     finally:
         variable.reset(token)
+
+
+def in_turn() -> AbstractContextManager[Any]:
+    """Around many small NumPy calls. Threads that make those at once only slow each other."""
+    return _turn
 
 
 def stop_if_abandoned() -> None:

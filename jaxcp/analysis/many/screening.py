@@ -1,6 +1,7 @@
 """What `screen` does for a block of series: all that a single call does, for each set of gaps."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ from jaxcp.resampling.engine import Engine
 from jaxcp.results import assumptions, influence
 from jaxcp.results.posterior import from_log_odds
 from jaxcp.runtime import devices, hosts, notices
+from jaxcp.runtime.threads import in_turn
 from jaxcp.warnings import muted
 
 STATUSES = (
@@ -67,8 +69,11 @@ class Screening:
         """
         found = np.full(len(y), np.nan, FOUND)
         ready: dict[int, _Ready] = {}
-        for members in alike([gaps.tobytes() for gaps in np.isnan(y)]):
-            for i, one in zip(members, self._prepare(y[members]), strict=True):
+        groups = alike([gaps.tobytes() for gaps in np.isnan(y)])
+        with in_turn():
+            prepared = [self._prepare(y[members]) for members in groups]
+        for members, own in zip(groups, prepared, strict=True):
+            for i, one in zip(members, own, strict=True):
                 found["status"][i] = STATUSES.index(one if isinstance(one, str) else "ok")
                 ready |= {} if isinstance(one, str) else {i: one}
         if not ready:
@@ -98,8 +103,10 @@ class Screening:
             found[name][rows] = values
         if check:
             sized = zip(ready.values(), splits, strict=True)
-            found["size"][rows] = [self.recipe.size(one.prepared, own) for one, own in sized]
-            found["doubted"][rows] = [self._is_doubted(ready[i].prepared, found[i]) for i in rows]
+            with in_turn() if self.recipe.least_squares else nullcontext():  # others run programs
+                found["size"][rows] = [self.recipe.size(one.prepared, own) for one, own in sized]
+                doubted = [self._is_doubted(ready[i].prepared, found[i]) for i in rows]
+            found["doubted"][rows] = doubted
             self._check(y, found, {i: a.outliers for i, a in ready.items() if len(a.outliers)})
         return found
 
@@ -145,14 +152,18 @@ class Screening:
 
     def _prepare(self, y: np.ndarray) -> list[_Ready | str]:
         """For series with the same gaps: each one ready, or why it cannot be tested."""
-        seen, recipe, other = ~np.isnan(y[0]), self.recipe, None
+        seen, recipe = ~np.isnan(y[0]), self.recipe
         sample, model = replace(self.sample, observed=seen), recipe.model
         try:
             columns, design = make_design(sample, model, recipe.statistic.min_size)
-            basis, design = independent_basis(columns, design), recipe.narrow(design, sample.axis)
+            other, basis = design, independent_basis(columns, design)
+            design, least = recipe.narrow(design, sample.axis), posterior_min_size(model)
             if self.prior is not None:
-                other = make_design(sample, model, posterior_min_size(model))[1]
-                other = design if recipe.in_advance else other
+                size = sample.count, len(design.changing)
+                if recipe.in_advance:
+                    other = design
+                elif least(*size) != recipe.statistic.min_size(*size):
+                    other = make_design(sample, model, least)[1]
                 split_weights(other, sample.axis, self.prior)
         except UnfitError as fault:
             return [fault.reason if seen.any() else "empty"] * len(y)
