@@ -35,7 +35,7 @@ seed : int or JAX key
 batch : int, optional
     How many replicates to compute side by side. It affects speed and memory, not the result.
 progress : bool, optional
-    Whether to show a progress bar. By default, on long runs in a terminal or a notebook.
+    Whether to show progress. By default, on long runs in a terminal or a notebook.
 dtype : {"float64", "float32"}
     The precision of the replicates; "float32" is faster on a GPU.
 method : {"auto", "exact", "nuts", "importance"}

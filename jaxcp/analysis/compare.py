@@ -30,7 +30,7 @@ from jaxcp.resampling.engine import Engine, make_engine
 from jaxcp.results.comparison import Comparison
 from jaxcp.results.posterior import Posterior
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import in_step, notices, side_by_side
+from jaxcp.runtime import attended, in_step, side_by_side
 from jaxcp.runtime.threads import having
 
 # Past so many counts, refitting each replicate takes minutes. F-max then leads: it is the score
@@ -39,6 +39,7 @@ _LONG_COUNTS = 1000
 
 
 @documented
+@attended
 @in_step()
 def compare(
     y: Any,
@@ -136,8 +137,7 @@ def compare(
     }
     lead, *others = shown = list(later)[: 1 if tests is None else None]
     tasks = partial(_with_set, later[lead]), *(later[label] for label in others)
-    with notices.quiet(progress is False):
-        belief, *found = side_by_side(lambda: posterior or answer(request), *tasks)
+    belief, *found = side_by_side(lambda: posterior or answer(request), *tasks)
     where = {name: getattr(found[0], name) for name in ("split", "location", "splits", "locations")}
     results = DeferredDict(later | dict(zip(shown, found, strict=True)))
     factor_pvalue = partial(_factor_pvalue, belief, engine)

@@ -26,7 +26,7 @@ from jaxcp.glossary import documented
 from jaxcp.resampling.engine import Engine, make_engine
 from jaxcp.results.explanation import Explanation, Rival, shape_probabilities
 from jaxcp.results.influence import Verdict, check_influence
-from jaxcp.runtime import hosts, notices, side_by_side
+from jaxcp.runtime import attended, hosts, side_by_side
 from jaxcp.warnings import SamplingWarning, muted, warn
 
 # A judgement: a Monte Carlo error that can move a probability by one in its first decimal.
@@ -34,6 +34,7 @@ _MOST_ERROR = 0.1
 
 
 @documented
+@attended
 def explain(
     y: Any,
     model: Model | None = None,
@@ -85,17 +86,16 @@ def explain(
     n = checks.whole_number("n_draws", n_draws, 10)
     request = Request(prepared, family, as_prior(prior), seed=engine.seed, draws=n, warmup=n)
     names = _usable(request, shapes)
-    with notices.quiet(progress is False):
-        found = _weigh_all(request, dict.fromkeys(names))
-        result = Explanation(
-            prior=request.prior,
-            _prepared=prepared,
-            _rivals=_rivals(request, found),
-            _pvalues=partial(_pvalues, request, found, engine),
-            _short_evidence=partial(_under_short_memory, request, names),
-            _weigh_again=partial(_weigh_again, request, found),
-        )
-        _check(request, result, found)
+    found = _weigh_all(request, dict.fromkeys(names))
+    result = Explanation(
+        prior=request.prior,
+        _prepared=prepared,
+        _rivals=_rivals(request, found),
+        _pvalues=partial(_pvalues, request, found, engine),
+        _short_evidence=partial(_under_short_memory, request, names),
+        _weigh_again=partial(_weigh_again, request, found),
+    )
+    _check(request, result, found)
     return result
 
 

@@ -17,7 +17,7 @@ from jaxcp.data.regimes import RegimeFit
 from jaxcp.kernels.likelihood.distribution import exp
 from jaxcp.resampling.seeds import make_seed
 from jaxcp.results.effects import Curves, Sizes, between_observations
-from jaxcp.runtime import padded_length
+from jaxcp.runtime import attended, padded_length
 
 # An exact draw costs a pass over the series, so a very long one gets fewer. The fewest leave six
 # in each tail of a 95% interval.
@@ -40,6 +40,7 @@ class FamilyDraws:
         shape = np.median(draws[0].get(family.shape, 0)) if draws else 0
         return family.fit(self._with_knots(best, sharp=False), best, float(shape))
 
+    @attended
     def sizes(self, best: tuple[int, ...]) -> Sizes:
         """Every effect, given that there are as many changes as `best` has."""
         request, found = self._solved(self._with_knots(best, sharp=True))
@@ -57,6 +58,7 @@ class FamilyDraws:
         knots = between_observations(knots_of(self.request.prepared, best))
         return Sizes(listed, np.median(draws, axis=0), draws, sides, knots, link)
 
+    @attended
     def curves(self) -> Curves:
         """The mean at each row, over all counts of changes and their places."""
         request, found = self._solved(self._with_knots(self.found.best, sharp=False))
@@ -66,6 +68,7 @@ class FamilyDraws:
         """The log Bayes factor under another effect size."""
         return _under(self.request, effect_size=effect_size).log_bayes_factor
 
+    @attended
     def to_arviz(self, pointwise: bool) -> Any:
         """`Posterior.to_arviz`."""
         from jaxcp.bayes.inference_data import inference_data  # xarray is slow to import
@@ -91,9 +94,11 @@ class DistributionDraws(FamilyDraws):
         """Each parameter's posterior median, given a change."""
         return self._given_a_change.regimes(best)
 
+    @attended
     def sizes(self, best: tuple[int, ...]) -> Sizes:
         return self._given_a_change.sizes()
 
+    @attended
     def curves(self) -> Curves:
         return self._of(self.found).curves()
 

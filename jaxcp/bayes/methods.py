@@ -9,6 +9,7 @@ from jaxcp.bayes.exact.partition_sum import solve_partitions
 from jaxcp.bayes.grid_posterior import GridPosterior
 from jaxcp.bayes.request import Request, check_sampled
 from jaxcp.data import checks
+from jaxcp.runtime import attended
 
 # Judgements of how long a quadratic sum is worth waiting for, in observations × changing terms.
 _MOST_PARTITIONED, _MOST_PARTITIONED_WITH_AR = 5_000, 2_000
@@ -47,6 +48,7 @@ def choose_method(request: Request, method: Any) -> str:
     return "exact"
 
 
+@attended
 def solve(request: Request) -> GridPosterior:
     """The posterior by the request's method."""
     if request.method == "nuts":

@@ -36,7 +36,7 @@ from jaxcp.results.influence import Verdict, check_influence, verdict_of_posteri
 from jaxcp.results.posterior import VERDICT, Posterior, from_log_odds
 from jaxcp.results.prose.memory import WEIGHED
 from jaxcp.results.prose.wording import model_facts
-from jaxcp.runtime import hosts
+from jaxcp.runtime import attended, hosts
 from jaxcp.warnings import muted, warn
 
 # A judgement: with this share of the posterior at max_changes, more would probably get some.
@@ -44,6 +44,7 @@ _MUCH = 0.2
 
 
 @documented
+@attended
 def posterior(
     y: Any,
     model: Model | None = None,
@@ -61,6 +62,7 @@ def posterior(
     n_chains: int = CHAINS,
     exposure: Any = None,
     shared: Any = None,
+    progress: bool | None = None,
 ) -> Posterior:
     """The probability that a series changed, and of each place where it may have.
 
@@ -91,6 +93,7 @@ def posterior(
     >>> result.location, round(result.prob_change, 2), result.credible_interval()
     (1898, 0.96, (1896, 1903))
     """
+    checks.flag("progress", progress is None or progress)
     if callable(family):
         from jaxcp.bayes.custom.posterior import of_regime  # which imports this
 

@@ -19,10 +19,11 @@ from jaxcp.kernels.statistics.fmax import FScan, make_level_scan
 from jaxcp.kernels.statistics.partial_sums import PartialSumScan
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import in_step
+from jaxcp.runtime import attended, in_step
 
 
 @documented
+@attended
 @in_step()
 def buishand_test(
     y: Any,

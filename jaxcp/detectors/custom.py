@@ -24,11 +24,12 @@ from jaxcp.kernels.statistics.custom import CustomScan
 from jaxcp.kernels.statistics.fmax import make_fscan, make_level_scan
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import in_step
+from jaxcp.runtime import attended, in_step
 from jaxcp.runtime.tracing import trace
 
 
 @documented
+@attended
 @in_step()
 def custom_test(
     y: Any,

@@ -23,10 +23,11 @@ from jaxcp.noise.factor import make_factor_scan
 from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.pvalues import FixedSplitF
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import in_step
+from jaxcp.runtime import attended, in_step
 
 
 @documented
+@attended
 @in_step()
 def fmax_test(
     y: Any,

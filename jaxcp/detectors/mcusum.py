@@ -30,13 +30,14 @@ from jaxcp.results.cautions import Finding, assumes_short_memory
 from jaxcp.results.diagnostics import notable_autocorrelation
 from jaxcp.results.prose.memory import SHORT
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import in_step
+from jaxcp.runtime import attended, in_step
 
 _MOST_CHANGES = 20
 _SHORT = 100  # observations, below which the sieve warns of autocorrelation
 
 
 @documented
+@attended
 @in_step()
 def mcusum_test(
     y: Any,

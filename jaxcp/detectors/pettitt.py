@@ -28,10 +28,11 @@ from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.pvalues import PettittTail
 from jaxcp.results.cautions import Finding
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import in_step
+from jaxcp.runtime import attended, in_step
 
 
 @documented
+@attended
 @in_step()
 def pettitt_test(
     y: Any,

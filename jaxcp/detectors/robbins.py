@@ -30,7 +30,7 @@ from jaxcp.results.cautions import Finding, assumes_independence, assumes_short_
 from jaxcp.results.diagnostics import notable_autocorrelation
 from jaxcp.results.prose.memory import SHORT
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import in_step
+from jaxcp.runtime import attended, in_step
 from jaxcp.warnings import warn
 
 _SHORT = 100  # observations, below which an ARMA fitted under no change gets a warning
@@ -38,6 +38,7 @@ _TRIMMED = 0.05  # the share of the observations at each end, as in the paper
 
 
 @documented
+@attended
 @in_step()
 def robbins_test(
     y: Any,

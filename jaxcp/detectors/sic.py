@@ -26,12 +26,13 @@ from jaxcp.resampling.pvalues import Horvath
 from jaxcp.results.assumptions import non_normality
 from jaxcp.results.cautions import Finding
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import in_step
+from jaxcp.runtime import attended, in_step
 
 _JARQUE_BERA_AT_ONE_PERCENT = 9.21
 
 
 @documented
+@attended
 @in_step()
 def sic_test(
     y: Any,

@@ -46,7 +46,7 @@ from jaxcp.results.cautions import Finding, assumes_short_memory
 from jaxcp.results.diagnostics import autocorrelations
 from jaxcp.results.prose.memory import SHORT
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import in_step, program
+from jaxcp.runtime import attended, in_step, program
 
 _THIRTY_YEARS = 360
 # For the warning that states have more memory than a first-order chain.
@@ -54,6 +54,7 @@ _MEMORY_LAGS, _NORMAL_AT_HALF_A_PERCENT = 5, 2.58
 
 
 @documented
+@attended
 @in_step()
 def transition_test(
     y: Any,

@@ -23,10 +23,11 @@ from jaxcp.kernels.statistics.welch import WelchScan
 from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.pvalues import FixedSplitScore, libraries
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import in_step
+from jaxcp.runtime import attended, in_step
 
 
 @documented
+@attended
 @in_step()
 def welch_test(
     y: Any,

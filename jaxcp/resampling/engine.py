@@ -85,7 +85,7 @@ class Engine:
         One replicate costs as much as a scan of `cells` numbers.
         """
         start = _start_soon if cells <= _SMALL_CELLS else _start
-        with notices.quiet(self.progress is False):
+        with notices.waiting(self.progress):
             given, is_cpu = with_dtype(experiment, self.dtype), devices.platform() == "cpu"
             observed, replicator = start(given, for_accelerator=not is_cpu)
             replicates = np.empty((0, 1))

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.data.axis import DAYS_PER_YEAR
+from jaxcp.runtime import attended
 
 _LINE, _WIDEST_TABLE, _WIDEST_SET = 88, 100, 30
 # How dates are shown, if they are usually more than so many seconds apart.
@@ -50,6 +51,7 @@ class Report:
     def _show(self, value: Any) -> str:
         return show(value)
 
+    @attended
     def __repr__(self) -> str:
         def text(section: Section) -> str:
             if isinstance(section, str):
@@ -64,6 +66,7 @@ class Report:
 
         return "\n\n".join(map(text, self._sections()))
 
+    @attended
     def _repr_html_(self) -> str:
         def markup(section: Section) -> str:
             if isinstance(section, str):

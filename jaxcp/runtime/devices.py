@@ -159,7 +159,7 @@ def run_blocks(
     # A single round has no progress to show, however long it compiles.
     shown = False if progress is None and len(mine) <= len(worker_devices()) else progress
     with (
-        notices.quiet(progress is False),
+        notices.waiting(progress),
         notices.progress_bar(shown, sum(map(len, mine)), unit) as bar,
     ):
         for start in range(0, -(-len(blocks) // count), step):

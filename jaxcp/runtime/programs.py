@@ -63,7 +63,7 @@ def program(
             with devices.sole_use() if batched else nullcontext():
                 return found.run(leaves)
 
-        with _precision(leaves), nullcontext() if batched else devices.on_host():
+        with notices.step(), _precision(leaves), nullcontext() if batched else devices.on_host():
             platform = devices.platform() if batched else devices.current_device().platform
             find = partial(_find, function, effort, platform, data, constants)
             found = find()

@@ -98,12 +98,34 @@ def test_a_slow_compile_shows_a_line_to_whoever_is_watching(
     terminal, progress, shown, capsys, monkeypatch
 ):
     monkeypatch.setattr(notices, "_SECONDS_BEFORE_NOTICE", 0)
+    monkeypatch.setattr(notices, "_SECONDS_PER_TICK", 0.01)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     nile, iid = jaxcp.datasets.nile(), jaxcp.Model(errors="iid")
     jaxcp.custom_test(nile, iid, scan=lambda e: e[1:], n_resamples=9, progress=progress)
     text = capsys.readouterr().err
     assert ("compiling" in text) == shown
     assert text.rstrip("\r").rpartition("\r")[2].strip() == ""  # and it is wiped afterwards
+
+
+@pytest.mark.parametrize("progress", [None, False])
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (partial(jaxcp.posterior, max_changes=2), "working"),
+        (jaxcp.segment, "working"),
+        pytest.param(partial(jaxcp.posterior, method="nuts"), "steps/s", marks=pytest.mark.slow),
+    ],
+)
+def test_a_long_call_shows_its_progress(call, words, progress, capsys, monkeypatch):
+    run = programs._Program.run
+    monkeypatch.setattr(programs._Program, "run", lambda *a: time.sleep(0.02) or run(*a))
+    monkeypatch.setattr(notices, "_SECONDS_BEFORE_PROGRESS", 0)
+    monkeypatch.setattr(notices, "_SECONDS_PER_TICK", 0.005)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    call(jaxcp.datasets.nile(), jaxcp.Model(errors="iid"), progress=progress)
+    text = capsys.readouterr().err
+    assert words in text if progress is None else text == ""
+    assert text.rstrip("\r").rpartition("\r")[2].strip() == ""
 
 
 def test_loops_are_fused_even_where_xla_would_drop_an_input():

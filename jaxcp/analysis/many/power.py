@@ -26,11 +26,12 @@ from jaxcp.kernels.numerics import Design
 from jaxcp.resampling.engine import Engine, make_engine
 from jaxcp.resampling.pvalues import Formula
 from jaxcp.resampling.streams import streams_from
-from jaxcp.runtime import devices, hosts, in_step, notices, padded_length
+from jaxcp.runtime import attended, devices, hosts, in_step, notices, padded_length
 from jaxcp.warnings import warn
 
 
 @documented
+@attended
 @in_step()
 def power(
     tests: Any,
@@ -172,8 +173,7 @@ def _simulate(
 ) -> dict[str, np.ndarray]:
     """What each call finds in each run: its statistic, p-value, split and failed fits."""
     draw, cells = simulator(scenario, seed), padded_length(scenario.n) * scenario.n_responses
-    with notices.quiet(engine.progress is False):
-        n_covariates = draw(range(1))[1].shape[2]
+    n_covariates = draw(range(1))[1].shape[2]
     ours = {name: call for name, call in calls.items() if call.name != "rival"}
     rules = [_rule(call, scenario, n_covariates, engine, alpha) for call in ours.values()]
 

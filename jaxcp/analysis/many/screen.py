@@ -27,7 +27,7 @@ from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.pvalues import Formula
 from jaxcp.results.base import show_on
 from jaxcp.results.influence import ALPHA, REMEDY
-from jaxcp.runtime import devices, in_step, padded_length
+from jaxcp.runtime import attended, devices, in_step, padded_length
 from jaxcp.warnings import warn
 
 # Among this many series or fewer, the default number of replicates is enough for any q-value.
@@ -36,6 +36,7 @@ _MOST_NAMED = 5
 
 
 @documented
+@attended
 @in_step()
 def screen(
     panel: Any,

@@ -17,7 +17,7 @@ from jaxcp.data.model import Model, as_model
 from jaxcp.glossary import documented
 from jaxcp.resampling.seeds import make_seed
 from jaxcp.results.stations.homogenisation import Homogenisation
-from jaxcp.runtime import devices
+from jaxcp.runtime import attended, devices
 from jaxcp.warnings import SamplingWarning, warn
 
 # A judgement: beyond this R-hat, a trend varies more between chains than within them.
@@ -25,6 +25,7 @@ _MOST_R_HAT = 2**0.5
 
 
 @documented
+@attended
 def homogenise(
     frame: Any,
     model: Model | None = None,

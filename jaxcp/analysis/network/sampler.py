@@ -87,7 +87,6 @@ def sample(
     heats = [*cooling, *[1.0] * (_ESTIMATES * _ROUNDS_APART + n_draws)]
     kept, mean = [], np.zeros((count, n))
     with (
-        notices.quiet(progress is False),
         notices.progress_bar(progress, len(heats), "rounds") as bar,
     ):
         for i, heat in enumerate(heats):

@@ -33,7 +33,7 @@ from jaxcp.resampling.engine import Engine, make_engine
 from jaxcp.results.base import place
 from jaxcp.results.posterior import from_log_odds
 from jaxcp.results.stations.regional import RegionalResult
-from jaxcp.runtime import in_step
+from jaxcp.runtime import attended, in_step
 from jaxcp.warnings import DataNote, muted, warn
 
 # The shares of the false alarms that go to the mean and to the departures. The mean is one series,
@@ -43,6 +43,7 @@ _SIZE_RESAMPLES = 999
 
 
 @documented
+@attended
 @in_step()
 def regional_test(
     frame: Any,

@@ -24,12 +24,13 @@ from jaxcp.glossary import documented
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.influence import ALPHA, Verdict, check_influence
 from jaxcp.results.segmentation import Segmentation
-from jaxcp.runtime import hosts, in_step
+from jaxcp.runtime import attended, hosts, in_step
 from jaxcp.runtime.threads import having
 from jaxcp.warnings import muted, warn
 
 
 @documented
+@attended
 @in_step()
 def segment(
     y: Any,

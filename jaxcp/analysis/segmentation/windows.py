@@ -15,7 +15,7 @@ from jaxcp.data.labels import by_label, row_labels
 from jaxcp.data.model import Model
 from jaxcp.data.numbers import as_pandas
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import hosts
+from jaxcp.runtime import attended, hosts
 from jaxcp.warnings import muted
 
 # The share of alpha for the whole window, each of its 3 overlapping halves, and its 7 quarters.
@@ -113,6 +113,7 @@ def make_windows(
     return Windows(partial(test, **options), data, axis, model)
 
 
+@attended
 def between_neighbours(windows: Windows, splits: tuple[int, ...]) -> list[TestResult | None]:
     """The test of each change, on the stretch between the changes on either side of it."""
     edges = [0, *splits, len(windows.axis)]

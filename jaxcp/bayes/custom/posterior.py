@@ -25,12 +25,14 @@ from jaxcp.glossary import documented
 from jaxcp.resampling.seeds import make_seed
 from jaxcp.results.posterior import Posterior, from_log_odds
 from jaxcp.results.prose.wording import listed
+from jaxcp.runtime import attended
 
 # For one change and for several. A batch holds a few arrays of observations × draws.
 _MOST_OBSERVATIONS = 20_000, 5_000
 
 
 @documented
+@attended
 def custom_posterior(
     y: Any,
     regime: Callable[..., Any],
@@ -42,6 +44,7 @@ def custom_posterior(
     min_size: float | None = None,
     max_samples: int = 131_072,
     shared: Any = (),
+    progress: bool | None = None,
 ) -> Posterior:
     """The posterior of changes in your own numpyro model. Each regime draws its parameters afresh.
 
@@ -90,6 +93,7 @@ def custom_posterior(
     most, prior = checks.whole_number("max_changes", max_changes, 1), as_prior(prior)
     if prior.effect_size != 1 or prior.ar is not None:
         raise ValueError("custom_posterior has no use for effect_size or ar; put priors in regime")
+    checks.flag("progress", progress is None or progress)
     max_samples = checks.whole_number("max_samples", max_samples, 1)
     model, rng = Model(errors="iid", min_size=min_size), np.random.default_rng(make_seed(seed))
     whole = read_sample(y, model, x, multivariate=True)

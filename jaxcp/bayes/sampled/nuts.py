@@ -19,7 +19,7 @@ from jaxcp.bayes.request import Request
 from jaxcp.bayes.sampled.model import ChangeModel, make_change_model, sampled_length, with_warp
 from jaxcp.kernels.numerics import Timeline
 from jaxcp.resampling.seeds import as_key
-from jaxcp.runtime import devices, paced, program
+from jaxcp.runtime import devices, notices, paced, program
 from jaxcp.warnings import SamplingWarning, warn
 
 # Above numpyro's 0.8, which trades longer paths for fewer divergences.
@@ -41,7 +41,10 @@ def solve_by_nuts(request: Request) -> GridPosterior:
         return starts
 
     model, starts = devices.side_by_side(partial(with_warp, blank), begin)
-    totals, chains = zip(*devices.on_workers(partial(_chain, model, request), starts), strict=True)
+    steps = request.chains * (1 + request.warmup + request.draws)
+    with notices.progress_bar(None, steps, "steps") as bar:
+        found = devices.on_workers(partial(_chain, model, request, bar), starts)
+        totals, chains = zip(*found, strict=True)
     trace = jax.tree.map(lambda *a: np.stack(a), *chains)
     total = np.logaddexp.reduce(totals)
     seen, stats = request.prepared.design.observed, trace["stats"]
@@ -63,12 +66,13 @@ def solve_by_nuts(request: Request) -> GridPosterior:
     )
 
 
-def _chain(model: ChangeModel, request: Request, state: Any) -> tuple[np.ndarray, Any]:
+def _chain(model: ChangeModel, request: Request, bar: Any, state: Any) -> tuple[np.ndarray, Any]:
     """The log of each packed split's probability summed over the kept draws, and those draws."""
     total, records, warmup = np.full(len(model.warp.block), -np.inf), [], request.warmup
     for steps in paced(range(-1, warmup + request.draws), 4, _MOST_STEPS):
         state, total, record = _advance(model, state, total, steps[0], len(steps), warmup=warmup)
         records.append(jax.tree.map(itemgetter(slice(len(steps))), record))
+        bar.update(len(steps))
     return total, jax.tree.map(lambda *a: np.concatenate(a)[-request.draws :], *records)
 
 

@@ -10,12 +10,13 @@ from jaxcp.detectors.run import run_sample
 from jaxcp.glossary import documented
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import in_step
+from jaxcp.runtime import attended, in_step
 
 __all__ = ["configure", "likelihood_test"]
 
 
 @documented
+@attended
 @in_step()
 def likelihood_test(
     y: Any,

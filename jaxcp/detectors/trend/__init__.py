@@ -10,12 +10,13 @@ from jaxcp.detectors.trend.recipe import configure
 from jaxcp.glossary import documented
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.trend import TrendResult
-from jaxcp.runtime import in_step
+from jaxcp.runtime import attended, in_step
 
 __all__ = ["configure", "trend_test"]
 
 
 @documented
+@attended
 @in_step()
 def trend_test(
     y: Any,
