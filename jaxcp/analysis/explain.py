@@ -10,6 +10,7 @@ import numpy as np
 from jaxcp.analysis.pvalues import shape_pvalue
 from jaxcp.bayes.adequacy import doubts
 from jaxcp.bayes.exact.evidence import check_exact
+from jaxcp.bayes.exact.regression import RegressionEvidence
 from jaxcp.bayes.families.base import make_family
 from jaxcp.bayes.prior import Prior, as_prior, split_weights
 from jaxcp.bayes.request import Request, with_short_memory
@@ -86,14 +87,15 @@ def explain(
     n = checks.whole_number("n_draws", n_draws, 10)
     request = Request(prepared, family, as_prior(prior), seed=engine.seed, draws=n, warmup=n)
     names = _usable(request, shapes)
-    found = _weigh_all(request, dict.fromkeys(names))
+    shared = RegressionEvidence(prepared, request.prior)
+    found = _weigh_all(request, dict.fromkeys(names), shared)
     result = Explanation(
         prior=request.prior,
         _prepared=prepared,
         _rivals=_rivals(request, found),
         _pvalues=partial(_pvalues, request, found, engine),
         _short_evidence=partial(_under_short_memory, request, names),
-        _weigh_again=partial(_weigh_again, request, found),
+        _weigh_again=partial(_weigh_again, request, found, shared),
     )
     _check(request, result, found)
     return result
@@ -146,11 +148,14 @@ def _usable(request: Request, shapes: Any) -> list[str]:
     return usable
 
 
-def _weigh_all(request: Request, before: Mapping[str, Weighed | None]) -> dict[str, Weighed]:
+def _weigh_all(
+    request: Request, before: Mapping[str, Weighed | None], shared: RegressionEvidence | None = None
+) -> dict[str, Weighed]:
     """Each of the shapes that `before` names."""
+    shared = shared or RegressionEvidence(request.prepared, request.prior)
+    tasks = (partial(weigh, request, SHAPES[a], b, shared) for a, b in before.items())
     with hosts.alone(), muted():
-        found = side_by_side(*(partial(weigh, request, SHAPES[a], b) for a, b in before.items()))
-    return dict(zip(before, found, strict=True))
+        return dict(zip(before, side_by_side(*tasks), strict=True))
 
 
 def _rivals(request: Request, found: dict[str, Weighed]) -> dict[str, Rival]:
@@ -164,8 +169,11 @@ def _rivals(request: Request, found: dict[str, Weighed]) -> dict[str, Rival]:
     return rivals
 
 
-def _weigh_again(request: Request, before: dict[str, Weighed], size: float) -> dict[str, float]:
-    found = _weigh_all(replace(request, prior=replace(request.prior, effect_size=size)), before)
+def _weigh_again(
+    request: Request, before: dict[str, Weighed], shared: RegressionEvidence, size: float
+) -> dict[str, float]:
+    prior = replace(request.prior, effect_size=size)
+    found = _weigh_all(replace(request, prior=prior), before, shared)
     return {name: one.log_evidence for name, one in found.items()}
 
 

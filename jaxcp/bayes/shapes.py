@@ -90,12 +90,18 @@ def shape_request(constant: Request, shape: Form) -> Request:
     return replace(request, method=choose_method(request, "auto"))
 
 
-def weigh(constant: Request, shape: Form, before: Weighed | None = None) -> Weighed:
+def weigh(
+    constant: Request,
+    shape: Form,
+    before: Weighed | None = None,
+    shared: RegressionEvidence | None = None,
+) -> Weighed:
     """The evidence for a shape, with the prior and the shared terms of a request for a step.
 
-    Partitions that were sampled `before`, under another effect size, are reweighted.
+    Partitions that were sampled `before`, under another effect size, are reweighted. The shapes
+    of one series under one noise may have their regressions `shared`.
     """
-    evidence = RegressionEvidence(constant.prepared, constant.prior)
+    evidence = shared or RegressionEvidence(constant.prepared, constant.prior)
     slopes = [constant.prior.effect_size] * shape.degree
     trend, flat = powers(constant.prepared, shape.degree)[None], [math.inf] * shape.degree
     null = evidence.log_evidence(trend[..., :0], [])[0]

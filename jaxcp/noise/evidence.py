@@ -102,12 +102,19 @@ def one_more_change(
     """
     cross = joined(rows, tail_cross(kalman, change_columns(rows), fit.white))
     overlap, score = cross[:, :, :-d], cross[:, :, -d:]
-    q, dtype = gram.shape[1], gram.dtype
+    own = gram - product_by_lane(overlap, overlap.swapaxes(1, 2))
+    return change_factors(rows, gram, own, score, variances)
+
+
+def change_factors(
+    rows: PackedRows, gram: Array, own: Array, score: Float[Array, "n q d lanes"], variances: Array
+) -> tuple[Array, Array]:
+    """`one_more_change` from its `own` matrix C, and its `score` N for residuals with S = I."""
+    (_, q, d, _), dtype = score.shape, gram.dtype
     # The prior's precision must outweigh the rounding error of the recursions.
     rounding = 64 * jnp.finfo(dtype).eps * sum(gram[:, j, j] for j in range(q))
     ridge = jnp.maximum(1 / variances[:, None, None], rounding[None])
     diagonal = np.eye(q, dtype=dtype)[..., None, None, None] * ridge[None, None]
-    own = gram - product_by_lane(overlap, overlap.swapaxes(1, 2))
     own, score = (jnp.moveaxis(a, 0, 2)[:, :, None] for a in (own, score))
     own, log_det = own + diagonal, jnp.zeros_like(ridge)
     unexplained = jnp.eye(d, dtype=dtype)[..., None, None, None]

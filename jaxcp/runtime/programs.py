@@ -138,7 +138,8 @@ def _find(
     with _lock:
         maker = _makers.setdefault(kind, threading.RLock())
     with maker:
-        if afresh or (entry := _held.get((*kind, device))) is None:
+        entry = _held.get((*kind, device))
+        if is_new := afresh or entry is None:
             others = (_held.get((*kind, other)) for other in device.client.local_devices())
             content = next((other.content for other in others if other), None)
             build = partial(compiler.build, flat, leaves, platform, effort)
@@ -146,7 +147,9 @@ def _find(
         with _lock:
             _held[*kind, device], most = entry, max(_MOST_BYTES, entry.size)
             _held.move_to_end((*kind, device))
-            while len(_held) > _MOST_PROGRAMS or sum(p.size for p in _held.values()) > most:
+            while is_new and (
+                len(_held) > _MOST_PROGRAMS or sum(p.size for p in _held.values()) > most
+            ):
                 _held.popitem(last=False)
     return entry
 

@@ -18,12 +18,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
 from jaxcp.bayes.exact.conditional import CoupledModel, errors_given, make_coupled_model
 from jaxcp.bayes.exact.partitions import log_partition_weights
+from jaxcp.bayes.exact.tabulated import tabulated
 from jaxcp.bayes.grid_posterior import GridPosterior, from_packed
 from jaxcp.bayes.prior import log_count_weights
 from jaxcp.bayes.request import Request
@@ -35,7 +35,7 @@ from jaxcp.results.posterior import from_log_odds
 from jaxcp.runtime import devices, paced, program
 from jaxcp.warnings import SamplingWarning, warn
 
-_MOST_STEPS = 64
+_MOST_STEPS, _FIRST_CELLS = 64, 2**18  # which size only the time slices
 _DEARER = 4  # a step under the default noise costs about so many, so there are as many times fewer
 _FOR_THE_NOISE = 32  # partitions of each count; the noise depends little on which they are
 # Judgements, in log probability, that trade time against error. A count is run in full if a short
@@ -77,7 +77,7 @@ def _joined(parts: Sequence[Visits]) -> Visits:
 
 @program
 def _advance(model: CoupledModel, state: Any, seed: Array, count: Array, steps: Array) -> Visits:
-    """Redraw the first `count` slots in turn, for `steps` (first, number)."""
+    """Redraw the first `count` slots in turn, for `steps` (first, number, and if `untilted`)."""
     n, room = len(model.data.y), len(state[0])
 
     def step(carried: Any, i: Array) -> tuple[Any, Visits]:
@@ -85,7 +85,9 @@ def _advance(model: CoupledModel, state: Any, seed: Array, count: Array, steps: 
         slot = (steps[0] + i) % count
         others = splits.at[slot].set(UNUSED)
         pair = jnp.stack([others, splits])
-        (without, whole), (table, more) = lax.map(lambda a: model.one_more(a, widths), pair)
+        (without, whole), (table, more) = Timeline(1 + steps[2], 2).scan(
+            lambda _, j: (None, model.one_more(pair[j], widths)), None
+        )
         total, by_split = logsumexp(table), logsumexp(table, axis=0)
         key = jax.random.fold_in(as_key(seed), steps[0] + i)
         width, split = jnp.divmod(jax.random.categorical(key, table.ravel()), n)
@@ -100,10 +102,14 @@ def _advance(model: CoupledModel, state: Any, seed: Array, count: Array, steps: 
     return visits._replace(places=places)
 
 
-def _run(model: CoupledModel, count: int, steps: int, start: tuple[Any, np.ndarray]) -> Visits:
-    (state, seed), parts = start, []
-    for part in paced(range(steps), 1, _MOST_STEPS):
-        *by_step, places = _advance(model, state, seed, count, np.array([part.start, len(part)]))
+def _run(
+    model: CoupledModel, count: int, steps: int, untilted: bool, start: tuple[Any, np.ndarray]
+) -> Visits:
+    (state, seed), parts, cells = start, [], len(model.data.y) * len(model.log_weights)
+    for part in paced(range(steps), _FIRST_CELLS // cells, _MOST_STEPS):
+        *by_step, places = _advance(
+            model, state, seed, count, np.array([part.start, len(part), untilted])
+        )
         parts.append(Visits._make([*(a[: len(part)] for a in by_step), places]))
         state = parts[-1].state
     return _joined(parts)
@@ -111,14 +117,15 @@ def _run(model: CoupledModel, count: int, steps: int, start: tuple[Any, np.ndarr
 
 def solve_coupled(request: Request) -> GridPosterior:
     """The posterior of the number of changes and of their places."""
-    model, most = make_coupled_model(request), request.max_changes
+    model = tabulated(make_coupled_model(request), most := request.max_changes)
     totals = log_partition_weights(model.data.rows.log_prior, request.prepared.min_size, most)
     log_weights = log_count_weights(request.prior, totals)[totals > -np.inf]
 
     def run(count: int, steps: int, states: list[Any], stage: int) -> list[Visits]:
         first = (3 * count + stage) * len(states)
         starts = [(state, make_seed(request.key, first + i)) for i, state in enumerate(states)]
-        return list(devices.on_workers(partial(_run, model, count, steps), starts))
+        untilted = stage > 0 and count < len(log_weights)  # which only the next count needs
+        return list(devices.on_workers(partial(_run, model, count, steps, untilted), starts))
 
     series, chains = model.series, []
     states = [(np.full(most, UNUSED), np.zeros(most, int))] * request.chains

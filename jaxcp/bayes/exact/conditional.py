@@ -72,6 +72,15 @@ class CoupledModel:
         fits, rest = lax.map(partial(self.fit, splits, widths), self.errors)
         return rest - self.freedom / 2 * jnp.log(fits.squares) + self.log_weights
 
+    def whitened(self, columns: Float[Array, "n c"]) -> tuple[Float[Array, "n c errors"], Array]:
+        """The columns' innovations under each of the errors, and its log Jacobian."""
+
+        def under(errors: Array) -> tuple[Array, Array]:
+            whitener = self.data.rows.whitener(errors)
+            return whitener(columns), whitener.log_scale.sum()
+
+        return jax.vmap(under, out_axes=-1)(self.errors)
+
     def chosen(self, index: Array) -> Any:
         """One of the errors."""
         return self.errors[index]
@@ -99,6 +108,12 @@ class CoupledModel:
         own = LOG_SHARES - rows.to_effects.shape[1] / 2 * jnp.log(variances)
         return given, table + own[:, None]
 
+    def _over_errors(self, splits: Array, given: Array, factors: Array) -> tuple[Array, Array]:
+        """`_summed`, from `log_joint` and one more change's log Bayes factors under each error."""
+        allowed = jnp.where(self.series.allowed(splits), 0, -jnp.inf)
+        top, weights = joint_weights(factors, allowed, given)
+        return logsumexp(given), top + log_of(weights.sum(axis=2))
+
 
 @pytree
 class CoupledNoises(CoupledModel):
@@ -109,6 +124,9 @@ class CoupledNoises(CoupledModel):
 
     def log_joint(self, splits: Array, widths: Array) -> Array:
         return self._under_each(splits, widths)[1]
+
+    def whitened(self, columns: Array) -> tuple[Array, Array]:
+        return self.errors(columns[..., None]), self.errors.log_scale.sum(axis=0)
 
     def chosen(self, index: Array) -> Any:
         return self.errors.noises.take(index[None])
@@ -123,10 +141,7 @@ class CoupledNoises(CoupledModel):
     def _summed(self, splits: Array, widths: Array) -> tuple[Array, Array]:
         rows, (fit, given) = self.data.rows, self._under_each(splits, widths)
         factors = one_more_change(rows, self.errors, self.gram, fit, self.variances, 1)[0]
-        top, weights = joint_weights(
-            factors, jnp.where(self.series.allowed(splits), 0, -jnp.inf), given
-        )
-        return logsumexp(given), top + log_of(weights.sum(axis=2))
+        return self._over_errors(splits, given, factors)
 
 
 def make_coupled_model(request: Request) -> CoupledModel:

@@ -9,8 +9,8 @@ for d responses. For AR(1) errors, G at any φ follows from three products of th
 length of gap. So that is quick in NumPy, and compiles nothing.
 """
 
+import hashlib
 import math
-from itertools import product
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from jaxcp.runtime import pad_design, pad_rows
 
 # For each observation, the least sum of squares: a perfect fit leaves rounding error alone.
 _FLOOR = 1e-14
-_MOST_CELLS, _USUAL_NOISES = 2**22, 64
+_MOST_CELLS, _MOST_KEPT, _USUAL_NOISES = 2**22, 2**18, 64
 _POINTS = 2000  # the quantiles that stand for each noise's t distribution
 
 
@@ -37,6 +37,7 @@ class RegressionEvidence:
         y, self.gap = design.weighted(prepared.y)[seen], np.diff(seen, prepend=seen[0])
         self.e = (y - self.basis @ (self.basis.T @ y)).reshape(len(y), -1)
         self.phi, self.log_weights = whole_grid(prepared.y.size, prepared.model, prior).nodes
+        self._known: dict[object, tuple[np.ndarray, np.ndarray]] = {}
         self.packed = None
         if has_default_noise(prepared.model, prior):
             design = pad_design(design)
@@ -91,25 +92,37 @@ class RegressionEvidence:
         return np.transpose(found)
 
     def _of(self, added: np.ndarray, sizes: list[float]) -> np.ndarray:
-        (n, p), count, d = self.basis.shape, len(sizes), self.e.shape[1]
+        (n, p), d = self.basis.shape, self.e.shape[1]
         log_det, gram = self._net_products(added)
-        widths = np.array(list(product(*(range(1 if math.isinf(s) else 3) for s in sizes))), int)
-        proper = np.isfinite(sizes)
-        precision = d * (np.array(sizes) * WIDTHS[widths]) ** -2.0
-        each = LOG_SHARES[widths] + d * np.log(precision + ~proper) / 2
-        log_prior = np.where(proper, each, 0).sum(axis=1)
-        ridge = np.pad(precision, ((0, 0), (0, d)))[..., None] * np.eye(count + d)
-        terms = gram[..., None, :, :] + ridge
-        inner = np.linalg.slogdet(terms[..., :count, :count])[1]
-        log_squares = np.maximum(np.linalg.slogdet(terms)[1] - inner, d * math.log(_FLOOR * n))
-        freedom = n - p - np.sum(~proper)
-        logs = log_det[:, None] + log_prior - (d * inner + freedom * log_squares) / 2
+        # Each term in turn is eliminated, under each width. The widths' combinations share an axis.
+        left, logs = np.moveaxis(gram, (-2, -1), (0, 1))[:, :, None], log_det[None, None]
+        for size in sizes:
+            precision = np.zeros(1) if math.isinf(size) else d * (size * WIDTHS) ** -2.0
+            prior = precision if math.isinf(size) else LOG_SHARES + d * np.log(precision) / 2
+            pivot = np.abs(left[0, 0] + precision[:, None, None, None]) + np.finfo(float).tiny
+            logs = logs + prior[:, None, None, None] - d * np.log(pivot) / 2
+            left = left[1:, 1:, None] - left[1:, :1, None] * (left[0, 1:, None] / pivot)
+            logs = logs.reshape(-1, *gram.shape[:2])
+            left = left.reshape(*left.shape[:2], *logs.shape)
+        left = np.moveaxis(left, (0, 1), (-2, -1))
+        squares = np.log(abs(left[..., 0, 0]) + 1e-300) if d == 1 else np.linalg.slogdet(left)[1]
+        freedom = n - p - np.isinf(sizes).sum()
+        logs = logs - freedom * np.maximum(squares, d * math.log(_FLOOR * n)) / 2
         gammas = sum(math.lgamma((freedom - j) / 2) for j in range(d))
         constant = gammas - d * freedom / 2 * math.log(math.pi)
-        return np.logaddexp.reduce(logs.reshape(len(added), -1), axis=1) + constant
+        top = logs.max(axis=(0, 2), keepdims=True)
+        return np.log(np.exp(logs - top).sum(axis=(0, 2))) + top.ravel() + constant
 
     def _net_products(self, added: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By noise, its log weight times the determinants; and G net of the shared columns."""
+        key = added.shape, hashlib.sha256(np.ascontiguousarray(added)).digest()
+        if (found := self._known.get(key)) is None:
+            found = self._find_products(added)
+            if found[1].size <= _MOST_KEPT:  # other priors ask for the same columns again
+                self._known[key] = found
+        return found
+
+    def _find_products(self, added: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         p, d = self.basis.shape[1], self.e.shape[1]
         if self.packed is not None:
             log_weights, gram = whitened_grams(self.packed, added)
