@@ -1,6 +1,6 @@
 """This checkout against a release, in one run: the same answers, and how soon they come.
 
-python benchmarks/against_release.py {answers,start,warm} ...
+python benchmarks/against_release.py {answers,start,warm,explain} ...
 
 It needs Linux and a git clone. Run nothing else meanwhile.
 """
@@ -105,10 +105,20 @@ def warm(before: Version, after: Version) -> str:
     return table(rows, "release", "now", "ratio")
 
 
+def explain(before: Version, after: Version) -> str:
+    """A printed `explain` of the Nile, with an empty cache and then warm."""
+    call = "repr(explain(datasets.nile()))"
+    with before.session() as old, after.session() as new:
+        first, *rest = [(old(call), new(call)) for _ in range(6)]
+    rows = {"first call": timed(*first), "warm": timed(*np.median(rest, axis=0))}
+    return table(rows, f"release {RELEASE}", "now", "ratio")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="+", choices=("answers", "start", "warm"))
-    options, parts = parser.parse_args(), {"answers": answers, "start": start, "warm": warm}
+    parts = {part.__name__: part for part in (answers, start, warm, explain)}
+    parser.add_argument("parts", nargs="+", choices=parts)
+    options = parser.parse_args()
     stack = f"Python {platform.python_version()}, jax {version('jax')}:"
     with both_versions(RELEASE) as versions:
         for name in options.parts:

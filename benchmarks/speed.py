@@ -2,7 +2,7 @@
 
 python benchmarks/speed.py [--write] [waits peers trend likelihood noise tests ...]
 
-Run nothing else meanwhile. JAX uses a GPU if it has one; nothing here needs to change.
+Run nothing else meanwhile. jaxcp uses a GPU if JAX has one; the part `gpu` races it with the CPU.
 """
 
 import argparse
@@ -16,13 +16,21 @@ from importlib.metadata import version
 import numpy as np
 import pandas as pd
 from races import data
-from races.timer import Timing, time_command, time_import, time_python, time_r
+from races.timer import Timing, accelerator, time_command, time_import, time_python, time_r
 from report import markdown, publish
 
 import jaxcp
 
 # Critical values come from different random numbers: three standard errors of their difference.
-TOLERANCES = {"statistic": 1e-6, "critical": 0.03, "split": 0, "splits": 0}
+TOLERANCES = {"statistic": 1e-6, "critical": 0.03, "split": 0, "splits": 0, "count": 0}
+ON_A_GPU = {
+    "F-max, iid": ("test", {"errors": "iid"}),
+    "F-max": ("test", {"persistent": True}),
+    "F-max, n = 10,000": ("test", {"persistent": True, "n": 10_000}),
+    "Pettitt": ("test", {"name": "pettitt", "persistent": True}),
+    "`screen` of 500 series": ("screen", {"series": 500}),
+}
+
 Rows = dict[str, list[str]]
 
 
@@ -142,12 +150,13 @@ def peers() -> str:
 def tests() -> str:
     rows: Rows = {}
     importing, plain = time_import(), None
-    for errors in ("iid", "ar"):
-        options = {"errors": errors, "persistent": errors == "ar"}
+    others = "pettitt", "buishand", "mcusum", "sic", "welch", "robbins", "multivariate"
+    for errors in ("iid", "ar", "auto"):
+        options = {"errors": errors, "persistent": errors != "iid"}
         fmax = ours(**options)
         cost = "" if plain is None else times(fmax.warm / plain.warm)
         rows[f"fmax, {errors}"], plain = [*figures(fmax), cost, times(fmax.first / importing)], fmax
-        for name in ("pettitt", "buishand", "mcusum", "sic", "welch", "robbins", "multivariate"):
+        for name in others[: 1 if errors == "auto" else None]:
             timing = ours(name=name, **options)
             ratios = times(timing.warm / fmax.warm), times(timing.first / importing)
             rows[f"{name}, {errors}"] = [*figures(timing), *ratios]
@@ -159,12 +168,15 @@ def tests() -> str:
 def scaling() -> str:
     rows: Rows = {}
     sizes = [(1000, 9999), (10_000, 9999), (100_000, 9999), (1000, 999), (1000, 99_999)]
-    for errors, (n, replicates) in ((e, size) for e in ("iid", "ar") for size in sizes):
-        timing = ours(n=n, replicates=replicates, trend=1, errors=errors)
-        rate = f"{timing.warm / n / replicates * 1e9:.1f}"
-        rows[f"{errors}, n = {n:,}, {replicates:,} replicates"] = [*figures(timing), rate]
+    for errors in ("iid", "ar", "auto"):
+        rates = []
+        for n, replicates in sizes[: 3 if errors == "auto" else None]:
+            timing = ours(n=n, replicates=replicates, trend=1, errors=errors)
+            rates.append(timing.warm / n / replicates * 1e9)
+            cells = [*figures(timing), f"{rates[-1]:.1f}", times(rates[-1] / rates[0])]
+            rows[f"{errors}, n = {n:,}, {replicates:,} replicates"] = cells
     rows["one scan and the exact posterior, ar, n = 1,000,000"] = figures(ours("million"))
-    return show(rows, "ns per observation and replicate")
+    return show(rows, "ns per observation and replicate", "over that at n = 1,000")
 
 
 def screen() -> str:
@@ -181,20 +193,57 @@ def screen() -> str:
 
 
 def segment() -> str:
-    fmax = ours(persistent=True)
-    short, long, longest = (
-        ours("segmentation", n=n, steps=steps)
-        for n, steps in ((1000, 3), (10_000, 10), (100_000, 100))
+    rows: Rows = {}
+    warm = {}
+    for n, steps in ((10_000, 10), (100_000, 100)):
+        case, name = {"n": n, "steps": steps}, f"{steps} steps, n = {n:,}"
+        default, iid = (ours("segmentation", errors=a, **case) for a in ("auto", "iid"))
+        pelt, seeded = (
+            time_python("peers.skchange", detector=a, **case)
+            for a in ("PELT", "SeededBinarySegmentation")
+        )
+        assert default.answer == iid.answer == {"count": steps}
+        add_race(rows, f"{name}, default noise", default, (f"skchange `PELT`, n = {n:,}", pelt))
+        add_race(
+            rows,
+            f"{name}, iid",
+            iid,
+            (f"skchange `SeededBinarySegmentation`, n = {n:,}", seeded),
+            (f"fastcpd, n = {n:,}", time_python("peers.fastcpd", **case)),
+        )
+        warm[n] = np.array([default.warm, iid.warm])
+    growth = [times(ratio) for ratio in warm[100_000] / warm[10_000]]
+    daily: Rows = {}
+    white = ours("seasonal_segmentation", years=3, smooth=False)
+    daily["white, 3 years"] = figures(white)
+    for years in (3, 52):
+        timing = ours("seasonal_segmentation", years=years, smooth=True)
+        daily[f"smooth, {years} years"] = [*figures(timing), times(timing.warm / white.warm)]
+    return "\n\n".join(
+        [
+            show(rows, "peer's time over jaxcp's"),
+            f"Ten times the rows and the steps take {growth[0]} as long, or with iid errors "
+            f"{growth[1]}. Daily series whose regimes share two harmonics:",
+            show(daily, "over the first row"),
+        ]
     )
-    if (counts := [a.answer["count"] for a in (short, long, longest)]) != [3, 10, 100]:
-        raise AssertionError(f"segment found {counts} changes")
-    rows = {
-        "default `fmax_test`, n = 1,000": figures(fmax),
-        "3 steps, n = 1,000": [*figures(short), times(short.warm / fmax.warm)],
-        "10 steps, n = 10,000": figures(long),
-        "100 steps, n = 100,000": [*figures(longest), times(longest.warm / long.warm)],
-    }
-    return show(rows, "over the row above")
+
+
+def gpu() -> str:
+    """Each call on this machine's accelerator, and kept to its CPU."""
+    if (kind := accelerator()) is None:
+        return "JAX has no GPU here."
+    rows: Rows = {}
+    for name, (contestant, options) in ON_A_GPU.items():
+        cpu = ours(contestant, on_cpu=True, **options)
+        rows[f"**{name}**: CPU"] = figures(cpu)
+        for dtype in ("float64", "float32"):
+            own = ours(contestant, dtype=dtype, **options)
+            if "critical" in cpu.answer:
+                critical = own.answer["critical"], cpu.answer["critical"]
+                np.testing.assert_allclose(*critical, rtol=TOLERANCES["critical"], err_msg=name)
+            rows[f"{name}: {kind}, {dtype}"] = [*figures(own), times(cpu.warm / own.warm)]
+    return show(rows, "the CPU's time over this")
 
 
 def network() -> str:
@@ -252,7 +301,7 @@ def machine() -> str:
 
 def main() -> None:
     races = waits, peers, trend, likelihood, noise, tests, scaling, screen, network, segment, files
-    parts: dict[str, Callable[[], str]] = {f.__name__: f for f in races}
+    parts: dict[str, Callable[[], str]] = {f.__name__: f for f in (gpu, *races)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--write", action="store_true", help="update docs/performance.md")
@@ -260,7 +309,7 @@ def main() -> None:
     if unknown := set(args.parts) - set(parts):
         parser.error(f"unknown part: {', '.join(sorted(unknown))}")
     for name in args.parts or parts:
-        publish("performance.md", name, parts[name](), args.write)
+        publish("performance.md", name, parts[name](), args.write and name != "gpu")
     # Last, or this process would hold a GPU's memory while the contestants run.
     publish("performance.md", "machine", machine(), args.write)
 

@@ -16,6 +16,19 @@ def steps() -> np.ndarray:
     return noise() + np.repeat([0.0, 2.0, -1.0, 1.0], N // 4)
 
 
+def square_wave(n: int, steps: int) -> np.ndarray:
+    """White noise with evenly spaced steps of four standard deviations, up and down."""
+    return noise(n) + 4 * (np.arange(n) * (steps + 1) // n % 2)
+
+
+def daily(years: int, smooth: bool) -> pd.Series:
+    """Noise that is white, or as smooth as a river's flow."""
+    from scipy.signal import lfilter
+
+    days = pd.date_range("1960", periods=round(365.25 * years))
+    return pd.Series(lfilter([1], [1, -1.3, 0.32] if smooth else [1], noise(len(days))), days)
+
+
 def persistent(n: int = N, series: int = 1) -> np.ndarray:
     """AR(0.5) noise, a column per series."""
     y = np.random.default_rng(0).normal(size=(n, series))

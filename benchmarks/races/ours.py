@@ -20,12 +20,13 @@ def test(
     persistent: bool = False,
     null: str = "bootstrap",
     dependence: str | None = None,
+    dtype: str = "float64",
     **model: Any,
 ) -> Call:
     function, y = getattr(jaxcp, f"{name}_test"), data.noise(n)
     if persistent:
         y = data.persistent(n)[:, 0]
-    options = {"scale": 12} if name == "transition" else {}
+    options = {"dtype": dtype} | ({"scale": 12} if name == "transition" else {})
     options |= {"dependence": dependence} if dependence else {}
     if name == "multivariate":
         y = data.persistent(n, 3)
@@ -58,15 +59,14 @@ def partition() -> Call:
     return lambda: {"splits": segment(y, model, method="optimal", n_changes=3).splits}
 
 
-def segmentation(n: int, steps: int) -> Call:
-    """The default `segment` of clear steps up and down; for a short series, with its tables."""
-    y = data.noise(n) + 4 * (np.arange(n) * (steps + 1) // n % 2)
+def segmentation(n: int, steps: int, **model: Any) -> Call:
+    y, segment = data.square_wave(n, steps), jaxcp.segment
+    return lambda: {"count": segment(y, jaxcp.Model(**model)).n_changes}
 
-    def call() -> dict[str, Any]:
-        result = jaxcp.segment(y)
-        return {"count": len(result.changes if n <= data.N else result.splits)}
 
-    return call
+def seasonal_segmentation(years: int, smooth: bool) -> Call:
+    y, model = data.daily(years, smooth), jaxcp.Model(period="year", harmonics=2, changes="level")
+    return lambda: {"count": jaxcp.segment(y, model).n_changes}
 
 
 def nile_posterior(errors: str) -> Call:
@@ -92,10 +92,11 @@ def comparison(n: int, errors: str) -> Call:
     return lambda: {"split": jaxcp.compare(y, model).split}
 
 
-def screen(series: int, **model: Any) -> Call:
+def screen(series: int, dtype: str = "float64", **model: Any) -> Call:
     panel = data.persistent(500, series)
     panel[np.random.default_rng(1).random(panel.shape) < 0.05] = np.nan
-    return lambda: {"tested": int(jaxcp.screen(panel, jaxcp.Model(**model))["pvalue"].count())}
+    screen = partial(jaxcp.screen, panel, jaxcp.Model(**model), dtype=dtype)
+    return lambda: {"tested": int(screen()["pvalue"].count())}
 
 
 def network(stations: int) -> Call:

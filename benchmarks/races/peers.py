@@ -134,6 +134,22 @@ def ruptures(kind: str) -> Call:
     }
 
 
+def skchange(detector: str, n: int, steps: int) -> Call:
+    """With its defaults, which take the noise as white with variance 1."""
+    from skchange import detectors
+
+    y, search = data.square_wave(n, steps)[:, None], getattr(detectors, detector)
+    return lambda: {"count": len(search().fit(y).predict(y))}
+
+
+def fastcpd(n: int, steps: int) -> Call:
+    """Likewise, since it is told the variance."""
+    from fastcpd import detect_mean
+
+    y = data.square_wave(n, steps)
+    return lambda: {"count": len(detect_mean(y, variance_estimation=np.eye(1)).cp_set)}
+
+
 def nuts(name: str, jitted: bool) -> Call:
     """Four chains of 1,000 tuning steps and 1,000 draws, with the split summed out."""
     import jax

@@ -29,9 +29,16 @@ class Timing:
     megabytes: float
 
 
-def time_python(contestant: str, **options: Any) -> Timing | None:
+def time_python(contestant: str, on_cpu: bool = False, **options: Any) -> Timing | None:
     """`contestant` is "module.function" in this package; None if a peer is not installed."""
-    return _run([sys.executable, "-m", "races.timer", contestant, json.dumps(options)])
+    command = [sys.executable, "-m", "races.timer", contestant, json.dumps(options)]
+    return _run(command, {"JAX_PLATFORMS": "cpu"} if on_cpu else None)
+
+
+def accelerator() -> str | None:
+    """The kind of device that JAX would use, unless that is the CPU."""
+    code = "import jax; d = jax.devices()[0]; print(d.device_kind * (d.platform != 'cpu'))"
+    return subprocess.check_output([sys.executable, "-c", code], text=True).strip() or None
 
 
 def time_r(contestant: str, y: Any) -> Timing | None:
@@ -60,8 +67,11 @@ def time_command(line: str, cache: str) -> float:
     return time.perf_counter() - start
 
 
-def _run(command: list[str]) -> Timing | None:
-    here, cold = Path(__file__).parents[1], os.environ | {"JAXCP_CACHE_DIR": "off"}
+def _run(command: list[str], variables: dict[str, str] | None = None) -> Timing | None:
+    here, cold = (
+        Path(__file__).parents[1],
+        os.environ | {"JAXCP_CACHE_DIR": "off"} | (variables or {}),
+    )
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, text=True, cwd=here, env=cold
     ) as process:

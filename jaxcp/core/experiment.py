@@ -98,7 +98,7 @@ class Test:
             null = Bootstrap(in_units(null, series) if statistic.takes_values else null)
         scanned = series.values if statistic.takes_values else series.residuals
         experiment = Experiment(scanned, scan, null)
-        observed, replicates = engine.run(experiment, statistic.cost * scanned.size)
+        observed, replicates = engine.run(experiment, scanned.size, statistic.cost)
         if formula is None:
             sizes = observed.values, replicates
             if statistic.two_sided:  # in which spare replicates stay at -inf

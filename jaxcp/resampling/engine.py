@@ -55,7 +55,7 @@ class InlineEngine(NamedTuple):
     room: int
     dtype: Any
 
-    def run(self, experiment: Any, cells: int) -> tuple[Any, Array]:
+    def run(self, experiment: Any, cells: int, cost: int = 1) -> tuple[Any, Array]:
         """As `Engine.run`."""
         observed, replicator = with_dtype(experiment, self.dtype).start()
         if replicator is None:
@@ -79,24 +79,24 @@ class Engine:
     progress: bool | None
     dtype: np.dtype
 
-    def run(self, experiment: Any, cells: int) -> tuple[Any, np.ndarray]:
+    def run(self, experiment: Any, cells: int, cost: int = 1) -> tuple[Any, np.ndarray]:
         """What `experiment` observes, and its replicates (none for a formula), in float64.
 
-        One replicate costs as much as a scan of `cells` numbers.
+        One replicate has `cells` numbers, and takes as long as `cost` scans of them.
         """
-        start = _start_soon if cells <= _SMALL_CELLS else _start
+        start = _start_soon if cost * cells <= _SMALL_CELLS else _start
         with notices.waiting(self.progress):
             given, is_cpu = with_dtype(experiment, self.dtype), devices.platform() == "cpu"
             observed, replicator = start(given, for_accelerator=not is_cpu)
             replicates = np.empty((0, 1))
             if replicator is not None:
-                replicates = self._replicate(replicator, cells)
+                replicates = self._replicate(replicator, cells, cost)
         return with_dtype((jax.tree.map(np.array, observed), replicates), np.float64)
 
-    def lanes(self, cells: int, workers: int = 1) -> int:
+    def lanes(self, cells: int, cost: int = 1, workers: int = 1) -> int:
         """How many replicates of `cells` numbers each to run side by side, memory allowing.
 
-        So many `workers` share the replicates.
+        `cost` is as for `run`, and so many `workers` share the replicates.
         """
         if self.batch:
             return min(self.batch, self.n_resamples)
@@ -105,27 +105,29 @@ class Engine:
             share = padded_length(-(-self.n_resamples // workers), _ACCELERATOR_LANES // 16)
             return min(_ACCELERATOR_LANES, share)
         lanes = 2 ** int(math.log2(np.clip(_CPU_MOST_CELLS // cells, 1, _CPU_LANES)))
-        if cells <= 8 * _SMALL_CELLS:  # however few the replicates, so that they share a program
+        if cost * cells <= 8 * _SMALL_CELLS:  # however few the replicates, to share a program
             return lanes
         # Few replicates of a long series save memory, and a full chunk would overflow the cache.
         return min(lanes, enough, _CPU_LANES // 2)
 
-    def _replicate(self, replicator: Replicator, cells: int) -> np.ndarray:
+    def _replicate(self, replicator: Replicator, cells: int, cost: int) -> np.ndarray:
         room = _MOST_CHUNKS if devices.platform() == "cpu" else 1  # a loop would wait for the host
 
         def call(lanes: int, first: int = 0, chunks: int = 0) -> partial[np.ndarray]:
             span = np.int32(first), np.int32(chunks)
             return partial(run_block, replicator, self.seed, *span, lanes=lanes, room=room)
 
-        wanted = self.lanes(cells, devices.worker_count())
+        wanted = self.lanes(cells, cost, devices.worker_count())
         lanes = wanted if self.batch else widest(wanted, TRIAL_LANES, call)
 
         def work(block: range) -> np.ndarray:
-            slices = paced(block[::lanes], BLOCK_CELLS // (4 * cells * lanes), room, _SECONDS)
+            slices = paced(
+                block[::lanes], BLOCK_CELLS // (4 * cost * cells * lanes), room, _SECONDS
+            )
             chunks = [call(lanes, part[0], len(part))()[: len(part)] for part in slices]
             return np.concatenate(chunks).reshape(-1, chunks[0].shape[-1])[: len(block)]
 
-        most = max(BLOCK_CELLS // (cells * wanted), 1)
+        most = max(BLOCK_CELLS // (cost * cells * wanted), 1)
         blocks = devices.split_evenly(self.n_resamples, most, unit=wanted)
         return devices.run_blocks(work, blocks, self.progress, "replicates")
 

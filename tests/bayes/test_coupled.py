@@ -10,6 +10,11 @@ from scipy.special import logsumexp, softmax
 
 import jaxcp
 from jaxcp import CalibrationWarning, Model, Prior, posterior
+from jaxcp.bayes.exact.conditional import make_coupled_model
+from jaxcp.bayes.exact.tabulated import TabulatedModel, tabulated
+from jaxcp.bayes.request import read_request
+from jaxcp.kernels.search.insertion import UNUSED
+from jaxcp.runtime import program
 
 T = np.arange(17.0)
 NOISE = np.random.default_rng(0).normal(size=17)
@@ -141,3 +146,20 @@ def test_global_temperature_bends_about_1970(real_data):
     for result in (jaxcp.segment(y, joined), posterior(y, joined, max_changes=4, n_draws=100)):
         assert any(1960 <= year <= 1980 for year in result.locations)
     assert jaxcp.segment(y, Model(trend=1)).n_changes > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model",
+    [Model(trend=1, continuous=True), Model(trend=1, changes="trend", period=4, errors="ar")],
+)
+def test_a_table_gives_the_evidence_that_filtering_does(model):
+    y = np.where(np.arange(17) == 4, np.nan, NOISE + abs(T - 9))
+    request = read_request(y, model, None, "normal", None, None, None, None)
+    filtered = make_coupled_model(request)
+    table = tabulated(filtered, MOST)
+    assert isinstance(table, TabulatedModel)
+    state = np.array([9, UNUSED, 5]), np.array([1, 0, 2])
+    expected, found = (program(type(a).one_more)(a, *state) for a in (filtered, table))
+    for pair in zip(found, expected, strict=True):
+        np.testing.assert_allclose(*pair, atol=1e-4)

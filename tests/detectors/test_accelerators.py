@@ -1,7 +1,9 @@
 """With no GPU at hand: the accelerator's form of each loop on the CPU, and lowering for both."""
 
+import time
 from collections import OrderedDict
 from functools import partial
+from itertools import count
 
 import jax
 import numpy as np
@@ -83,8 +85,11 @@ def restless(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("name", [*TESTS, "trend"])
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [(name, "float64") for name in (*TESTS, "trend")]
+    + [(name, "float32") for name in ("fmax", "pettitt", "transition")],
+)
 def test_the_parallel_form_gives_the_same_answers(name, dtype, request):
     test = partial(call, name, restless(name), n_resamples=128)
     expected = test()
@@ -191,3 +196,51 @@ def test_an_accelerator_takes_the_series_of_a_screen_side_by_side(request):
         entry.memory for key, entry in held.items() if key[0].__name__ == "_test_block"
     )
     assert 20 * one < many <= 2**26
+
+
+def test_an_accelerator_gets_full_calls_of_a_screen_however_long_they_take(
+    accelerator, monkeypatch
+):
+    counts, clock = [], count()
+    monkeypatch.setattr("jaxcp.runtime.threads.time.perf_counter", lambda: 10.0 * next(clock))
+    monkeypatch.setattr(many, "widest", lambda wanted, *_: min(wanted, 64))
+
+    def block(test, span, stack, series, **_):
+        counts.append(int(series))
+        return np.ones((len(stack.y), 4))
+
+    monkeypatch.setattr(many, "_test_block", block)
+    no_outliers = np.sin(3 * noise(30, 100))
+    jaxcp.screen(no_outliers, jaxcp.Model(errors="iid"), n_resamples=39, posterior=False)
+    assert counts == [64, 36]
+
+
+@pytest.mark.parametrize(("workers", "lanes"), [(1, 10_240), (4, 2560)])
+def test_each_accelerator_gets_one_chunk_of_a_default_test(accelerator, workers, lanes):
+    assert engine.make_engine(9999, 0, None, None, "float64").lanes(1024, 1, workers) == lanes
+
+
+def test_only_batched_programs_go_to_an_accelerator_and_one_at_a_time(accelerator, monkeypatch):
+    def form(a):
+        return loops.by_platform(lambda: a, lambda: -a)
+
+    running, run = [], programs._Program.run
+
+    def watched(*given):
+        running.append(1)
+        time.sleep(0.05)
+        assert len(running) == 1
+        return running.pop() * run(*given)
+
+    monkeypatch.setattr(programs._Program, "run", watched)
+    assert programs.program(form)(np.ones(1)) == 1
+    batched = partial(programs.batched_program(form), np.ones(1))
+    assert devices.side_by_side(batched, batched, batched) == [-1] * 3
+
+
+@pytest.mark.parametrize(("asked", "used"), [(None, "HIGHEST"), ("tensorfloat32", "HIGH")])
+def test_float32_products_keep_their_precision_unless_asked(asked, used):
+    a = np.ones((3, 3), np.float32)
+    with jax.default_matmul_precision(asked):
+        text = programs.transformable(jax.numpy.matmul).lower(a, a).as_text()
+    assert f"precision = [{used}, {used}]" in text

@@ -1,7 +1,9 @@
 import jax
 import numpy as np
+from scipy.special import ndtr
 
 from jaxcp.kernels.numerics.logarithm import log
+from jaxcp.kernels.numerics.special import normal_share
 
 
 def test_the_logarithm_is_good_to_a_few_units_in_the_last_place():
@@ -17,3 +19,8 @@ def test_its_derivative_and_its_float32_form():
     single = log(x.astype(np.float32))
     assert single.dtype == np.float32
     np.testing.assert_allclose(single, np.log(x), rtol=1e-6)
+
+
+def test_the_normal_probability_that_picks_a_rank():
+    z = np.linspace(-12, 12, 20_001)
+    np.testing.assert_allclose(jax.jit(normal_share)(z), ndtr(z), rtol=0, atol=1e-11)

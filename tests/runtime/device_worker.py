@@ -2,11 +2,13 @@
 
 import json
 import sys
+from unittest.mock import patch
 
 import jax
 import numpy as np
 
 import jaxcp
+from jaxcp.runtime import compiler, programs
 from jaxcp.runtime.devices import run_blocks, split_evenly
 
 
@@ -51,8 +53,7 @@ if __name__ == "__main__":
             address, 2, process, coordinator_bind_address=address, initialization_timeout=120
         )
         raised = errors(process == 1)
-    print(
-        json.dumps(
-            answers() | {"errors": raised, "devices": [jax.device_count(), jax.process_count()]}
-        )
-    )
+    with patch.object(compiler, "build", wraps=compiler.build) as build:
+        found = answers() | {"errors": raised, "compiles": build.call_count}
+    found["programs"] = len({key[:-1] for key in programs._held}), len(programs._held)
+    print(json.dumps(found | {"devices": [jax.device_count(), jax.process_count()]}))

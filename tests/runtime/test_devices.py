@@ -17,6 +17,7 @@ def expected():
 def run_workers(arguments, devices):
     flags = {
         "JAX_PLATFORMS": "cpu",
+        "JAXCP_CACHE_DIR": "off",
         "XLA_FLAGS": f"--xla_force_host_platform_device_count={devices}",
     }
     workers = [python(device_worker.__file__, *own, **flags) for own in arguments]
@@ -38,6 +39,8 @@ def assert_same(found, expected, devices):
 def test_three_devices(expected):
     (found,) = run_workers([[]], devices=3)
     assert_same(found, expected, [3, 1])
+    distinct, copies = found["programs"]
+    assert found["compiles"] == distinct < copies
 
 
 @pytest.mark.slow

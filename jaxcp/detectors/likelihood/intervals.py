@@ -159,9 +159,8 @@ class LikelihoodIntervals:
             engine = replace(self.engine, n_resamples=_RESAMPLES, seed=seed)
             experiment = _Refits(fitted.null, fitted.splits, len(splits) == 1)
             with hosts.alone():
-                rows = engine.run(experiment, self.recipe.statistic.cost * len(fitted.null.table))[
-                    1
-                ]
+                cells, cost = len(fitted.null.table), self.recipe.statistic.cost
+                rows = engine.run(experiment, cells, cost)[1]
             failed, end = rows[:, 0] > 0, 2 + len(fitted.splits)
             if failed.all():
                 raise UnfitError("fit failed", f"in each replicate for the intervals, {NO_MAXIMUM}")

@@ -109,8 +109,8 @@ class MannKendall(Statistic):
         return Statistic.about_change(self, line, y, ()).round(12)  # ranks may fit perfectly
 
     def corrected(self, series: NoChangeFit) -> CorrectedScan:
-        fit = self.about_line(series)
-        strata = make_strata(series.design, *self._rows(series.design)[1:], self.may_tie)
+        fit, (_, stratum, occasion) = self.about_line(series), self._rows(series.design)
+        strata = make_strata(series.design, stratum, occasion, self.may_tie)
         errors = None if self.textbook else make_errors(series.design, self.errors)
         scan = KendallScan(None, fit.regression, errors, "scale", strata=strata, scores=series.y)  # type: ignore[arg-type]
         if series.design.censored is not None:
