@@ -110,6 +110,14 @@ def lanes_for(cells: int) -> int:
     return 2 ** int(np.log2(np.clip(_MOST_CELLS // cells, 1, LANES)))
 
 
+def fitted_filter(data: PackedSeries, noises: Noises) -> tuple[KalmanFilter, Array, Array]:
+    """With the residuals' fine structure: the filter, `over_noises`' `white`, and its log prior."""
+    plain, d = noises.filter(data.rows.spacing), data.residuals.shape[1]
+    errors = plain.prediction_errors(jnp.hstack([data.rows.basis, data.residuals])[..., None])
+    kalman, of_fine = with_fine_structure(plain, errors[:, -d:])
+    return kalman, kalman.without_fine(errors), of_fine
+
+
 def over_noises(
     data: PackedSeries, visit: Callable[[Any, KalmanFilter, Array, Array], Any], state: Any
 ) -> Any:
@@ -119,18 +127,15 @@ def over_noises(
     `visit` returns, with the noises on the last axis.
     """
     rows, (n, d) = data.rows, data.residuals.shape
-    columns = jnp.concatenate([rows.basis, data.residuals], axis=1)[..., None]
-    lanes = lanes_for(n * columns.shape[1] * (rows.to_effects.shape[1] + 4))
+    lanes = lanes_for(n * (rows.to_basis.shape[1] + d) * (rows.to_effects.shape[1] + 4))
     chunks = jax.tree.map(
         lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], -1, lanes), -2, 0), noise_prior(rows)
     )
 
     def step(state: Any, i: Array) -> Any:
         noises, log_weights = loops.row_of(chunks, i)
-        plain = noises.filter(rows.spacing)
-        errors = plain.prediction_errors(columns)
-        kalman, of_fine = with_fine_structure(plain, errors[:, -d:])
-        return visit(state, kalman, kalman.without_fine(errors), log_weights + of_fine)
+        kalman, white, of_fine = fitted_filter(data, noises)
+        return visit(state, kalman, white, log_weights + of_fine)
 
     state, found = loops.whole(len(chunks.log_weights)).run(step, state)
     return state, jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), found)

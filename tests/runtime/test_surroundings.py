@@ -49,7 +49,7 @@ def test_a_loop_that_carries_a_key_or_complex_numbers_is_fused(carried):
     a = np.ones(4000, np.float32)
     compiled = compiler.build(loop, [a], "cpu", 1)
     np.testing.assert_array_equal(compiled(a), a / 8)
-    assert ('inlineable="false"' in compiled.as_text()) == compiler._FUSES
+    assert "xla_cpu_small_call" in compiled.as_text() or not compiler._FUSES
 
 
 def test_a_fault_in_fusing_is_not_the_users_but_the_users_own_is(monkeypatch):

@@ -9,6 +9,7 @@ the number of independent observations that would tell as much of it. So a chang
 hiding persistence.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,17 +19,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcp.kernels.errors.kalman import KalmanFilter, Noises
+from jaxcp.kernels.errors.kalman import Noises
 from jaxcp.kernels.numerics import AnyArray, loops
 from jaxcp.kernels.numerics.linalg import eliminate, inverse_root
 from jaxcp.kernels.packed import PackedSeries
-from jaxcp.noise.kinds import LANES
-from jaxcp.noise.weighing import over_noises
+from jaxcp.noise.kinds import noise_prior
+from jaxcp.noise.weighing import fitted_filter, lanes_for
 from jaxcp.runtime import devices, program
 
 _LOG_FORMS = np.log([0.9, 0.1])  # a judgement: the prior probability of abrupt and gradual changes
 _FLOOR = 1e-12  # of a sum of squares beside that with no change, below which it is rounding error
-_WORTH_TRIMMING = 2048  # rows, past which a quicker filter repays the compiling of one more program
+# Most noises have one term. Past so many rows, a filter for just that repays its compiling.
+_WORTH_TRIMMING = 2048
 
 
 class FittedNoises(NamedTuple):
@@ -52,14 +54,33 @@ class Judged(NamedTuple):
     ratio: np.ndarray
 
 
-@program
 def fit_noises(data: PackedSeries) -> FittedNoises:
     """Those of the residuals with no change, which serve every fit."""
+    noises, log_weights = noise_prior(data.rows)
+    plain = FittedNoises(noises, log_weights, 0 * log_weights)
+    fine, scale, *rest = _by_groups(partial(_fit_group, data), plain, len(data.y))
+    return FittedNoises(replace(noises, fine=fine, scale=scale), *rest)
 
-    def visit(_: None, kalman: KalmanFilter, white: Array, log_weights: Array) -> Any:
-        return None, FittedNoises(kalman.noises, log_weights, kalman.log_scale.sum(axis=0))
 
-    return over_noises(data, visit, None)[1]
+@program
+def _fit_group(data: PackedSeries, plain: FittedNoises) -> tuple[Array, ...]:
+    kalman, _, of_fine = fitted_filter(data, plain.noises)
+    weights = plain.log_weights + of_fine, kalman.log_scale.sum(axis=0)
+    return kalman.noises.fine, kalman.noises.scale, *weights
+
+
+def _by_groups(find: Callable[[FittedNoises], Any], fitted: FittedNoises, rows: int) -> Any:
+    """What is found for a few noises at a time, on every core, joined along the last axis."""
+
+    def of_group(lanes: np.ndarray) -> Any:
+        group = fitted.take(lanes)
+        noises = group.noises
+        if rows > _WORTH_TRIMMING and not noises.share[1:].any():
+            noises = replace(noises, phi=noises.phi[:1], share=noises.share[:1])
+        return find(group._replace(noises=noises))
+
+    groups = list(np.arange(len(fitted.log_weights)).reshape(-1, lanes_for(rows)))
+    return jax.tree.map(lambda *a: np.concatenate(a, -1), *devices.on_workers(of_group, groups))
 
 
 def judge_fits(
@@ -69,22 +90,12 @@ def judge_fits(
 
     Each has so many `slow` coefficients. `hidden` is a variance that the values do not show.
     """
-    groups = [fitted.take(a) for a in np.arange(len(fitted.log_weights)).reshape(-1, LANES)]
-    if len(changes) > _WORTH_TRIMMING:
-        groups = [group._replace(noises=_trimmed(group.noises)) for group in groups]
-    found = devices.on_workers(partial(_deviances, data, changes, slow, hidden), groups)
-    deviances, information = np.concatenate([*found], axis=-1).reshape(2, len(slow), -1)
+    found = _by_groups(partial(_deviances, data, changes, slow, hidden), fitted, len(changes))
+    deviances, information = found.reshape(2, len(slow), -1)
     best = deviances.argmin(axis=1)
     form, lane = np.divmod(best, len(fitted.log_weights))
     ratio = 1 / (information[np.arange(len(slow)), best] + np.finfo(float).tiny ** 0.5)
     return Judged(-2 * np.logaddexp.reduce(deviances / -2, axis=1), fitted.take(lane), form, ratio)
-
-
-def _trimmed(noises: Noises) -> Noises:
-    """With one term, if none of them has more. Most have not, and are filtered in half the time."""
-    if noises.share[1:].any():
-        return noises
-    return replace(noises, phi=noises.phi[:1], share=noises.share[:1])
 
 
 @program

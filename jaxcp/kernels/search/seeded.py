@@ -1,9 +1,8 @@
 """Candidate splits for a long series: the best one in each of many stretches, in O(n log n).
 
 The stretches have every length that is a power of two, and overlap by half. So each change that is
-not too near another is alone in some stretch, and away from its ends.
-
-References: Kovács, Bühlmann, Li and Munk (2023), Biometrika 110, 249-256.
+not too near another is alone in some stretch, and away from its ends. These are the intervals of
+seeded binary segmentation.
 """
 
 import jax
