@@ -244,3 +244,12 @@ def test_float32_products_keep_their_precision_unless_asked(asked, used):
     with jax.default_matmul_precision(asked):
         text = programs.transformable(jax.numpy.matmul).lower(a, a).as_text()
     assert f"precision = [{used}, {used}]" in text
+
+
+@pytest.mark.slow
+def test_an_accelerator_takes_the_parts_of_a_region_side_by_side(request):
+    panel = with_gaps(noise(40, 4), ([3, 9, 20], [0, 0, 2]))
+    expected = jaxcp.regional_test(panel, n_resamples=127).pvalues
+    request.getfixturevalue("accelerator")
+    assert 0.02 < expected.min() <= expected.max() < 1
+    pd.testing.assert_series_equal(jaxcp.regional_test(panel, n_resamples=127).pvalues, expected)

@@ -20,7 +20,7 @@ from jaxcp.kernels.numerics.regression import Regression
 from jaxcp.nulls.region import Part
 from jaxcp.resampling.engine import Engine
 from jaxcp.resampling.streams import Streams, streams_from
-from jaxcp.runtime import pad_rows, program
+from jaxcp.runtime import devices, pad_rows, program
 
 _PILOT = 256  # replicates that set each part's scale; their error costs power, and not the level
 _GROUP = 64  # parts that an accelerator takes side by side
@@ -76,7 +76,8 @@ class RegionalScan:
             own = jnp.where(departs, _mixture(z, self.count - 1), 0).sum(axis=0)
             return jnp.stack([jnp.where(part[0] == 0, z[0] ** 2 / 2, 0), own])
 
-        groups = jnp.arange(len(self.rows.root), dtype=jnp.int32).reshape(-1, _GROUP)
+        size = len(self.rows.root)
+        groups = jnp.arange(size, dtype=jnp.int32).reshape(-1, min(size, _GROUP))
         return by_platform(one_by_one, lambda: lax.map(of_group, groups).sum(axis=0)).max(axis=1)
 
     def start(self) -> tuple[None, "RegionalScan"]:
@@ -139,7 +140,8 @@ def _mixture(z: AnyArray, series: AnyArray) -> AnyArray:
 
 def _with_spares(stack: AnyArray) -> AnyArray:
     """Filled out to one of a few numbers of parts, so that regions share a program."""
-    return jax.tree.map(lambda a: pad_rows(a, max(_GROUP, 2 ** (len(a) - 1).bit_length())), stack)
+    least = _GROUP if devices.platform() == "cpu" else 1  # an accelerator works on the spares too
+    return jax.tree.map(lambda a: pad_rows(a, max(least, 2 ** (len(a) - 1).bit_length())), stack)
 
 
 @program
