@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -87,6 +88,7 @@ def _run(command: list[str], variables: dict[str, str] | None = None) -> Timing 
 
 
 def _measure(contestant: str, options: dict[str, Any]) -> None:
+    warnings.simplefilter("ignore")  # some races give a model data that it warns of
     module, name = contestant.split(".")
     try:
         call = getattr(import_module(f"races.{module}"), name)(**options)

@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxcp.kernels.numerics import pytree, static
+from jaxcp.runtime.compiler import full_precision
 
 # A user's function need not be safe in threads, and numpyro has one stack of handlers for them all.
 _lock = threading.RLock()
@@ -64,7 +65,7 @@ def trace(name: str, function: Callable[..., Any], *examples: Any) -> Traced:
     """Trace the argument `name` for arrays shaped like `examples`, at JAX's present precision."""
     try:
         # JAX remembers the trace of a function that it has seen, so it gets a new one.
-        with _lock:
+        with _lock, full_precision():
             traced, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(

@@ -18,7 +18,7 @@ from jaxcp.core import many
 from jaxcp.kernels.numerics import loops
 from jaxcp.kernels.search.partition import extend_search, new_search
 from jaxcp.resampling import engine
-from jaxcp.runtime import devices, programs
+from jaxcp.runtime import devices, programs, tracing
 from jaxcp.runtime.programs import with_dtype
 from jaxcp.runtime.threads import having
 
@@ -243,7 +243,9 @@ def test_float32_products_keep_their_precision_unless_asked(asked, used):
     a = np.ones((3, 3), np.float32)
     with jax.default_matmul_precision(asked):
         text = programs.transformable(jax.numpy.matmul).lower(a, a).as_text()
+        users = tracing.trace("scan", jax.numpy.matmul, a, a)
     assert f"precision = [{used}, {used}]" in text
+    assert f"precision = [{used}, {used}]" in jax.jit(users.__call__).lower(a, a).as_text()
 
 
 @pytest.mark.slow
