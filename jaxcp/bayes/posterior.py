@@ -93,7 +93,7 @@ def posterior(
     >>> result.location, round(result.prob_change, 2), result.credible_interval()
     (1898, 0.96, (1896, 1903))
     """
-    checks.flag("progress", progress is None or progress)
+    checks.flag_or_none("progress", progress)
     if callable(family):
         from jaxcp.bayes.custom.posterior import of_regime  # which imports this
 

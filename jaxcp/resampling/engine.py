@@ -144,7 +144,7 @@ def make_engine(n_resamples: Any, seed: Any, batch: Any, progress: Any, dtype: A
         int(n_resamples),
         make_seed(seed),
         None if batch is None else checks.whole_number("batch", batch, 1),
-        None if progress is None else checks.flag("progress", progress),
+        checks.flag_or_none("progress", progress),
         np.dtype(checks.one_of("dtype", name, ("float64", "float32"))),
     )
 

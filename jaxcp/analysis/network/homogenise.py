@@ -89,7 +89,7 @@ def homogenise(
         raise ValueError(f"n_chains must be a multiple of {LANES}, got {n_chains}")
     n_draws = checks.whole_number("n_draws", n_draws, 4)
     n_resamples = checks.whole_number("n_resamples", n_resamples, 1)
-    progress = None if progress is None else checks.flag("progress", progress)
+    progress = checks.flag_or_none("progress", progress)
     model, seeds = as_model(model), [make_seed(seed, purpose) for purpose in range(2)]
     records = read_records(read_panel(frame, dim, "frame"), model, x, known_changes)
     usable, neighbours = choose_neighbours(records, coordinates)

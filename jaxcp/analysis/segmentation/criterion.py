@@ -20,9 +20,9 @@ from jaxcp.analysis.segmentation.transformation import Transformed
 from jaxcp.analysis.segmentation.under_noise import (
     FittedNoises,
     Judged,
-    fit_noises,
     innovations,
     judge_fits,
+    noises_of,
 )
 from jaxcp.data.knots import find_knots
 from jaxcp.data.regimes import Splits, least_squares, residuals_about, with_free_knots
@@ -112,7 +112,7 @@ class Criterion:
     def _unchanged(self) -> tuple[np.ndarray, PackedSeries, FittedNoises]:
         (e,) = residuals_of(self.series.design, self.series.y, [()])
         data = pack_residuals(self._design, pad_rows(e := e / self.series.scale))
-        return e, data, fit_noises(data)
+        return e, data, noises_of(data)
 
     def _under_noise(self, e: np.ndarray, added: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         unchanged, data, noises = self._unchanged

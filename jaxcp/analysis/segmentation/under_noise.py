@@ -54,7 +54,7 @@ class Judged(NamedTuple):
     ratio: np.ndarray
 
 
-def fit_noises(data: PackedSeries) -> FittedNoises:
+def noises_of(data: PackedSeries) -> FittedNoises:
     """Those of the residuals with no change, which serve every fit."""
     noises, log_weights = noise_prior(data.rows)
     plain = FittedNoises(noises, log_weights, 0 * log_weights)

@@ -93,7 +93,7 @@ def custom_posterior(
     most, prior = checks.whole_number("max_changes", max_changes, 1), as_prior(prior)
     if prior.effect_size != 1 or prior.ar is not None:
         raise ValueError("custom_posterior has no use for effect_size or ar; put priors in regime")
-    checks.flag("progress", progress is None or progress)
+    checks.flag_or_none("progress", progress)
     max_samples = checks.whole_number("max_samples", max_samples, 1)
     model, rng = Model(errors="iid", min_size=min_size), np.random.default_rng(make_seed(seed))
     whole = read_sample(y, model, x, multivariate=True)
