@@ -71,7 +71,7 @@ def _read(options: Options) -> tuple[Any, dict[str, pd.DataFrame]]:
         if source != "great_lakes":
             of_tables = ("y", "x", "where", "by", "pool", "dayfirst", "monthfirst", *_COLUMNS)
             reason = f"is for files, and {source} is a bundled series"
-            refuse(options, (*_READER, *of_tables), reason)
+            refuse(options, (*_READER, *of_tables, "skip_rows"), reason)
             return getattr(datasets, source)(), {}
         source = Path(datasets.__file__).with_name(f"{source}.csv")
     default: Any = "each" if options["command"] in OF_MANY or "multivariate" in tests else "one"
@@ -81,7 +81,7 @@ def _read(options: Options) -> tuple[Any, dict[str, pd.DataFrame]]:
     # With --by, the neighbours are some of its series.
     extras = given(options, *_COLUMNS[: -1 if "by" in options else None])
     query = Query(
-        **given(options, "y", "x", "by", "pool"),
+        **given(options, "y", "x", "by", "pool", "skip_rows"),
         where=_conditions(options.get("where", ())),
         dayfirst=True if "dayfirst" in options else False if "monthfirst" in options else None,
         default=default,
@@ -105,7 +105,7 @@ def _read(options: Options) -> tuple[Any, dict[str, pd.DataFrame]]:
         if absent := [name for name in names if name not in y]:
             raise UsageError(f"--reference {absent[0]!r} is not one of the series of --by")
         y, found = y.drop(columns=names), {"--reference": y[names]}
-    if "by" in options and default == "one":
+    if "by" in options and default == "one" and y.ndim > 1:
         if y.shape[1] != 1:
             raise UsageError(
                 f"--by gives {y.shape[1]} series; use screen or --test multivariate, or keep one "

@@ -15,7 +15,7 @@ _SWITCHES = {
 }
 _VALUED = "null|at|dependence|method|family|scale|statistic|changes|period|harmonics|alpha"
 _COUNTS = "n_resamples|n_components|n_changes|n_draws|n_warmup"
-_COMPOUND = f"min_size|min_share|known_changes|max_changes|effect_size|{_COUNTS}"
+_COMPOUND = f"min_size|min_share|known_changes|max_changes|effect_size|skip_rows|{_COUNTS}"
 _KEYWORD = re.compile(
     rf"(?<![\w'-])(?:({_VALUED}|{_COMPOUND})=(?:'(\w+)'|(?=\d))|({_COMPOUND})(?![\w'=]))"
 )

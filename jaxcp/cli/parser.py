@@ -98,6 +98,7 @@ def _add_data(group: Any) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
     add("--encoding", metavar="NAME", help="the encoding of text; default: detected")
     add("--sheet", metavar="NAME", help="a workbook's sheet, by name or number from 1")
+    add("--skip-rows", type=int, metavar="N", help="the lines above the table; default: found")
 
 
 def _add_preparation(add: Any) -> None:

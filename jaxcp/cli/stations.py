@@ -10,6 +10,7 @@ from jaxcp.cli.messages import flag, say
 from jaxcp.cli.options import Options, as_labels
 from jaxcp.cli.output import save_csv, save_netcdf
 from jaxcp.cli.parser import UsageError
+from jaxcp.data.axis import LATITUDE, LONGITUDE
 from jaxcp.files.cells import name_key
 from jaxcp.files.places import read_places
 
@@ -72,7 +73,5 @@ def _places(options: Options, y: pd.DataFrame, grid: Any) -> Any:
     if grid is None:
         return None
     cells = read_panel(grid, grid.dims[0]).series.reset_index()
-    angles = [
-        name for name in cells if str(name).lower() in ("lat", "latitude", "lon", "longitude")
-    ]
+    angles = [name for name in cells if str(name).lower() in LATITUDE + LONGITUDE]
     return cells[angles].set_axis(y.columns) if len(angles) == 2 else None

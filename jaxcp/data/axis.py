@@ -11,6 +11,7 @@ import pandas as pd
 from jaxcp.data.numbers import as_floats
 
 DAYS_PER_YEAR = 365.2425
+LATITUDE, LONGITUDE = ("lat", "latitude"), ("lon", "long", "lng", "longitude")
 # Decimal years and month lengths in seconds lie up to this far from a whole number of steps.
 _STEP_TOLERANCE = 0.15
 # Rules of thumb. Sparser series are taken in row order: too few rows are adjacent to fit an AR.

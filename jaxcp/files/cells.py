@@ -3,14 +3,15 @@
 import re
 import unicodedata
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 from jaxcp.files.dates import match_date
 
+SKIP = "; if the table starts further down, pass --skip-rows"
 SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
 _BLANKS = frozenset(("", "na", "n/a", "n.a.", "nan", "nat", "<na>", "null", *SPREADSHEET_ERRORS))
 # Gaps among numbers, but possible names of states.
-_PLACEHOLDERS = re.compile(r"none|missing|[-–—.?*]+")
+_PLACEHOLDERS = re.compile(r"none|missing|[-–—.?*]+( ?[#$])?")
 _PLAIN = re.compile(r"-?\d+(\.\d+)?")
 _INFINITY = re.compile(r"[-+]?inf(inity)?")
 _GROUPED = r"[1-9]\d{{0,2}}(?:[ '’{}]\d{{3}})+"
@@ -38,7 +39,7 @@ class Row:
     text: str
     cells: list[str]
 
-    @property
+    @cached_property
     def filled(self) -> list[str]:
         """The cells that are not empty."""
         return [cell for cell in self.cells if cell]
@@ -77,11 +78,10 @@ def to_number(cell: str, decimal: str) -> float | None:
     return float(text) if _INFINITY.fullmatch(text) else None
 
 
-@lru_cache(maxsize=4096)
 def is_number(cell: str) -> bool:
     """Whether the cell is a number under either decimal mark, perhaps a flagged one like <0.5."""
-    readable = any(to_number(cell, mark) is not None for mark in ".,")
-    return readable or bool(qualifiers(cell)[1] or _WITH_SYMBOL.fullmatch(cell))
+    readable = _PLAIN.fullmatch(cell) or any(to_number(cell, mark) is not None for mark in ".,")
+    return bool(readable or qualifiers(cell)[1] or _WITH_SYMBOL.fullmatch(cell))
 
 
 def qualifiers(cell: str) -> tuple[str, str]:
@@ -93,12 +93,20 @@ def qualifiers(cell: str) -> tuple[str, str]:
     return match["number"], "<" if below else ">" if flag[0] in ">≥" else flag
 
 
+@lru_cache(maxsize=2**16)
 def is_value(cell: str) -> bool:
     """Whether the cell is a number or a date."""
     return is_number(cell) or match_date(cell) is not None
 
 
+@lru_cache(maxsize=2**16)
 def name_key(name: str) -> str:
     """A column name without its letter case, spacing, punctuation or bracketed unit."""
     bare = re.sub(r"\s*[(\[].*[)\]]$", "", trim(name)) or name
     return re.sub(r"[\W_]", "", bare.casefold())
+
+
+def two_tables(line: int, skip: int, more: str = "") -> ValueError:
+    """The error for a second table, which starts at `line` and after `skip` lines."""
+    remedy = f"pass --skip-rows 0 for the first, or --skip-rows {skip} for the second{more}"
+    return ValueError(f"line {line}: the file holds two tables, of which one starts here; {remedy}")

@@ -16,12 +16,13 @@ _DIGITS = [
     *(sign + "9" * count + "0" * k for sign in "-+" for count in (4, 5, 6) for k in (1, 2, 3)),
 ]
 # With a decimal point after any digit; and the ends of the types of integer.
-_CODES = np.unique(
+_CODES = pd.Index(
     [float(f"{a}e-{places}") for a in _DIGITS for places in range(len(a.lstrip("-+")))]
     + [-32768, -32767, 32767, 65535, -2147483648, -2147483647]
-)
+).unique()
 _FILL_VALUE = 1e20
 _ENOUGH_VALUES = 6  # fewer distinct values are classes, whose range says little
+_OFTEN = 20
 _OF_GAPS = re.compile(r"missing|no.?data|fill.?val|not available|undef|\bgaps?\b|fehl", re.I)
 _IN_PROSE = re.compile(r"(?<![\w./-])-?\d+(?:\.\d+)?(?:e[-+]?\d+)?(?![\w/-]|\.\d| ?%| days)", re.I)
 
@@ -29,7 +30,7 @@ _IN_PROSE = re.compile(r"(?<![\w./-])-?\d+(?:\.\d+)?(?:e[-+]?\d+)?(?![\w/-]|\.\d
 def looks_like_code(values: np.ndarray | float) -> np.ndarray:
     """Whether each value is spelled like a code: -9, 99.9, -9999, -8888, -32768, 1e20."""
     values = np.atleast_1d(values).astype(float)
-    return pd.Series(values, copy=False).isin(_CODES).to_numpy() | (abs(values) >= _FILL_VALUE)
+    return (_CODES.get_indexer(values) >= 0) | (abs(values) >= _FILL_VALUE)
 
 
 def stated_codes(lines: Iterable[str]) -> set[float]:
@@ -51,9 +52,9 @@ def find_code(values: np.ndarray) -> float | None:
         if _stands_out(value, int(count), others, ends):
             return float(value)
     for end in (values.min(), values.max()):
-        if end and not end % 1 and np.sum(values == end) > 1:
+        if end and (count := np.count_nonzero(values == end)) > (_OFTEN if end % 1 else 1):
             rest = np.sort(pd.unique(values[values != end]))
-            if len(rest) >= _ENOUGH_VALUES and _is_isolated_integer(end, rest):
+            if len(rest) >= _ENOUGH_VALUES and _is_isolated(end, count, rest):
                 return float(end)
     return None
 
@@ -79,8 +80,10 @@ def _stands_out(value: float, count: int, others: np.ndarray, ends: Any) -> bool
     return bool(count > (1 if value <= -99 else 2) * commonest)
 
 
-def _is_isolated_integer(value: float, others: np.ndarray) -> bool:
+def _is_isolated(value: float, count: int, others: np.ndarray) -> bool:
     """Whether a repeated extreme is a code of another spelling, such as -1 among amounts."""
     if value < 0 <= others[0]:
-        return bool(np.any(others % 1) or _gap(value, others) > 3 * np.median(np.diff(others)))
-    return bool(_gap(value, others) > 10 * np.ptp(others))
+        abrupt = min(count, len(others)) > _OFTEN  # a tail of real values thins out before it ends
+        far = _gap(value, others) > 3 * np.median(np.diff(others))
+        return bool(abrupt or far or np.any(others % 1))
+    return bool(not value % 1 and _gap(value, others) > 10 * np.ptp(others))

@@ -15,7 +15,7 @@ from jaxcp.files.dates import match_date
 _TIME_NAMES = {
     "date": "date dates datetime timestamp datum fecha yearmonth yyyymm yyyymmdd",
     "year": "year years yr yyyy wateryear jahr année annee año ano anno jaar år rok год",
-    "month": "month mon mo mm mn monat mois mes mês mese maand месяц",
+    "month": "month mnth mon mo mm mn monat mois mes mês mese maand месяц",
     "quarter": "quarter qtr",
     "day": "day dd dy tag jour día dia giorno dag день",
     "time": "time decimaldate decimalyear decyear zeit",
@@ -26,7 +26,7 @@ IDENTIFIER = re.compile(
     r"(site|station|stn|gauge|gage|well|location|species|region|country|param(eter)?|analyte"
     r"|characteristic|element|variable|unit)s?(id|identifier|no|number|name|code|cd)?$"
 )
-_WITH_UNIT = re.compile(r"-?\d[\d.,]* [a-zµ°%][\w/]{0,4}")
+_MEANT_AS_NUMBER = re.compile(r"-?\d[\d.,]* [a-zµ°%][\w/]{0,4}|=\w.*")  # with a unit; a formula
 _CELLS_TO_JUDGE_BY, _ROWS_TO_JUDGE_BY = 50, 2000
 
 
@@ -76,12 +76,14 @@ class Column:
     @cached_property
     def holds_numbers(self) -> bool:
         """Whether the column is meant as numbers, though some cells may not be."""
-        return self.mostly(lambda cell: is_number(cell) or _WITH_UNIT.fullmatch(cell))
+        if self.parsed:
+            return not self.blanks.all()
+        return self.mostly(lambda cell: is_number(cell) or _MEANT_AS_NUMBER.fullmatch(cell))
 
     @cached_property
     def holds_dates(self) -> bool:
         """Whether the column is meant as written dates, though some cells may not be."""
-        return self.mostly(match_date)
+        return not self.parsed and self.mostly(match_date)
 
     @property
     def is_identifier(self) -> bool:
@@ -91,7 +93,7 @@ class Column:
     @property
     def blanks(self) -> np.ndarray:
         """Whether each cell is empty."""
-        return pd.isna(self.cells) if self.parsed else np.asarray(self.cells == "")
+        return np.isnan(self.cells) if self.parsed else np.asarray(self.cells == "")
 
     def mostly(self, test: Callable[[str], object]) -> bool:
         """Whether at least half of the distinct cells, gaps aside, pass `test`."""

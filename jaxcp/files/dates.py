@@ -22,6 +22,7 @@ CLOCK = (
     r"(?: ?(?:z|utc|gmt|(?P<sign>[-+])(?P<zone>\d\d)(?::?(?P<zone_minute>\d\d))?))?"
 )
 _PLAIN_NUMBER = re.compile(r"-?\d*\.?\d*")
+_A_YEAR = re.compile(r"(?:[xyf]|yr|year)?[ _]?([12]\d{3})(?:\.0*| \[yr\1\])?", re.IGNORECASE)
 _YEAR = r"(?P<year>\d{4})"
 _ANY_YEAR = r"(?P<year>\d{4}|\d\d)"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
@@ -54,6 +55,18 @@ def month_number(name: str) -> int | None:
     name = name.lower().rstrip(".")
     matches = (i for i, month in enumerate(_MONTHS, 1) if month.startswith(name))
     return next(matches, None) if len(name) >= 3 else None
+
+
+def first_year(cell: str) -> int:
+    """The first year of a label like 2001/02, which is then no February; else 0."""
+    match = re.fullmatch(r"(\d{4})[-/–](?:\d\d)?(\d\d)", cell)
+    return int(match[1]) if match and (int(match[1]) + 1) % 100 == int(match[2]) else 0
+
+
+def year_in(cell: str) -> int:
+    """The year in a label like 1990 or 1990/91, or a name like X1990 or 1990 [YR1990]; else 0."""
+    match = _A_YEAR.fullmatch(cell)
+    return int(match[1]) if match else first_year(cell)
 
 
 def match_date(cell: str) -> re.Match[str] | None:
@@ -122,7 +135,7 @@ def _parts(cells: np.ndarray, refuse: Refuse) -> dict[str, np.ndarray]:
         first = left.argmax()
         same = spellings == spellings[first]
         if (match := match_date(cells[first].rstrip())) is None:
-            refuse(same, "is not a date; write it like 2001-12-31")
+            refuse(same, "is not a date; write it like 2001-12-31, or check --skip-rows")
         assert match is not None
         rows = slice(None) if same.all() else same
         for name, values in _numbers(match, digits[rows]).items():

@@ -7,17 +7,20 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxcp.files.cells import is_gap, name_key, to_number
+from jaxcp.files.cells import SKIP, is_gap, name_key, to_number
 from jaxcp.files.column import Column, time_role
-from jaxcp.files.dates import CLOCK, compose, month_number, written_dates
+from jaxcp.files.dates import CLOCK, YEARS, compose, first_year, month_number, written_dates
 from jaxcp.files.numbers import Notation
 
-_PACKED = re.compile(r"[12]\d{3}(?:\.(?=..$))?(0[1-9]|1[0-2])(\d\d)?(?:\.0+)?")
+_PACKED = re.compile(r"[12]\d{3}(?:\.(?=..$))?(0[1-9]|1[0-2])(\d\d){0,3}(?:\.0+)?")
+_COMMON_ERA, _AGO = re.compile(r"(?<![A-Z])(CE|AD|_ce|_ad)(?![A-Za-z])"), re.compile("(?i)bp|b2k")
+_OF_TIME = re.compile(rf"(?i:date|datum|year|yyyy|time|(?<![a-z])(age|yr))|{_COMMON_ERA.pattern}")
+_ROWS_TO_JUDGE_BY = 500
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
 # Smaller numbers are years, and larger ones are no day of this century or the next.
 _SERIALS = (3000, 110_000)
 _LIMITS = {"year": (1000, 9999), "quarter": (1, 4), "month": (1, 12), "day": (1, 31)}
-_UNLABELLED = "leaves the row without a label; fill it in, or choose another --x"
+_UNLABELLED = f"leaves the row without a label; fill it in, or choose another --x{SKIP}"
 
 
 def role(column: Column) -> str | None:
@@ -32,40 +35,71 @@ def role(column: Column) -> str | None:
 
 def holds_clock(column: Column) -> bool:
     """Whether the column is of times of day."""
-    return column.mostly(lambda cell: re.fullmatch(CLOCK, cell.lower()))
+    return not column.parsed and column.mostly(lambda cell: re.fullmatch(CLOCK, cell.lower()))
 
 
 def time_columns(columns: Sequence[Column], series: np.ndarray | int = 0) -> list[Column]:
     """The columns that plainly give each row's time; none if there are no such."""
-    roles = {role(column): column for column in reversed(columns) if column.examples}
+    found = _dates(columns)
+    daily = found and (found[0].holds_dates or role(found[-1]) in ("date", "day"))
+    for clock in (c for c in columns if daily and _is_clock(c) and not c.each(is_gap).any()):
+        days = np.broadcast_arrays(*(column.distinct[0] for column in found), series)
+        if (role(clock) and found[0].holds_dates) or pd.MultiIndex.from_arrays(days).has_duplicates:
+            return [*found, clock]
+    return found
+
+
+def _is_clock(column: Column) -> bool:
+    hours = name_key(column.name) in ("hour", "hr", "hh") and column.mostly(str.isdecimal)
+    return hours or holds_clock(column)
+
+
+def _dates(columns: Sequence[Column]) -> list[Column]:
     if dated := [column for column in columns if column.holds_dates]:
         dated = [column for column in dated if role(column)] or dated
         dated = [c for c in dated if len(dated) == 1 or not c.blanks.any()] or dated
         if len(dated) > 1:
             names = ", ".join(column.name for column in dated)
             raise ValueError(f"several columns hold dates; pass --x with one of {names}")
-        for clock in (c for c in columns if holds_clock(c) and not c.each(is_gap).any()):
-            days = dated[0].distinct[0] + series * len(clock.cells)
-            if role(clock) or pd.Index(days).has_duplicates:
-                return [*dated, clock]
         return dated
+    roles = {role(c): c for c in reversed(columns) if role(c) and c.examples}
     for parts in (("year", "month", "day"), ("year", "month"), ("year", "quarter")):
         if all(part in roles for part in parts):
             return [roles[part] for part in parts]
     if "month" in roles and roles["month"].mostly(_PACKED.fullmatch):
         return [roles["month"]]
-    found = (roles[part] for part in ("date", "year", "time") if part in roles)
-    return [column for column in found if not holds_clock(column) or len(roles) < 3][:1]
+    found = [roles[part] for part in ("date", "year", "time") if part in roles]
+    found = [column for column in found if not holds_clock(column) or len(roles) < 2]
+    return (found or [c for c in columns[:-1] if all(signs_of_time(c))])[:1]
+
+
+def signs_of_time(column: Column) -> tuple[bool, bool]:
+    """Whether a column of numbers runs like times, and whether it is named like a calendar's."""
+    named, few = _OF_TIME.search(column.name), column.cells[:_ROWS_TO_JUDGE_BY]
+    values = few if column.parsed else pd.to_numeric(np.asarray(few), errors="coerce")
+    if not named and not (YEARS[0] <= values[0] <= YEARS[1] or 1e5 < values[0] < 3e11):
+        return False, False
+    steps = np.sign(np.diff(values))
+    in_order = abs(steps.sum()) > max(0.8 * np.count_nonzero(steps), 2)
+    if in_order and column.mostly(_PACKED.fullmatch) and values[0] > 1e5:
+        return True, bool(named)
+    years = YEARS[0] <= values.min() and values.max() <= YEARS[1]
+    calendar = _COMMON_ERA.search(column.name) or (years and named and not _AGO.search(column.name))
+    return bool(in_order and (named or years)), bool(calendar)
 
 
 def read_labels(columns: Sequence[Column], notation: Notation, dayfirst: bool | None) -> pd.Index:
     """One label a row: dates, numbers or names."""
-    first, notes = columns[0], notation.notes
+    first, last, notes = columns[0], columns[-1], notation.notes
     for column in columns:
         column.refuse(column.blanks, _UNLABELLED)
-    if len(columns) == 2 and first.holds_dates and holds_clock(columns[1]):
-        first = replace(first, cells=first.each(str, object) + " " + columns[1].each(str, object))
-    elif len(columns) > 1:
+    if len(columns) > 1 and _is_clock(last):
+        if not isinstance(days := read_labels(columns[:-1], notation, dayfirst), pd.DatetimeIndex):
+            raise ValueError(f"--x needs dates before {last.name!r}, which has times of day")
+        times = last.each(lambda cell: f"1970-01-01 {cell}{':00' * cell.isdecimal()}", object)
+        since = _written(replace(last, cells=pd.Categorical(times)), None, notes)
+        return days.normalize() + (since - np.datetime64(0, "us"))
+    if len(columns) > 1:
         return pd.DatetimeIndex(_from_parts(columns), name="date")
     if all(map(first_year, first.examples)) and (years := first.each(first_year, int)).all():
         notes.append(f"years such as {first.text(0)!r} are labelled by their first, {years[0]}")
@@ -78,17 +112,11 @@ def read_labels(columns: Sequence[Column], notation: Notation, dayfirst: bool | 
     counts_up = first.cells.dtype.kind == "i" and np.all(np.diff(first.cells) == 1)
     values = first.cells if counts_up else notation.numbers(first)
     first.refuse(np.isnan(values), _UNLABELLED)
-    dated = role(first) or re.search("date|datum", first.name, re.IGNORECASE)
+    dated = role(first) or _OF_TIME.search(first.name)
     if dated and (numbered := _numbered_dates(first, values, notes)) is not None:
         return pd.DatetimeIndex(numbered, name=first.name)
     whole = np.abs(values).max() < 2**53 and np.array_equal(values.astype(np.int64), values)
     return pd.Index(values.astype(np.int64) if whole else values, name=first.name)
-
-
-def first_year(cell: str) -> int:
-    """The first year of a label like 2001/02, which is then no February; else 0."""
-    match = re.fullmatch(r"(\d{4})[-/–](?:\d\d)?(\d\d)", cell)
-    return int(match[1]) if match and (int(match[1]) + 1) % 100 == int(match[2]) else 0
 
 
 def _written(column: Column, dayfirst: bool | None, notes: list[str]) -> np.ndarray:
@@ -103,13 +131,16 @@ def _written(column: Column, dayfirst: bool | None, notes: list[str]) -> np.ndar
 
 
 def _numbered_dates(column: Column, values: np.ndarray, notes: list[str]) -> np.ndarray | None:
-    """Dates from numbers like 20011231, 200112, 2001.12 or a spreadsheet's day count, if any."""
+    """Dates from numbers like 2001123118, 200112, 2001.12 or a spreadsheet's day count, if any."""
     if column.mostly(_PACKED.fullmatch) and (np.median(values) > 1e4 or np.max(values % 1) < 0.125):
-        packed = np.round(np.where(values < 1e4, 100 * values, values)).astype(int)
-        packed = np.where(packed < 1e6, 100 * packed + 1, packed)
-        parts = packed // 10_000, packed // 100 % 100, packed % 100
-        column.refuse(parts[0] > 9999, problem := "is not a real date; correct it")
-        return compose(*parts, column.refuse, problem)
+        stamps = np.round(np.where(values < 1e4, 100 * values, values)).astype(int)
+        stamps = np.where(stamps < 1e6, 100 * stamps + 1, stamps)
+        stamps = stamps * np.select([stamps < 1e8, stamps < 1e10], [10_000, 100], 1)
+        year, month, day, hour, minute = (stamps // 100**k for k in (4, 3, 2, 1, 0))
+        problem, hour, minute = "is not a real date; correct it", hour % 100, minute % 100
+        column.refuse((year > 9999) | (hour > 24) | (minute > 59), problem)
+        days = compose(year, month % 100, day % 100, column.refuse, problem)
+        return days + (60 * hour + minute).astype("m8[m]")
     if time_role(column.name) == "date" and _SERIALS[0] < values.max() < _SERIALS[1]:
         dates = _SPREADSHEET_EPOCH + np.round(values * 86400).astype("timedelta64[s]")
         example = f"{column.text(0)} is {dates[0].astype('datetime64[D]')}"

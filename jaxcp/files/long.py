@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -113,6 +114,19 @@ def check_pooling(
         notes.append(f"{which}, were kept as replicates; is another --x meant?")
 
 
+def second_table(
+    index: pd.Index, series: np.ndarray, others: list[Column], ends: np.ndarray, lines: np.ndarray
+) -> int | None:
+    """The first of some `ends` of lines after which the rows mostly repeat the labels above."""
+    if not len(ends) or any(_REPLICATE.fullmatch(name_key(column.name)) for column in others):
+        return None
+    labels = pd.Series(_groups(index, series)).groupby(np.searchsorted(ends, lines)).agg(set)
+    for (part, above), (_, below) in pairwise(labels.items()):
+        if len(above & below) > max(min(len(above), len(below)) / 2, 2):
+            return int(ends[part])
+    return None
+
+
 def _groups(index: pd.Index, series: np.ndarray) -> np.ndarray:
     places, labels = index.factorize()
     groups = places + series * len(labels)
@@ -126,10 +140,9 @@ def _varies(groups: np.ndarray, places: np.ndarray) -> np.ndarray:
     return np.bincount(groups, places != one[groups]) > 0
 
 
-def widen(
-    values: np.ndarray, index: pd.Index, series: np.ndarray, names: list[str]
-) -> pd.DataFrame:
+def widen(long: pd.DataFrame, series: np.ndarray, names: list[str]) -> pd.DataFrame:
     """A column for each series, and a row for each label, or several if it has replicates."""
+    index, values = long.index, long.to_numpy()[:, 0]
     places, labels = index.factorize(sort=True)
     if (size := len(labels) * len(names)) > _MOST_CELLS:
         raise ValueError(f"--by gives a table of {size:,} cells, which is too many; add --where")

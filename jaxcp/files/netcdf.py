@@ -1,18 +1,23 @@
-"""A variable of a NetCDF file, through xarray."""
+"""A variable of a NetCDF file, through xarray and by the CF conventions."""
 
 import io
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from jaxcp.data.axis import from_model_calendar
+from jaxcp.data.axis import LATITUDE, LONGITUDE, from_model_calendar
 from jaxcp.data.checks import some_of
+from jaxcp.files.cells import to_number
 from jaxcp.files.codes import find_code
 from jaxcp.files.long import as_list
 from jaxcp.files.sheet.content import check_size
+
+# What the library leaves where nothing was written. Any byte may be data.
+_DEFAULT_FILL = {"i2": -32767, "u2": 65535, "i4": 1 - 2**31, "u4": 2**32 - 1, "i8": 2 - 2**63}
+_DEFAULT_FILL |= {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36}
 
 
 def is_netcdf(data: bytes) -> bool:
@@ -28,19 +33,23 @@ def read_netcdf(
 
     try:
         engine = "h5netcdf" if data.startswith(b"\x89HDF") else "scipy"
-        opened = xr.open_dataset(io.BytesIO(data), engine=engine, decode_times=False)
+        opened = xr.open_dataset(io.BytesIO(data), engine=engine, decode_cf=False)
     except (OSError, ValueError, TypeError, KeyError, IndexError) as error:
         raise ValueError(f"the file is not readable NetCDF: {error}") from None
-    with opened as dataset:
-        time = _time_dimension(dataset, x)
-        values = _selected(_variable(dataset, time, y), where, notes)
-        check_size(8 * values.size, f"the variable {values.name!r}")
-        values = values.transpose(time, ...).astype(float, keep_attrs=True).load()
-    if time in values.coords:
-        values = values.assign_coords({time: _times(values[time], notes)})
+    with opened, warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
+        dataset = xr.decode_cf(opened.copy(), decode_times=False, decode_timedelta=False)
+        (along,) = dataset[time := _time_variable(dataset, x)].dims
+        name = _variable(dataset, time, y)
+        stored = dataset.assign({name: opened.variables[name]})[name]
+        if time in dataset.variables:
+            stored = stored.assign_coords({time: (along, _times(dataset, time, notes))})
+        stored = _selected(stored, {k: v for k, v in where.items() if along == time}, notes)
+        check_size(8 * stored.size, f"the variable {name!r}")
+        values = _unpacked(stored.load(), na, notes)
+        if along != time:
+            values = _selected(_by_time(values, dataset, time), where, notes)
+    values = values.transpose(time, ...)
     values = values.squeeze([dim for dim in values.dims[1:] if values.sizes[dim] == 1])
-    codes = pd.to_numeric(pd.Series(list(na), dtype=object), errors="coerce").to_numpy(float)
-    values.values[np.isin(values.values, [*codes, *codes.astype(np.float32)])] = np.nan
     if "none" not in na and (code := find_code(values.values.ravel())) is not None:
         raise ValueError(
             f"{code:g} in {values.name!r} looks like a missing-value code that the file does not "
@@ -49,67 +58,151 @@ def read_netcdf(
     return values.to_series() if values.ndim == 1 else values
 
 
-def _time_dimension(dataset: Any, x: Any) -> str:
-    def is_time(dim: str) -> bool:
-        attributes = dataset[dim].attrs
-        named = dim.lower() in ("time", "t", "year", "date")
-        return named or attributes.get("axis") == "T" or " since " in str(attributes.get("units"))
+def _time_variable(dataset: Any, x: Any) -> str:
+    """A dimension, or else a variable along one, as in a station's file."""
 
-    found = [dim for dim in dataset.dims if (is_time(dim) if x is None else dim == x)]
-    if len(found) != 1:
-        listed = some_of(list(dataset.dims))
-        raise ValueError(f"pass --x with the dimension of time, one of {listed}")
+    def is_time(name: str) -> bool:
+        attributes, named = dataset[name].attrs, name.lower() in ("time", "t", "year", "date")
+        dated = re.search(" since | as %Y", str(attributes.get("units")))
+        return name == x if x is not None else bool(named or dated or attributes.get("axis") == "T")
+
+    vectors = [name for name, a in dataset.variables.items() if a.ndim == 1]
+    found = list(filter(is_time, dataset.dims)) or list(filter(is_time, vectors))
+    if len(found := [name for name in found if name == "time" or "time" not in found]) != 1:
+        raise ValueError(f"pass --x with the dimension of time, one of {some_of([*dataset.dims])}")
     return found[0]
 
 
-def _variable(dataset: Any, time: str, y: Any) -> Any:
-    bounds = {one.attrs.get("bounds") for one in dataset.variables.values()}
-    timed = (a for a in dataset.data_vars.values() if time in a.dims and a.dtype.kind in "fiu")
-    names = [a.name for a in timed if a.name not in bounds and not a.name.endswith("_bnds")]
-    chosen = names if y is None else as_list(y)
+def _variable(dataset: Any, time: str, y: Any) -> str:
+    each, (along,) = dataset.variables.values(), dataset[time].dims
+    aids = {time, *(a.attrs.get(key) for a in each for key in ("bounds", "climatology"))}
+    timed = (a for a in dataset.data_vars.values() if along in a.dims and a.dtype.kind in "fiu")
+    names = [a.name for a in timed if a.name not in aids and "instance_dimension" not in a.attrs]
+    chosen = [name for name in names if not name.endswith("_bnds")] if y is None else as_list(y)
     if len(chosen) != 1 or chosen[0] not in names:
-        listed = some_of(names) or "none has"
-        raise ValueError(f"pass --y with one variable that has time: {listed}")
-    return dataset[chosen[0]]
+        raise ValueError(
+            f"pass --y with one variable that has time: {some_of(names) or 'none has'}"
+        )
+    return chosen[0]
+
+
+def _unpacked(stored: Any, na: frozenset[str], notes: list[str]) -> Any:
+    """The values, with NaN at gaps. The conventions mark those in the numbers as stored."""
+    import xarray as xr
+
+    raw, said = stored.values, stored.attrs
+    alone = xr.decode_cf(xr.Dataset({"y": stored.variable.copy()}), decode_times=False)["y"]
+    values, kind = alone.values.astype(float), raw.dtype.str[1:]
+    codes = [float(code) for code in (to_number(text, ".") for text in na) if code is not None]
+    declared = np.hstack([said.get("missing_value", []), codes]).astype(float)
+    values[np.isin(raw, [*declared, *declared.astype("f4")])] = np.nan
+    values[np.isin(values, [*codes, *np.float32(codes)])] = np.nan
+    ends = said.get("valid_range", [said.get("valid_min", -np.inf), said.get("valid_max", np.inf)])
+    low, high = np.array(
+        ends.strip("[]").replace(",", " ").split() if isinstance(ends, str) else ends, float
+    )
+    # Some files give the range of a packed variable in its unpacked units, and so as floats.
+    in_units = any(np.asarray(said[a]).dtype.kind == "f" for a in said if a.startswith("valid_"))
+    compared = values if in_units or "_Unsigned" in said else raw
+    if raw.dtype == np.float32:
+        compared, (low, high) = raw, np.float32([low, high])
+    unwritten = raw == (_DEFAULT_FILL.get(kind, np.nan) if "_FillValue" not in said else np.nan)
+    outside = (compared < low) | (compared > high)
+    for marked, why in (unwritten, "were never written"), (outside, "lie outside the valid range"):
+        if "none" not in na and (count := np.count_nonzero(marked & ~np.isnan(values))):
+            values[marked] = np.nan
+            notes.append(f"{count} values of {stored.name!r} {why}, and were read as gaps")
+    return stored.copy(data=values).drop_attrs(deep=False).assign_attrs(alone.attrs)
+
+
+def _by_time(values: Any, dataset: Any, time: str) -> Any:
+    """Observations along a dimension of their own; in a ragged array, those of several stations."""
+    (along,) = dataset[time].dims
+    for one in dataset.variables.values():
+        if (
+            counts := one.attrs.get("sample_dimension") == along
+        ) or "instance_dimension" in one.attrs:
+            dim = one.dims[0] if counts else one.attrs["instance_dimension"]
+            owners = (
+                np.repeat(np.arange(one.size), one.values.astype(int)) if counts else one.values
+            )
+            paired = values.assign_coords({dim: (along, owners)}).set_index({along: [time, dim]})
+            values = paired.reset_coords(drop=True).unstack(along)
+            return values.assign_coords(dataset[dim].isel({dim: values[dim].values}).coords)
+    if len(set(values[time].values)) < values[time].size:
+        raise ValueError(f"{time!r} repeats, so the file may hold several series; part them first")
+    return values.swap_dims({along: time})
 
 
 def _selected(values: Any, where: Mapping[Any, Any], notes: list[str]) -> Any:
-    for dim, wanted in where.items():
-        if dim not in values.dims:
-            listed = some_of(values.dims)
-            raise ValueError(f"--where {dim!r} is not a dimension; choose from {listed}")
-        labels, places = values[dim].values, []
-        for value in as_list(wanted):
-            if labels.dtype.kind == "f":
-                places.append(int(np.abs(labels - float(value)).argmin()))
-                apart = abs(labels[places[-1]] - float(value))
-                if apart > np.abs(np.diff(labels)).max(initial=1e-4):
-                    span = f"{min(labels):g} to {max(labels):g}"
-                    raise ValueError(f"--where {dim}={value} is outside {span}")
-                if apart > 1e-4:
-                    notes.append(f"the nearest {dim} to {value} is {labels[places[-1]]:g}")
-            elif str(value) in (names := labels.astype(str).tolist()):
-                places.append(names.index(str(value)))
-            else:
-                raise ValueError(f"--where {dim}={value} is not among {some_of(names, 10)}")
-        values = values.isel({dim: places})
+    for name, wanted in where.items():
+        vectors = [*values.dims, *(a for a in values.coords if values[a].ndim == 1)]
+        if name not in vectors:
+            listed = some_of(list(dict.fromkeys(vectors)))
+            raise ValueError(f"--where {name!r} is not a dimension; choose from {listed}")
+        places = [_place(values[name], value, notes) for value in as_list(wanted)]
+        values = values.isel({values[name].dims[0]: places})
     return values
 
 
-def _times(coordinate: Any, notes: list[str]) -> Any:
+def _place(coordinate: Any, value: Any, notes: list[str]) -> int:
+    """Where a value stands among labels; along a measured coordinate, the nearest cell."""
+    name, labels, units = coordinate.name, coordinate.values, str(coordinate.attrs.get("units", ""))
+    east = name.lower() in LONGITUDE or re.fullmatch(r"degrees?_?(east|E)", units)
+    if labels.dtype.kind not in "fiu" or (number := to_number(str(value), ".")) is None:
+        if str(value) not in (names := labels.astype(str).tolist()):
+            raise ValueError(f"--where {name}={value} is not among {some_of(names, 10)}")
+        return names.index(str(value))
+
+    def distance(difference: np.ndarray) -> np.ndarray:
+        return abs((difference + 180) % 360 - 180 if east else difference)
+
+    apart = distance(labels.astype(float) - number)
+    measured = labels.dtype.kind == "f" or east or units or name.lower() in LATITUDE
+    step = distance(np.diff(labels.astype(float))).max(initial=0) if measured else 0
+    if apart.min() > max(step, 1e-4):
+        raise ValueError(f"--where {name}={value} is outside {min(labels):g} to {max(labels):g}")
+    if apart.min() > 1e-4:
+        notes.append(f"the nearest {name} to {value} is {labels[apart.argmin()]:g}")
+    return int(apart.argmin())
+
+
+def _times(dataset: Any, time: str, notes: list[str]) -> np.ndarray:
+    import cftime
     import xarray as xr
 
-    unit, since, start = str(coordinate.attrs.get("units", "")).partition(" since ")
-    if unit in ("months", "years") and since:  # which the conventions leave undefined
-        months = np.floor(coordinate.values * (12 if unit == "years" else 1) + 1e-6).astype(int)
-        year, month = map(int, [*start.split()[0].split("-"), "1"][:2])
-        return (months + 12 * (year - 1970) + month - 1).astype("M8[M]").astype("M8[s]")
-    with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
-        alone = xr.Dataset({"t": ("row", coordinate.values, coordinate.attrs)})
-        times = xr.decode_cf(alone, decode_timedelta=False)["t"].values
-    if times.dtype != object:
+    stamps, said = dataset[time].values, dataset[time].attrs
+    if (bounds := dataset.variables.get(said.get("bounds"))) is not None:
+        starts, ends = np.sort(bounds.transpose(*dataset[time].dims, ...).values).T
+        if np.any((stamps >= ends) & (ends > starts)):
+            notes.append("times stood at the end of each interval, and were moved to its start")
+            stamps = starts
+    units, calendar = str(said.get("units", "")).lower(), said.get("calendar", "standard")
+    if counted := re.match(r"(month|(?:common_)?year)s? since (-?\d+)-?(\d*)", units):
+        months = stamps * (1 if counted[1] == "month" else 12) + 12 * int(counted[2])
+        return _from_months(months + int(counted[3] or 1) - 1)
+    if packed := re.match(r"(year|month|day) as %y", units):  # as CDO writes them
+        first = {"year": (10_000, 101), "month": (100, 1), "day": (1, 0)}[packed[1]]
+        days = (divmod(int(a) * first[0] + first[1], 100) for a in stamps)
+        dates = [
+            cftime.datetime(*divmod(a, 100), max(day, 1), calendar=calendar) for a, day in days
+        ]
+        said = {"units": (units := "days since 1970-01-01"), "calendar": calendar}
+        stamps = cftime.date2num(dates, units) + (stamps % 1).round(6) * (packed[1] == "day")
+    alone = xr.Dataset({"t": ("row", stamps, said)})
+    if (times := xr.decode_cf(alone, decode_timedelta=False)["t"].values).dtype != object:
         return times
     labels = from_model_calendar(times)
-    kind = "ordinary dates" if isinstance(labels, pd.DatetimeIndex) else "decimal years"
+    kind = "decimal years" if labels.dtype.kind == "f" else "ordinary dates"
     notes.append(f"the dates of the {times[0].calendar} calendar were read as {kind}")
     return labels.to_numpy()
+
+
+def _from_months(months: np.ndarray) -> np.ndarray:
+    """Months since the year 0: dates if they are whole months apart, and else decimal years."""
+    steps = np.round(months - months[0])
+    if np.abs(months - months[0] - steps).max() > 0.1 or not np.diff(steps).all():
+        return months / 12
+    return (
+        (steps + np.floor(months[0] + 0.1) - 12 * 1970).astype(int).astype("M8[M]").astype("M8[s]")
+    )

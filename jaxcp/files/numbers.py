@@ -1,22 +1,19 @@
 """A column's cells to numbers."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass, field
-from difflib import SequenceMatcher
 from functools import cached_property
 
 import numpy as np
 
-from jaxcp.files.cells import is_gap, is_number, name_key, qualifiers, to_number
+from jaxcp.files.cells import SKIP, is_gap, name_key, qualifiers, to_number
 from jaxcp.files.codes import find_code
-from jaxcp.files.column import Column, time_role
+from jaxcp.files.column import Column
+from jaxcp.files.remarks import UNDETECTED, Beside
 
 SHARES = {"half": 0.5, "zero": 0.0, "limit": 1.0, "censor": 1.0}
-_UNDETECTED = re.compile(
-    r"\*?(<[a-z .]*|no[nt][- ]?detect(ed)?|undetected|b[dq]l|(present )?below .*limit)", re.I
-)
-_REMARKS = re.compile(r"remark|rmk|flag|qual|cond|detect|censor|code|comment|note|status", re.I)
+_ALONE = Beside([])
 _UNSYSTEMATIC = re.compile(r"[7O]")
 _OFFER = (
     "pass --non-detects with half, zero or limit for its value, or censor to keep it as a limit"
@@ -47,7 +44,7 @@ class Notation:
     decimal: str | None
     non_detects: str | None
     notes: list[str]
-    stated: frozenset[float] = frozenset()
+    stated: Set[float] = frozenset()
     columns: Sequence[Column] = ()
     separator: str | None = None
     censored: dict[str, np.ndarray] = field(default_factory=dict)
@@ -67,13 +64,8 @@ class Notation:
         named = cell.casefold() in self.na - {"none"}
         return named or to_number(cell, ".") in (*self._na_numbers, *self.stated)
 
-    def numbers(
-        self, column: Column, beside: Sequence[Column] = (), infinite: bool = False
-    ) -> np.ndarray:
-        """The column as floats, with NaN at gaps. Anything doubtful is an error.
-
-        A column `beside` it may mark its non-detects, and another hold their limits.
-        """
+    def numbers(self, column: Column, beside: Beside = _ALONE, many: bool = False) -> np.ndarray:
+        """The column as floats, with NaN at gaps. One of `many` may hold infinite values."""
         below = np.zeros(len(column.cells), bool)
         values, below = (column.cells.astype(float), below) if column.parsed else self._read(column)
         for named in self._na_numbers:
@@ -82,35 +74,26 @@ class Notation:
             if (gaps := values == stated).any():
                 values[gaps] = np.nan
                 self.notes.append(f"{stated:g} was read as a gap, as the file says")
-        if not infinite:
+        if not many:
             problem = "is infinite; correct it, or pass --na=CELL to make it a gap"
             column.refuse(np.isinf(values), problem)
         measured = values[~below] if below.any() else values
         if not self.trusted and (code := find_code(measured)) is not None:
             refuse_code(column, values == code)
-        if not self.trusted:
-            values[self._unsystematic(column, values, beside)] = np.nan
-        for remarks in _remarks_on(column, beside):
-            marked = remarks.each(_UNDETECTED.fullmatch)
+        for codes in () if self.trusted else (c for c in beside.peak_codes if c is not column):
+            if (marked := codes.each(_UNSYSTEMATIC.search) & ~np.isnan(values)).any():
+                values[marked] = np.nan
+                self.notes.append(
+                    f"{marked.sum()} historic or opportunistic peaks (peak_cd 7 or O), from line "
+                    f"{column.lines[marked][0]}, became gaps: they were recorded because they "
+                    "were large, and would pass for a change; to keep them pass --na=none"
+                )
+        for remarks in beside.remarks_on(column):
+            marked = remarks.each(UNDETECTED.fullmatch)
             if self.non_detects is None:
                 remarks.refuse(marked, f"marks a non-detect in {column.name!r}; {_OFFER}")
             below |= marked
         return self._substituted(column, values, below, beside) if below.any() else values
-
-    def _unsystematic(
-        self, column: Column, values: np.ndarray, beside: Sequence[Column]
-    ) -> np.ndarray:
-        """The rows of a USGS table of peaks that were recorded because they were large."""
-        marked = np.zeros(len(values), bool)
-        for codes in (c for c in beside if name_key(c.name) == "peakcd" and c is not column):
-            marked = codes.each(_UNSYSTEMATIC.search) & ~np.isnan(values)
-        if marked.any():
-            self.notes.append(
-                f"{marked.sum()} historic or opportunistic peaks (peak_cd 7 or O), from line "
-                f"{column.lines[marked][0]}, became gaps: they were recorded because they were "
-                "large, and would pass for a change; to keep them pass --na=none"
-            )
-        return marked
 
     def _read(self, column: Column) -> tuple[np.ndarray, np.ndarray]:
         """The values, and whether each is a limit that the true one lies below."""
@@ -138,7 +121,7 @@ class Notation:
     def _qualified(self, cell: str) -> tuple[str, str]:
         """`qualifiers`, with no number for a gap or for a non-detect that gives no limit."""
         bare, flag = qualifiers(cell)
-        if _UNDETECTED.fullmatch(cell):
+        if UNDETECTED.fullmatch(cell):
             return "", "<"
         if is_gap(cell) or (cell.casefold() in self.na and flag != "<"):
             return "", ""
@@ -146,12 +129,11 @@ class Notation:
         return ("", "<") if self.non_detects and cell.upper() in ("ND", "N.D.") else (bare, flag)
 
     def _substituted(
-        self, column: Column, values: np.ndarray, below: np.ndarray, beside: Sequence[Column]
+        self, column: Column, values: np.ndarray, below: np.ndarray, beside: Beside
     ) -> np.ndarray:
         share, lacking = SHARES[str(self.non_detects)], below & ~(values > 0)
-        limits = [other for other in beside if _holds_limits(other)]
-        if share and lacking.any() and len(limits) == 1:
-            values[lacking] = self.numbers(limits[0].take(lacking))
+        if share and lacking.any() and len(beside.limits) == 1:
+            values[lacking] = self.numbers(beside.limits[0].take(lacking))
         problem = "is a non-detect with no limit; write it like <0.5, or pass --non-detects zero"
         column.refuse(below & np.isnan(values) & (share > 0), problem)
         if self.censors:
@@ -206,36 +188,6 @@ def refuse_code(column: Column, rows: np.ndarray) -> None:
     column.refuse(rows, f"occurs {times} and looks like a missing-value code; {remedy}")
 
 
-def _holds_limits(column: Column) -> bool:
-    named = re.search(r"limit|(^|[\W_])(m?dl|lo[dq]|rl)$", column.name, re.I)
-    return bool(named) and column.holds_numbers
-
-
-def _remarks_on(column: Column, beside: Sequence[Column]) -> list[Column]:
-    """The columns of text that mark non-detects, and are more like this one than any other."""
-    measured = [c for c in beside if c.holds_numbers and not (time_role(c.name) or c.is_identifier)]
-    measured = [c for c in measured if c is column or not _holds_limits(c)]
-
-    def subject(remarks: Column) -> Column | None:
-        def likeness(other: Column) -> tuple[float, float]:
-            shared = SequenceMatcher(None, remarks.name.lower(), other.name.lower())
-            apart = beside.index(other) - beside.index(remarks)
-            return shared.find_longest_match().size // 2, -abs(apart - 0.1)
-
-        return max(measured, key=likeness, default=None)
-
-    def remarks_only(other: Column) -> bool:
-        """Whether it is not itself a substance, which is seldom or never detected."""
-        marks = set(filter(_UNDETECTED.fullmatch, other.distinct[1]))
-        if not marks or "<" in marks or _REMARKS.search(other.name):
-            return bool(marks)
-        lacking = column.blanks[other.each(marks.__contains__)].all()
-        return lacking and not any(map(is_number, other.distinct[1]))
-
-    texts = (c for c in beside if not (c.holds_numbers or c.holds_dates or c.is_identifier))
-    return [c for c in texts if remarks_only(c) and subject(c) is column]
-
-
 def _marks_shown(cells: Sequence[str]) -> list[str]:
     """The decimal mark of each cell that can be read with only one."""
     marked = (cell for cell in cells if "." in cell or "," in cell)
@@ -245,7 +197,9 @@ def _marks_shown(cells: Sequence[str]) -> list[str]:
 
 def _not_a_number(cell: str, mark: str) -> str:
     other = "," if mark == "." else "."
+    if cell.startswith("="):
+        return "is a formula with no stored value; open the workbook in a spreadsheet, and save it"
     if to_number(cell, other) is not None:
         return f"does not have the decimal mark {mark!r}; correct it, or pass --decimal {other}"
     undetected = ", or --non-detects if it is below a limit" * (cell.upper() in ("ND", "N.D."))
-    return f"is not a number; correct it, or pass --na='CELL' if it marks a gap{undetected}"
+    return f"is not a number; correct it, or pass --na='CELL' if it marks a gap{undetected}{SKIP}"

@@ -4,19 +4,20 @@ from typing import Any
 
 import pandas as pd
 
+from jaxcp.data.axis import LATITUDE, LONGITUDE
 from jaxcp.files.cells import name_key, trim
 from jaxcp.files.numbers import Notation
 from jaxcp.files.sheet.content import content_of, read_table
 
 _PAIRS: list[dict[str, tuple[str, ...]]] = [
-    {"lat": ("lat", "latitude"), "lon": ("lon", "long", "lng", "longitude")},
+    {"lat": LATITUDE, "lon": LONGITUDE},
     {"x": ("x", "easting"), "y": ("y", "northing")},
 ]
 
 
 def read_places(path: Any, stations: pd.Index, notes: list[str]) -> pd.DataFrame:
     """The "lat" and "lon", or "x" and "y", by the column that names most of the `stations`."""
-    table = read_table(content_of(path), Notation(frozenset(), None, None, notes), None, None)
+    table = read_table(content_of(path), Notation(frozenset(), None, None, notes), None, None, None)
     columns = {name_key(column.name): column for column in table.columns}
     for pair in _PAIRS:
         found = {axis: columns[a] for axis, names in pair.items() for a in names if a in columns}

@@ -28,6 +28,8 @@ _KEYWORDS = {
     r"--decimal ([.,])": r"decimal='\1'",
     r"--non-detects (zero|censor)": r"non_detects='\1'",
     r"--non-detects": "non_detects",
+    r"--skip-rows (\d+)": r"skip_rows=\1",
+    r"--skip-rows": "skip_rows",
     r"--(y|x|by|where|sheet|encoding|decimal)\b": r"\1",
 }
 
@@ -47,6 +49,7 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    skip_rows: int | None = None,
 ) -> Any:
     """Read a series from a text file, an xlsx workbook or NetCDF, as it was published.
 
@@ -59,7 +62,7 @@ def read(
         The format is told from the content, of which there may be 500 MB.
     y : str, int or list, optional
         Columns by name, or by number from 1; or a NetCDF variable. By default every column of
-        numbers, or one monthly series if there is a row for each year and a column for each month.
+        numbers; one series if the columns are months, or a series for each row if they are years.
     x : str, int or list, optional
         The column of labels, or year, month and perhaps day. By default the file's dates or years.
     where : mapping, optional
@@ -85,6 +88,8 @@ def read(
         The encoding of text. By default it is detected.
     sheet : str or int, optional
         A workbook's sheet, by name or number from 1. By default the only one with data.
+    skip_rows : int, optional
+        The lines above the table and its header. The first table below them is read.
 
     Returns
     -------
@@ -103,7 +108,9 @@ def read(
     if not isinstance(where, Mapping | None):
         raise TypeError(f"where must map columns to values, as in {{'site': 'A'}}; got {where!r}")
     default: Any = "states" if checks.flag("states", states) else "any"
-    query = Query(y, x, where or {}, by, dayfirst, checks.flag("pool", pool), default)
+    query = Query(
+        y, x, where or {}, by, dayfirst, checks.flag("pool", pool), default, {}, skip_rows
+    )
     notes: list[str] = []
     try:
         found, extras = load(path, query, notes, na, non_detects, decimal, encoding, sheet)
@@ -139,13 +146,17 @@ def load(
         raise ValueError(
             f"--non-detects must be censor, half, zero or limit, but is {non_detects!r}"
         )
+    if (skip := query.skip_rows) is not None and checks.whole_number("skip_rows", skip, 0) >= 10**7:
+        raise ValueError(f"--skip-rows {skip} leaves no data rows")
     codes = frozenset(trim(str(code)).casefold() for code in as_list([] if na is None else na))
     if not is_netcdf(data := content_of(path)):
-        table = read_table(data, Notation(codes, decimal, non_detects, notes), encoding, sheet)
+        table = read_table(
+            data, Notation(codes, decimal, non_detects, notes), encoding, sheet, skip
+        )
         name = Path(path).stem if isinstance(path, str | os.PathLike) else "value"
         return take_series(table, query, name)
     unused: dict[str, Any] = {"--non-detects": non_detects, "--decimal": decimal}
-    unused |= {"--encoding": encoding, "--sheet": sheet}
+    unused |= {"--encoding": encoding, "--sheet": sheet, "--skip-rows": skip}
     unused |= {"--dayfirst": query.dayfirst, "--pool": query.pool or None}
     for flag in [*query.extras, *(flag for flag, value in unused.items() if value is not None)]:
         raise ValueError(f"{flag} is for tables, but this file is NetCDF; leave it out")

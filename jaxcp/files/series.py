@@ -1,20 +1,22 @@
 """From a table to the series that were asked for."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from itertools import chain
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import chain, islice
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from jaxcp.files import long, monthly
-from jaxcp.files.cells import is_blank, is_gap, is_number, to_number
+from jaxcp.files import across, long
+from jaxcp.files.cells import SKIP, is_blank, is_gap, is_number, to_number, two_tables
 from jaxcp.files.codes import looks_like_code
 from jaxcp.files.column import Column
 from jaxcp.files.dates import month_number
-from jaxcp.files.labels import holds_clock, read_labels, role, time_columns
+from jaxcp.files.labels import holds_clock, read_labels, role, signs_of_time, time_columns
 from jaxcp.files.numbers import refuse_code
+from jaxcp.files.remarks import Beside
 from jaxcp.files.table import Choice, Table
 
 CENSORED = "censored"
@@ -26,7 +28,7 @@ class Query:
 
     With no `y`, `default` says what to take: the "one" column of numbers, "any" number of them,
     "each" column that a screen could use, or one of "states". `extras` has further columns, by the
-    flag that names them.
+    flag that names them. With `skip_rows`, the table is the first that follows so many lines.
     """
 
     y: Choice | None = None
@@ -37,6 +39,7 @@ class Query:
     pool: bool = False
     default: Literal["one", "any", "each", "states"] = "any"
     extras: Mapping[str, Choice] = field(default_factory=dict)
+    skip_rows: int | None = None
 
 
 def take_series(table: Table, query: Query, name: str) -> tuple[Any, dict[str, pd.DataFrame]]:
@@ -44,15 +47,19 @@ def take_series(table: Table, query: Query, name: str) -> tuple[Any, dict[str, p
 
     If non-detects are censored, the extra `CENSORED` marks them, in the shape of y.
     """
-    table, notes = long.keep_where(table, query.where), table.notation.notes
-    if query.x is not None or time_columns(table.columns):
-        table = table.take(_filled(table))
-    elif not (filled := _filled(table)).all():  # position is the only clock, so they stay
-        line = table.columns[0].lines[~filled][0]
-        notes.append(f"empty rows were read as gaps, from line {line}")
+    whole, notes = table, table.notation.notes
+    table = long.keep_where(table, query.where)
+    if turned := _by_year(table, query):
+        table, query = turned, replace(query, where={}, by=None, x=1)
+    elif not (filled := _filled(table)).all():
+        if query.x is not None or time_columns(table.columns):
+            table = table.take(filled)
+        else:  # position is the only clock, so they stay
+            line = table.columns[0].lines[~filled][0]
+            notes.append(f"empty rows were read as gaps, from line {line}")
     x, ys = table.find(query.x, "--x"), _chosen(table, query.y)
-    as_one = query.y is None and (query.default != "each" or query.by is not None)
-    if melted := monthly.melt(table, x, name) if as_one else None:
+    as_one = query.y is None and not turned and (query.default != "each" or query.by is not None)
+    if melted := across.melt(table, x, name) if as_one else None:
         table, x, ys = melted, [melted.columns[0]], [melted.columns[1]]
     by, keys = table.find(query.by, "--by"), table.find(list(query.where), "--where")
     extras = {flag: table.find(choice, flag) for flag, choice in query.extras.items()}
@@ -60,52 +67,69 @@ def take_series(table: Table, query: Query, name: str) -> tuple[Any, dict[str, p
     x = x or time_columns([column for column in table.columns if column not in by], series)
     index = read_labels(x, table.notation, query.dayfirst) if x else pd.RangeIndex(rows, name="row")
 
-    unused = [c for c in table.columns if c not in [*x, *by, *chain(*extras.values())]]
+    used = {*x, *by, *chain(*extras.values())}
+    unused = [column for column in table.columns if column not in used]
+    for column in islice((c for c in unused if not x and signs_of_time(c)[0]), 1):
+        notes.append(
+            f"the rows have no dates; if column {column.name!r} holds them, pass it as --x"
+        )
     spare = [c for c in unused if c not in keys and not _is_label(c, table)]
-    ys = ys or _by_default(table, spare, "one" if by else query.default)
+    ys = ys or _by_default(table, spare, "one" if by else query.default, bool(turned))
     if x and not query.pool and (role(x[0]) or isinstance(index, pd.DatetimeIndex)):
-        others = [c for c in unused if not (c in ys or c.holds_dates or holds_clock(c))]
+        used, lines = {*ys}, whole.columns[0].lines[_filled(whole)]
+        others = [c for c in unused if not (c in used or c.holds_dates or holds_clock(c))]
+        ends = lines[:-1][np.diff(lines) > 1]  # after which come lines that are not data
+        second = long.second_table(index, series, others, ends, x[0].lines)
+        if second is not None and query.skip_rows is not None:
+            return take_series(whole.take(whole.columns[0].lines <= second), query, name)
         long.check_pooling(index, series, others, notes)
+        if second is not None:
+            raise two_tables(lines[lines > second][0], second, ", or --pool for replicates")
         if melted:
-            x[0].refuse(
-                pd.MultiIndex.from_arrays([index, series]).duplicated(),
-                "comes again, as if the file held two tables; keep one, or if they are "
-                "replicates pass --pool",
-            )
+            again = pd.MultiIndex.from_arrays([index, series]).duplicated()
+            x[0].refuse(again, "comes again; keep one row, or if they are replicates pass --pool")
+    beside, many = Beside(table.columns), query.default == "each"
 
-    def numbers(column: Column) -> np.ndarray:
-        many = query.default == "each" and column in ys  # which the screen reports one by one
-        values = table.notation.numbers(column, table.columns, infinite=many)
-        if not many and np.isnan(values).all():
-            raise ValueError(f"column {column.name!r} has no values; choose another")
-        return values
-
-    def frame(columns: list[Column]) -> pd.DataFrame:
-        return pd.DataFrame({column.name: numbers(column) for column in columns}, index)
+    def frame(columns: list[Column], many: bool = False) -> pd.DataFrame:
+        """What is amiss with one of `many` is for the screen to report."""
+        values = np.array([table.notation.numbers(column, beside, many) for column in columns])
+        for j in () if many else np.flatnonzero(np.isnan(values).all(axis=1)):
+            raise ValueError(f"column {columns[j].name!r} has no values; choose another")
+        return pd.DataFrame(values.T, index, [column.name for column in columns], copy=False)
 
     def marks() -> dict[str, pd.DataFrame]:
+        if not table.notation.censors:
+            return {}
         found = table.notation.censored
         for other in found.keys() - {column.name for column in ys}:
             raise ValueError(f"column {other!r} has non-detects, and only y can be censored")
         flags = {column.name: found.get(column.name, np.zeros(rows, bool)) for column in ys}
-        return {CENSORED: pd.DataFrame(flags, index)} if table.notation.censors else {}
+        return {CENSORED: pd.DataFrame(flags, index)}
 
     if by:
         if not x or len(ys) > 1 or extras or query.default == "states":
             raise ValueError("--by needs labels for the rows, one column of numbers and no others")
-        y = long.widen(numbers(ys[0]), index, series, names)
-        return y, {
-            flag: long.widen(a.to_numpy()[:, 0], index, series, names) == 1
-            for flag, a in marks().items()
-        }
+        y = long.widen(frame(ys, many), series, names)
+        return y, {flag: long.widen(a, series, names) == 1 for flag, a in marks().items()}
     if query.default == "states":
         if len(ys) > 1:
             raise ValueError(f"one column is needed; pass --y with one of {table.listing(ys)}")
         states = _states(ys[0], table)
         y = frame(ys).iloc[:, 0] if states is None else pd.Series(states, index, object, ys[0].name)
     else:
-        y = frame(ys) if len(ys) > 1 or query.default == "each" else frame(ys).iloc[:, 0]
+        y = frame(ys, many) if len(ys) > 1 or many else frame(ys).iloc[:, 0]
     return y, {flag: frame(columns) for flag, columns in extras.items()} | marks()
+
+
+def _by_year(table: Table, query: Query) -> Table | None:
+    """A table with a column for each year, turned; unless the query names x, or a column as y."""
+    if query.x is not None or not across.year_columns(table):
+        return None
+    with suppress(ValueError):
+        if table.find(query.y, "--y"):
+            return None
+    table = table.take(_filled(table))
+    return across.transpose(table, table.find(query.by, "--by"))
 
 
 def _filled(table: Table) -> np.ndarray:
@@ -119,11 +143,11 @@ def _filled(table: Table) -> np.ndarray:
 def _chosen(table: Table, y: Choice | None) -> list[Column]:
     """The columns of `y`, which may name a month that has no header."""
     months = [month_number(str(item)) for item in long.as_list(y)]
-    if y is not None and all(months) and (columns := monthly.month_columns(table)):
+    if y is not None and all(months) and (columns := across.month_columns(table)):
         return [columns[month or 0] for month in months]
     chosen = table.find(y, "--y")
     if len(chosen) == 1 and not chosen[0].named:
-        for month, column in monthly.month_columns(table).items():
+        for month, column in across.month_columns(table).items():
             if column is chosen[0]:
                 table.notation.notes.append(
                     f"{column.name} looks like month {month} of each year; leave out --y to read "
@@ -132,8 +156,8 @@ def _chosen(table: Table, y: Choice | None) -> list[Column]:
     return chosen
 
 
-def _by_default(table: Table, spare: list[Column], default: str) -> list[Column]:
-    text = [c for c in spare if c.examples and not c.holds_numbers]
+def _by_default(table: Table, spare: list[Column], default: str, turned: bool) -> list[Column]:
+    text = [c for c in spare if not c.holds_numbers and c.examples]
     chosen = [c for c in spare if c.holds_numbers or (default == "each" and not c.examples)]
     if default == "states":
         chosen = text or chosen
@@ -141,11 +165,17 @@ def _by_default(table: Table, spare: list[Column], default: str) -> list[Column]
         listed = ", ".join(repr(column.name) for column in mixed)
         table.notation.notes.append(f"left out {listed}, with more text than numbers")
     if default != "each" and len(chosen) > 1:
-        chosen = [c for c in chosen if not c.is_identifier or default == "states"] or chosen
+        chosen = [
+            c for c in chosen if turned or default == "states" or not c.is_identifier
+        ] or chosen
+        if table.notation.stated or table.notation.na:  # a column of nothing but codes is empty
+            chosen = [
+                c for c in chosen if not all(map(table.notation.is_code, c.examples))
+            ] or chosen
     kind = "states" if default == "states" else "numbers"
     if not chosen:
         listing = table.listing(table.columns)
-        raise ValueError(f"no column of {kind} is left for y; pass --y with one of {listing}")
+        raise ValueError(f"no column of {kind} is left for y; pass --y with one of {listing}{SKIP}")
     if len(chosen) > 1 and default in ("one", "states"):
         listing = table.listing(chosen)
         raise ValueError(f"several columns hold {kind}; pass --y with one of {listing}")

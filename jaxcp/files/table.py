@@ -1,17 +1,22 @@
 """A file's columns, and the caller's ways to name them."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from typing import Any
 
 import numpy as np
 
 from jaxcp.data.checks import some_of
-from jaxcp.files.cells import name_key, trim
+from jaxcp.files.cells import SKIP, name_key, trim
 from jaxcp.files.column import Column
 from jaxcp.files.numbers import Notation
 
 #: Columns by name or 1-based number: one, several separated by commas, or a list.
 Choice = str | int | Sequence[str | int]
+_FORMS: list[Callable[[str], str]] = [str, str.casefold, name_key]
 
 
 @dataclass(frozen=True)
@@ -37,23 +42,27 @@ class Table:
         if "," in text:
             return self.find(text.split(","), flag)
         listing = self.listing(self.columns)
-        raise ValueError(f"{flag} {text!r} is not a column; choose from {listing}")
+        raise ValueError(f"{flag} {text!r} is not a column; choose from {listing}{SKIP}")
 
     def listing(self, columns: Sequence[Column]) -> str:
         """Columns with their numbers, for a message."""
-        return some_of([f"{self.columns.index(c) + 1}: {c.name}" for c in columns])
+        numbers = {column: number for number, column in enumerate(self.columns, 1)}
+        return some_of([f"{numbers[column]}: {column.name}" for column in columns])
+
+    @cached_property
+    def _by_name(self) -> dict[tuple[Any, str], list[Column]]:
+        """The columns that have each name, under each way to spell one."""
+        found = defaultdict(list)
+        for column in self.columns:
+            for form, name in product(_FORMS, {column.name, column.name.split(" (column ")[0]}):
+                found[form, form(name)].append(column)
+        return found
 
     def _named(self, text: str, flag: str) -> Column | None:
-        forms: list[Callable[[str], str]] = [str, str.casefold]
-        if not text.isdecimal() and "," not in text:
-            forms.append(name_key)
-        for form in forms:
-            matches = [c for c in self.columns if form(text) and form(c.name) == form(text)]
-            repeats = [f"{match.name} (column " for match in matches]
-            twins = [c for start in repeats for c in self.columns if c.name.startswith(start)]
-            if len(matches + twins) > 1:
-                listing = self.listing(list(dict.fromkeys(matches + twins)))
+        for form in _FORMS[: 2 if text.isdecimal() or "," in text else 3]:
+            if len(matches := list(dict.fromkeys(self._by_name[form, form(text)]))) > 1:
+                listing = self.listing(matches)
                 raise ValueError(f"{flag} {text!r} fits several columns; give a number: {listing}")
-            if matches:
+            if matches and form(text):
                 return matches[0]
         return None

@@ -33,9 +33,9 @@ class Content:
         return self.panel().index
 
 
-def load(text, x=None, dayfirst=None, **options):
+def load(text, x=None, dayfirst=None, skip_rows=None, **options):
     data = text.encode() if isinstance(text, str) else text
-    return Content(data, {"x": x, "dayfirst": dayfirst}, options)
+    return Content(data, {"x": x, "dayfirst": dayfirst, "skip_rows": skip_rows}, options)
 
 
 def notes_of(text):

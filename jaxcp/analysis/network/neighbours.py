@@ -9,6 +9,7 @@ from scipy import special
 
 from jaxcp.analysis.many.panel import named
 from jaxcp.analysis.network.records import LEAST_YEARS, Records
+from jaxcp.data.axis import LATITUDE, LONGITUDE
 from jaxcp.data.numbers import as_floats
 from jaxcp.warnings import warn
 
@@ -16,7 +17,6 @@ from jaxcp.warnings import warn
 MOST_NEIGHBOURS, _CANDIDATES, _BLOCK = 20, 80, 256
 # A judgement: a neighbour that explains under a tenth of a station's variance is not of its region.
 _LEAST_CORRELATION = 0.3
-_LATITUDE, _LONGITUDE = {"lat", "latitude"}, {"lon", "long", "lng", "longitude"}
 
 
 def choose_neighbours(records: Records, coordinates: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -94,7 +94,7 @@ def _read_places(coordinates: Any, names: pd.Index) -> np.ndarray | None:
     if isinstance(coordinates, Mapping):
         coordinates = pd.DataFrame.from_dict(dict(coordinates), "index")
     columns = [str(name).lower() for name in getattr(coordinates, "columns", ())]
-    angles = [columns.index(a) for kind in (_LATITUDE, _LONGITUDE) for a in kind & set(columns)]
+    angles = [columns.index(a) for kind in (LATITUDE, LONGITUDE) for a in kind if a in columns]
     if isinstance(coordinates, pd.DataFrame):
         check = names.isin(coordinates.index)
         if not check.all() or coordinates.index.has_duplicates:

@@ -4,14 +4,15 @@ import re
 from dataclasses import replace
 from typing import NamedTuple
 
-from jaxcp.files.cells import Row, is_number, trim
+from jaxcp.files.cells import SKIP, Row, is_number, trim
 from jaxcp.files.dates import CLOCK
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = rf"(?:\d\d? )?{_MONTH} (?:\d\d?, )?[12]\d{{3}}|\d+[-/.]\d+[-/.]\d+"
 # A negative number that fills its column touches the one before, as in 0.9-999.9.
 _TOUCHED = r"(?:-?\d*\.\d+|[12]\d{3})(?=(?:-\d*\.\d+)+(?![^ ]))"
-_WORD = re.compile(rf'"[^"]*"|(?:{_DATE})(?: {CLOCK})?(?![^ ])|{_TOUCHED}|[^ ]+', re.IGNORECASE)
+_FLAGGED = r"[^ ]+(?: #(?![^ ]))?"  # a lone # is a flag on the word before it
+_WORD = re.compile(rf'"[^"]*"|(?:{_DATE})(?: {CLOCK})?(?![^ ])|{_TOUCHED}|{_FLAGGED}', re.I)
 
 Span = tuple[int, int]
 
@@ -53,7 +54,7 @@ def align(header: Row | None, body: list[Row]) -> tuple[Row | None, list[Row]]:
         raise ValueError(
             f"line {odd.line}: {trim(odd.text)[:60]!r} has {len(odd.cells)} values but line "
             f"{body[0].line} has {len(body[0].cells)}; write NA for a missing value, "
-            "or start a note with #"
+            f"or start a note with #{SKIP}"
         )
     body = [replace(row, cells=list(map(" ".join, c))) for row, c in zip(body, cells, strict=True)]
     if header is not None and len(header.cells) != len(spans):

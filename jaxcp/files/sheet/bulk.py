@@ -15,7 +15,9 @@ from jaxcp.files.sheet.delimited import SPACES, split_text
 from jaxcp.files.sheet.layout import Layout
 from jaxcp.files.table import Table
 
-_LINES, _LEAST_CHARACTERS = (400, 60), 100_000
+# The head and the tail each end at so many lines, or at so many characters and a few lines.
+_LINES, _CHARACTERS, _FEW_LINES = (400, 60), (40_000, 6_000), 4
+_LEAST_CHARACTERS = 100_000
 _GAPS = ["", "NA", "NaN", "nan", "N/A", "#N/A", "null", "NULL"]
 
 
@@ -24,27 +26,33 @@ class Ends(NamedTuple):
 
     rows: list[Row]
     separator: str | None
-    starts: dict[int, int]
+    head: dict[int, int]
+    tail: dict[int, int]
 
 
 def ends_of(data: bytes, text: str, decimal: str | None) -> Ends | None:
     """None for a short text. `data` is `text` in UTF-8."""
     count = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n"))) + 1
-    if len(text) < _LEAST_CHARACTERS or count < 2 * sum(_LINES):
+    if len(text) < _LEAST_CHARACTERS or count < 4 * _FEW_LINES:
         return None
     head, tail = [0], [len(text) + 1]
-    for _ in range(_LINES[0]):
-        head.append(text.index("\n", head[-1]) + 1)
-    for _ in range(_LINES[1]):
-        tail.insert(0, text.rindex("\n", 0, tail[0] - 1) + 1)
+    while len(head) <= _FEW_LINES or (len(head) <= _LINES[0] and head[-1] < _CHARACTERS[0]):
+        head.append(text.find("\n", head[-1]) + 1 or len(text))
+    while len(tail) <= _FEW_LINES or (
+        len(tail) <= _LINES[1] and tail[-1] - tail[0] < _CHARACTERS[1]
+    ):
+        tail.insert(0, text.rfind("\n", 0, tail[0] - 1) + 1)
+    if head[-1] >= tail[0]:
+        return None
     try:
         rows, separator = split_text(text[: head[-1]] + text[tail[0] :], decimal)
     except ValueError:
         return None
-    left_out = count - sum(_LINES)
-    rows = [replace(row, line=row.line + left_out * (row.line > _LINES[0])) for row in rows]
-    starts = dict(enumerate(head, 1)) | dict(enumerate(tail, count - _LINES[1] + 1))
-    return Ends(rows, separator, starts)
+    left_out = count + 2 - len(head) - len(tail)
+    rows = [replace(row, line=row.line + left_out * (row.line >= len(head))) for row in rows]
+    return Ends(
+        rows, separator, dict(enumerate(head, 1)), dict(enumerate(tail, count + 2 - len(tail)))
+    )
 
 
 def read_body(data: bytes, text: str, ends: Ends, layout: Layout, sample: Table) -> list[Column]:
@@ -54,9 +62,9 @@ def read_body(data: bytes, text: str, ends: Ends, layout: Layout, sample: Table)
     """
     first, last, separator = layout.body[0].line, layout.body[-1].line, ends.separator
     (width,) = {len(row.cells) for row in layout.body if row.filled}
-    if last + 1 not in ends.starts or not first < _LINES[0] < last:
+    if first not in ends.head or last not in ends.tail:
         raise ValueError("the ends are not of one table")
-    (start, stop), lines = (ends.starts[first], ends.starts[last + 1]), np.arange(first, last + 1)
+    (start, stop), lines = (ends.head[first], ends.tail[last + 1]), np.arange(first, last + 1)
     # Columns with neither a name nor a value were dropped, and are usually the last.
     opening = [column.cells[0] for column in sample.columns]
     header = [] if layout.header is None else [layout.header.text]
@@ -72,7 +80,9 @@ def read_body(data: bytes, text: str, ends: Ends, layout: Layout, sample: Table)
     for j, column in enumerate(sample.columns):
         if clear and not column.is_identifier and all(map(plain.fullmatch, column.examples)):
             del kinds[j]
-        elif text.count(opening[j] or "\n", start, stop // 4) < 3:  # it seldom repeats
+        elif (
+            text.count(opening[j] or "\n", start, start + stop // (2 * width)) < 3
+        ):  # it seldom repeats
             kinds[j] = object
     offset = len(text[:start].encode())
 

@@ -1,16 +1,17 @@
 """A file's bytes, and from those its columns."""
 
 import os
+import re
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from jaxcp.files.cells import Row
 from jaxcp.files.codes import stated_codes
-from jaxcp.files.column import Column
 from jaxcp.files.numbers import Notation
 from jaxcp.files.sheet import bulk
-from jaxcp.files.sheet.delimited import SPACES, split_text
+from jaxcp.files.sheet.delimited import LINE_END, SPACES, split_text
 from jaxcp.files.sheet.encoding import decode
 from jaxcp.files.sheet.header import make_columns
 from jaxcp.files.sheet.layout import Layout, find_layout
@@ -18,6 +19,7 @@ from jaxcp.files.sheet.workbook import is_workbook, split_workbook, unpacked_siz
 from jaxcp.files.table import Table
 
 MOST_BYTES = 500_000_000
+_GHCN_DAILY = re.compile(r"[A-Z]{2}[\w-]{9}\d{6}[A-Z][\w*]{3}([ \d-]{4}\d...){30}")
 
 
 def check_size(size: int, what: str) -> None:
@@ -43,30 +45,44 @@ def content_of(source: Any) -> bytes:
     return data.encode() if isinstance(data, str) else data
 
 
-def read_table(data: bytes, given: Notation, encoding: str | None, sheet: Any) -> Table:
-    """Delimited or space-aligned text, or an xlsx workbook. `given` has the caller's choices."""
-    decimal, notes = given.decimal, given.notes
+def read_table(
+    data: bytes, given: Notation, encoding: str | None, sheet: Any, skip: int | None
+) -> Table:
+    """Delimited or space-aligned text, or an xlsx workbook. `given` has the caller's choices.
 
-    def table(layout: Layout, columns: list[Column], separator: str | None) -> Table:
-        stated = frozenset(stated_codes(layout.prose) | layout.codes)
-        return Table(columns, replace(given, stated=stated, columns=columns, separator=separator))
+    With `skip`, the table is the first that follows so many lines.
+    """
+    decimal, notes, skipped = given.decimal, given.notes, list[str]()
 
-    def from_rows(rows: Any, separator: str | None) -> tuple[Layout, Table]:
-        layout = find_layout(rows, given.na, separator == SPACES, notes)
-        return layout, table(layout, make_columns(layout, separator, notes), separator)
+    def from_rows(rows: list[Row], separator: str | None) -> tuple[Layout, Table]:
+        layout = find_layout(rows, given.na, separator == SPACES, skip is not None, notes)
+        columns, stated = make_columns(layout, separator, notes), stated_codes(skipped)
+        known = replace(given, stated=stated | layout.codes, columns=columns, separator=separator)
+        return layout, Table(columns, known)
 
     if is_workbook(data):
         if encoding is not None:
             raise ValueError("--encoding is for text, but this file is a workbook; leave it out")
         check_size(unpacked_size(data), "the workbook, once unpacked,")
-        return from_rows(split_workbook(data, sheet), "\t")[1]
+        rows = split_workbook(data, sheet)
+        skipped = [row.text for row in rows[: skip or 0]]
+        return from_rows(rows[skip:], "\t")[1]
     if sheet is not None:
         raise ValueError("--sheet is for xlsx workbooks, but this file is text; leave it out")
     text, noted = decode(data, encoding, notes), len(notes)
-    data = data if len(data) == len(text) and text.isascii() else text.encode()
+    if _GHCN_DAILY.match(text):
+        raise ValueError(
+            "the file has GHCN-Daily's fixed-width layout (.dly), with a row for each month and "
+            "element, which is not read; use the station's CSV file, or pandas.read_fwf"
+        )
+    if skip:  # as blank lines, so that the rest keep their numbers
+        *skipped, rest = re.split(LINE_END, text + "\n", maxsplit=skip)
+        text = "\n" * skip + rest[:-1]
+    data = data if len(data) == len(text) and text.isascii() and not skip else text.encode()
     if ends := bulk.ends_of(data, text, decimal):
         with suppress(ValueError):  # a look at every row will name the fault
             layout, sample = from_rows(ends.rows, ends.separator)
-            return table(layout, bulk.read_body(data, text, ends, layout, sample), ends.separator)
+            columns = bulk.read_body(data, text, ends, layout, sample)
+            return Table(columns, replace(sample.notation, columns=columns))
         del notes[noted:]
     return from_rows(*split_text(text, decimal))[1]

@@ -2,19 +2,19 @@
 
 import csv
 import re
-from itertools import takewhile
+from itertools import groupby, takewhile
 
-from jaxcp.files.cells import Row, is_number, is_value, to_number, trim
+from jaxcp.files.cells import SKIP, Row, is_number, is_value, to_number, trim
 from jaxcp.files.dates import YEARS
 from jaxcp.files.sheet.aligned import words
 
-SPACES = " "
-_LINES_TO_JUDGE_BY = 200
+SPACES, LINE_END = " ", r"\r*\n|\r"
+_LINES_TO_JUDGE_BY, _ENOUGH_OF_A_LINE = 200, 1000
 
 
 def split_text(text: str, decimal: str | None) -> tuple[list[Row], str | None]:
     """Every line as a row, and the separator, which is None for a single column."""
-    lines = re.split(r"\r*\n|\r", text)
+    lines = re.split(LINE_END, text)
     lines = _with_plain_comments(["" if line.startswith("```") else line for line in lines])
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):
         return _rows(["", *lines[1:]], declared[1]), declared[1]
@@ -77,19 +77,20 @@ def _row_with_line_breaks(lines: list[str], at: int, separator: str) -> tuple[Ro
     ends = lines[at], lines[at + reader.line_num - 1]
     if not cells or min(line.count(separator) for line in ends) >= max(len(cells) - 1, 1):
         start = lines[at][:60]
-        raise ValueError(f"line {at + 1}: a quote in {start!r} is not closed; close or remove it")
+        raise ValueError(f"line {at + 1}: a quote in {start!r} is not closed; close it{SKIP}")
     return Row(at + 1, lines[at], [trim(cell) for cell in cells]), reader.line_num
 
 
 def _separator(lines: list[str], decimal: str | None) -> str | None:
-    sample = lines[:: len(lines) // _LINES_TO_JUDGE_BY + 1]
-    # Titles and notes have a punctuation of their own, so lines that are mostly words don't vote.
-    numeric = [line for line in sample if re.search(r"(^|[\s,;|\"])[-−+]?\d", line)]
-    sample = numeric if 4 * len(numeric) > len(sample) else sample
+    """Judged on the longest run of lines of figures, as prose has a punctuation of its own."""
+    runs = [list(run) for numeric, run in groupby(lines, _has_figures) if numeric]
+    run = max(runs, key=lambda run: len(run) * _share_of_digits(run[len(run) // 2]), default=[])
+    run = run if 10 * len(run) > len(lines) else lines
+    sample = [line[:_ENOUGH_OF_A_LINE] for line in run[:: len(run) // _LINES_TO_JUDGE_BY + 1]]
     splits = {mark: [cut(line, mark) for line in sample] for mark in ("\t", ";", "|", ",", SPACES)}
     usual = [a for a, rows in splits.items() if 2 * sum(len(row) > 1 for row in rows) > len(rows)]
     share = {mark: _share_of_values(splits[mark]) for mark in usual}
-    if "\t" in share and _pads_with_tabs(lines[:_LINES_TO_JUDGE_BY]):
+    if "\t" in share and _pads_with_tabs(lines[max(lines.index(run[0]) - 1, 0) :][:20]):
         return SPACES
     for mark in "\t;|":
         if share.get(mark):
@@ -102,6 +103,14 @@ def _separator(lines: list[str], decimal: str | None) -> str | None:
     if best is None and lines and len(cut(lines[0], ",")) > 1 and not is_value(trim(lines[0])):
         return "," if not any(is_value(trim(line)) for line in lines) else None
     return best
+
+
+def _has_figures(line: str) -> bool:
+    return bool(re.search(r"(^|[\s,;|\"])[-−+<]?\.?\d", line)) or len(line.strip()) < 8
+
+
+def _share_of_digits(line: str) -> float:
+    return sum(map(str.isdigit, line)) / len(line.strip())
 
 
 def _share_of_values(rows: list[list[str]]) -> float:

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxcp.files.cells import Row, is_value, trim
+from jaxcp.files.cells import SKIP, Row, is_value, trim
 from jaxcp.files.column import Column
 from jaxcp.files.dates import YEARS
 from jaxcp.files.sheet.aligned import align, names_above
@@ -47,7 +47,7 @@ def _check_widths(data: list[Row], width: int, notes: list[str]) -> None:
         if any(row.cells[width:]):
             raise ValueError(
                 f"line {row.line}: {trim(row.text)[:60]!r} has {len(row.cells)} cells but the "
-                f"table has {width}; name every column, and quote cells that hold the separator"
+                f"table has {width}; name each column, and quote cells with a separator{SKIP}"
             )
     usual = min(width, max(len(row.cells) for row in data))
     if short := [row.line for row in data if len(row.cells) < usual]:
@@ -74,7 +74,7 @@ def _names_in_comments(comments: list[Row], data: list[Row], separator: str | No
     paragraph = paragraph[-_MOST_HEADER_LINES:]
     for line in reversed(paragraph):
         for mark in (separator, SPACES):
-            names = cut(line, mark)
+            names = [name.rstrip(",") for name in cut(line, mark)]
             units = names[-1].startswith(("(", "["))
             prose = ":" in line or any(map(is_value, names)) or len(names[0].split()) > 3
             if len(names) == len(data[0].cells) and not units and not prose:

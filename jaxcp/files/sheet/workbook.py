@@ -3,10 +3,10 @@
 import io
 import warnings
 from datetime import datetime
+from functools import cache
+from itertools import zip_longest
 from typing import Any
 from zipfile import BadZipFile, ZipFile
-
-import pandas as pd
 
 from jaxcp.files.cells import Row, Stored, is_value, trim
 
@@ -26,14 +26,18 @@ def unpacked_size(data: bytes) -> int:
 
 def split_workbook(data: bytes, sheet: str | int | None) -> list[Row]:
     """The rows of a sheet, given by name or 1-based number; by default the one with data."""
-    as_stored: dict[str, Any] = {"header": None, "dtype": object, "na_filter": False}
+    from openpyxl import load_workbook  # slow to import
+
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # about styles
-            frames = pd.read_excel(io.BytesIO(data), None, engine="openpyxl", **as_stored)
+            stored, written = (
+                load_workbook(io.BytesIO(data), read_only=True, data_only=only)
+                for only in (True, False)
+            )
+            sheets = {a.title: _rows(a, written[a.title]) for a in stored.worksheets}
     except (BadZipFile, KeyError, OSError, SyntaxError, ValueError):
         problem = "the file is not a readable xlsx workbook; save it as xlsx or CSV"
         raise ValueError(problem) from None
-    sheets = {str(name): _rows(frame) for name, frame in frames.items()}
     return sheets[_only_sheet(sheets) if sheet is None else _find(list(sheets), str(sheet))]
 
 
@@ -55,17 +59,22 @@ def _only_sheet(sheets: dict[str, list[Row]]) -> str:
     return names[0]
 
 
-def _rows(frame: pd.DataFrame) -> list[Row]:
-    frame = frame.loc[:, (frame != "").any()]
-    rows = [[_cell(value) for value in values] for values in frame.to_numpy()]
-    return [Row(line, "\t".join(cells), cells) for line, cells in enumerate(rows, 1)]
+def _rows(stored: Any, written: Any) -> list[Row]:
+    """A sheet's values. A formula that was never worked out has none, and stays as `written`."""
+    stored.reset_dimensions()  # which some programs write wrongly
+    written.reset_dimensions()
+    rows, formulas = [], cache(lambda: list(written.values))
+    for i, row in enumerate(stored.rows):
+        unsaved = [a.value is None and a.data_type == "n" and hasattr(a, "row") for a in row]
+        values = (formulas()[i][j] if unsaved[j] else a.value for j, a in enumerate(row))
+        rows.append(list(map(_cell, values)))
+    columns = [cells for cells in zip_longest(*rows, fillvalue="") if any(cells)]
+    return [Row(i, "\t".join(a), list(a)) for i, a in enumerate(zip(*columns, strict=True), 1)]
 
 
 def _cell(value: Any) -> str:
-    if pd.isna(value):
-        return "#N/A"
     if isinstance(value, datetime):
-        return value.isoformat(" ")
+        return value.isoformat(" ").removesuffix(" 00:00:00")
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return Stored(value)
-    return trim(str(value))
+        return Stored(int(value) if value % 1 == 0 else value)
+    return "" if value is None else trim(str(getattr(value, "text", value)))
