@@ -84,6 +84,11 @@ def screen(y: Any, model: Model | None, options: Options) -> Any:
             "note",
             f"field significance: p = {pvalue:.4g}; on the region's replicates {count} reject",
         )
+    return by_series(table)
+
+
+def by_series(table: Any) -> Any:
+    """The table of a screen, with a name for its index."""
     return table if table.index.nlevels > 1 else table.rename_axis(table.index.name or "series")
 
 

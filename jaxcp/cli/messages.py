@@ -2,6 +2,7 @@
 
 import re
 import sys
+from contextlib import suppress
 from typing import Any
 
 from jaxcp.warnings import DataNote
@@ -23,7 +24,8 @@ _KEYWORD = re.compile(
 
 def say(kind: str, text: str) -> None:
     """Print a note, warning or error."""
-    print(f"jaxcp: {kind}: {' '.join(text.split())}", file=sys.stderr)
+    with suppress(BrokenPipeError):  # that nobody is reading is no reason to stop
+        print(f"jaxcp: {kind}: {' '.join(text.split())}", file=sys.stderr)
 
 
 def show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:

@@ -1,8 +1,10 @@
 """A result as text, JSON or a figure."""
 
+import io
 import json
 import os
 import re
+import shutil
 import sys
 from functools import partial
 from pathlib import Path
@@ -29,6 +31,27 @@ def check_path(flag: str, path: Path, suffixes: tuple[str, ...]) -> None:
         raise UsageError(f"{flag} {str(path)!r} cannot be written")
 
 
+def write_whole(path: Path, content: bytes) -> None:
+    """Write a file whole or not at all: to a draft beside it, which then takes its place."""
+    target = path.resolve()
+    draft = target.with_name(f".jaxcp-{os.getpid()}.draft")
+    try:
+        if target.exists() and not (target.is_file() and os.access(target.parent, os.W_OK)):
+            target.write_bytes(content)  # a named pipe, or a file in a locked folder
+            return
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    except OSError as error:
+        raise OSError(f"{str(path)!r} was not written: {error.strerror}") from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
 def save_table(table: pd.DataFrame, grid: Any, path: Path) -> None:
     """Write a row for each series as CSV, or as NetCDF on the coordinates of their `grid`."""
     if path.suffix.lower() == ".csv":
@@ -49,7 +72,7 @@ def save_csv(table: pd.DataFrame, path: Path) -> None:
     texts = flat.select_dtypes(exclude=["number", "datetime"])
     for name in texts:
         flat[name] = texts[name].map(_inert)
-    flat.to_csv(path, index=False)
+    write_whole(path, flat.to_csv(index=False).encode())
 
 
 def save_netcdf(table: pd.DataFrame, grid: Any, path: Path) -> None:
@@ -59,7 +82,9 @@ def save_netcdf(table: pd.DataFrame, grid: Any, path: Path) -> None:
         place = grid.isel({grid.dims[0]: 0}, drop=True).coords
         maps = maps.reindex({dim: grid[dim].values for dim in grid.dims[1:]})
         maps = maps.assign_coords({name: a for name, a in place.items() if a.ndim})
-    maps.to_netcdf(path, engine="h5netcdf")
+    # In memory, as HDF5 does not survive a write that fails.
+    maps.to_netcdf(file := io.BytesIO(), engine="h5netcdf")  # type: ignore[call-overload]
+    write_whole(path, file.getvalue())
 
 
 def _inert(cell: Any) -> Any:
@@ -88,4 +113,5 @@ def save_plot(result: Any, labels: pd.Index, path: Path, **texts: Any) -> None:
     from jaxcp.plots.screen import plot_screen
 
     draw = partial(plot_screen, result, labels) if isinstance(result, pd.DataFrame) else result.plot
-    offscreen(partial(draw, **texts)).savefig(path, dpi=150)
+    offscreen(partial(draw, **texts)).savefig(file := io.BytesIO(), format=path.suffix[1:], dpi=150)
+    write_whole(path, file.getvalue())

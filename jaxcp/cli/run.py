@@ -1,9 +1,14 @@
 """The steps that every command shares."""
 
+from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
+
+import pandas as pd
 
 from jaxcp.cli import commands
 from jaxcp.cli.inputs import read_inputs
+from jaxcp.cli.messages import say
 from jaxcp.cli.options import Options, given, refuse
 from jaxcp.cli.output import FIGURES, TABLES, check_path, print_result, save_plot, save_table
 from jaxcp.cli.parser import UsageError
@@ -18,16 +23,35 @@ def run(options: Options) -> None:
     options = options if exposure is None else options | {"exposure": exposure}
     options = options | {"shared": ()} if options.get("shared") == ["none"] else options
     options = station_options(options, y, grid) if command == "homogenise" else options
-    result = getattr(commands, command)(y, model, options)
-    if command == "homogenise":
-        save_network(result, grid, options)
-    elif "output" in options:
-        save_table(result if command == "screen" else result.series, grid, Path(options["output"]))
-    if command != "screen" or "output" not in options or "json" in options:
-        print_result(result, y.index, "json" in options)
-    if "plot" in options:
-        texts = given(options, "title", "units", "station")
-        save_plot(result, y.index, Path(options["plot"]), **texts)
+    try:
+        result = getattr(commands, command)(y, model, options)
+    except KeyboardInterrupt as stop:
+        if (table := getattr(stop, "table", None)) is not None:
+            done = (table["status"] != "interrupted").sum()
+            say("note", f"{done} of {len(table)} series were finished, and have their rows")
+            unplotted = given(options, *options.keys() - {"plot"})
+            _report(commands.by_series(table), y.index, grid, unplotted)
+        raise
+    _report(result, y.index, grid, options)
+
+
+def _report(result: Any, labels: pd.Index, grid: Any, options: Options) -> None:
+    """Give each output, though another fails. A table that could not be saved is printed."""
+    command, saved = options["command"], False
+    with ExitStack() as after:
+        if "plot" in options:
+            texts = given(options, "title", "units", "station")
+            after.callback(save_plot, result, labels, Path(options["plot"]), **texts)
+        try:
+            if command == "homogenise":
+                save_network(result, grid, options)
+            elif "output" in options:
+                table = result if command == "screen" else result.series
+                save_table(table, grid, Path(options["output"]))
+                saved = command == "screen"
+        finally:
+            if not saved or "json" in options:
+                print_result(result, labels, "json" in options)
 
 
 def _check_outputs(options: Options) -> None:

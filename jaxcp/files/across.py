@@ -25,7 +25,7 @@ def month_columns(table: Table) -> dict[int, Column]:
         return dict(found)
     # With no header: perhaps a station, then the year, twelve values and perhaps their total.
     for start in () if columns else (len(table.columns) - 12, len(table.columns) - 13):
-        labels, rest = table.columns[: max(start, 0)], table.columns[start:]
+        labels, rest = table.columns[: max(start, 0)], list(table.columns[start:])
         if labels and labels[-1].each(year_in, int).all() and not role(rest[0]):
             once = len(series_of(labels, rows := len(rest[0].cells))[1]) == rows
             return dict(enumerate(rest[:12], 1)) if once and _sums_up(rest[:12], rest[12:]) else {}
@@ -41,17 +41,19 @@ def melt(table: Table, years: list[Column], name: str) -> Table | None:
         return None
     others = [column for column in table.columns if column not in months.values()]
     yearly = [c for c in others if c.examples and all(map(year_in, c.examples))]
-    years = years or sorted(yearly, key=lambda c: (role(c) != "year", c.is_identifier))[:1]
+    at = table.columns.index
+    yearly = yearly if months[1].named else [c for c in yearly if at(c) == at(months[1]) - 1]
+    # A station's number may look like a year.
+    yearly.sort(key=lambda column: (role(column) != "year", column.is_identifier))
+    years = years or yearly[:1]
     if len(years) != 1 or not years[0].mostly(year_in):
         return None
     year, order, notes = years[0].each(year_in, int), np.array(list(months)), table.notation.notes
     years[0].refuse(year == 0, "is not a year; correct it")
     note = "the columns of months were read as one series"
     if not months[1].named:
-        j = table.columns.index(months[1]) + 1
-        note = (
-            f"columns {j} to {j + 11} were read as the months of one series; else choose with --y"
-        )
+        note = f"columns {at(months[1]) + 1} to {at(months[12]) + 1} were read as the months of "
+        note += "one series; else choose with --y"
     # A row may run from October to September.
     later = (order < order[0]) & np.all(np.diff(order) % 12 == 1)
     if later.any():

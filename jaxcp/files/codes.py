@@ -1,6 +1,6 @@
 """Numbers that stand for missing values.
 
-The thresholds are rules of thumb. They change no value, since a suspected code is an error.
+The thresholds are rules of thumb. They change no value, since a suspected code is only reported.
 """
 
 import re
@@ -16,10 +16,10 @@ _DIGITS = [
     *(sign + "9" * count + "0" * k for sign in "-+" for count in (4, 5, 6) for k in (1, 2, 3)),
 ]
 # With a decimal point after any digit; and the ends of the types of integer.
-_CODES = pd.Index(
+_CODES = np.unique(
     [float(f"{a}e-{places}") for a in _DIGITS for places in range(len(a.lstrip("-+")))]
     + [-32768, -32767, 32767, 65535, -2147483648, -2147483647]
-).unique()
+)
 _FILL_VALUE = 1e20
 _ENOUGH_VALUES = 6  # fewer distinct values are classes, whose range says little
 _OFTEN = 20
@@ -30,7 +30,8 @@ _IN_PROSE = re.compile(r"(?<![\w./-])-?\d+(?:\.\d+)?(?:e[-+]?\d+)?(?![\w/-]|\.\d
 def looks_like_code(values: np.ndarray | float) -> np.ndarray:
     """Whether each value is spelled like a code: -9, 99.9, -9999, -8888, -32768, 1e20."""
     values = np.atleast_1d(values).astype(float)
-    return (_CODES.get_indexer(values) >= 0) | (abs(values) >= _FILL_VALUE)
+    listed = _CODES.take(_CODES.searchsorted(values), mode="clip") == values
+    return listed | (abs(values) >= _FILL_VALUE)
 
 
 def stated_codes(lines: Iterable[str]) -> set[float]:
@@ -46,17 +47,24 @@ def find_code(values: np.ndarray) -> float | None:
         return None
     spelled = abs(values) >= 7  # a quick sieve
     spelled[spelled] = looks_like_code(values[spelled])
-    others = values[~spelled] if spelled.any() else values
-    ends = (others.min(), others.max()) if len(others) else ()
-    for value, count in zip(*np.unique(values[spelled], return_counts=True), strict=True):
-        if _stands_out(value, int(count), others, ends):
-            return float(value)
+    if spelled.any():
+        others = values[~spelled]
+        ends = (others.min(), others.max()) if len(others) else ()
+        for value, count in zip(*np.unique(values[spelled], return_counts=True), strict=True):
+            if _stands_out(value, int(count), others, ends):
+                return float(value)
     for end in (values.min(), values.max()):
-        if end and (count := np.count_nonzero(values == end)) > (_OFTEN if end % 1 else 1):
+        if end and not end % 1 and np.sum(values == end) > 1:
             rest = np.sort(pd.unique(values[values != end]))
-            if len(rest) >= _ENOUGH_VALUES and _is_isolated(end, count, rest):
+            if len(rest) >= _ENOUGH_VALUES and _is_isolated_integer(end, rest):
                 return float(end)
     return None
+
+
+def ends_abruptly(values: np.ndarray) -> bool:
+    """Whether one negative value is common among amounts. A tail of real values would thin out."""
+    below = values[values < 0]
+    return len(below) > _OFTEN and not np.ptp(below) and len(pd.unique(values)) > _OFTEN
 
 
 def _gap(value: float, others: Any) -> float:
@@ -80,10 +88,8 @@ def _stands_out(value: float, count: int, others: np.ndarray, ends: Any) -> bool
     return bool(count > (1 if value <= -99 else 2) * commonest)
 
 
-def _is_isolated(value: float, count: int, others: np.ndarray) -> bool:
+def _is_isolated_integer(value: float, others: np.ndarray) -> bool:
     """Whether a repeated extreme is a code of another spelling, such as -1 among amounts."""
     if value < 0 <= others[0]:
-        abrupt = min(count, len(others)) > _OFTEN  # a tail of real values thins out before it ends
-        far = _gap(value, others) > 3 * np.median(np.diff(others))
-        return bool(abrupt or far or np.any(others % 1))
-    return bool(not value % 1 and _gap(value, others) > 10 * np.ptp(others))
+        return bool(np.any(others % 1) or _gap(value, others) > 3 * np.median(np.diff(others)))
+    return bool(_gap(value, others) > 10 * np.ptp(others))

@@ -14,7 +14,9 @@ from jaxcp.files.numbers import Notation
 
 _PACKED = re.compile(r"[12]\d{3}(?:\.(?=..$))?(0[1-9]|1[0-2])(\d\d){0,3}(?:\.0+)?")
 _COMMON_ERA, _AGO = re.compile(r"(?<![A-Z])(CE|AD|_ce|_ad)(?![A-Za-z])"), re.compile("(?i)bp|b2k")
-_OF_TIME = re.compile(rf"(?i:date|datum|year|yyyy|time|(?<![a-z])(age|yr))|{_COMMON_ERA.pattern}")
+_OF_TIME = re.compile(
+    rf"(?i:date|datum|year|yyyy|time|(?<![a-z])(age|yr))|Yr|{_COMMON_ERA.pattern}"
+)
 _ROWS_TO_JUDGE_BY = 500
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
 # Smaller numbers are years, and larger ones are no day of this century or the next.

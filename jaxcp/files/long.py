@@ -114,13 +114,17 @@ def check_pooling(
         notes.append(f"{which}, were kept as replicates; is another --x meant?")
 
 
-def second_table(
-    index: pd.Index, series: np.ndarray, others: list[Column], ends: np.ndarray, lines: np.ndarray
+def end_of_first_table(
+    index: pd.Index, series: np.ndarray, others: list[Column], lines: np.ndarray, own: np.ndarray
 ) -> int | None:
-    """The first of some `ends` of lines after which the rows mostly repeat the labels above."""
+    """The first of the file's `lines` of data after which, past a break, the labels start again.
+
+    `own` has the line of each row in the `index`.
+    """
+    ends = lines[:-1][np.diff(lines) > 1]
     if not len(ends) or any(_REPLICATE.fullmatch(name_key(column.name)) for column in others):
         return None
-    labels = pd.Series(_groups(index, series)).groupby(np.searchsorted(ends, lines)).agg(set)
+    labels = pd.Series(_groups(index, series)).groupby(np.searchsorted(ends, own)).agg(set)
     for (part, above), (_, below) in pairwise(labels.items()):
         if len(above & below) > max(min(len(above), len(below)) / 2, 2):
             return int(ends[part])

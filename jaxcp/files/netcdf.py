@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxcp.data.axis import LATITUDE, LONGITUDE, from_model_calendar
 from jaxcp.data.checks import some_of
@@ -16,8 +17,8 @@ from jaxcp.files.long import as_list
 from jaxcp.files.sheet.content import check_size
 
 # What the library leaves where nothing was written. Any byte may be data.
-_DEFAULT_FILL = {"i2": -32767, "u2": 65535, "i4": 1 - 2**31, "u4": 2**32 - 1, "i8": 2 - 2**63}
-_DEFAULT_FILL |= {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36}
+_DEFAULT_FILL = {"f4": 15 * 2.0**119, "f8": 15 * 2.0**119, "i2": 1 - 2**15, "i4": 1 - 2**31}
+_DEFAULT_FILL |= {"i8": 2 - 2**63, "u2": 2**16 - 1, "u4": 2**32 - 1}
 
 
 def is_netcdf(data: bytes) -> bool:
@@ -80,9 +81,7 @@ def _variable(dataset: Any, time: str, y: Any) -> str:
     names = [a.name for a in timed if a.name not in aids and "instance_dimension" not in a.attrs]
     chosen = [name for name in names if not name.endswith("_bnds")] if y is None else as_list(y)
     if len(chosen) != 1 or chosen[0] not in names:
-        raise ValueError(
-            f"pass --y with one variable that has time: {some_of(names) or 'none has'}"
-        )
+        raise ValueError(f"pass --y with one variable that has time: {some_of(names) or 'none'}")
     return chosen[0]
 
 
@@ -90,42 +89,43 @@ def _unpacked(stored: Any, na: frozenset[str], notes: list[str]) -> Any:
     """The values, with NaN at gaps. The conventions mark those in the numbers as stored."""
     import xarray as xr
 
-    raw, said = stored.values, stored.attrs
-    alone = xr.decode_cf(xr.Dataset({"y": stored.variable.copy()}), decode_times=False)["y"]
-    values, kind = alone.values.astype(float), raw.dtype.str[1:]
-    codes = [float(code) for code in (to_number(text, ".") for text in na) if code is not None]
-    declared = np.hstack([said.get("missing_value", []), codes]).astype(float)
-    values[np.isin(raw, [*declared, *declared.astype("f4")])] = np.nan
-    values[np.isin(values, [*codes, *np.float32(codes)])] = np.nan
+    raw, said, kind = stored.values, stored.attrs, stored.dtype.str[1:]
+    decoded = xr.decode_cf(xr.Dataset({"y": stored.variable.copy()}), decode_times=False)["y"]
+    values, codes = decoded.values.astype(float), _numbers(list(na))
+    declared = np.append(_numbers(said.get("missing_value")), codes)
+    for held, gaps in (raw, declared), (values, codes):
+        values[np.isin(held, [*gaps, *gaps.astype("f4")])] = np.nan
+    given = [said[key] for key in ("valid_range", "valid_min", "valid_max") if key in said]
     ends = said.get("valid_range", [said.get("valid_min", -np.inf), said.get("valid_max", np.inf)])
-    low, high = np.array(
-        ends.strip("[]").replace(",", " ").split() if isinstance(ends, str) else ends, float
-    )
-    # Some files give the range of a packed variable in its unpacked units, and so as floats.
-    in_units = any(np.asarray(said[a]).dtype.kind == "f" for a in said if a.startswith("valid_"))
-    compared = values if in_units or "_Unsigned" in said else raw
-    if raw.dtype == np.float32:
-        compared, (low, high) = raw, np.float32([low, high])
-    unwritten = raw == (_DEFAULT_FILL.get(kind, np.nan) if "_FillValue" not in said else np.nan)
-    outside = (compared < low) | (compared > high)
+    compared, ends = raw, _numbers(ends).astype(kind if kind == "f4" else float)
+    if kind[0] != "f" and any(np.asarray(end).dtype.kind == "f" for end in given):
+        compared = values  # against the conventions, some give the range in unpacked units
+    elif said.get("_Unsigned") == "true":
+        span = 256**raw.itemsize
+        compared, ends = raw.astype(float) % span, ends + span * (ends < 0)
+    unwritten = raw == (np.nan if "_FillValue" in said else _DEFAULT_FILL.get(kind, np.nan))
+    outside = (compared < ends[0]) | (compared > ends[-1]) if len(ends) == 2 else False
     for marked, why in (unwritten, "were never written"), (outside, "lie outside the valid range"):
         if "none" not in na and (count := np.count_nonzero(marked & ~np.isnan(values))):
             values[marked] = np.nan
             notes.append(f"{count} values of {stored.name!r} {why}, and were read as gaps")
-    return stored.copy(data=values).drop_attrs(deep=False).assign_attrs(alone.attrs)
+    return xr.DataArray(values, stored.coords, stored.dims, stored.name, decoded.attrs)
+
+
+def _numbers(said: Any) -> np.ndarray:
+    """The numbers of an attribute, which some files write as text."""
+    items = re.split(r"[][,;\s]+", said) if isinstance(said, str) else np.ravel(said)
+    return pd.to_numeric(pd.Series(items, dtype=object), errors="coerce").dropna().to_numpy(float)
 
 
 def _by_time(values: Any, dataset: Any, time: str) -> Any:
     """Observations along a dimension of their own; in a ragged array, those of several stations."""
     (along,) = dataset[time].dims
     for one in dataset.variables.values():
-        if (
-            counts := one.attrs.get("sample_dimension") == along
-        ) or "instance_dimension" in one.attrs:
-            dim = one.dims[0] if counts else one.attrs["instance_dimension"]
-            owners = (
-                np.repeat(np.arange(one.size), one.values.astype(int)) if counts else one.values
-            )
+        counted = one.attrs.get("sample_dimension") == along
+        if dim := one.dims[0] if counted else one.attrs.get("instance_dimension"):
+            owners = one.values.astype(int)
+            owners = np.repeat(np.arange(len(owners)), owners) if counted else owners
             paired = values.assign_coords({dim: (along, owners)}).set_index({along: [time, dim]})
             values = paired.reset_coords(drop=True).unstack(along)
             return values.assign_coords(dataset[dim].isel({dim: values[dim].values}).coords)
@@ -149,18 +149,19 @@ def _place(coordinate: Any, value: Any, notes: list[str]) -> int:
     """Where a value stands among labels; along a measured coordinate, the nearest cell."""
     name, labels, units = coordinate.name, coordinate.values, str(coordinate.attrs.get("units", ""))
     east = name.lower() in LONGITUDE or re.fullmatch(r"degrees?_?(east|E)", units)
-    if labels.dtype.kind not in "fiu" or (number := to_number(str(value), ".")) is None:
-        if str(value) not in (names := labels.astype(str).tolist()):
+    number, kind = to_number(str(value), "."), labels.dtype.kind
+    measured = kind == "f" or (kind in "iu" and (east or units or name.lower() in LATITUDE))
+    if number is None or not measured:
+        text = str(value) if number is None or kind not in "iu" else f"{number:.15g}"
+        if text not in (names := labels.astype(str).tolist()):
             raise ValueError(f"--where {name}={value} is not among {some_of(names, 10)}")
-        return names.index(str(value))
+        return names.index(text)
 
     def distance(difference: np.ndarray) -> np.ndarray:
         return abs((difference + 180) % 360 - 180 if east else difference)
 
     apart = distance(labels.astype(float) - number)
-    measured = labels.dtype.kind == "f" or east or units or name.lower() in LATITUDE
-    step = distance(np.diff(labels.astype(float))).max(initial=0) if measured else 0
-    if apart.min() > max(step, 1e-4):
+    if apart.min() > distance(np.diff(labels.astype(float))).max(initial=1e-4):
         raise ValueError(f"--where {name}={value} is outside {min(labels):g} to {max(labels):g}")
     if apart.min() > 1e-4:
         notes.append(f"the nearest {name} to {value} is {labels[apart.argmin()]:g}")
@@ -182,13 +183,13 @@ def _times(dataset: Any, time: str, notes: list[str]) -> np.ndarray:
         months = stamps * (1 if counted[1] == "month" else 12) + 12 * int(counted[2])
         return _from_months(months + int(counted[3] or 1) - 1)
     if packed := re.match(r"(year|month|day) as %y", units):  # as CDO writes them
-        first = {"year": (10_000, 101), "month": (100, 1), "day": (1, 0)}[packed[1]]
-        days = (divmod(int(a) * first[0] + first[1], 100) for a in stamps)
-        dates = [
-            cftime.datetime(*divmod(a, 100), max(day, 1), calendar=calendar) for a, day in days
-        ]
-        said = {"units": (units := "days since 1970-01-01"), "calendar": calendar}
-        stamps = cftime.date2num(dates, units) + (stamps % 1).round(6) * (packed[1] == "day")
+        whole = stamps.astype(int) * 100 ** ["day", "month", "year"].index(packed[1])
+        days = zip(whole // 10_000, *np.maximum([whole // 100 % 100, whole % 100], 1), strict=True)
+        said = {"units": "days since 1970-01-01", "calendar": calendar}
+        since = cftime.date2num(
+            [cftime.datetime(a, b, c, calendar=calendar) for a, b, c in days], **said
+        )
+        stamps = since + np.round(stamps % 1 * 1440) / 1440 * (packed[1] == "day")
     alone = xr.Dataset({"t": ("row", stamps, said)})
     if (times := xr.decode_cf(alone, decode_timedelta=False)["t"].values).dtype != object:
         return times
@@ -203,6 +204,4 @@ def _from_months(months: np.ndarray) -> np.ndarray:
     steps = np.round(months - months[0])
     if np.abs(months - months[0] - steps).max() > 0.1 or not np.diff(steps).all():
         return months / 12
-    return (
-        (steps + np.floor(months[0] + 0.1) - 12 * 1970).astype(int).astype("M8[M]").astype("M8[s]")
-    )
+    return (steps + (months[0] + 0.1) // 1 - 12 * 1970).astype(int).astype("M8[M]").astype("M8[s]")

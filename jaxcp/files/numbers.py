@@ -7,14 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxcp.files.cells import SKIP, is_gap, name_key, qualifiers, to_number
-from jaxcp.files.codes import find_code
+from jaxcp.files.cells import SKIP, is_gap, qualifiers, to_number
+from jaxcp.files.codes import ends_abruptly, find_code
 from jaxcp.files.column import Column
 from jaxcp.files.remarks import UNDETECTED, Beside
 
 SHARES = {"half": 0.5, "zero": 0.0, "limit": 1.0, "censor": 1.0}
 _ALONE = Beside([])
-_UNSYSTEMATIC = re.compile(r"[7O]")
+_UNSYSTEMATIC, _LISTS = re.compile(r"[7O]"), re.compile(r"(?i)(peak.?cd|codes|flags)$")
 _OFFER = (
     "pass --non-detects with half, zero or limit for its value, or censor to keep it as a limit"
 )
@@ -64,6 +64,10 @@ class Notation:
         named = cell.casefold() in self.na - {"none"}
         return named or to_number(cell, ".") in (*self._na_numbers, *self.stated)
 
+    def only_codes(self, column: Column) -> bool:
+        """Whether the column has nothing but codes for a gap."""
+        return self.is_code(column.text(0)) and all(map(self.is_code, column.distinct[1]))
+
     def numbers(self, column: Column, beside: Beside = _ALONE, many: bool = False) -> np.ndarray:
         """The column as floats, with NaN at gaps. One of `many` may hold infinite values."""
         below = np.zeros(len(column.cells), bool)
@@ -80,6 +84,12 @@ class Notation:
         measured = values[~below] if below.any() else values
         if not self.trusted and (code := find_code(measured)) is not None:
             refuse_code(column, values == code)
+        if not self.trusted and ends_abruptly(values):
+            self.notes.append(
+                f"column {column.name!r} has no negative value but {np.nanmin(values):g}, which "
+                f"occurs {np.sum(values < 0)} times and was kept; if it marks a trace or a gap, "
+                f"replace it or pass --na={np.nanmin(values):g}"
+            )
         for codes in () if self.trusted else (c for c in beside.peak_codes if c is not column):
             if (marked := codes.each(_UNSYSTEMATIC.search) & ~np.isnan(values)).any():
                 values[marked] = np.nan
@@ -158,9 +168,13 @@ class Notation:
     @cached_property
     def marks_in_file(self) -> set[str]:
         """The decimal marks that the file's numbers show; a list of codes such as "2,7" is none."""
-        texts = (c for c in self.columns if c.holds_numbers and not c.parsed)
-        numbers = (c for c in texts if not name_key(c.name).endswith(("peakcd", "codes", "flags")))
-        return {mark for column in numbers for mark in _marks_shown(column.distinct[1])}
+        texts = [c for c in self.columns if not c.parsed and not _LISTS.search(c.name)]
+
+        def shown(mark: str) -> bool:
+            marked = (c for c in texts if mark in "".join(c.cells) and c.holds_numbers)
+            return any(mark in _marks_shown(column.distinct[1]) for column in marked)
+
+        return set(filter(shown, ".,"))
 
     def _decimal_mark(self, column: Column, cells: Sequence[str]) -> str:
         if shown := _marks_shown(cells):

@@ -57,11 +57,12 @@ def take_series(table: Table, query: Query, name: str) -> tuple[Any, dict[str, p
         else:  # position is the only clock, so they stay
             line = table.columns[0].lines[~filled][0]
             notes.append(f"empty rows were read as gaps, from line {line}")
-    x, ys = table.find(query.x, "--x"), _chosen(table, query.y)
+    x, ys, by = table.find(query.x, "--x"), _chosen(table, query.y), table.find(query.by, "--by")
+    keys = {column.name for column in table.find(list(query.where), "--where")}
     as_one = query.y is None and not turned and (query.default != "each" or query.by is not None)
     if melted := across.melt(table, x, name) if as_one else None:
         table, x, ys = melted, [melted.columns[0]], [melted.columns[1]]
-    by, keys = table.find(query.by, "--by"), table.find(list(query.where), "--where")
+        by = table.find([column.name for column in by], "--by")
     extras = {flag: table.find(choice, flag) for flag, choice in query.extras.items()}
     series, names = long.series_of(by, rows := len(table.columns[0].cells))
     x = x or time_columns([column for column in table.columns if column not in by], series)
@@ -70,24 +71,22 @@ def take_series(table: Table, query: Query, name: str) -> tuple[Any, dict[str, p
     used = {*x, *by, *chain(*extras.values())}
     unused = [column for column in table.columns if column not in used]
     for column in islice((c for c in unused if not x and signs_of_time(c)[0]), 1):
-        notes.append(
-            f"the rows have no dates; if column {column.name!r} holds them, pass it as --x"
-        )
-    spare = [c for c in unused if c not in keys and not _is_label(c, table)]
+        notes.append(f"the rows have no dates; if column {column.name!r} has them, pass it as --x")
+    spare = [c for c in unused if c.name not in keys and not _is_label(c, table)]
     ys = ys or _by_default(table, spare, "one" if by else query.default, bool(turned))
-    if x and not query.pool and (role(x[0]) or isinstance(index, pd.DatetimeIndex)):
+    if x and not query.pool:
         used, lines = {*ys}, whole.columns[0].lines[_filled(whole)]
         others = [c for c in unused if not (c in used or c.holds_dates or holds_clock(c))]
-        ends = lines[:-1][np.diff(lines) > 1]  # after which come lines that are not data
-        second = long.second_table(index, series, others, ends, x[0].lines)
-        if second is not None and query.skip_rows is not None:
-            return take_series(whole.take(whole.columns[0].lines <= second), query, name)
-        long.check_pooling(index, series, others, notes)
-        if second is not None:
-            raise two_tables(lines[lines > second][0], second, ", or --pool for replicates")
+        end = long.end_of_first_table(index, series, others, lines, x[0].lines)
+        if end and query.skip_rows is not None:
+            return take_series(whole.take(whole.columns[0].lines <= end), query, name)
+        if role(x[0]) or isinstance(index, pd.DatetimeIndex):
+            long.check_pooling(index, series, others, notes)
+        if end:
+            raise two_tables(lines[lines > end][0], end, ", or --pool for replicates")
         if melted:
             again = pd.MultiIndex.from_arrays([index, series]).duplicated()
-            x[0].refuse(again, "comes again; keep one row, or if they are replicates pass --pool")
+            x[0].refuse(again, "comes again, as if the file held two tables; keep one, or --pool")
     beside, many = Beside(table.columns), query.default == "each"
 
     def frame(columns: list[Column], many: bool = False) -> pd.DataFrame:
@@ -165,13 +164,9 @@ def _by_default(table: Table, spare: list[Column], default: str, turned: bool) -
         listed = ", ".join(repr(column.name) for column in mixed)
         table.notation.notes.append(f"left out {listed}, with more text than numbers")
     if default != "each" and len(chosen) > 1:
-        chosen = [
-            c for c in chosen if turned or default == "states" or not c.is_identifier
-        ] or chosen
-        if table.notation.stated or table.notation.na:  # a column of nothing but codes is empty
-            chosen = [
-                c for c in chosen if not all(map(table.notation.is_code, c.examples))
-            ] or chosen
+        chosen = [c for c in chosen if not table.notation.only_codes(c)] or chosen
+        if not turned and default != "states":
+            chosen = [c for c in chosen if not c.is_identifier] or chosen
     kind = "states" if default == "states" else "numbers"
     if not chosen:
         listing = table.listing(table.columns)

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 
-from jaxcp.data.axis import Axis
+from jaxcp.data.axis import DAYS_PER_YEAR, Axis
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.plots.style import GREY, INK, figure_of, literal
 from jaxcp.results.base import show_on
@@ -23,17 +23,22 @@ class Ruler:
     ----------
     x : array
         The position of each grid row, absent dates included.
+    dated : bool
+        Whether x is in matplotlib's days.
     scattered : bool
         Whether x is uneven or tied, as on a gradient, so that data are points and not a line.
     """
 
     def __init__(self, axis: Axis) -> None:
         self.axis, self.show = axis, show_on(axis)
-        self._dated = axis.dates is not None
+        # Matplotlib has no date before the year 1, where a model run's margin or ticks would fall.
+        self.dated = axis.dates is not None and axis.dates[0].year > 1 + np.ptp(axis.position)
         self._named = axis.labels.inferred_type in ("string", "mixed")
         self.x = axis.position
-        if self._dated:
+        if self.dated:
             self.x = np.interp(np.arange(len(axis)), axis.rows, dates.date2num(axis.dates))
+        elif axis.dates is not None and not axis.monthly:
+            self.x = self.x + axis.dates[0].year + (axis.dates[0].dayofyear - 1) / DAYS_PER_YEAR
         self.scattered = axis.step is None or bool(np.any(np.diff(axis.position) == 0))
 
     def label(self, ax: Axes) -> None:
@@ -43,7 +48,8 @@ class Ruler:
         labels = self.axis.labels
         ticks = int(np.clip(ax.bbox.width / figure_of(ax).dpi * 1.5, 3, 9))
         name = "row" if isinstance(labels, pd.RangeIndex) else "x"
-        if self._dated:
+        name = name if self.axis.dates is None else "year"
+        if self.dated:
             name = "date"
             ax.xaxis_date()
             locator = dates.AutoDateLocator(minticks=2, maxticks=max(ticks + 1, 6))

@@ -163,7 +163,7 @@ def _draw_locations(cells: pd.DataFrame, grid: pd.DataFrame, ruler: Ruler, ax: A
     ends = {"vmin": ruler.x[0], "vmax": ruler.x[-1]}
     mesh = _draw_map(cells["at"].where(cells["found"]), grid, ax, cmap="viridis", **ends)
     scale = figure_of(ax).colorbar(mesh, ax=ax, label="change after").ax.yaxis
-    if ruler.axis.dates is None:
+    if not ruler.dated:
         scale.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5]))
     else:
         scale.set_major_locator(locator := dates.AutoDateLocator(minticks=2, maxticks=7))

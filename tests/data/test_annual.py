@@ -75,3 +75,19 @@ def test_missing_januaries_are_no_change():
     model = jaxcp.Model(errors="ar")
     assert jaxcp.fmax_test(annual(y, coverage=0.9), model).pvalue > 0.1
     assert jaxcp.fmax_test(annual(y, coverage=0.9, fill=False), model).pvalue < 0.05
+
+
+@pytest.mark.parametrize("start", [1, 10])
+def test_one_peak_a_water_year_is_taken_as_it_is(start):
+    dates = pd.to_datetime(["2000-03-22", "2000-12-08", "2002-05-01", "2002-10-30", "2005-01-09"])
+    with pytest.warns(DataNote, match="already has one value a year from month 10"):
+        found = annual(pd.Series([1.0, 2, 3, 4, 5], dates), "max", start=start)
+    assert found.index.name == "water year" and found.index.tolist() == list(range(2000, 2006))
+    np.testing.assert_array_equal(found, [1, 2, 3, 4, np.nan, 5])
+    with pytest.raises(ValueError, match="no year is complete"):
+        annual(pd.Series([1.0, 2, 3, 4, 5], dates), "mean")
+
+
+def test_values_by_year_are_taken_as_they_are():
+    with pytest.warns(DataNote, match="already has one value a year"):
+        assert annual(nile := jaxcp.datasets.nile(), "max").equals(nile)

@@ -80,7 +80,7 @@ AROUND = {
         None,
     ),
     "a logger's four lines": (
-        '"TOA5","Hill","CR1000","5120"\n"TIMESTAMP","RECORD","Air"\n"TS","RN","Deg C"\n"","","Avg"\n'
+        '"TOA5","Hill","CR1","512"\n"TIMESTAMP","RECORD","Air"\n"TS","RN","Deg C"\n"","","Avg"\n'
         + rows('"2001-07-{d:02} 00:00:00",{d},{v}'),
         "Air",
     ),
@@ -110,7 +110,7 @@ def test_the_table_is_found(name):
 
 def test_ages_are_not_taken_for_dates_but_are_pointed_out():
     text = "/* ABOUT:\nCitation:\tB (2011): A core\nSize:\t28 points\n*/\nAge [ka BP]\tSST\n"
-    with pytest.warns(DataNote, match=r"no dates; if column 'Age \[ka BP\]' holds them"):
+    with pytest.warns(DataNote, match=r"no dates; if column 'Age \[ka BP\]' has them"):
         assert read(text + rows("{d}.5\t{v}"), "SST").to_dict() == dict(enumerate(VALUES))
 
 
@@ -122,7 +122,7 @@ def test_years_under_a_longer_name(name):
 
 def test_other_numbers_are_not_years():
     assert read("rain_per_year,y\n" + rows("19{v},{d}").replace(".", "")).shape == (28, 2)
-    with pytest.warns(DataNote, match="no dates; if column 'k' holds them"):
+    with pytest.warns(DataNote, match="no dates; if column 'k' has them"):
         assert read("k,y\n" + rows("19{d:02},{v}")).shape == (28, 2)
 
 
@@ -136,7 +136,7 @@ STACKED = {
     "comments": f"% Air\n% Year, Month, y\n{AIR}\n% Water\n% Year, Month, y\n{WATER}",
     "titles": f"Air\nYear Month y\n{AIR}\nWater\nYear Month y\n{WATER}",
     "other names": f"Year Month air\n{AIR}\nYear Month water\n{WATER}",
-    "a blank line": f"{AIR}\n{WATER}",
+    "a blank line": f"{AIR}\n{WATER}".replace(" 1 ", " "),
 }
 
 
@@ -249,7 +249,7 @@ def test_traces_among_amounts_of_rain(unit, trace):
     rng = np.random.default_rng(0)
     rain = (rng.gamma(0.6, 60, 5000).round() * (rng.random(5000) < 0.5) * unit).round(1)
     rain[::5] = trace
-    with pytest.raises(ValueError, match=f"occurs 1000 times.*na='{trace}"):
+    with pytest.warns(DataNote, match=f"occurs 1000 times.*trace.*na='{trace}"):
         read("rain\n" + "\n".join(f"{amount:g}" for amount in rain))
 
 

@@ -73,3 +73,11 @@ def test_a_long_series_keeps_its_peak_in_few_bars(rendered):
     tops = np.array([s[1] for bars in figure.axes[1].collections for s in bars.get_segments()])
     assert len(tops) <= 2002
     assert tops[tops[:, 1].argmax()].tolist() == [result.location, result.location_probs.max()]
+
+
+@pytest.mark.parametrize(("unit", "last"), [("Y", 100), ("M", 9.25), ("D", 1.27)])
+def test_a_model_run_from_the_year_1(unit, last, rendered):
+    dates = (np.datetime64("0001", unit) + np.arange(100)).astype("M8[s]")
+    figure = plot(pd.Series(VALUES, pd.DatetimeIndex(dates)))
+    assert "year" in rendered(figure)
+    assert figure.axes[0].get_xlim() == pytest.approx((1, last), abs=0.02 * last)

@@ -95,6 +95,12 @@ def screen(
         in `status`, in place of "ok", and no other values but `n`. A likelihood test adds the
         number of replicates with `failed_fits`, which count as more extreme than the data.
 
+    Raises
+    ------
+    KeyboardInterrupt
+        On Ctrl-C, with the `table` so far. The series not yet tested have the `status`
+        "interrupted", and q-values are among the others.
+
     Examples
     --------
     >>> import jaxcp, numpy as np
@@ -136,35 +142,64 @@ def screen(
             )
         except ValueError as error:
             raise ValueError(f"{error}; pass posterior=False to screen without it") from error
-    found = _run(screening, y, censored, np.arange(len(y)))
+    found, bounds = np.full(len(y), np.nan, FOUND), dict[int, Any]()
+    found["status"] = STATUSES.index("interrupted")  # until its block is done
     counts = np.full(len(y), 0 if isinstance(recipe.preset.null, Formula) else engine.n_resamples)
+
+    def tabulate() -> pd.DataFrame:
+        table = _tabulate(own := found.copy(), counts, sample.axis, posterior)
+        table["n"] = np.isfinite(y).sum(axis=1)
+        if recipe.statistic.may_fail:
+            table["failed_fits"] = pd.array(own["failed_fits"], "Int64")
+        table = table.join(_tabulate_intervals(bounds.copy(), sample.axis)) if intervals else table
+        table.index = data.series.index
+        return table.assign(
+            **{str(k): v.to_numpy() for k, v in data.series.items() if k not in table}
+        )
+
+    try:
+        _run(screening, y, censored, np.arange(len(y)), found)
+        _refine(screening, y, censored, found, counts, refine and len(y) > _FEW)
+        if recipe.statistic.textbook:
+            warn(
+                f"null={recipe.null!r} rests on assumptions that screen does not check in each "
+                "series"
+            )
+        _warn_of_doubts(found, sample.axis, data.series.index, recipe.statistic.ranks)
+        tested = np.flatnonzero(found["status"] == STATUSES.index("ok"))
+        for own, rows in _by_non_detects(screening, censored, tested) if intervals else ():
+            own.intervals(y, rows, bounds)
+        significance = field_significance(recipe, sample, y[tested], engine) if field else {}
+    except KeyboardInterrupt as stop:
+        stop.table = tabulate()  # type: ignore[attr-defined]
+        stop.add_note("the finished rows are in this error's table, such as sys.last_value.table")
+        raise
+    (table := tabulate()).attrs |= significance
+    return table
+
+
+def _refine(
+    screening: Screening,
+    y: np.ndarray,
+    censored: np.ndarray | None,
+    found: np.ndarray,
+    counts: np.ndarray,
+    allowed: bool,
+) -> None:
+    """Where the `counts` of replicates hold a q-value back, raise them and test again."""
     while len(stuck := _held_back(found["pvalue"], counts)):
-        if not refine or len(y) <= _FEW:
+        if not allowed:
             warn(
                 f"{len(stuck)} series have the least p-value that n_resamples={counts[0]} allows, "
                 f"and yet no q-value below {ALPHA}; use n_resamples={round(len(y) / ALPHA)} or more"
             )
-            break
-        counts[stuck] = more = 10 * (int(counts[stuck].max()) + 1) - 1
-        again = replace(screening, engine=replace(engine, n_resamples=more), prior=None)
-        refined = _run(again, y, censored, stuck, check=False)
+            return
+        more, refined = 10 * (int(counts[stuck].max()) + 1) - 1, found.copy()
+        again = replace(screening, engine=replace(screening.engine, n_resamples=more), prior=None)
+        _run(again, y, censored, stuck, refined, check=False)
+        counts[stuck] = more
         for name in ("pvalue", "failed_fits"):
-            found[name][stuck] = refined[name]
-    if recipe.statistic.textbook:
-        warn(f"null={recipe.null!r} rests on assumptions that screen does not check in each series")
-    _warn_of_doubts(found, sample.axis, data.series.index, recipe.statistic.ranks)
-    table = _tabulate(found, counts, sample.axis, posterior).assign(n=np.isfinite(y).sum(axis=1))
-    if recipe.statistic.may_fail:
-        table["failed_fits"] = pd.array(found["failed_fits"], "Int64")
-    if intervals:
-        groups = _by_non_detects(screening, censored, np.flatnonzero(table["status"] == "ok"))
-        table = table.join(pd.concat([own.intervals(y, rows) for own, rows in groups]))
-    table.index = data.series.index
-    table = table.assign(**{str(k): v.to_numpy() for k, v in data.series.items() if k not in table})
-    if field:
-        tested = (table["status"] == "ok").to_numpy()
-        table.attrs |= field_significance(recipe, sample, y[tested], engine)
-    return table
+            found[name] = refined[name]
 
 
 def _with_posterior(
@@ -199,20 +234,23 @@ def _run(
     y: np.ndarray,
     censored: np.ndarray | None,
     rows: np.ndarray,
+    found: np.ndarray,
     check: bool = True,
-) -> np.ndarray:
+) -> None:
+    """Fill in those `rows` of what is `found`, each as soon as it is done."""
+
     def work(block: range) -> np.ndarray:
-        found, some = np.empty(len(block), FOUND), rows[block.start : block.stop]
+        some = rows[block.start : block.stop]
         for own, members in _by_non_detects(screening, censored, some):
-            found[np.searchsorted(some, members)] = own.run(y[members], check)
-        return found.view(float).reshape(len(block), -1)
+            found[members] = own.run(y[members], check)
+        return found[some].view(float).reshape(len(block), -1)
 
     engine = screening.engine
-    size = block_size(padded_length(y.shape[1]), engine.n_resamples)
-    found = devices.run_blocks(
-        work, devices.split_evenly(len(rows), size), engine.progress, "series"
+    blocks = devices.split_evenly(
+        len(rows), block_size(padded_length(y.shape[1]), engine.n_resamples)
     )
-    return np.ascontiguousarray(found).view(FOUND)[:, 0]
+    of_all_hosts = devices.run_blocks(work, blocks, engine.progress, "series")
+    found[rows] = np.ascontiguousarray(of_all_hosts).view(FOUND)[:, 0]
 
 
 def _qvalues(pvalues: np.ndarray) -> np.ndarray:
@@ -261,3 +299,10 @@ def _tabulate(found: np.ndarray, counts: np.ndarray, axis: Axis, posterior: bool
     if counts.min() < counts.max():
         table["n_resamples"] = counts
     return table
+
+
+def _tabulate_intervals(bounds: dict[int, Any], axis: Axis) -> pd.DataFrame:
+    table = pd.DataFrame(list(bounds.values()), list(bounds), ["first", "last", "lower", "upper"])
+    dated, kind = table.dropna(subset="first"), axis.labels.dtype
+    dates = {a: label_column(pd.Index(dated[a], kind), dated.index) for a in ("first", "last")}
+    return pd.DataFrame(dates, table.index).join(table[["lower", "upper"]].astype(float))

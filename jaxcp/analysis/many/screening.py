@@ -31,6 +31,7 @@ from jaxcp.warnings import muted
 STATUSES = (
     *("ok", "empty", "too short", "infinite values", "constant"),
     *("collinear", "perfect fit", "no admissible split", "outside the support", "fit failed"),
+    "interrupted",
 )
 # What is found for each series. It is all numbers, which can travel between hosts.
 FOUND = np.dtype(
@@ -110,35 +111,29 @@ class Screening:
             self._check(y, found, {i: a.outliers for i, a in ready.items() if len(a.outliers)})
         return found
 
-    def intervals(self, y: np.ndarray, rows: np.ndarray) -> pd.DataFrame:
-        """For some `rows` of y, the 95% intervals that a single call gives for place and size."""
+    def intervals(self, y: np.ndarray, rows: np.ndarray, found: dict[int, Any]) -> None:
+        """For some `rows` of y, add to `found` a single call's 95% intervals for place and size."""
         # Of all the intervals, only that of Sen's slope looks at the test's own replicates.
         count = 1 if self.recipe.statistic.locates else self.engine.n_resamples
         engine = replace(self.engine, n_resamples=count, progress=False)
 
-        def of_series(values: np.ndarray) -> tuple[Any, ...]:
-            sample = replace(self.sample, values=values, observed=~np.isnan(values))
+        def of_series(row: int) -> None:
+            sample = replace(self.sample, values=y[row], observed=~np.isnan(y[row]))
             result = run_sample(self.recipe, sample, engine)
             dates = (None, None) if result.split is None else result.confidence_interval()
             table = result.effects() if self.recipe.sized else pd.DataFrame()
             if result.split is not None and len(table):
                 table = result._sizes.of(result._strongest, table)
-            return *dates, *(table.iloc[0][["lower", "upper"]] if len(table) else [np.nan] * 2)
+            sizes = table.iloc[0][["lower", "upper"]] if len(table) else [np.nan] * 2
+            found[row] = *dates, *sizes
 
-        found = []
         with (
             muted(),
             hosts.alone(),
             notices.progress_bar(self.engine.progress, len(rows), "intervals") as bar,
         ):
-            for one in devices.on_workers(of_series, y[rows]):  # type: ignore[arg-type]
-                found.append(one)
+            for _ in devices.on_workers(of_series, list(rows)):
                 bar.update(1)
-        table = pd.DataFrame(found, rows, ["first", "last", "lower", "upper"])
-        dated, sizes = table.dropna(subset="first"), table[["lower", "upper"]].astype(float)
-        kind = self.sample.axis.labels.dtype
-        dates = {a: label_column(pd.Index(dated[a], kind), dated.index) for a in ("first", "last")}
-        return pd.DataFrame(dates, rows).join(sizes)
 
     def _weigh(self, ready: list[_Ready], prior: Prior, y: np.ndarray) -> np.ndarray:
         """As `weigh_each`; for a test of trend, of a trend."""

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.data import checks
-from jaxcp.data.axis import DAYS_PER_YEAR, Axis, make_axis
+from jaxcp.data.axis import DAYS_PER_YEAR, Axis, as_dates, make_axis
 from jaxcp.data.numbers import as_floats, as_pandas
 from jaxcp.data.seasons import share_of_year
 from jaxcp.warnings import DataNote, warn
@@ -30,6 +30,7 @@ def annual(
     ----------
     y : Series or DataFrame
         Values indexed by dates or decimal years. Replicates on one date are averaged first.
+        A record that has one value or one dated peak a year is returned as it is, by year.
     summary : {"mean", "total", "max", "min"}
         What to take of each year.
     start : int
@@ -59,6 +60,8 @@ def annual(
         raise ValueError(f"coverage must be above 0 and at most 1, got {coverage}")
     if not isinstance(y, pd.Series | pd.DataFrame):
         raise TypeError(f"y must be a Series or DataFrame with dates, got {type(y).__name__}")
+    if months is None and coverage == 1 and (yearly := _already_annual(y, how, start)) is not None:
+        return yearly
     season, name = _season(months), "water year" if start > 1 else "year"
     start = season[0] if start == 1 and season[0] > season[-1] else start
     early = (13 - start) % 12  # the months that come before the year of its label
@@ -92,6 +95,26 @@ def annual(
         some = "" if y.ndim == 1 else f" in {partial.any().sum()} series"
         warn(f"incomplete years became gaps{some}: {checks.some_of(lost, most=6)}", DataNote)
     return found[0].rename(y.name) if y.ndim == 1 else found.set_axis(y.columns, axis=1)
+
+
+def _already_annual(y: Any, how: str, start: int) -> Any:
+    """y by year if it is labelled by years, or is of extremes at uneven dates, one to a year."""
+    table, dates = pd.DataFrame(y), as_dates(y.index)
+    if y.index.dtype.kind in "iu" and y.index.is_unique and y.index.min() > 1000 > np.ptp(y.index):
+        warn("y already has one value a year, so those were taken as they are", DataNote)
+        return y.sort_index()
+    if dates is None or how not in ("max", "min") or table.count().max() < 3:
+        return None
+    # Agencies give the peak of each water year, and a calendar year may hold two of those or none.
+    for first in [start] if start > 1 else (1, 10, *range(2, 13)):
+        year = pd.Index(dates.year + ((dates.month >= first) & (first > 1)), dtype=int)
+        if table.groupby(year).count().max(axis=None) == 1:
+            if make_axis(None, dates.unique(), dates.nunique()).monthly:
+                return None
+            name, since = ("water year", f" from month {first}") if first > 1 else ("year", "")
+            warn(f"y already has one value a year{since}, so each was taken as its {how}", DataNote)
+            return y.groupby(year).max().reindex(pd.RangeIndex(min(year), max(year) + 1, name=name))
+    return None
 
 
 def _season(months: Any) -> np.ndarray:

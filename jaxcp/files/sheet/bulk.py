@@ -4,20 +4,20 @@ import io
 import re
 import warnings
 from dataclasses import replace
+from itertools import accumulate, filterfalse
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxcp.files.cells import Row
+from jaxcp.files.cells import Row, is_gap
 from jaxcp.files.column import Column
 from jaxcp.files.sheet.delimited import SPACES, split_text
 from jaxcp.files.sheet.layout import Layout
 from jaxcp.files.table import Table
 
-# The head and the tail each end at so many lines, or at so many characters and a few lines.
-_LINES, _CHARACTERS, _FEW_LINES = (400, 60), (40_000, 6_000), 4
-_LEAST_CHARACTERS = 100_000
+# In characters. Each end also has a few lines, however long they are.
+_SHORT, _HEAD, _TAIL, _FEW_LINES = 100_000, 24_000, 4_000, 2
 _GAPS = ["", "NA", "NaN", "nan", "N/A", "#N/A", "null", "NULL"]
 
 
@@ -26,33 +26,29 @@ class Ends(NamedTuple):
 
     rows: list[Row]
     separator: str | None
-    head: dict[int, int]
-    tail: dict[int, int]
+    starts: dict[int, int]
+    seam: int  # the last line of the head
 
 
 def ends_of(data: bytes, text: str, decimal: str | None) -> Ends | None:
     """None for a short text. `data` is `text` in UTF-8."""
     count = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n"))) + 1
-    if len(text) < _LEAST_CHARACTERS or count < 4 * _FEW_LINES:
+    few = _FEW_LINES * len(text) // count
+    stop = text.find("\n", text.find("\n", _HEAD) + few)
+    start = text.rfind("\n", 0, -max(_TAIL, few)) + 1
+    if len(text) < _SHORT or not 0 < stop < start - 1:
         return None
-    head, tail = [0], [len(text) + 1]
-    while len(head) <= _FEW_LINES or (len(head) <= _LINES[0] and head[-1] < _CHARACTERS[0]):
-        head.append(text.find("\n", head[-1]) + 1 or len(text))
-    while len(tail) <= _FEW_LINES or (
-        len(tail) <= _LINES[1] and tail[-1] - tail[0] < _CHARACTERS[1]
-    ):
-        tail.insert(0, text.rfind("\n", 0, tail[0] - 1) + 1)
-    if head[-1] >= tail[0]:
-        return None
+    head, tail = text[:stop].split("\n"), text[start:].split("\n")
     try:
-        rows, separator = split_text(text[: head[-1]] + text[tail[0] :], decimal)
+        rows, separator = split_text("\n".join(head + tail), decimal)
     except ValueError:
         return None
-    left_out = count + 2 - len(head) - len(tail)
-    rows = [replace(row, line=row.line + left_out * (row.line >= len(head))) for row in rows]
-    return Ends(
-        rows, separator, dict(enumerate(head, 1)), dict(enumerate(tail, count + 2 - len(tail)))
-    )
+    left_out = count - len(head) - len(tail)
+    rows = [replace(row, line=row.line + left_out * (row.line > len(head))) for row in rows]
+    starts: dict[int, int] = {}
+    for lines, first, at in (head, 1, 0), (tail, count - len(tail) + 1, start):
+        starts |= enumerate(accumulate((len(line) + 1 for line in lines), initial=at), first)
+    return Ends(rows, separator, starts, len(head))
 
 
 def read_body(data: bytes, text: str, ends: Ends, layout: Layout, sample: Table) -> list[Column]:
@@ -62,9 +58,9 @@ def read_body(data: bytes, text: str, ends: Ends, layout: Layout, sample: Table)
     """
     first, last, separator = layout.body[0].line, layout.body[-1].line, ends.separator
     (width,) = {len(row.cells) for row in layout.body if row.filled}
-    if first not in ends.head or last not in ends.tail:
+    if last + 1 not in ends.starts or not first < ends.seam < last:
         raise ValueError("the ends are not of one table")
-    (start, stop), lines = (ends.head[first], ends.tail[last + 1]), np.arange(first, last + 1)
+    (start, stop), lines = (ends.starts[first], ends.starts[last + 1]), np.arange(first, last + 1)
     # Columns with neither a name nor a value were dropped, and are usually the last.
     opening = [column.cells[0] for column in sample.columns]
     header = [] if layout.header is None else [layout.header.text]
@@ -78,11 +74,10 @@ def read_body(data: bytes, text: str, ends: Ends, layout: Layout, sample: Table)
     clear = len(marks) == 1 or not (marks or separator == ";")
     kinds: dict[int, Any] = dict.fromkeys(range(width), "category")
     for j, column in enumerate(sample.columns):
-        if clear and not column.is_identifier and all(map(plain.fullmatch, column.examples)):
+        numbers = all(map(is_gap, filterfalse(plain.fullmatch, column.cells)))
+        if clear and numbers and not column.is_identifier:
             del kinds[j]
-        elif (
-            text.count(opening[j] or "\n", start, start + stop // (2 * width)) < 3
-        ):  # it seldom repeats
+        elif text.count(opening[j] or "\n", start, start + stop // (2 * width)) < 3:  # seldom again
             kinds[j] = object
     offset = len(text[:start].encode())
 
@@ -94,8 +89,8 @@ def read_body(data: bytes, text: str, ends: Ends, layout: Layout, sample: Table)
                 nrows=len(lines),
                 sep={SPACES: r"\s+", None: "\x1f"}.get(separator, separator),
                 header=None,
-                dtype=kinds,
-                na_values={j: _GAPS for j in range(width) if j not in kinds},
+                dtype=kinds or None,
+                na_values={j: _GAPS for j in range(width) if j not in kinds} if kinds else _GAPS,
                 keep_default_na=False,
                 decimal=mark,
                 skipinitialspace=data.find(b" ", offset) >= 0,  # which costs a third more
@@ -103,9 +98,10 @@ def read_body(data: bytes, text: str, ends: Ends, layout: Layout, sample: Table)
             )
 
     frame = parse(kinds)
-    if mixed := [j for j in frame if j not in kinds and frame[j].dtype.kind not in "if"]:
+    if mixed := [j for j, a in enumerate(frame.dtypes) if j not in kinds and a.kind not in "if"]:
         frame = parse(kinds | dict.fromkeys(mixed, object))
-    columns = [replace(c, cells=frame[j].values, lines=lines) for j, c in enumerate(sample.columns)]
+    named = zip(sample.columns, frame.items(), strict=False)
+    columns = [Column(c.name, cells.values, lines, c.named) for c, (_, cells) in named]
     # pandas fills up a short row in silence.
     short = width > 1 and bool(columns[-1].blanks.any())
     if short and separator != SPACES:

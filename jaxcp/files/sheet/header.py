@@ -32,7 +32,9 @@ def make_columns(layout: Layout, separator: str | None, notes: list[str]) -> lis
     grid = zip(*((row.cells + [""] * width)[:width] for row in rows), strict=True)
     named = zip(names or [""] * width, grid, strict=True)
     pairs = [(name, cells) for name, cells in named if name or any(cells)]
-    calendar = _calendar_names([cells for _, cells in pairs], [name for name, _ in pairs])
+    # The years of a second table would start again.
+    first = next((i + 1 for i in np.flatnonzero(np.diff(lines) > 1) if i > 5), None)
+    calendar = _calendar_names([cells[:first] for _, cells in pairs], [name for name, _ in pairs])
     columns, taken = [], set()
     for number, (given, cells) in enumerate(pairs, 1):
         name = given or calendar.get(number) or f"column {number}"

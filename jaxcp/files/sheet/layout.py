@@ -7,6 +7,7 @@ above. A few stray lines do not end a run. They stay in it, so that no row is lo
 import re
 from dataclasses import dataclass
 from itertools import accumulate, groupby
+from typing import Any
 
 from jaxcp.files.cells import SKIP, Row, is_value, to_number, trim, two_tables
 from jaxcp.files.codes import looks_like_code, stated_codes
@@ -44,7 +45,7 @@ def find_layout(
         data, stated = _without_footer(data, shape)
     else:
         header, data = _table_of_text(content)
-    if not (data := [row for row in data if header is None or row.cells != header.cells]):
+    if not data:
         raise ValueError("the file has no data rows")
 
     kept, top = {row.line for row in data}, data[0].line if header is None else header.line + 1
@@ -98,29 +99,36 @@ def _with_header(
     content: list[Row], table: range, shape: Shape, comments: list[Row]
 ) -> tuple[Row | None, list[Row]]:
     """The likeliest header of those just above the first clean rows, and the rows below it."""
-    rows, ranked, paragraph = content[table.start : table.stop], [], 0
+    rows, ranked, paragraph = content[table.start : table.stop], list[tuple[Any, Row]](), 0
     solid = next((i for i in table if all(map(shape.is_clean, content[i : i + RUN]))), table.stop)
     for i in range(max(table.start - _LONGEST_HEADER, 0), min(solid, table.stop)):
         row, inside = content[i], i >= table.start
         paragraph += row.line > content[i - 1].line + 1
         fits, plain = len(row.cells) == shape.width, not is_prose(row.cells[0])
-        if not shape.may_be_header(row):
-            if inside and ranked and is_value(row.cells[0]):
-                break
-            if not inside and (row.cells[0].endswith(":") or any(map(is_datum, row.cells[:3]))):
-                ranked.clear()  # a detail, so all above it is preamble
-        elif (fits and plain) or not any(row.line < a.line < rows[0].line for a in comments):
+        keyed, may = row.cells[0].endswith(":"), shape.may_be_header(row)
+        if inside and not may and ranked and is_value(row.cells[0]):
+            break
+        if not inside and (keyed or (not may and any(map(is_datum, row.cells[:3])))):
+            ranked.clear()  # a detail, so all above it is preamble
+        if may and (
+            (fits and plain) or not any(row.line < a.line < rows[0].line for a in comments)
+        ):
             names = {a for a in row.cells if shape.is_text(a) and not UNIT.fullmatch(a)}
             timed, count = any(map(time_role, names)), min(len(names), shape.used)
             # Between equals the upper row wins, so that a bad first data row is an error later.
-            ranked.append(((fits or not shape.aligned, timed, count, paragraph, plain, -i), row))
+            rank = fits or not shape.aligned, timed, not keyed, count, paragraph, plain, -i
+            ranked.append((rank, row))
     if not ranked:  # NOAA gives the first and last year above a table of months
         span = len(rows) > 1 and len(rows[0].filled) == 2 and rows[0].cells[0] == rows[1].cells[0]
         return None, rows[span and shape.used > 3 :]
-    header, above = max(ranked, key=lambda pair: pair[0])[1], content[: table.start]
-    garbled = [row for row in above if re.match(r"\d{3}", row.cells[0])]
-    titles = {row.text for row in above if not shape.count(row)[0]}  # which each page may repeat
-    rows = garbled + [row for row in rows if row.text not in titles]
+    header = max(ranked, key=lambda pair: pair[0])[1]
+    rows, heading = (
+        [a for a in content[: table.start] if re.match(r"\d{3}", a.cells[0])] + rows,
+        False,
+    )
+    for i, row in reversed(list(enumerate(rows))):  # each page may have a title, and the header
+        if heading := row.cells == header.cells or (heading and not shape.is_row(row, False)):
+            del rows[i]
     return header, [row for row in rows if row.line > header.line]
 
 
@@ -133,7 +141,8 @@ def _table_of_text(content: list[Row]) -> tuple[Row | None, list[Row]]:
     if len(below) > 1 and below[1].line > below[0].line + 1 and is_prose(below[0].text):
         below.pop(0)
     recurs = any(row.cells[-1].casefold() == below[0].cells[-1].casefold() for row in below[1:])
-    return None if recurs else below[0], [a for a in content if a.line > below[0].line - recurs]
+    rows = [a for a in content if a.line >= below[0].line and (recurs or a.cells != below[0].cells)]
+    return None if recurs else below[0], rows
 
 
 def _without_footer(data: list[Row], shape: Shape) -> tuple[list[Row], set[float]]:
