@@ -72,7 +72,7 @@ def _dates(columns: Sequence[Column]) -> list[Column]:
         return [roles["month"]]
     found = [roles[part] for part in ("date", "year", "time") if part in roles]
     found = [column for column in found if not holds_clock(column) or len(roles) < 2]
-    return (found or [c for c in columns[:-1] if all(signs_of_time(c))])[:1]
+    return (found or [c for c in columns if len(columns) > 1 and all(signs_of_time(c))])[:1]
 
 
 def signs_of_time(column: Column) -> tuple[bool, bool]:
@@ -81,13 +81,13 @@ def signs_of_time(column: Column) -> tuple[bool, bool]:
     values = few if column.parsed else pd.to_numeric(np.asarray(few), errors="coerce")
     if not named and not (YEARS[0] <= values[0] <= YEARS[1] or 1e5 < values[0] < 3e11):
         return False, False
-    steps = np.sign(np.diff(values))
+    steps, dated = np.sign(np.diff(values)), bool(re.search("(?i)dat(e|um)|yyyy", column.name))
     in_order = abs(steps.sum()) > max(0.8 * np.count_nonzero(steps), 2)
-    if in_order and column.mostly(_PACKED.fullmatch) and values[0] > 1e5:
-        return True, bool(named)
+    if values[0] > 1e5 and column.mostly(_PACKED.fullmatch):
+        return in_order or dated, bool(named)
     years = YEARS[0] <= values.min() and values.max() <= YEARS[1]
     calendar = _COMMON_ERA.search(column.name) or (years and named and not _AGO.search(column.name))
-    return bool(in_order and (named or years)), bool(calendar)
+    return bool(dated or (in_order and (named or years))), bool(in_order and calendar)
 
 
 def read_labels(columns: Sequence[Column], notation: Notation, dayfirst: bool | None) -> pd.Index:

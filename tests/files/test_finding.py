@@ -265,3 +265,15 @@ def test_a_wide_table_is_read_as_pandas_reads_it():
     pd.testing.assert_frame_equal(read(frame.to_csv()), frame, check_index_type=False)
     by_year = read(frame.T.rename_axis("station").to_csv())
     pd.testing.assert_frame_equal(by_year, frame, check_index_type=False)
+
+
+def test_pandas_own_names_for_columns():
+    frame = pd.DataFrame(np.c_[VALUES, DAYS])
+    np.testing.assert_array_equal(read(frame.to_csv()), frame)
+    by_year = pd.DataFrame([[1.5, 2, 3], [4, 5, 6.5]], ["A", "B"], [2001, 2002, 2003])
+    assert read(by_year.to_csv()).to_dict() == by_year.T.to_dict()
+
+
+def test_a_bad_cell_after_a_blank_line_is_an_error():
+    with pytest.raises(ValueError, match="line 3: 'trace' in column 'rain'"):
+        read("year,rain\n\n1900,trace\n" + rows("19{d:02},{v}"))

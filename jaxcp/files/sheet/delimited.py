@@ -2,11 +2,12 @@
 
 import csv
 import re
-from itertools import groupby, takewhile
+from itertools import takewhile
 
 from jaxcp.files.cells import SKIP, Row, is_number, is_value, to_number, trim
 from jaxcp.files.dates import YEARS
 from jaxcp.files.sheet.aligned import words
+from jaxcp.files.sheet.shape import longest_run
 
 SPACES, LINE_END = " ", r"\r*\n|\r"
 _LINES_TO_JUDGE_BY, _ENOUGH_OF_A_LINE = 200, 1000
@@ -82,15 +83,16 @@ def _row_with_line_breaks(lines: list[str], at: int, separator: str) -> tuple[Ro
 
 
 def _separator(lines: list[str], decimal: str | None) -> str | None:
-    """Judged on the longest run of lines of figures, as prose has a punctuation of its own."""
-    runs = [list(run) for numeric, run in groupby(lines, _has_figures) if numeric]
-    run = max(runs, key=lambda run: len(run) * _share_of_digits(run[len(run) // 2]), default=[])
-    run = run if 10 * len(run) > len(lines) else lines
-    sample = [line[:_ENOUGH_OF_A_LINE] for line in run[:: len(run) // _LINES_TO_JUDGE_BY + 1]]
-    splits = {mark: [cut(line, mark) for line in sample] for mark in ("\t", ";", "|", ",", SPACES)}
+    """Judged on the longest run of like rows, as prose has a punctuation of its own."""
+    few = lines[:: len(lines) // _LINES_TO_JUDGE_BY + 1]
+    marks = ("\t", ";", "|", ",", SPACES)
+    cuts = {a: [Row(i, b, cut(b[:_ENOUGH_OF_A_LINE], a)) for i, b in enumerate(few)] for a in marks}
+    run = max(map(longest_run, cuts.values()), key=lambda pair: pair[0])[1]
+    chosen = [row.line for row in run] if 20 * len(run) > len(few) else range(len(few))
+    splits = {mark: [cuts[mark][i].cells for i in chosen] for mark in marks}
     usual = [a for a, rows in splits.items() if 2 * sum(len(row) > 1 for row in rows) > len(rows)]
     share = {mark: _share_of_values(splits[mark]) for mark in usual}
-    if "\t" in share and _pads_with_tabs(lines[max(lines.index(run[0]) - 1, 0) :][:20]):
+    if "\t" in share and _pads_with_tabs(few[max(chosen[0] - 1, 0) :][:20]):
         return SPACES
     for mark in "\t;|":
         if share.get(mark):
@@ -103,14 +105,6 @@ def _separator(lines: list[str], decimal: str | None) -> str | None:
     if best is None and lines and len(cut(lines[0], ",")) > 1 and not is_value(trim(lines[0])):
         return "," if not any(is_value(trim(line)) for line in lines) else None
     return best
-
-
-def _has_figures(line: str) -> bool:
-    return bool(re.search(r"(^|[\s,;|\"])[-−+<]?\.?\d", line)) or len(line.strip()) < 8
-
-
-def _share_of_digits(line: str) -> float:
-    return sum(map(str.isdigit, line)) / len(line.strip())
 
 
 def _share_of_values(rows: list[list[str]]) -> float:

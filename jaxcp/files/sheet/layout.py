@@ -74,11 +74,9 @@ def _table(content: list[Row], shape: Shape, first: bool) -> range:
         named = (apart and len(shape.count(row)[1]) > 1) or any(map(time_role, row.cells))
         return named and shape.may_be_header(row)
 
-    alike = [shape.is_row(row, row.line - 1 not in lines) for row in content]
-    for places in (
-        list(g) for is_row, g in groupby(range(len(alike)), alike.__getitem__) if is_row
-    ):
-        run, last = range(places[0], places[-1] + 1), runs[-1] if runs else range(0)
+    alike = [i for i, row in enumerate(content) if shape.is_row(row, row.line - 1 not in lines)]
+    for places in (list(g) for _, g in groupby(enumerate(alike), lambda pair: pair[1] - pair[0])):
+        run, last = range(places[0][1], places[-1][1] + 1), runs[-1] if runs else range(0)
         between, least = content[last.stop : run.start], min(size(last), size(run))
         apart = (i > 0 or row.line - 1 not in lines for i, row in enumerate(between))
         headers = {row.text for row in between if is_header(row, next(apart))}
@@ -87,7 +85,7 @@ def _table(content: list[Row], shape: Shape, first: bool) -> range:
         runs, seen = [*runs, run], headers or seen
     if not runs:
         raise ValueError(f"the file has no data rows{SKIP}")
-    table = max(runs, key=lambda run: min(size(run), RUN) if first else size(run))
+    table = max(runs, key=lambda a: [min(size(a), RUN)] if first else [size(a), len(a)])
     for other in () if first else (run for run in runs if run != table):
         end, start = min(table.stop, other.stop), max(table.start, other.start)
         if size(other) >= min(max(RUN, start - end), _A_TABLE):
@@ -106,13 +104,12 @@ def _with_header(
         paragraph += row.line > content[i - 1].line + 1
         fits, plain = len(row.cells) == shape.width, not is_prose(row.cells[0])
         keyed, may = row.cells[0].endswith(":"), shape.may_be_header(row)
-        if inside and not may and ranked and is_value(row.cells[0]):
+        if inside and not may and ranked and is_value(row.cells[0]) and shape.count(row)[0]:
             break
         if not inside and (keyed or (not may and any(map(is_datum, row.cells[:3])))):
             ranked.clear()  # a detail, so all above it is preamble
-        if may and (
-            (fits and plain) or not any(row.line < a.line < rows[0].line for a in comments)
-        ):
+        commented = any(row.line < comment.line < rows[0].line for comment in comments)
+        if may and ((fits and plain) or not commented):
             names = {a for a in row.cells if shape.is_text(a) and not UNIT.fullmatch(a)}
             timed, count = any(map(time_role, names)), min(len(names), shape.used)
             # Between equals the upper row wins, so that a bad first data row is an error later.
@@ -122,10 +119,8 @@ def _with_header(
         span = len(rows) > 1 and len(rows[0].filled) == 2 and rows[0].cells[0] == rows[1].cells[0]
         return None, rows[span and shape.used > 3 :]
     header = max(ranked, key=lambda pair: pair[0])[1]
-    rows, heading = (
-        [a for a in content[: table.start] if re.match(r"\d{3}", a.cells[0])] + rows,
-        False,
-    )
+    garbled = [row for row in content[: table.start] if re.match(r"\d{3}", row.cells[0])]
+    rows, heading = garbled + rows, False
     for i, row in reversed(list(enumerate(rows))):  # each page may have a title, and the header
         if heading := row.cells == header.cells or (heading and not shape.is_row(row, False)):
             del rows[i]
@@ -147,7 +142,7 @@ def _table_of_text(content: list[Row]) -> tuple[Row | None, list[Row]]:
 
 def _without_footer(data: list[Row], shape: Shape) -> tuple[list[Row], set[float]]:
     """The rows above any totals, or above a lone gap code that ends a wide table; and that code."""
-    while len(data) > 1 and shape.used > 1 and _SUMMARY.fullmatch(data[-1].cells[0]):
+    while len(data) > 1 and shape.width > 1 and _SUMMARY.fullmatch(data[-1].cells[0]):
         data = data[:-1]
     for end in range(len(data) - 1, 0, -1):
         if shape.used < 4 or shape.is_clean(row := data[end]):
