@@ -22,15 +22,13 @@ _AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
-class ParameterDraws:
-    """Draws of each regime's coordinates, for a series whose family has a distribution.
+class RegimeCoordinates:
+    """Draws of each regime's coordinates and of the splits, from a posterior or a bootstrap.
 
     Attributes
     ----------
     coordinates : (draws, regimes, d) array
-        The coefficients of the design's columns, and then the further parameters.
     splits : (draws, changes) array
-        On the grid.
     estimate : (regimes, d) array or None
         The fit, if there is one. Else each estimate is the median of its draws.
     """
@@ -39,6 +37,27 @@ class ParameterDraws:
     coordinates: np.ndarray
     splits: np.ndarray
     estimate: np.ndarray | None = None
+
+    @property
+    def _with_estimate(self) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates and splits of the draws, after those of any estimate."""
+        if self.estimate is None:
+            return self.coordinates, self.splits
+        coordinates = np.vstack([self.estimate[None], self.coordinates])
+        return coordinates, np.vstack([self.splits[:1], self.splits])
+
+    def _apart(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The estimates and the draws among values from `_with_estimate`."""
+        if self.estimate is None:
+            return np.median(values, axis=0), values
+        return values[0], values[1:]
+
+
+class ParameterDraws(RegimeCoordinates):
+    """For a series whose family has a distribution. The `splits` are on the grid.
+
+    The `coordinates` are the coefficients of the design's columns, and then the further parameters.
+    """
 
     def regimes(self, splits: Sequence[int]) -> RegimeFit:
         """The fit, with a column for each further parameter."""
@@ -82,22 +101,6 @@ class ParameterDraws:
     @property
     def _units(self) -> Units:
         return units_of(self.prepared, standardised=self._law.link is None)
-
-    @property
-    def _with_estimate(self) -> tuple[np.ndarray, np.ndarray]:
-        if self.estimate is None:
-            return self.coordinates, self.splits
-        return np.vstack([self.estimate[None], self.coordinates]), self.splits[
-            [0, *range(len(self.splits))]
-        ]
-
-    def _apart(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The estimates and the draws among values from `_with_estimate`."""
-        return (
-            (np.median(values, axis=0), values)
-            if self.estimate is None
-            else (values[0], values[1:])
-        )
 
     def _further(self, coordinates: np.ndarray) -> dict[str, np.ndarray]:
         return further_values(

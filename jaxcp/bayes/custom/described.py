@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxcp.bayes.custom.regime import Regime
 from jaxcp.bayes.families.base import regime_of
+from jaxcp.bayes.parameters import RegimeCoordinates
 from jaxcp.data.effects import Effect
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import RegimeFit
@@ -24,19 +25,12 @@ from jaxcp.runtime import program
 _DRAWS_AT_ONCE = 50
 
 
-@dataclass(frozen=True)
-class DescribedRegimes:
-    """Parameters `z` by draw and regime, and packed `splits`, which are n where there is none.
+@dataclass(frozen=True, kw_only=True)
+class DescribedRegimes(RegimeCoordinates):
+    """The `coordinates` are the `regime`'s z. The `splits` are packed, and n if there is none."""
 
-    With no `estimate`, each one is the median of its draws.
-    """
-
-    prepared: PreparedSeries
     regime: Regime
-    z: np.ndarray
-    splits: np.ndarray
     seed: Any
-    estimate: np.ndarray | None = None
 
     def regimes(self, splits: Sequence[int]) -> RegimeFit:
         """Each parameter's estimate, and for a posterior its 95% interval."""
@@ -71,21 +65,11 @@ class DescribedRegimes:
         """The mean at each row of the grid. An absent step has that of the row before."""
         return Curves(partial(_at_rows, self._described["mean"], self.prepared))
 
-    def _apart(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return (
-            (np.median(values, axis=0), values)
-            if self.estimate is None
-            else (values[0], values[1:])
-        )
-
     @cached_property
     def _every(self) -> tuple[np.ndarray, np.ndarray]:
-        """The draws, after any estimate."""
-        n = len(self.regime.seen)
-        splits = self.splits if self.splits.size else np.full((len(self.z), 1), n)
-        if self.estimate is None:
-            return self.z, splits
-        return np.vstack([self.estimate[None], self.z]), np.vstack([splits[:1], splits])
+        """`_with_estimate`, with a split at the end if there is no change."""
+        z, splits = self._with_estimate
+        return z, splits if splits.size else np.full((len(z), 1), len(self.regime.seen))
 
     def _levels(self, i: int, exceeded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The `Levels` at the last observation before a change, and at the first after it."""

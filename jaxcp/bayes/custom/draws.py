@@ -102,4 +102,4 @@ class RegimeDraws:
     def _described(self, changes: int | None) -> DescribedRegimes:
         z, splits = self._joint if changes is None else self._partitions(changes)
         regime, request = self.sampled.problem.regime, self.request
-        return DescribedRegimes(request.prepared, regime, z, splits, request.seed)
+        return DescribedRegimes(request.prepared, z, splits, regime=regime, seed=request.seed)

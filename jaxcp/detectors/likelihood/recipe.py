@@ -149,7 +149,8 @@ class RegimeRecipe(LikelihoodRecipe):
 
         before = np.r_[0, np.cumsum(prepared.design.observed)]
         packed = before[np.minimum(splits, len(before) - 1)]
-        return DescribedRegimes(prepared, self._regime(prepared), regimes, packed, 0, estimate)
+        regime = self._regime(prepared)
+        return DescribedRegimes(prepared, regimes, packed, estimate, regime=regime, seed=0)
 
     def _names(self, prepared: PreparedSeries) -> dict[str, Any]:
         regime = self._regime(prepared)
