@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxcp.bayes.parameters import elementwise, normal_scores_of
+from jaxcp.bayes.parameters import elementwise
 from jaxcp.data.axis import Axis
 from jaxcp.data.knots import knot_label, knots_of, with_knots
 from jaxcp.data.model import Model, changes_variance
@@ -50,21 +50,23 @@ def misfit(prepared: PreparedSeries, fit: RegimeFit, dispersed: bool = False) ->
     """
     from scipy.special import log_ndtr, ndtri_exp  # slow to import
 
-    law, sample, model = prepared.family.distribution, prepared.sample, prepared.model
-    assert fit.coordinates is not None
-    seen, named = sample.observed, f"family={prepared.family.name!r}"
-    if law.continuous:
+    family, sample, model = prepared.family, prepared.sample, prepared.model
+    law, seen = family and family.distribution, sample.observed  # a user's regime has no family
+    if law and law.continuous:
+        assert fit.coordinates is not None
         y = np.where(seen, sample.values if law.link else prepared.y, 1)
-        e = np.where(seen, elementwise(normal_scores_of, law, y, fit.coordinates), np.nan)
+        e = np.where(seen, elementwise(law, "score", y, fit.coordinates), np.nan)
         if sample.censored is not None:  # randomised quantile residuals, normal if the fit is right
             share = log_ndtr(e) + np.log(np.random.default_rng(0).random(len(e)))
             e = np.where(sample.censored, ndtri_exp(share), e)
         if shape := _beyond(prepared, e):
             yield (
-                f"{named} does not suit y: {shape}, which can pass for a change; check the data, "
-                "look for more changes with segment, or use another family or pettitt_test"
+                f"family={family.name!r} does not suit y: {shape}, which can pass for a change; "
+                "check the data, look for more changes with segment, or use another family or "
+                "pettitt_test"
             )
-    elif law.discrete:
+    elif law and law.discrete:
+        assert fit.coordinates is not None
         exposure = np.ones(len(seen)) if sample.exposure is None else sample.exposure
         variance = law.link.slope(fit.coordinates[0]) / exposure + np.finfo(float).eps
         e = fit.residuals / np.sqrt(variance)
@@ -73,8 +75,8 @@ def misfit(prepared: PreparedSeries, fit: RegimeFit, dispersed: bool = False) ->
             NOTABLE_DISPERSION, 1 + assumptions.SURE * np.sqrt(2 / seen.sum())
         ):
             yield (
-                f"the counts vary {ratio:.1f} times as much as {named} has them, which overstates "
-                "the evidence for a change; likelihood_test allows for that"
+                f"the counts vary {ratio:.1f} times as much as family={family.name!r} has them, "
+                "which overstates the evidence for a change; likelihood_test allows for that"
             )
     else:
         e = np.clip(fit.residuals, *np.nanquantile(fit.residuals, [0.05, 0.95]))

@@ -118,7 +118,7 @@ class ParameterDraws(RegimeCoordinates):
         (every, splits), p = self._with_estimate, len(self.prepared.columns)
         pair, level = every[:, i : i + 2], contrasts(self.prepared, splits[:, i])["level"]
         at = [np.sum(pair[..., :p] * level[:, None], axis=2), *np.moveaxis(pair[..., p:], 2, 0)]
-        values = elementwise(_quantile, self._law, -ndtri(exceeded), [a[..., None] for a in at])
+        values = elementwise(self._law, "quantile", -ndtri(exceeded), [a[..., None] for a in at])
         return self._apart(values * self._units.scale + self._units.centre)
 
 
@@ -131,22 +131,16 @@ def further_values(law: Distribution, units: Units, coordinates: Any) -> dict[st
 
 
 def elementwise(
-    function: Any, law: Distribution, first: np.ndarray, at: Sequence[np.ndarray]
+    law: Distribution, method: str, first: np.ndarray, at: Sequence[np.ndarray]
 ) -> np.ndarray:
-    """One of the programs below, on arrays of any shapes that broadcast."""
+    """The distribution's "score" or "quantile", on arrays of any shapes that broadcast."""
     arrays = np.stack(np.broadcast_arrays(first, *at)).astype(float)
     flat = arrays.reshape(len(arrays), -1)
     parts = np.split(flat, range(_AT_ONCE, flat.shape[1], _AT_ONCE), axis=1)
-    found = [function(pad_rows(part, _AT_ONCE, 1, axis=1), law=law) for part in parts]
+    found = [_apply(pad_rows(a, _AT_ONCE, 1, axis=1), law=law, method=method) for a in parts]
     return np.concatenate(found)[: flat.shape[1]].reshape(arrays.shape[1:])
 
 
 @partial(program, effort=0)
-def _quantile(rows: Array, *, law: Distribution) -> Array:
-    return law.quantile(rows[0], [*rows[1:]])
-
-
-@partial(program, effort=0)
-def normal_scores_of(rows: Array, *, law: Distribution) -> Array:
-    """`Distribution.score`, for `elementwise`."""
-    return law.score(rows[0], [*rows[1:]])
+def _apply(rows: Array, *, law: Distribution, method: str) -> Array:
+    return getattr(law, method)(rows[0], [*rows[1:]])

@@ -15,7 +15,7 @@ from jaxcp.kernels.errors.prediction import Whitener
 from jaxcp.kernels.numerics import lagged, outer, pytree, sums_from
 from jaxcp.kernels.numerics.linalg import inverse_root, product
 from jaxcp.kernels.packed import PackedRows
-from jaxcp.noise.evidence import LOG_SHARES, effect_variances
+from jaxcp.noise.evidence import LOG_SHARES, change_columns, effect_variances
 
 
 @pytree
@@ -72,9 +72,7 @@ def make_mean_change(
     inverse, log_det = inverse_root(product(basis.T, basis))
     basis = product(basis, inverse.T)
 
-    raw, (n, q), dtype = rows.effects, rows.effects.shape, basis.dtype
-    if rows.anchor is not None:
-        raw = jnp.concatenate([raw, rows.columns[:, :1]], axis=1)
+    raw, (n, q), dtype = change_columns(rows), rows.effects.shape, basis.dtype
     effects = whitener(raw)
     entry = (whitener.scale * whitener.carry)[:, None] * lagged(raw)
     tail = sums_from(outer(effects, basis))

@@ -89,15 +89,8 @@ class LikelihoodRecipe(Recipe):
 
     def doubts(self, prepared: PreparedSeries, splits: Sequence[int]) -> Iterator[str]:
         """Why changes at these grid splits may be artefacts."""
-        fit, model = self.regimes(prepared, splits), prepared.model
-        if prepared.family is not None:
-            yield from misfit(prepared, fit, dispersed=True)
-        elif model.errors == "iid":
-            e = np.clip(fit.residuals, *np.nanquantile(fit.residuals, [0.05, 0.95]))
-            yield from filter(
-                None, [assumptions.of_errors(e - np.nanmean(e), prepared.sample.axis, "iid")]
-            )
-        if model.errors == "auto" and (memory := assumptions.slow_memory(prepared)):
+        yield from misfit(prepared, self.regimes(prepared, splits), dispersed=True)
+        if prepared.model.errors == "auto" and (memory := assumptions.slow_memory(prepared)):
             yield (
                 f"the likelihood test allows for short memory alone, but {memory}, so its p-value "
                 "can be too small; compare pettitt_test"
@@ -126,7 +119,7 @@ class RegimeRecipe(LikelihoodRecipe):
         whole = read_sample(y, self.model, x, multivariate=True)
         first = replace(whole, values=whole.values[:, 0], names=whole.names[:1])
         first = first if np.ndim(y) == 2 else read_sample(y, self.model, x)
-        return first, self.statistic.with_sample(whole, np.asarray(y))
+        return first, self.statistic.with_sample(whole, first, np.asarray(y))
 
     def check_values(self, sample: Sample) -> None:
         return None

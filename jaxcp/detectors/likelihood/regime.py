@@ -136,13 +136,12 @@ class RegimeRatio(LikelihoodRatio):
     regime: Regime | None = None
     rows: AnyArray = None
 
-    def with_sample(self, whole: Sample, given: np.ndarray) -> "RegimeRatio":
-        """The statistic for the caller's y, refusing a regime that it cannot take."""
+    def with_sample(self, whole: Sample, first: Sample, given: np.ndarray) -> "RegimeRatio":
+        """The statistic for the caller's y and its `first` column, refusing a regime that it cannot take."""
         regime, rng = (
             bind_regime(self.function, whole, given, self.shared),
             np.random.default_rng(0),
         )
-        first = replace(whole, values=whole.values.reshape(len(whole.axis), -1)[:, 0])
         z = np.nan_to_num(
             regime.draw_prior(rng.integers(2**32, size=(_CANDIDATES, 2), dtype=np.uint32))
         )
