@@ -60,11 +60,8 @@ class RegimeDraws:
         rows = {"log_likelihood": "terms", "posterior_predictive": "new"}
         by_row = {group: drawn[name] for group, name in rows.items() if name in drawn}
         named |= drawn["named"]
-        return gather(request, self.found, named, dimensions, self._observed, by_row)
-
-    @cached_property
-    def _observed(self) -> np.ndarray:
-        return self.sampled.problem.regime.evaluate_some(self.sampled.z[0, :1])["observed"][0]
+        observed = regime.evaluate_some(self.sampled.z[0, :1])["observed"][0]
+        return gather(request, self.found, named, dimensions, observed, by_row)
 
     @cached_property
     def _joint(self) -> tuple[np.ndarray, np.ndarray]:

@@ -251,14 +251,12 @@ def correlations(
     return 2 * sums[1:] / jnp.where(squares > 0, squares, 1)
 
 
-def partial_correlations(
-    rho: Float[Array, "p *lanes"], limit: float = MOST_PERSISTENT
-) -> Float[Array, "p *lanes"]:
-    """Solve the Yule-Walker equations by Schur's recursion, keeping each |kappa| <= `limit`."""
+def partial_correlations(rho: Float[Array, "p *lanes"]) -> Float[Array, "p *lanes"]:
+    """Solve the Yule-Walker equations by Schur's recursion, with |kappa| <= `MOST_PERSISTENT`."""
 
     def step(state: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Array]:
         forward, backward = state
-        kappa = jnp.clip(forward[:1] / backward[:1], -limit, limit)
+        kappa = jnp.clip(forward[:1] / backward[:1], -MOST_PERSISTENT, MOST_PERSISTENT)
         # Rounding or a clipped step must not leave a variance that is not positive.
         variance = backward[:1] * (1 - kappa**2)
         updated = jnp.concatenate([variance, (backward - kappa * forward)[1:]])

@@ -81,7 +81,7 @@ class Parameter(NamedTuple):
 
 @dataclass(frozen=True)
 class Distribution:
-    """A subclass gives `log_density`; and `log_cdf` and `quantile`, or else `sample`."""
+    """A subclass gives `log_density`; and `log_cdf` and `quantile`, unless it is `Sampled`."""
 
     further: ClassVar[tuple[Parameter, ...]] = ()
     shared: ClassVar[tuple[str, ...]] = ()  # those that all regimes have in common by default
@@ -116,12 +116,8 @@ class Distribution:
         """The inverse of `score`."""
         raise NotImplementedError
 
-    def sample(self, key: Array, at: Coordinates, exposure: Any, excess: Any) -> Array:
-        """A value for each element. Counts may have an `excess` of variance; see `moments`."""
-        return self.quantile(jax.random.normal(key, at[0].shape, at[0].dtype), at)
-
     def ordered(self, key: Array, at: Coordinates, exposure: Any, excess: Any) -> Array:
-        """The same, in order along the last axis, over which the parameters are alike."""
+        """A value for each element, in order along the last axis, where parameters are alike."""
         size, info = at[0].shape[-1], jnp.finfo(at[0].dtype)
         within = jax.random.uniform(key, at[0].shape, info.dtype)
         strata = (jnp.arange(size, dtype=info.dtype)[None] + within) / size
@@ -139,6 +135,10 @@ class Distribution:
 @dataclass(frozen=True)
 class Sampled(Distribution):
     """One whose values are sooner drawn than found from their probabilities."""
+
+    def sample(self, key: Array, at: Coordinates, exposure: Any, excess: Any) -> Array:
+        """A value for each element. Counts may have an `excess` of variance; see `moments`."""
+        raise NotImplementedError
 
     def ordered(self, key: Array, at: Coordinates, exposure: Any, excess: Any) -> Array:
         return jnp.sort(self.sample(key, at, exposure, excess), axis=-1)
