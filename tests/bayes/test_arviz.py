@@ -134,3 +134,11 @@ def test_weights_reach_the_log_likelihood_and_the_predictions():
     np.testing.assert_allclose(data.log_likelihood["y"][1, 7], expected)
     spread = data.posterior_predictive["y"].std(SAMPLE).to_numpy()
     assert spread[51::2].mean() / spread[50::2].mean() == pytest.approx(3, rel=0.05)
+
+
+@pytest.mark.slow
+def test_predicted_counts_have_poissons_variance_however_large():
+    y = np.random.default_rng(0).poisson(1e8, 50)
+    predicted = posterior(y, family="poisson").to_arviz().posterior_predictive["y"]
+    # 2,000 variances of 50 values have a mean with a standard error of 0.5%.
+    assert float(predicted.var("observation", ddof=1).mean()) == pytest.approx(1e8, rel=0.02)

@@ -61,12 +61,10 @@ class Counts(base.Family):
 
     def draw(self, key: Array, own: Parameters, centre: Array, sd: Array, last: Array) -> Array:
         key, mixing_key = jax.random.split(key)
-        rate = jnp.exp(jnp.minimum(centre, discrete.MOST_LOG_MEAN)) * self.mixing(mixing_key, own)
-        return jax.random.poisson(key, rate).astype(centre.dtype)
-
-    def mixing(self, key: Array, own: Parameters) -> Array | float:
-        """A random factor of mean 1 on a Poisson rate."""
-        return 1.0
+        rate = jnp.exp(jnp.minimum(centre, discrete.MOST_LOG_MEAN))
+        if self.shape:  # a negative binomial is Poisson, with a gamma factor of mean 1 on its rate
+            rate *= own[self.shape] * jax.random.gamma(mixing_key, 1 / own[self.shape])
+        return discrete.draw_poisson(key, rate)
 
     def coordinates(self, density: Density) -> base.Shapes:
         p, q = density.data.rows.to_effects.shape
@@ -214,6 +212,3 @@ class NegativeBinomial(Counts):
     def shape_prior(self, coordinate: Array) -> tuple[Array, Array]:
         root = jnp.log(ndtr(-coordinate))  # the coordinate is its normal score
         return discrete.LEAST_DISPERSION + root**2, base.log_normal(coordinate, 1.0)
-
-    def mixing(self, key: Array, own: Parameters) -> Array:
-        return own[self.shape] * jax.random.gamma(key, 1 / own[self.shape])

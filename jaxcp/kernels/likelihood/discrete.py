@@ -19,7 +19,8 @@ LEAST_DISPERSION = 1e-8
 _LARGE_MEAN = 1e4
 
 
-def _poisson(key: Array, mean: Array) -> Array:
+def draw_poisson(key: Array, mean: Array) -> Array:
+    """A Poisson count for each mean, however large."""
     small = jax.random.poisson(key, jnp.minimum(mean, _LARGE_MEAN)).astype(mean.dtype)
     large = jnp.round(mean + jnp.sqrt(mean) * jax.random.normal(key, mean.shape, mean.dtype))
     return jnp.where(mean < _LARGE_MEAN, small, large)
@@ -49,7 +50,7 @@ class PoissonDistribution(Sampled):
         mean, keys = jnp.exp(self._log_mean(at, exposure)), jax.random.split(key)
         excess = jnp.maximum(excess, LEAST_DISPERSION)
         factor = excess * jax.random.gamma(keys[1], 1 / excess, mean.shape, mean.dtype)
-        return _poisson(keys[0], mean * factor)
+        return draw_poisson(keys[0], mean * factor)
 
     def moments(self, at: Coordinates, exposure: Any) -> Any:
         mean = jnp.exp(self._log_mean(at, exposure))
