@@ -177,10 +177,8 @@ def pack_residuals(design: Design, e: AnyArray) -> PackedSeries:
 
     Only terms that vary slowly can be mistaken for noise, so the others keep their first fit.
     """
-    xp, admissible = (
-        design.observed.__array_namespace__(),
-        design.admissible.astype(design.columns.dtype),
-    )
+    xp = design.observed.__array_namespace__()
+    admissible = design.admissible.astype(design.columns.dtype)
     rows = pack_rows(design.slowly_varying(), admissible / xp.maximum(admissible.sum(), 1))
     y = e.astype(admissible.dtype) / xp.where(design.root > 0, design.root, 1)
     return pack_series(rows, y, False)

@@ -87,10 +87,8 @@ class Round:
         self, problem: Partitioned, mixture: Mixture, nodes: list[Node], count: int
     ) -> None:
         self.problem, self.mixture, self.count = problem, mixture, count
-        self.z, self.of_nodes = (
-            np.stack([a.z for a in nodes]),
-            np.array([a.log_weight for a in nodes]),
-        )
+        self.z = np.stack([a.z for a in nodes])
+        self.of_nodes = np.array([a.log_weight for a in nodes])
         weighed = devices.on_workers(lambda node: problem.weigh(node.mixture, node.z), nodes)
         self.log_weights, self.forward, self.backward = map(np.stack, zip(*weighed, strict=True))
         self.each = each = len(nodes) // count
@@ -108,10 +106,8 @@ class Round:
             self.forward[:, 0, -1] + self.of_nodes, top + np.log(by_count + 1e-300)
         ]
         by_count, by_split = (a.reshape(count, each, -1).sum(axis=1) for a in (by_count, by_split))
-        total, self.log_unchanged = (
-            by_count.sum(),
-            _log_sum(self.by_node[:, 0].reshape(count, -1), axis=1),
-        )
+        total = by_count.sum()
+        self.log_unchanged = _log_sum(self.by_node[:, 0].reshape(count, -1), axis=1)
         self.log_bayes_factor = float(top + np.log(total) - _log_sum(self.log_unchanged))
         self.count_probs = by_count.sum(axis=0) / total
         self.location_probs = by_split.sum(axis=0) / total
@@ -206,9 +202,7 @@ def sample(
         stretches = _likely_stretches(latest, kept, parts)
         spread = latest.mixture.roots[0] * np.sqrt(n)
         mixture = fit_mixture(regime, *latest.pooled, stretches, spread)
-        if (
-            not common.settled
-        ):  # its nodes were in the wrong place, which more of them will not mend
+        if not common.settled:  # its nodes were in the wrong place, which more will not mend
             latest = run(mixture, _PILOT)
             continue
         latest = run(mixture, count)

@@ -40,9 +40,8 @@ class SharedProposal:
     ) -> list[Node]:
         """Those of `count` batches, each with so many draws from the prior beside the mixture's."""
         held, size = self.held, int(self.held.sum())
-        if (
-            not self.centres.size
-        ):  # the first part is of the whole series, and the others of stretches
+        if not self.centres.size:
+            # The first part is of the whole series, and the others of stretches.
             root, centres = mixture.roots[0, held], mixture.centres[:, held]
             scatter = np.diag(np.subtract(*np.quantile(centres, [0.84, 0.16], axis=0)) ** 2 / 4)
             self.centres = np.stack([centres[0], np.median(centres, axis=0)])

@@ -31,10 +31,8 @@ def draw_cells(change: Change, log_odds: Array, key: Array, count: int) -> tuple
         table = jnp.where(jnp.arange(len(log_prior))[:, None] > 0, table + log_odds, -jnp.inf)
         table = table.at[0, 0].set(none)
         top, weights = joint_weights(table, jnp.asarray(log_prior).at[0].set(0), log_weights)
-        keys, held = (
-            jax.random.split(jax.random.fold_in(key, first), 3),
-            jnp.cumsum(weights.ravel()),
-        )
+        keys = jax.random.split(jax.random.fold_in(key, first), 3)
+        held = jnp.cumsum(weights.ravel())
         cell = jnp.searchsorted(held, (1 - jax.random.uniform(keys[0], (count,))) * held[-1])
         width, split, lane = jnp.unravel_index(cell, weights.shape)
         ratio = jnp.zeros(count)

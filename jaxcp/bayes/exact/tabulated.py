@@ -59,10 +59,8 @@ class TabulatedModel(CoupledModel):
         own, scores = self.own, self.scores
         for j in range(len(index)):
             unit = sum(inverse[j, i][None] * cross[i] for i in range(j + 1)).reshape(n, q, lanes)  # type: ignore[union-attr]
-            own, scores = (
-                own - unit[:, :, None] * unit[:, None],
-                scores - unit * score[j][None, None],
-            )
+            own = own - unit[:, :, None] * unit[:, None]
+            scores = scores - unit * score[j][None, None]
         least = 16 * jnp.finfo(score.dtype).eps * self.squares
         squares = jnp.maximum(self.squares - jnp.sum(score**2, axis=0), least)
         log_det += q * jnp.log(variances).sum()

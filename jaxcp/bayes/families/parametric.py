@@ -101,10 +101,8 @@ class Parametric(Family):
         rows, (guess, bounds), size = density.data.rows, density.data.guess, density.effect_size
         (p, q), change = rows.to_effects.shape, blocks["change"]
         # This prior matters only where the data say nothing, as in a season of non-detects.
-        common, by_width = (
-            log_normal(blocks["first"][1:], COUNT_COEFFICIENT_SD**2),
-            jnp.asarray(LOG_SHARES),
-        )
+        common = log_normal(blocks["first"][1:], COUNT_COEFFICIENT_SD**2)
+        by_width = jnp.asarray(LOG_SHARES)
         shifts, further, unit, log_ratio = iter(change[q:]), [], 1 + 0 * common, 0 * common
         for i, one in enumerate(self.distribution.further):
             middle, shift = guess[p + i] + blocks["further"][i], jnp.zeros_like(common)

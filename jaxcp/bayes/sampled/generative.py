@@ -193,10 +193,8 @@ class ModelData:
             return self._autoregressive(
                 given, residual, location, 1.0, ar, False, jnp.asarray(self.exposure)
             )
-        law, at = (
-            family.distribution,
-            [jnp.broadcast_to(a, n)[self._rows] for a in (location, *further)],
-        )
+        law = family.distribution
+        at = [jnp.broadcast_to(a, n)[self._rows] for a in (location, *further)]
         scores = self._autoregressive(dist.Normal, jnp.subtract, 0.0, 1.0, ar, False)
 
         def terms(y: Array) -> Array:

@@ -41,10 +41,8 @@ class FamilyDetection(Detection):
                 "power, with a Scenario whose generator has it"
             )
         fitted, law = fit_at(self.recipe, prepared, self.found), prepared.family.distribution
-        first, (source, change) = (
-            regimes_of(fitted, prepared, fitted.point[None])[0, 0],
-            fitted.null.model.layout(1),
-        )
+        first = regimes_of(fitted, prepared, fitted.point[None])[0, 0]
+        source, change = fitted.null.model.layout(1)
         base, unit = first[source] * (change == 0), (change == 1) & (source == design.changing[0])
         location = np.mean((design.columns @ first[: len(design.terms)])[design.observed])
         slope = law.link.slope(location) if law.link else prepared.scale

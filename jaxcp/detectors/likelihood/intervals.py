@@ -152,10 +152,8 @@ class LikelihoodIntervals:
 
     def _bootstrap(self, splits: Splits) -> _Drawn:
         if splits not in self._done:
-            fitted, seed = (
-                fit_at(self.recipe, self.prepared, splits),
-                make_seed(self.engine.seed, 1),
-            )
+            fitted = fit_at(self.recipe, self.prepared, splits)
+            seed = make_seed(self.engine.seed, 1)
             engine = replace(self.engine, n_resamples=_RESAMPLES, seed=seed)
             experiment = _Refits(fitted.null, fitted.splits, len(splits) == 1)
             with hosts.alone():
@@ -171,10 +169,8 @@ class LikelihoodIntervals:
                 )
             points = np.vstack([fitted.point, rows[~failed, end:]])
             estimate, drawn = np.split(regimes_of(fitted, self.prepared, points), [1])
-            shortfalls, places = (
-                np.where(failed, np.inf, rows[:, 1]),
-                rows[~failed, 2:end].astype(int),
-            )
+            shortfalls = np.where(failed, np.inf, rows[:, 1])
+            places = rows[~failed, 2:end].astype(int)
             self._done[splits] = _Drawn(
                 shortfalls, places, estimate[0], self._pivoted(estimate, drawn)
             )
@@ -187,10 +183,8 @@ class LikelihoodIntervals:
         on the truth. So each replicate's errors are taken off the estimate. A fit to few counts or
         detected values can be infinite, so those keep the replicates as they are.
         """
-        law, p = (
-            self.prepared.family and self.prepared.family.distribution,
-            len(self.prepared.columns),
-        )
+        law = self.prepared.family and self.prepared.family.distribution
+        p = len(self.prepared.columns)
         if not law or law.discrete or self.prepared.sample.censored is not None:
             return drawn
         errors = drawn - estimate

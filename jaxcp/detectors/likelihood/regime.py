@@ -137,11 +137,9 @@ class RegimeRatio(LikelihoodRatio):
     rows: AnyArray = None
 
     def with_sample(self, whole: Sample, first: Sample, given: np.ndarray) -> "RegimeRatio":
-        """The statistic for the caller's y and its `first` column, refusing a regime that it cannot take."""
-        regime, rng = (
-            bind_regime(self.function, whole, given, self.shared),
-            np.random.default_rng(0),
-        )
+        """The statistic for y, whose `first` column is drawn; refuses a regime it cannot take."""
+        regime = bind_regime(self.function, whole, given, self.shared)
+        rng = np.random.default_rng(0)
         z = np.nan_to_num(
             regime.draw_prior(rng.integers(2**32, size=(_CANDIDATES, 2), dtype=np.uint32))
         )
