@@ -12,19 +12,15 @@ from jaxcp.data import checks
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.detectors.models import level_alone
-from jaxcp.detectors.run import run_test
-from jaxcp.glossary import documented
+from jaxcp.detectors.run import public_test, run_test
 from jaxcp.kernels.numerics import Design, NoChangeFit, pytree, static
 from jaxcp.kernels.statistics.fmax import FScan, make_level_scan
 from jaxcp.kernels.statistics.partial_sums import PartialSumScan
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import attended, in_step
 
 
-@documented
-@attended
-@in_step()
+@public_test
 def buishand_test(
     y: Any,
     model: Model | None = None,

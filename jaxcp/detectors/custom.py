@@ -15,8 +15,7 @@ from jaxcp.data import checks
 from jaxcp.data.axis import Axis
 from jaxcp.data.model import Model, as_model, changes_variance
 from jaxcp.data.sample import read_sample
-from jaxcp.detectors.run import run_sample
-from jaxcp.glossary import documented
+from jaxcp.detectors.run import public_test, run_sample
 from jaxcp.kernels.numerics import Design, NoChangeFit, pytree, static
 from jaxcp.kernels.numerics.design import rows_of
 from jaxcp.kernels.statistics.corrected import CorrectedScan
@@ -24,13 +23,10 @@ from jaxcp.kernels.statistics.custom import CustomScan
 from jaxcp.kernels.statistics.fmax import make_fscan, make_level_scan
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import attended, in_step
 from jaxcp.runtime.tracing import trace
 
 
-@documented
-@attended
-@in_step()
+@public_test
 def custom_test(
     y: Any,
     model: Model | None = None,

@@ -13,8 +13,7 @@ from jaxcp.data import checks
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.detectors.models import refuse_variance
-from jaxcp.detectors.run import run_test
-from jaxcp.glossary import documented
+from jaxcp.detectors.run import public_test, run_test
 from jaxcp.kernels.numerics import Design, NoChangeFit, pytree, static
 from jaxcp.kernels.statistics.corrected import CorrectedScan, Observed
 from jaxcp.kernels.statistics.fmax import make_fscan
@@ -23,12 +22,9 @@ from jaxcp.noise.factor import make_factor_scan
 from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.pvalues import FixedSplitF
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import attended, in_step
 
 
-@documented
-@attended
-@in_step()
+@public_test
 def fmax_test(
     y: Any,
     model: Model | None = None,

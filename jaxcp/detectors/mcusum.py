@@ -17,8 +17,7 @@ from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import fit_regimes
 from jaxcp.detectors.candidates import check_selector_size, make_selector
 from jaxcp.detectors.models import level_model
-from jaxcp.detectors.run import run_test
-from jaxcp.glossary import documented
+from jaxcp.detectors.run import public_test, run_test
 from jaxcp.kernels.numerics import AnyArray, Design, NoChangeFit, pytree, static
 from jaxcp.kernels.numerics.regression import make_regression
 from jaxcp.kernels.statistics.corrected import CorrectedScan
@@ -30,15 +29,12 @@ from jaxcp.results.cautions import Finding, assumes_short_memory
 from jaxcp.results.diagnostics import notable_autocorrelation
 from jaxcp.results.prose.memory import SHORT
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import attended, in_step
 
 _MOST_CHANGES = 20
 _SHORT = 100  # observations, below which the sieve warns of autocorrelation
 
 
-@documented
-@attended
-@in_step()
+@public_test
 def mcusum_test(
     y: Any,
     model: Model | None = None,

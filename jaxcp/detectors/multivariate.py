@@ -18,20 +18,16 @@ from jaxcp.data.model import Model, as_model
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.sample import read_sample
 from jaxcp.detectors.models import level_alone
-from jaxcp.detectors.run import run_sample
-from jaxcp.glossary import documented
+from jaxcp.detectors.run import public_test, run_sample
 from jaxcp.kernels.numerics import AnyArray, Design, NoChangeFit, is_traced, pytree, static
 from jaxcp.kernels.numerics.regression import standardise
 from jaxcp.kernels.statistics.moments import two_samples
 from jaxcp.kernels.statistics.multivariate import MultivariateScan, subsets
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import attended, in_step
 
 
-@documented
-@attended
-@in_step()
+@public_test
 def multivariate_test(
     y: Any,
     model: Model | None = None,

@@ -16,8 +16,7 @@ from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import RegimeFit, fit_regimes, with_outliers_drawn_in
 from jaxcp.detectors.buishand import Buishand, BuishandRecipe
 from jaxcp.detectors.models import level_alone
-from jaxcp.detectors.run import run_test
-from jaxcp.glossary import documented
+from jaxcp.detectors.run import public_test, run_test
 from jaxcp.kernels.numerics import AnyArray, Design, NoChangeFit, pytree
 from jaxcp.kernels.numerics.loops import row_of
 from jaxcp.kernels.numerics.regression import make_regression, residuals_once
@@ -28,12 +27,9 @@ from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.pvalues import PettittTail
 from jaxcp.results.cautions import Finding
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import attended, in_step
 
 
-@documented
-@attended
-@in_step()
+@public_test
 def pettitt_test(
     y: Any,
     model: Model | None = None,

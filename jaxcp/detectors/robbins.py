@@ -18,8 +18,7 @@ from jaxcp.data.model import Model, as_model
 from jaxcp.data.prepared import PreparedSeries, observations_per_cycle, share_of, usual_min_size
 from jaxcp.data.seasons import season_of
 from jaxcp.detectors.models import refuse_variance
-from jaxcp.detectors.run import run_test
-from jaxcp.glossary import documented
+from jaxcp.detectors.run import public_test, run_test
 from jaxcp.kernels.numerics import Design, NoChangeFit, pytree, static
 from jaxcp.kernels.statistics.corrected import CorrectedScan
 from jaxcp.kernels.statistics.fmax import FScan, make_fscan
@@ -30,16 +29,13 @@ from jaxcp.results.cautions import Finding, assumes_independence, assumes_short_
 from jaxcp.results.diagnostics import notable_autocorrelation
 from jaxcp.results.prose.memory import SHORT
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import attended, in_step
 from jaxcp.warnings import warn
 
 _SHORT = 100  # observations, below which an ARMA fitted under no change gets a warning
 _TRIMMED = 0.05  # the share of the observations at each end, as in the paper
 
 
-@documented
-@attended
-@in_step()
+@public_test
 def robbins_test(
     y: Any,
     model: Model | None = None,

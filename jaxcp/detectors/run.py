@@ -16,13 +16,14 @@ from jaxcp.data.prepared import PreparedSeries, nan_at_gaps, prepare_series
 from jaxcp.data.sample import Sample, read_sample
 from jaxcp.detectors.detectable import Detection
 from jaxcp.detectors.intervals import Intervals
+from jaxcp.glossary import F, documented
 from jaxcp.resampling.engine import Engine
 from jaxcp.results.base import place
 from jaxcp.results.cautions import Finding
 from jaxcp.results.influence import ALPHA, Verdict, check_influence, verdict_of_test
 from jaxcp.results.prose.memory import WEIGHED
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import hosts, side_by_side
+from jaxcp.runtime import attended, hosts, in_step, side_by_side
 from jaxcp.warnings import MUTED, warn
 
 _CHECK_RESAMPLES = 999  # enough to tell whether a verdict at 5% is reversed
@@ -31,6 +32,11 @@ _PLAINLY = 10  # a p-value this many times below that level is not checked under
 WANTS_SET = ContextVar("wants_set", default=False)
 # One that may find further changes checks the assumptions itself, about them all.
 CHECKS_LATER = ContextVar("checks_later", default=False)
+
+
+def public_test(function: F) -> F:
+    """A test as it is exported: with full help, a notice while it runs, and all hosts in step."""
+    return documented(attended(in_step()(function)))
 
 
 def run_test(recipe: Recipe, y: Any, x: Any, engine: Engine) -> TestResult:

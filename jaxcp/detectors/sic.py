@@ -13,9 +13,8 @@ from jaxcp.core.statistic import Statistic
 from jaxcp.data.model import Model, as_model, changes_variance
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.detectors.models import level_model
-from jaxcp.detectors.run import run_test
+from jaxcp.detectors.run import public_test, run_test
 from jaxcp.detectors.welch import TwoSampleRecipe
-from jaxcp.glossary import documented
 from jaxcp.kernels.numerics import NoChangeFit, pytree
 from jaxcp.kernels.numerics.rounding import rounding_variance
 from jaxcp.kernels.statistics.moments import two_samples
@@ -26,14 +25,11 @@ from jaxcp.resampling.pvalues import Horvath
 from jaxcp.results.assumptions import non_normality
 from jaxcp.results.cautions import Finding
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import attended, in_step
 
 _JARQUE_BERA_AT_ONE_PERCENT = 9.21
 
 
-@documented
-@attended
-@in_step()
+@public_test
 def sic_test(
     y: Any,
     model: Model | None = None,

@@ -26,8 +26,7 @@ from jaxcp.data.states import (
     rainfall_states,
     read_states,
 )
-from jaxcp.detectors.run import run_prepared
-from jaxcp.glossary import documented
+from jaxcp.detectors.run import public_test, run_prepared
 from jaxcp.kernels.errors.arma import make_errors
 from jaxcp.kernels.numerics import AnyArray, Design, NoChangeFit, pytree, static
 from jaxcp.kernels.numerics.regression import make_regression
@@ -46,16 +45,14 @@ from jaxcp.results.cautions import Finding, assumes_short_memory
 from jaxcp.results.diagnostics import autocorrelations
 from jaxcp.results.prose.memory import SHORT
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import attended, in_step, program
+from jaxcp.runtime import program
 
 _THIRTY_YEARS = 360
 # For the warning that states have more memory than a first-order chain.
 _MEMORY_LAGS, _NORMAL_AT_HALF_A_PERCENT = 5, 2.58
 
 
-@documented
-@attended
-@in_step()
+@public_test
 def transition_test(
     y: Any,
     model: Model | None = None,

@@ -13,8 +13,7 @@ from jaxcp.data.checks import UnfitError
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.detectors.models import level_alone
-from jaxcp.detectors.run import run_test
-from jaxcp.glossary import documented
+from jaxcp.detectors.run import public_test, run_test
 from jaxcp.kernels.numerics import AnyArray, Design, NoChangeFit, is_traced, pytree
 from jaxcp.kernels.numerics.regression import make_regression, residuals_once
 from jaxcp.kernels.statistics.corrected import Observed
@@ -23,12 +22,9 @@ from jaxcp.kernels.statistics.welch import WelchScan
 from jaxcp.resampling.engine import make_engine
 from jaxcp.resampling.pvalues import FixedSplitScore, libraries
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import attended, in_step
 
 
-@documented
-@attended
-@in_step()
+@public_test
 def welch_test(
     y: Any,
     model: Model | None = None,

@@ -5,19 +5,15 @@ from typing import Any
 from jaxcp.bayes.prior import Prior, as_prior, check_ar_prior
 from jaxcp.bayes.slope import SteadyTrend
 from jaxcp.data.model import Model, as_model
-from jaxcp.detectors.run import run_test
+from jaxcp.detectors.run import public_test, run_test
 from jaxcp.detectors.trend.recipe import configure
-from jaxcp.glossary import documented
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.trend import TrendResult
-from jaxcp.runtime import attended, in_step
 
 __all__ = ["configure", "trend_test"]
 
 
-@documented
-@attended
-@in_step()
+@public_test
 def trend_test(
     y: Any,
     model: Model | None = None,
