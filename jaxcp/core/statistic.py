@@ -91,7 +91,8 @@ class Statistic:
 
     def read(self, design: Design, values: AnyArray) -> NoChangeFit:
         """The no-change fit to `values`, or to the scores that are scanned in their place."""
-        return fit_no_change(design, values)
+        series = fit_no_change(design, values)
+        return series.of(self.scores(design, series.y)) if self.ranks else series
 
     def scores(self, design: Design, y: AnyArray) -> AnyArray:
         """Those scores."""

@@ -83,10 +83,6 @@ class Pettitt(Buishand):
     name = "pettitt"
     ranks = takes_censored = True
 
-    def read(self, design: Design, values: AnyArray) -> NoChangeFit:
-        series = Buishand.read(self, design, values)
-        return series.of(self.scores(design, series.y))
-
     def scores(self, design: Design, y: AnyArray) -> AnyArray:
         xp, e, rounding = design.observed.__array_namespace__(), y, 0.0
         if design.censored is not None:  # the scan then removes the other terms from the scores

@@ -76,10 +76,6 @@ class MannKendall(Statistic):
             removed=tuple(term for term in removed if design.columns_of(term)),
         )
 
-    def read(self, design: Design, values: AnyArray) -> NoChangeFit:
-        series = Statistic.read(self, design, values)
-        return series.of(self.scores(design, series.y))
-
     def adjusted(self, design: Design, y: AnyArray) -> AnyArray:
         """y less its covariates and harmonics. They are fitted beside a line, so take no trend."""
         if not self.removed:
