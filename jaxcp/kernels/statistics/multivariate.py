@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcp.kernels.numerics import Peak, Sweep, Timeline, loops, pytree
+from jaxcp.kernels.numerics import Sweep, Timeline, loops, pytree
 from jaxcp.kernels.numerics.linalg import pseudo_inverse_root
 from jaxcp.kernels.statistics.fmax import FScan
 from jaxcp.kernels.statistics.moments import Step
-from jaxcp.kernels.statistics.scan import Scan
+from jaxcp.kernels.statistics.scan import Scan, SweepScan
 
 _MOST_WITH_ALL_SUBSETS = 5
 
@@ -31,18 +31,11 @@ def subsets(d: int) -> np.ndarray:
 
 
 @pytree
-class MultivariateScan(Scan):
+class MultivariateScan(SweepScan):
     """Takes residuals of shape (n, d, lanes). `level` removes a shift from each column."""
 
     level: FScan
     step: Step
-
-    def curve(self, e: Array) -> Array:
-        return self._deviance(self._explained(e).curve())
-
-    def peak(self, e: Array) -> Peak:
-        explained, split = self._explained(e).peak()
-        return Peak(self._deviance(explained), split)
 
     def remove_change(self, e: Array, split: Array) -> Array:
         return self.level.remove_change(e, split)
@@ -59,9 +52,9 @@ class MultivariateScan(Scan):
         scatter = _scatter(e, sides.time)[:, :, None] * keep[:, None] * keep[None]
         scores = _whiten(scatter, (sums[:, None] * keep)[:, None])[:, 0]
         weight = self.step.inverse[sides.row_of_split(split)]
-        return self._deviance(jnp.sum(scores**2, axis=0) * weight[None])
+        return self.transform(jnp.sum(scores**2, axis=0) * weight[None])
 
-    def _explained(self, e: Float[Array, "n d lanes"]) -> Sweep:
+    def sweep(self, e: Float[Array, "n d lanes"]) -> Sweep:
         sides = self.level.sides
         root = _whiten(_scatter(e, sides.time)).swapaxes(0, 1)
 
@@ -74,7 +67,7 @@ class MultivariateScan(Scan):
     def _term(self, e: Array, t: Array) -> Array:
         return loops.row_of(self.step.columns, t)[0] * loops.row_of(e, t)
 
-    def _deviance(self, explained: Array) -> Array:
+    def transform(self, explained: Array) -> Array:
         finite = jnp.maximum(explained, 0)
         left = jnp.maximum(1 - finite, jnp.finfo(finite.dtype).eps)
         return jnp.where(explained < 0, -jnp.inf, self.level.sides.count * finite / left)

@@ -75,8 +75,13 @@ class SweepScan(Scan):
         """That function."""
         raise NotImplementedError
 
+    def transform(self, values: Array) -> Array:
+        """An increasing map from the sweep's values to the scan's. A peak needs it only once."""
+        return values
+
     def curve(self, e: Array) -> Array:
-        return self.sweep(e).curve()
+        return self.transform(self.sweep(e).curve())
 
     def peak(self, e: Array) -> Peak:
-        return self.sweep(e).peak()
+        value, split = self.sweep(e).peak()
+        return Peak(self.transform(value), split)

@@ -9,7 +9,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxcp.kernels.numerics import Peak, log, pytree
+from jaxcp.kernels.numerics import log, pytree
 from jaxcp.kernels.statistics.moments import Contrast, Moments, TwoSampleScan
 
 # Past this for each degree of freedom, the series in `squared_normal_score` stops improving it.
@@ -36,12 +36,9 @@ class WelchScan(TwoSampleScan):
 
         return compare
 
-    def curve(self, e: Array) -> Array:
-        return _root(TwoSampleScan.curve(self, e))
-
-    def peak(self, e: Array) -> Peak:
-        value, split = TwoSampleScan.peak(self, e)
-        return Peak(_root(value), split)
+    def transform(self, squares: Array) -> Array:
+        tiny = jnp.finfo(squares.dtype).tiny
+        return jnp.where(squares == -jnp.inf, -jnp.inf, jnp.sqrt(jnp.maximum(squares, tiny)))
 
     def noise(self, e: Array, split: Array) -> Array:
         # Welch's peak can be a few similar values at one end, which would leave a real shift in.
@@ -64,8 +61,3 @@ def squared_normal_score(squared_t: Array, inverse_freedom: Array) -> Array:
     denominator = 0.8 * w * w + 100 + b
     numerator = ((-0.4 * w - 3.3) * w - 24) * w - 85.5 + (w + 3) * denominator
     return y * (1 + numerator / (denominator * b)) ** 2
-
-
-def _root(squares: Array) -> Array:
-    tiny = jnp.finfo(squares.dtype).tiny
-    return jnp.where(squares == -jnp.inf, -jnp.inf, jnp.sqrt(jnp.maximum(squares, tiny)))
