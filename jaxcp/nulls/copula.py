@@ -14,15 +14,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcp.kernels.errors.arma import ArmaErrors, make_errors
-from jaxcp.kernels.errors.autoregression import BURN_IN
 from jaxcp.kernels.numerics import AnyArray, NoChangeFit, lagged, loops, pytree, static
 from jaxcp.kernels.numerics.regression import residuals_once
 from jaxcp.kernels.numerics.rounding import LEAST_PILE, piled_share
 from jaxcp.kernels.numerics.scores import normal_scores, skewness
 from jaxcp.kernels.numerics.special import normal_share
-from jaxcp.nulls.base import Null, normal_like
-from jaxcp.nulls.innovations import Innovations, coloured
-from jaxcp.nulls.latent import without_ties
+from jaxcp.nulls.base import Null
+from jaxcp.nulls.innovations import Innovations
+from jaxcp.nulls.latent import normal_errors, without_ties
 from jaxcp.nulls.mixture import NoiseMixture, fit_mixture
 from jaxcp.resampling.pool import take
 from jaxcp.resampling.streams import Streams
@@ -111,8 +110,7 @@ class Copula(Null):
 
     def _draw_ranks(self, streams: Streams) -> Float[Array, "n lanes"]:
         time, count = self.usual.pool.time, self.usual.pool.count
-        z = normal_like(self.y, time.plus(0 if self.process is None else BURN_IN), streams)
-        u = coloured(self.process, z, time, streams)
+        u = normal_errors(self.process, self.y, time, streams)
 
         def value(t: Array) -> Array:
             mean, spread, root, noise = loops.row_of((self.mean, self.spread, self.root, u), t)

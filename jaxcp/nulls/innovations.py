@@ -156,9 +156,9 @@ class Innovations(Null):
             return e * loops.row_of(self.scale, t)[..., None]
 
         if self.scale is None:
-            return self._coloured(z, streams)
+            return coloured(self.process, z, self.pool.time, streams)
         varies = jnp.any(self.scale != 1)
-        e = self._coloured(time.update(varies, keep_place, z), streams)
+        e = coloured(self.process, time.update(varies, keep_place, z), self.pool.time, streams)
         return self.pool.time.update(varies, rescale, e)
 
     @property
@@ -168,9 +168,6 @@ class Innovations(Null):
         The Bayes factor sees a jump in persistent noise, so the replicates must have such jumps.
         """
         return isinstance(self.process or self.errors, NoiseMixture)
-
-    def _coloured(self, z: Array, streams: Streams) -> Array:
-        return coloured(self.process, z, self.pool.time, streams)
 
     def _centred(self, z: Array) -> Array:
         mean = z.sum(axis=0, keepdims=True) / self.pool.count

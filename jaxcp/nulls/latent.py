@@ -52,12 +52,17 @@ def persistent(process: Any) -> Any:
     return jax.tree.map(lambda a: jnp.where(process.long_run_ratio()[None] > 1, a, 0), process)
 
 
+def normal_errors(process: Any, like: Array, time: Timeline, streams: Streams) -> Array:
+    """A `process`, if there is one, driven by standard normal innovations, in rows `like` these."""
+    z = normal_like(like, time.plus(0 if process is None else BURN_IN), streams)
+    return coloured(process, z, time, streams)
+
+
 def latent_series(
     process: Any, like: Array, time: Timeline, streams: Streams
 ) -> Float[Array, "n lanes"]:
-    """Draws of unit variance from a `process`, if there is one, in rows `like` these."""
-    z = normal_like(like, time.plus(0 if process is None else BURN_IN), streams)
-    z = coloured(process, z, time, streams)
+    """`normal_errors`, scaled to a variance of 1."""
+    z = normal_errors(process, like, time, streams)
     if process is None or isinstance(process, NoiseMixture):
         return z
     gain = (1 + process.theta().sum(axis=0)) / (1 - process.coefficients().sum(axis=0))

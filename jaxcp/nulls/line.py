@@ -9,10 +9,10 @@ from typing import Any
 
 from jaxtyping import Array
 
-from jaxcp.kernels.errors.autoregression import BURN_IN
 from jaxcp.kernels.numerics import AnyArray, NoChangeFit, Timeline, pytree
-from jaxcp.nulls.base import Null, normal_like
-from jaxcp.nulls.innovations import coloured, errors_of_null
+from jaxcp.nulls.base import Null
+from jaxcp.nulls.innovations import errors_of_null
+from jaxcp.nulls.latent import normal_errors
 from jaxcp.resampling.streams import Streams
 
 
@@ -36,5 +36,4 @@ class AboutLine(Null):
         return replace(self, errors=self.errors.fit(self.residuals[:, None], self.slow_columns))
 
     def draw(self, streams: Streams) -> Array:
-        z = normal_like(self.residuals, self.time.plus(BURN_IN), streams)
-        return coloured(self.errors, z, self.time, streams)
+        return normal_errors(self.errors, self.residuals, self.time, streams)
