@@ -23,6 +23,7 @@ from jaxcp.data.sample import Sample, read_sample, read_weights
 from jaxcp.glossary import documented
 from jaxcp.kernels.numerics import AnyArray, Design, pytree, static, widen
 from jaxcp.kernels.numerics.regression import fit_no_change
+from jaxcp.runtime import with_dtype
 from jaxcp.warnings import muted
 
 
@@ -59,8 +60,7 @@ class SharedDesign:
         values = jnp.full((len(axis), *y.shape[1:]), jnp.nan, y.dtype)
         values = values.at[axis.rows].set(y[axis.order])
         observed = ~jnp.isnan(jnp.column_stack([values, sample.covariates])).any(axis=1)
-        design = jax.tree.map(jnp.asarray, self.complete)
-        design = jax.tree.map(lambda a: a.astype(y.dtype) if a.dtype.kind == "f" else a, design)
+        design = with_dtype(jax.tree.map(jnp.asarray, self.complete), y.dtype)
         if model.changes != self.rows.model.changes:  # a test of the level alone, or of the spread
             design = replace(design, changing=() if model.changes == ("variance",) else (0,))
         needed = least_observations(model, len(design.terms), len(design.changing))

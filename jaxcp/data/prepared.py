@@ -76,6 +76,11 @@ class PreparedSeries:
         index = self.sample.axis.labels_before(splits)
         return pd.Series(np.asarray(values)[splits - 1], index=index, name=name)
 
+    def finite_by_split(self, values: Any, name: str) -> pd.Series:
+        """`by_split`, without the splits that a scan has ruled out."""
+        series = self.by_split(values, name)
+        return series[np.isfinite(series.to_numpy())]
+
 
 def prepare_series(
     sample: Sample, model: Model, min_size: MinSize = usual_min_size
@@ -99,8 +104,7 @@ def under_trend(
     """The series under a `model` that differs in its trend. Known changes stay plain steps."""
     columns, design = make_design(prepared.sample, model, min_size)
     kept = [j for j, column in enumerate(columns) if column.term != "known" or not column.power]
-    terms = tuple(design.terms[j] for j in kept)
-    design = replace(design, columns=design.columns[:, kept], terms=terms)
+    design = design.of_columns(tuple(kept))
     return replace(prepared, model=model, columns=[columns[j] for j in kept], design=design)
 
 

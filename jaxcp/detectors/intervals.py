@@ -83,8 +83,7 @@ class Intervals:
         stretch = self._stretch(self.prepared if ranks else self._fitted(splits), splits, i, ranks)
         found = stretch.shortfalls[: len(stretch.design.admissible)]
         values[stretch.start :][: len(found)] = found
-        series = self.prepared.by_split(values, "shortfall")
-        return series[np.isfinite(series.to_numpy())], stretch.true_shortfalls
+        return self.prepared.finite_by_split(values, "shortfall"), stretch.true_shortfalls
 
     def sizes(self, splits: Splits) -> Sizes:
         """Each effect of the least-squares fit, with its bootstrap-t distribution."""

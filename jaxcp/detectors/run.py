@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxcp.bayes.slope import SteadyTrend, steady_trend
 from jaxcp.core.experiment import Outcome
@@ -98,7 +97,7 @@ def run_prepared(
         null=recipe.null,
         statistic=float(observed.values[0]),
         pvalue=float(outcome.pvalues[0]),
-        scan=_finite_by_label(prepared, observed.curve, test.statistic.name),
+        scan=prepared.finite_by_split(observed.curve, test.statistic.name),
         null_distribution=outcome.replicates[:, 0],
         details=details,
         _prepared=prepared,
@@ -154,8 +153,3 @@ def _under_short_memory(
     if engine.n_resamples > _CHECK_RESAMPLES and min(run(_CHECK_RESAMPLES), pvalue) > 2 * ALPHA:
         return None
     return run(engine.n_resamples)
-
-
-def _finite_by_label(prepared: PreparedSeries, values: Any, name: str) -> pd.Series:
-    series = prepared.by_split(values, name)
-    return series[np.isfinite(series.to_numpy())]
