@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcp.data import checks
-from jaxcp.data.model import Model, as_model
+from jaxcp.data.model import Model, as_model, refuse_censored
 from jaxcp.data.prepared import PreparedSeries, prepare_series
 from jaxcp.data.regimes import fit_regimes
 from jaxcp.data.sample import read_sample
@@ -24,6 +24,7 @@ from jaxcp.runtime import pad_design, pad_rows, program, with_dtype
 
 _MOST_ROWS_FOR_PHASES = 5000
 _MOST_DEPTH = 8
+_METHODS = {"phase": "phase analysis", "cart": "CART", "ace": "ACE"}
 
 
 @documented
@@ -56,7 +57,7 @@ def phase_analysis(
     >>> jaxcp.phase_analysis(jaxcp.datasets.nile()).locations
     (1898,)
     """
-    return _propose("phase analysis", _phases(retain, n_phases, mean_length), y, model, x)
+    return _propose("phase", _phases(retain, n_phases, mean_length), y, model, x)
 
 
 @documented
@@ -88,7 +89,7 @@ def cart(
     >>> jaxcp.cart(jaxcp.datasets.nile()).splits
     (28, 83)
     """
-    return _propose("CART", _tree(depth, min_leaf, prune), y, model, x)
+    return _propose("cart", _tree(depth, min_leaf, prune), y, model, x)
 
 
 @documented
@@ -112,7 +113,7 @@ def ace(
     >>> jaxcp.ace(jaxcp.datasets.nile(), n_candidates=1).locations
     (1898,)
     """
-    return _propose("ACE", _smooth(span, n_candidates), y, model, x)
+    return _propose("ace", _smooth(span, n_candidates), y, model, x)
 
 
 def _phases(retain: Any = None, n_phases: Any = None, mean_length: Any = None) -> Phases:
@@ -164,12 +165,13 @@ _candidates = program(CusumScan.candidates)
 _smoothed = program(Smooth.smooth)
 
 
-def _propose(method: str, selector: Selector, y: Any, model: Any, x: Any) -> Candidates:
-    model = as_model(model)
+def _propose(name: str, selector: Selector, y: Any, model: Any, x: Any) -> Candidates:
+    method, model = _METHODS[name], as_model(model)
     level_model(method, model)
+    refuse_censored(model, method)
     if model.weights is not None:
         raise ValueError(
-            f"{method} cannot honour weights; use mcusum_test with candidates={method!r}"
+            f"{method} cannot honour weights; use mcusum_test with candidates={name!r}"
         )
     prepared = prepare_series(read_sample(y, model, x), model, lambda n, q: 1)
     check_selector_size(selector, len(prepared.y))

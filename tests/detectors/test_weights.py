@@ -112,7 +112,8 @@ def test_weights_hold_the_level_and_win_back_the_power_in_a_noisy_early_record()
         (WEIGHTS * (T != 7), jaxcp.fmax_test, "zero or missing at 7"),
         (10.0**-T, jaxcp.fmax_test, "smallest of the weights"),
         (WEIGHTS, jaxcp.transition_test, "cannot have weights"),
-        (WEIGHTS, jaxcp.cart, "cannot honour weights"),
+        (WEIGHTS, jaxcp.cart, "cannot honour weights.*candidates='cart'"),
+        (WEIGHTS, jaxcp.phase_analysis, "cannot honour weights.*candidates='phase'"),
         (WEIGHTS, lambda y, m: jaxcp.posterior(y, m, family="poisson"), "cannot honour weights"),
     ],
 )

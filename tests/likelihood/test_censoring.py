@@ -135,6 +135,9 @@ def test_screen_and_segment_take_them():
         lambda y, model: jaxcp.screen(y[:, None], model),
         lambda y, model: jaxcp.screen(y[:, None], model, test="pettitt"),
         lambda y, model: core.posterior(y, core.design(200, model)),
+        jaxcp.phase_analysis,
+        jaxcp.cart,
+        jaxcp.ace,
         lambda y, model: core.test(0, y, core.design(200, model)),
     ],
 )
