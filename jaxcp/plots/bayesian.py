@@ -25,10 +25,9 @@ def plot_posterior(result: Posterior, canvas: Canvas, units: str | None) -> Figu
     """The figure of `Posterior.plot`."""
     prepared, states = result.problem, result.states
     note = after("change" if result.prob_change >= 0.5 or not result.splits else "split", result)
-    curves = None if states or prepared.y.ndim == 2 else result._curves
     intervals = result.changes if result.prob_change >= 0.5 else None
-    drawing = Drawing(result._regimes, f"most probable: {note}", curves, intervals, VERMILION, True)
-    series = series_panel(result, prepared, drawing, units)
+    drawing = Drawing(f"most probable: {note}", intervals, VERMILION, averaged=True)
+    series = series_panel(result, drawing, units)
     side = [count_panel(result)]
     if states and len(result.splits) == 1:
         counts = count_moves(prepared.sample.values, len(states), result.grid_splits)

@@ -23,7 +23,7 @@ def plot_comparison(result: Comparison, canvas: Canvas, units: str | None) -> Fi
     lead, belief = result._lead, result.posterior
     sets = Panel("sets", partial(_draw_sets, result), 0.8)
     stack = [*test_panels(lead, units), location_panel(belief), sets]
-    levels = [frequency_panel(lead, lead._prepared, units)] if has_maxima(lead._prepared) else []
+    levels = [frequency_panel(lead, units)] if has_maxima(lead._prepared) else []
     side = [null_panel(lead), *levels, count_panel(belief)]
     return stacked(canvas, result._title(), stack, side)
 

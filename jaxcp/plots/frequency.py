@@ -1,45 +1,42 @@
 """A flood-frequency plot: the return levels of both regimes, with their observations."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcp.data.prepared import PreparedSeries
 from jaxcp.plots.canvas import Canvas, Panel, stacked
 from jaxcp.plots.style import BLUE, VERMILION, legend, with_units
 from jaxcp.results.prose.levels import per_year
 from jaxcp.results.prose.wording import subject
+from jaxcp.results.sized import SizedResult
 
 _PERIODS, _TICKS = np.array([1.05, 1.1, 1.25, 1.5, 2, 3, 5, 10, 20, 50, 100, 200]), (2, 10, 100)
 
 
-def plot_frequency(
-    result: Any, prepared: PreparedSeries, canvas: Canvas, units: str | None
-) -> Figure:
+def plot_frequency(result: SizedResult, canvas: Canvas, units: str | None) -> Figure:
     """The figure of `plot_return_levels`."""
-    panel = frequency_panel(result, prepared, units)._replace(height=4.0)
-    return stacked(canvas, f"Return levels of {subject(prepared)}, with 95% intervals", [panel])
+    panel, name = frequency_panel(result, units)._replace(height=4.0), subject(result._prepared)
+    return stacked(canvas, f"Return levels of {name}, with 95% intervals", [panel])
 
 
-def frequency_panel(result: Any, prepared: PreparedSeries, units: str | None) -> Panel:
+def frequency_panel(result: SizedResult, units: str | None) -> Panel:
     """Levels against periods on Gumbel's scale, on which that distribution is a straight line."""
-    return Panel(
-        "return levels", partial(_draw, result, prepared, result.return_levels(_PERIODS), units)
-    )
+    return Panel("return levels", partial(_draw, result, result.return_levels(_PERIODS), units))
 
 
 def _reduced(not_exceeded: np.ndarray) -> np.ndarray:
     return -np.log(-np.log(not_exceeded))
 
 
-def _draw(result: Any, prepared: PreparedSeries, table: Any, units: str | None, ax: Axes) -> None:
+def _draw(result: SizedResult, table: pd.DataFrame, units: str | None, ax: Axes) -> None:
+    prepared = result._prepared
     sample, x, fitted = prepared.sample, _reduced(1 - 1 / _PERIODS), result._regimes.fitted
     edges = [0, *sample.axis.rows[np.array(result.splits) - 1] + 1, len(sample.values)]
     wide = ax.bbox.width / ax.figure.dpi > 4
-    i, date = result.splits.index(result.split), result._show(result.location)
+    i, date = result._strongest, result._show(result.location)
     sides = ("before", f"to {date}", BLUE, "o", -1), ("after", f"after {date}", VERMILION, "s", 0)
     for (name, label, colour, marker, near), start, stop in zip(
         sides, edges[i:], edges[i + 1 :], strict=False

@@ -47,7 +47,7 @@ def plot_test(result: TestResult, canvas: Canvas, units: str | None) -> Figure:
     if "parts" in details:
         stack.append(Panel("parts", partial(_draw_parts, result), 1.0))
     if has_maxima(result._prepared):
-        side.append(frequency_panel(result, result._prepared, units))
+        side.append(frequency_panel(result, units))
     if "subsets" in details:
         side.append(Panel("subsets", partial(_draw_subsets, result)))
     if "counts_before" in details:
@@ -60,19 +60,11 @@ def test_panels(result: TestResult, units: str | None) -> tuple[Panel, Panel]:
     """The series and the scan."""
     noun = "change" if result.pvalue <= ALPHA else "best split" if result.splits else "candidate"
     note = f"{after(noun, result)} (p = {result.pvalue:.2g})"
-    drawing = Drawing(result._regimes, note, sized=result._sized)
-    if result._rejects:
+    intervals = None
+    if result._rejects and not result._in_advance:
         first, last = result.confidence_interval()
         intervals = pd.DataFrame([{"split": result.split, "first": first, "last": last}])
-        drawing = drawing._replace(intervals=None if result._in_advance else intervals)
-    if (
-        result._sized
-        and result.splits
-        and result._prepared.y.ndim == 1
-        and not result._prepared.sample.states
-    ):
-        drawing = drawing._replace(curves=result._curves)
-    series = series_panel(result, result._prepared, drawing, units)
+    series = series_panel(result, Drawing(note, intervals, band=bool(result.splits)), units)
     return series, Panel("scan", partial(_draw_scan, result), 1.5)
 
 

@@ -17,10 +17,8 @@ from jaxcp.results.segmentation import Segmentation
 
 def plot_segmentation(result: Segmentation, canvas: Canvas, units: str | None) -> Figure:
     """The figure of `Segmentation.plot`."""
-    prepared, sized = result._prepared, result._sized
-    curves = None if prepared.sample.states or prepared.y.ndim == 2 or not sized else result._curves
-    drawing = Drawing(result._regimes, after("change", result), curves, result.changes, sized=sized)
-    panel = series_panel(result, prepared, drawing, units, partial(_overlay, result))
+    drawing = Drawing(after("change", result), result.changes)
+    panel = series_panel(result, drawing, units, partial(_overlay, result))
     return stacked(canvas, result._title(), [panel._replace(height=2.8)])
 
 

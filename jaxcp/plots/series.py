@@ -14,9 +14,8 @@ from jaxcp.data.regimes import RegimeFit
 from jaxcp.plots.canvas import Panel
 from jaxcp.plots.ruler import Ruler, broken_line
 from jaxcp.plots.style import BLUE, GREY, legend, literal, look, with_units
-from jaxcp.results.base import Result
-from jaxcp.results.effects import Curves
 from jaxcp.results.prose.dates import following, last_before, when
+from jaxcp.results.sized import SizedResult
 
 _MOST_COMPONENTS = 3
 _MOST_LOCATIONS_NAMED = 3
@@ -27,18 +26,15 @@ _WIDE_RANGE = 20  # of positive values, past which their axis is logarithmic
 class Drawing(NamedTuple):
     """What a series panel shows of a result.
 
-    `note` names its changes, and `intervals` has their `split`, `first` and `last`. `curves` gives
-    the band, and if `averaged` the line too, which is otherwise that of `regimes`. Unless the
-    change is `sized` by that fit, only the data are drawn.
+    `note` names its changes, and `intervals` has their `split`, `first` and `last`. The line is the
+    fit in each regime, or if `averaged` the mean of the draws that give its `band`.
     """
 
-    regimes: RegimeFit
     note: str
-    curves: Curves | None = None
     intervals: pd.DataFrame | None = None
     colour: str = BLUE
     averaged: bool = False
-    sized: bool = True
+    band: bool = True
 
 
 def after(noun: str, result: Any) -> str:
@@ -47,7 +43,7 @@ def after(noun: str, result: Any) -> str:
     if not 0 < count <= _MOST_LOCATIONS_NAMED:
         return f"{count} {noun}s" if count else f"no {noun}"
     places = result.locations
-    if prepared := getattr(result, "problem", None) or getattr(result, "_prepared", None):
+    if prepared := getattr(result, "_prepared", None):
         if count == 1:
             return f"{noun} {literal(when(prepared, places[0]), 60)}"
         places = [last_before(prepared, label) for label in places]
@@ -57,14 +53,14 @@ def after(noun: str, result: Any) -> str:
 
 
 def series_panel(
-    result: Result,
-    prepared: PreparedSeries,
+    result: SizedResult,
     drawing: Drawing,
     units: str | None,
     overlay: Callable[[Ruler, Axes], None] | None = None,
 ) -> Panel:
-    """The series, scores or states of `prepared`, with the result's fit and changes."""
-    ruler, regimes = Ruler(prepared.sample.axis), drawing.regimes
+    """The series, scores or states, with the result's changes, and its fit if that shows them."""
+    prepared, regimes = result._prepared, result._regimes
+    ruler = Ruler(prepared.sample.axis)
     if units is not None and (prepared.sample.states or prepared.y.ndim == 2):
         raise ValueError("units is for a series of numbers; states and component scores have none")
     label = with_units(plain_name(prepared), units)
@@ -75,9 +71,9 @@ def series_panel(
             states = [name.removeprefix("share of ") for name in regimes.table.columns[3:]]
             _draw_states(ax, ruler, prepared, states)
         elif prepared.y.ndim == 2:
-            _draw_scores(ax, ruler, prepared, regimes, spans if drawing.sized else [])
+            _draw_scores(ax, ruler, prepared, regimes, spans if result._sized else [])
         else:
-            _draw_series(ax, ruler, prepared, drawing, spans)
+            _draw_series(ax, ruler, result, drawing, spans)
             ax.set_ylabel(label)
         if overlay is not None:
             overlay(ruler, ax)
@@ -190,17 +186,17 @@ def draw_values(ax: Axes, ruler: Ruler, prepared: PreparedSeries, fit: RegimeFit
 
 
 def _draw_series(
-    ax: Axes, ruler: Ruler, prepared: PreparedSeries, drawing: Drawing, spans: list[slice]
+    ax: Axes, ruler: Ruler, result: SizedResult, drawing: Drawing, spans: list[slice]
 ) -> None:
-    regimes, colour = drawing.regimes, drawing.colour
+    prepared, regimes, colour = result._prepared, result._regimes, drawing.colour
     draw_values(ax, ruler, prepared, regimes)
-    if not drawing.sized:
+    if not result._sized:
         return
     fitted = regimes.fitted - regimes.cycle
-    if drawing.curves is not None:
+    if drawing.band:
         edges = np.array([(span.start, span.stop - 1) for span in spans])
         rows = np.union1d(np.linspace(edges.min(), edges.max(), _MOST_BAND_ROWS).astype(int), edges)
-        mean, low, high = drawing.curves.summary(rows, 0.95, bare=True)[..., 0]
+        mean, low, high = result._curves.summary(rows, 0.95, bare=True)[..., 0]
         for knot in knots_of(prepared, [span.stop for span in spans[:-1]]):
             if knot.between:  # the draws say nothing of the corner, so the band stops short of it
                 at = np.searchsorted(rows, knot.split)

@@ -2,91 +2,29 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.deferred import DeferredField
-from jaxcp.glossary import documented
-from jaxcp.results.base import Result, show_on
-from jaxcp.results.effects import Curves, Sizes, slopes_of
-from jaxcp.results.prose.levels import return_levels_of
-from jaxcp.results.prose.terms import effects_table
+from jaxcp.results.effects import Curves, Sizes
+from jaxcp.results.sized import SizedResult
 from jaxcp.warnings import warn
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FittedResult(Result):
+class FittedResult(SizedResult):
     """The estimates, fitted values and residuals at the result's splits."""
 
     _prepared: PreparedSeries
-    _regimes: DeferredField = DeferredField()  # a RegimeFit
+    _regimes: DeferredField = DeferredField()
     _grid_splits: tuple[int, ...]
     _intervals: Any  # the bootstraps about the fit, of `jaxcp.detectors.intervals`
-    _steady: DeferredField = DeferredField()  # the `SteadyTrend` with no change, or None
-
-    @documented
-    def effects(self, level: float = 0.95, *, readable: bool = False) -> pd.DataFrame:
-        """The size of each change in the units of y, with a bootstrap interval.
-
-        The interval allows for the model's errors and for the search for the location. It takes
-        for granted that there is a change.
-
-        Returns
-        -------
-        DataFrame
-            A row for each change and term, then for known changes: `location`, `term`, `estimate`,
-            `lower` and `upper`. "level" is the jump in the mean, after less before. "slope" is per
-            unit of x, or per year for dates. "variance" is the ratio of after to before.
-        """
-        return effects_table(self._prepared, self._sizes, self._grid_splits, level, readable)
-
-    @documented
-    def slopes(self, level: float = 0.95) -> pd.DataFrame:
-        """Each regime's own slope, with an interval like those of `effects`. It needs a trend.
-
-        Returns
-        -------
-        DataFrame
-            A row for each regime: `start`, `end`, `estimate`, `lower` and `upper`, per unit of x or
-            per year for dates. For a curve, or across a known change, it is the mean slope.
-        """
-        return slopes_of(
-            self._prepared, self._grid_splits, lambda: self._sizes, self._steady, level
-        )
-
-    @documented
-    def return_levels(self, periods: Any = (10, 100), level: float = 0.95) -> pd.DataFrame:
-        """The level exceeded once in so many years, either side of the strongest change.
-
-        It needs `likelihood_test`. The intervals are by its bootstrap, search included.
-
-        Returns
-        -------
-        DataFrame
-            A row for each period: `before`, `after` and their `ratio`, each with its `_lower` and
-            `_upper` end. With a trend or covariates they are at the change, and at mean covariates.
-        """
-        number = None if self.split is None else self.splits.index(self.split)
-        return return_levels_of(self._prepared, self._sizes, number, periods, level)
-
-    @documented
-    def plot_return_levels(
-        self, ax: Any = None, *, title: str | None = None, units: str | None = None
-    ) -> "Figure":
-        """Draw `return_levels` against their periods, with the observations of both regimes."""
-        from jaxcp.plots.canvas import Canvas
-        from jaxcp.plots.frequency import plot_frequency
-
-        return plot_frequency(self, self._prepared, Canvas(ax, title), units)
+    _steady: DeferredField = DeferredField()
 
     @property
     def _sized(self) -> bool:
-        """Whether the fit shows the change that was found, which a custom scan's need not."""
         return self._intervals.recipe.sized
 
     @cached_property
@@ -96,10 +34,6 @@ class FittedResult(Result):
     @property
     def _curves(self) -> Curves:
         return self._intervals.curves(self._grid_splits, self._regimes)
-
-    @cached_property
-    def _show(self) -> Any:
-        return show_on(self._prepared.sample.axis)
 
     @property
     def fit(self) -> pd.DataFrame:

@@ -15,22 +15,13 @@ from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.regimes import RegimeFit
 from jaxcp.deferred import DeferredField
 from jaxcp.glossary import documented
-from jaxcp.results.base import (
-    Result,
-    Section,
-    changes_table,
-    show,
-    show_on,
-    show_probability,
-    show_runs,
-)
-from jaxcp.results.effects import slopes_of
+from jaxcp.results.base import Section, changes_table, show, show_probability, show_runs
+from jaxcp.results.effects import tails
 from jaxcp.results.prose.finding import describe_all
-from jaxcp.results.prose.levels import has_maxima, return_levels_of
-from jaxcp.results.prose.memory import WEIGHED, short_memory_says
-from jaxcp.results.prose.terms import effects_table
+from jaxcp.results.prose.memory import WEIGHED
 from jaxcp.results.prose.trend import slopes_say, steady_says
 from jaxcp.results.prose.wording import components_say, subject
+from jaxcp.results.sized import SizedResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,7 +42,7 @@ _DIAGNOSTICS = {
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Posterior(Result):
+class Posterior(SizedResult):
     """What the data and the prior say about changes.
 
     With ``max_changes=1``, `location` is the most probable place if there is a change. With
@@ -114,7 +105,7 @@ class Posterior(Result):
     states: tuple[Any, ...]
     _places: np.ndarray  # for each of `splits`, its probability at each split of the grid
     _model: dict[str, str]  # as printed
-    _steady: Any  # the `SteadyTrend` of the series with no change, or None
+    _steady: Any
     _family: Any  # the object that `family` names
     # `prob_change` with errors="ar"; None where that cannot give another verdict.
     _short_probability: DeferredField = DeferredField()
@@ -138,61 +129,6 @@ class Posterior(Result):
         held = np.cumsum(self._places, axis=1)
         ends = [(held < tail * held[:, -1:]).sum(axis=1) + 1 for tail in (0.025, 0.975)]
         return changes_table(self.problem.sample.axis, self.grid_splits, np.stack(ends, axis=1))
-
-    @documented
-    def effects(self, level: float = 0.95, *, readable: bool = False) -> pd.DataFrame:
-        """The size of each change in the units of y, with a credible interval.
-
-        The estimate is the posterior median. All are over every place that each change may have,
-        given that there are as many as `splits` has.
-
-        Returns
-        -------
-        DataFrame
-            A row for each change and term, then for known changes: `location`, `term`, `estimate`,
-            `lower` and `upper`. "level" is the jump in the mean, after less before. "slope" is per
-            unit of x, or per year for dates. "variance" is the ratio of after to before.
-        """
-        return effects_table(self.problem, self._sizes, self.grid_splits, level, readable)
-
-    @documented
-    def slopes(self, level: float = 0.95) -> pd.DataFrame:
-        """Each regime's own slope, with a credible interval like those of `effects`.
-
-        It needs a model with a trend. For counts it is the slope of their mean, in mid-regime.
-
-        Returns
-        -------
-        DataFrame
-            A row for each regime: `start`, `end`, `estimate`, `lower` and `upper`, per unit of x or
-            per year for dates. For a curve, or across a known change, it is the mean slope.
-        """
-        return slopes_of(self.problem, self.grid_splits, lambda: self._sizes, self._steady, level)
-
-    @documented
-    def return_levels(self, periods: Any = (10, 100), level: float = 0.95) -> pd.DataFrame:
-        """The level exceeded once in so many years, either side of the strongest change.
-
-        The estimates are posterior medians, given that there is a change and wherever it is.
-
-        Returns
-        -------
-        DataFrame
-            A row for each period: `before`, `after` and their `ratio`, each with its `_lower` and
-            `_upper` end. With a trend or covariates they are at the change, and at mean covariates.
-        """
-        number = None if self.split is None else self.splits.index(self.split)
-        return return_levels_of(self.problem, self._sizes, number, periods, level)
-
-    @documented
-    def plot_return_levels(
-        self, ax: Any = None, *, title: str | None = None, units: str | None = None
-    ) -> "Figure":
-        """Draw `return_levels` against their periods, with the observations of both regimes."""
-        from jaxcp.plots.canvas import Canvas
-        from jaxcp.plots.frequency import plot_frequency
-
-        return plot_frequency(self, self.problem, Canvas(ax, title), units)
 
     @property
     def fitted(self) -> pd.Series | pd.DataFrame:
@@ -306,8 +242,12 @@ class Posterior(Result):
         return plot_predictive(self, ax=ax, title=title, units=units)
 
     @cached_property
-    def _show(self) -> Any:
-        return show_on(self.problem.sample.axis)
+    def _prepared(self) -> PreparedSeries:
+        return self.problem
+
+    @cached_property
+    def _grid_splits(self) -> tuple[int, ...]:
+        return self.grid_splits
 
     def _finding(self) -> list[Section]:
         name, probability = subject(self.problem), f"{self.prob_change:.2g}"
@@ -325,15 +265,11 @@ class Posterior(Result):
 
     @property
     def _other_verdict(self) -> tuple[str, str] | None:
-        """The figures without and with slow memory, if their verdicts differ."""
         both = self._short_probability, self.prob_change
         if both[0] is None or (both[0] >= VERDICT) == (both[1] >= VERDICT):
             return None
         alone, weighed = ("above 0.99" if p > 0.99 else f"of {p:.2g}" for p in both)
         return f"a probability {alone}", f"a probability {weighed}"
-
-    def _caveats(self) -> list[Section]:
-        return short_memory_says([self._other_verdict])
 
     @property
     def _shown_errors(self) -> str:
@@ -389,17 +325,14 @@ class Posterior(Result):
                 "prior": {"effect_size": self.prior.effect_size, "odds": self.prior.odds},
                 "diagnostics": self.diagnostics,
             }
-            | ({"slopes": self.slopes()} if self.problem.model.trend else {})
-            | ({"return_levels": self.return_levels()} if has_maxima(self.problem) else {})
+            | self._slopes_and_levels()
         )
 
 
 def equal_tails(probabilities: pd.Series, level: float) -> tuple[Any, Any]:
     """The labels that leave at most (1 - level) / 2 of the `probabilities` on either side."""
-    tail, held = (1 - checks.probability("level", level)) / 2, np.cumsum(probabilities.to_numpy())
-    low, high = probabilities.index[
-        np.searchsorted(held, np.array([tail, 1 - tail]) * held[-1])
-    ].tolist()
+    held = np.cumsum(probabilities.to_numpy())
+    low, high = probabilities.index[np.searchsorted(held, held[-1] * np.r_[tails(level)])].tolist()
     return low, high
 
 

@@ -12,7 +12,6 @@ from jaxcp.glossary import documented
 from jaxcp.results.base import Section, show
 from jaxcp.results.fitted import FittedResult
 from jaxcp.results.prose.finding import describe_all, describe_places
-from jaxcp.results.prose.memory import short_memory_says
 from jaxcp.results.prose.trend import slopes_say, steady_says
 from jaxcp.results.prose.wording import components_say, in_words, model_facts, subject
 
@@ -95,13 +94,14 @@ class Segmentation(FittedResult):
         changes = describe_all(self._prepared, self.changes, self._sizes, self._grid_splits)
         return [*changes, *slopes_say(self._prepared, self.slopes), *self.notes]
 
-    def _caveats(self) -> list[Section]:
+    @property
+    def _other_verdict(self) -> tuple[str, str] | None:
         if self._short_count in (None, self.n_changes):
-            return []
+            return None
         alone, weighed = (
             f"{n} change{'s' * (n != 1)}" for n in (self._short_count, self.n_changes)
         )
-        return short_memory_says([(alone, weighed)])
+        return alone, weighed
 
     def _title(self) -> str:
         return f"Segmentation of {subject(self._prepared)} ({self.method})"

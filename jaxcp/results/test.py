@@ -18,7 +18,7 @@ from jaxcp.results.fitted import FittedResult
 from jaxcp.results.influence import ALPHA
 from jaxcp.results.prose.finding import describe, describe_place, would_find
 from jaxcp.results.prose.levels import has_maxima, levels_say
-from jaxcp.results.prose.memory import WEIGHED, short_memory_says
+from jaxcp.results.prose.memory import WEIGHED
 from jaxcp.results.prose.trend import slopes_say, steady_says
 from jaxcp.results.prose.wording import (
     TEST_NAMES,
@@ -188,10 +188,6 @@ class TestResult(FittedResult):
 
         return plot_test(self, Canvas(ax, title), units)
 
-    @property
-    def _strongest(self) -> int:
-        return self.splits.index(self.split)
-
     @cached_property
     def _shortfalls(self) -> tuple[pd.Series, np.ndarray]:
         return self._intervals.shortfalls(self._grid_splits, self._strongest)
@@ -249,14 +245,10 @@ class TestResult(FittedResult):
 
     @property
     def _other_verdict(self) -> tuple[str, str] | None:
-        """The figures without and with slow memory, if their verdicts differ."""
         alone = self._short_pvalue
         if alone is None or (alone <= ALPHA) == (self.pvalue <= ALPHA):
             return None
         return f"p = {alone:.2g}", f"p = {self.pvalue:.2g}"
-
-    def _caveats(self) -> list[Section]:
-        return short_memory_says([self._other_verdict])
 
     def _title(self) -> str:
         return f"{TEST_NAMES[self.method]} test of {subject(self._prepared)}"
@@ -293,8 +285,7 @@ class TestResult(FittedResult):
                 "critical_value": self.critical_value(),
                 "details": self.details,
             }
-            | ({"slopes": self.slopes()} if self._prepared.model.trend else {})
-            | ({"return_levels": self.return_levels()} if has_maxima(self._prepared) else {})
+            | self._slopes_and_levels()
         )
 
 

@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxcp.data import checks
 from jaxcp.data.axis import DAYS_PER_YEAR, Axis
 from jaxcp.data.effects import VARIANCE, Effect, contrasts
 from jaxcp.data.prepared import PreparedSeries
@@ -27,15 +26,6 @@ def readable(
     """The sizes as a result prints them, and their table."""
     sizes = _in_time(prepared, _with_cycles(prepared, sizes, splits))
     return sizes, with_per_cent(prepared, sizes.table(prepared, splits, level))
-
-
-def effects_table(
-    prepared: PreparedSeries, sizes: Sizes, splits: Sequence[int], level: float, as_printed: bool
-) -> pd.DataFrame:
-    """The table of a result's `effects`."""
-    if checks.flag("readable", as_printed):
-        return readable(prepared, sizes, splits, level)[1]
-    return sizes.table(prepared, splits, level)
 
 
 def logarithm_of(prepared: PreparedSeries) -> tuple[str, float | None] | None:
