@@ -15,7 +15,7 @@ import pandas as pd
 from jaxcp.data.axis import DAYS_PER_YEAR
 from jaxcp.runtime import attended
 
-_LINE, _WIDEST_TABLE, _WIDEST_SET = 88, 100, 30
+_LINE, _WIDEST_TABLE, _WIDEST_SET, _MOST_RUNS = 88, 100, 30, 4
 # How dates are shown, if they are usually more than so many seconds apart.
 _DATE_FORMS = {"%Y-%m-%d": 86000, "%Y-%m-%d %H:%M": 59, "%Y-%m-%d %H:%M:%S": 0.99}
 
@@ -50,6 +50,14 @@ class Report:
 
     def _show(self, value: Any) -> str:
         return show(value)
+
+    def _contents(self) -> dict[str, Any]:
+        """What `to_dict` holds, besides the place of any change."""
+        raise NotImplementedError
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result in plain JSON types."""
+        return plain(self._contents())
 
     @attended
     def __repr__(self) -> str:
@@ -101,10 +109,6 @@ class Result(Report):
     location: Any
     splits: tuple[int, ...]
     locations: tuple[Any, ...]
-
-    def _contents(self) -> dict[str, Any]:
-        """What `to_dict` holds besides the place of the change."""
-        raise NotImplementedError
 
     def to_dict(self) -> dict[str, Any]:
         """The result in plain JSON types."""
@@ -167,13 +171,13 @@ def show_probability(value: float) -> str:
     return "> 0.9999" if value > 0.9999 else show(value)
 
 
-def show_runs(members: Any, labels: pd.Index, show: Callable[[Any], str], most: int = 4) -> str:
+def show_runs(members: Any, labels: pd.Index, show: Callable[[Any], str]) -> str:
     """A set of labels as runs of neighbours among `labels`: "1896 to 1899, 1901"."""
     positions = np.flatnonzero(labels.isin(members))
     runs = np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1) if len(positions) else []
-    ends = [dict.fromkeys(show(labels[i]) for i in run[[0, -1]]) for run in runs[: most + 1]]
+    ends = [dict.fromkeys(show(labels[i]) for i in run[[0, -1]]) for run in runs[:_MOST_RUNS]]
     text = ", ".join(" to ".join(pair) for pair in ends)
-    if len(runs) > most or (len(runs) > 1 and len(text) > _WIDEST_SET):
+    if len(runs) > _MOST_RUNS or (len(runs) > 1 and len(text) > _WIDEST_SET):
         first, last = show(labels[positions[0]]), show(labels[positions[-1]])
         return f"{len(positions)} points from {first} to {last}"
     return text
@@ -181,7 +185,7 @@ def show_runs(members: Any, labels: pd.Index, show: Callable[[Any], str], most: 
 
 def plain(value: Any) -> Any:
     """`value` in JSON types: labels become text, and NaN and infinities None."""
-    if hasattr(value, "_contents"):
+    if isinstance(value, Report):
         return value.to_dict()
     if isinstance(value, pd.DataFrame):
         unnamed = isinstance(value.index, pd.RangeIndex) and value.index.name is None

@@ -15,6 +15,7 @@ from jaxcp.data.prepared import PreparedSeries
 from jaxcp.kernels.likelihood.distribution import Link
 
 _CELLS_AT_ONCE = 2**22
+WITH_ENDS = ["estimate", "lower", "upper"]
 
 # The number of a change, (2, m, columns) maps from the coefficients before and after it, and
 # whether persistence inflates their errors -> what they pick out, in the caller's units:
@@ -106,9 +107,7 @@ def slope_table(
             columns["response"] = (
                 list(sample.names) if sample.mixing is None else sample.mixing.index
             )
-        columns |= dict(
-            zip(("estimate", "lower", "upper"), map(np.atleast_1d, values), strict=True)
-        )
+        columns |= dict(zip(WITH_ENDS, map(np.atleast_1d, values), strict=True))
         tables.append(pd.DataFrame(columns))
     return pd.concat(tables).set_index("regime")
 

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.deferred import DeferredField
 from jaxcp.glossary import documented
-from jaxcp.results.base import Report, Section, plain, show_on
+from jaxcp.results.base import Report, Section, show_on
 from jaxcp.results.posterior import VERDICT
 from jaxcp.results.prose.dates import last_before, when
 from jaxcp.results.prose.memory import WEIGHED, short_memory_says
@@ -110,10 +110,6 @@ class Explanation(Report):
         from jaxcp.plots.explanation import plot_explanation
 
         return plot_explanation(self, Canvas(ax, title), units)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The result in plain JSON types."""
-        return plain(self._contents())
 
     def _contents(self) -> dict[str, Any]:
         return {

@@ -10,14 +10,12 @@ import pandas as pd
 
 from jaxcp.data import checks
 from jaxcp.glossary import documented
-from jaxcp.results.base import Report, Section, plain, show, show_probability
+from jaxcp.results.base import Report, Section, show, show_probability
 from jaxcp.results.effects import slope_table, tails
 from jaxcp.results.influence import ALPHA
 from jaxcp.results.posterior import from_log_odds
-from jaxcp.results.prose.figures import with_interval
-from jaxcp.results.prose.terms import per_x
-from jaxcp.results.prose.trend import in_time, trend_says
-from jaxcp.results.prose.wording import model_facts, subject
+from jaxcp.results.prose.trend import in_time, shown_slope, trend_says
+from jaxcp.results.prose.wording import subject
 from jaxcp.results.test import TestResult, upper_quantile
 
 if TYPE_CHECKING:
@@ -46,10 +44,6 @@ class TrendPosterior(Report):
         bounds = np.quantile(self._steady.draws, [0.5, *tails(level)], axis=0)
         return slope_table(self._steady.prepared, [slice(None)], [bounds])
 
-    def to_dict(self) -> dict[str, Any]:
-        """The posterior in plain JSON types."""
-        return plain(self._contents())
-
     def _contents(self) -> dict[str, Any]:
         own = {"prob_trend": self.prob_trend, "log_bayes_factor": self.log_bayes_factor}
         return own | {"slopes": self.slopes()}
@@ -58,11 +52,9 @@ class TrendPosterior(Report):
         return f"Posterior for a straight trend in {subject(self._steady.prepared)}"
 
     def _facts(self) -> dict[str, str]:
-        prepared = self._steady.prepared
-        slope = in_time(prepared, self.slopes()).iloc[0]
         return {
             "probability of a trend": show_probability(self.prob_trend),
-            "posterior slope": with_interval(slope, f" {per_x(prepared.sample.axis)}"),
+            "posterior slope": shown_slope(self._steady.prepared, self.slopes()),
         }
 
 
@@ -160,14 +152,12 @@ class TrendResult(TestResult):
         return "Seasonal " * bool(model.period and not model.harmonics) + super()._title()
 
     def _facts(self) -> dict[str, str]:
-        slope, model = in_time(self._prepared, self.slopes()).iloc[0], model_facts(self._prepared)
         return (
             {"p-value": super()._facts()["p-value"]}
             | {"S": f"{self.statistic:.0f} (Kendall's tau {show(self.details['tau'])})"}
-            | {"Sen's slope": with_interval(slope, f" {per_x(self._prepared.sample.axis)}")}
+            | {"Sen's slope": shown_slope(self._prepared, self.slopes())}
             | (self.posterior._facts() if self._steady else {})
-            | {name: text for name, text in model.items() if name != "model"}
-            | {"in words": self._in_words}
+            | {name: text for name, text in self._model_facts.items() if name != "model"}
             | ({"errors": self._noise} if self._noise else {})
         )
 

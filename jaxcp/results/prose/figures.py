@@ -1,6 +1,7 @@
 """An estimate with its interval, to the digits that the interval warrants."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 from jaxcp.data.prepared import PreparedSeries
@@ -17,18 +18,18 @@ def rounded(estimate: float, lower: float, upper: float) -> list[str]:
     return [f"{round(value, decimals) + 0.0:.{decimals}f}" for value in values]
 
 
-def with_interval(row: Any, unit: str = "") -> str:
-    """Such as "-248 (-311 to -183)"."""
-    estimate, lower, upper = rounded(row.estimate, row.lower, row.upper)
-    return f"{estimate}{unit} ({lower} to {upper})"
+def with_interval(values: Iterable[float], unit: str = "", lead: str = "") -> str:
+    """An estimate and the two ends of its interval, such as "-248 (-311 to -183)"."""
+    estimate, lower, upper = rounded(*values)
+    return f"{estimate}{unit} ({lead}{lower} to {upper})"
 
 
 def signed(values: Any, unit: str = "", lead: str = "") -> tuple[bool, str]:
     """Whether an estimate is negative; and its size, with the ends of its interval likewise."""
     estimate, lower, upper = values
     sign = -1 if estimate < 0 else 1
-    size, lower, upper = rounded(sign * estimate, *sorted([sign * lower, sign * upper]))
-    return sign < 0, f"{size}{unit} ({lead}{lower} to {upper})"
+    ends = sorted([sign * lower, sign * upper])
+    return sign < 0, with_interval([sign * estimate, *ends], unit, lead)
 
 
 def in_per_cent(prepared: PreparedSeries, row: Any, unit: str = "") -> list[str]:

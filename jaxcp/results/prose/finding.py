@@ -10,7 +10,7 @@ import pandas as pd
 from jaxcp.data.effects import VARIANCE, changing_terms, slow_terms
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.results.base import Section, show
-from jaxcp.results.effects import Sizes
+from jaxcp.results.effects import WITH_ENDS, Sizes
 from jaxcp.results.prose.dates import last_before, reach, when_and_span
 from jaxcp.results.prose.figures import in_per_cent, signed, with_interval
 from jaxcp.results.prose.levels import levels_say
@@ -81,7 +81,7 @@ def describe_all(
     own, table = [sizes.of(i, effects) for i in range(len(changes))], changes.copy()
     for place, j in enumerate(_worth_naming(np.max([_prominence(one) for one in own], axis=0))):
         rows = [one.iloc[j] for one in own]
-        term, cells = rows[0]["term"], [with_interval(row) for row in rows]
+        term, cells = rows[0]["term"], [with_interval(row[WITH_ENDS]) for row in rows]
         heading = "variance ratio" if term == VARIANCE else f"change in {term}"
         heading += (
             f", {timing_unit(prepared)[0]} later" if _is_cycle(prepared, term, TIMING) else ""
@@ -136,7 +136,7 @@ def clarity(effects: pd.DataFrame) -> np.ndarray:
 
     Past 1 the interval excludes no effect.
     """
-    values = effects[["estimate", "lower", "upper"]].to_numpy(float, copy=True)
+    values = effects[WITH_ENDS].to_numpy(float, copy=True)
     ratio = (effects["term"] == VARIANCE).to_numpy()
     values[ratio] = np.log(np.maximum(values[ratio], np.finfo(float).tiny))
     estimate, lower, upper = values.T
@@ -169,7 +169,7 @@ def _worth_naming(clarities: np.ndarray) -> np.ndarray:
 def _phrase(prepared: PreparedSeries, effect: Any, lead: str = "") -> str:
     values = effect.estimate, effect.lower, effect.upper
     if effect.term == VARIANCE:
-        return f"was multiplied by {with_interval(effect)}"
+        return f"was multiplied by {with_interval(values)}"
     if _is_cycle(prepared, effect.term, TIMING):
         earlier, size = signed(values, f" {timing_unit(prepared)[0]}")
         return f"came {'earlier' if earlier else 'later'} by {size}"

@@ -10,7 +10,7 @@ from jaxcp.data.numbers import as_floats
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.kernels.likelihood.distribution import LOG
 from jaxcp.results.effects import Sizes, tails
-from jaxcp.results.prose.figures import rounded, signed
+from jaxcp.results.prose.figures import signed, with_interval
 from jaxcp.results.prose.terms import in_years
 
 _PRINTED = 100
@@ -72,9 +72,7 @@ def levels_say(prepared: PreparedSeries, sizes: Sizes, splits: Any, number: int)
         before, after, ratio = row.to_numpy().reshape(3, 3)
         if prepared.sample.axis.counts_back:
             before, after, ratio = after, before, 1 / ratio[[0, 2, 1]]
-        first, second, factor = (
-            "{} ({} to {})".format(*rounded(*a)) for a in (before, after, ratio)
-        )
+        first, second, factor = map(with_interval, (before, after, ratio))
         times = f", a ratio of {factor}" * bool(min(*before, *after) > 0)
         return [f"The {_PRINTED}-year level went from {first} to {second}{times}."]
     if not prepared.family or sizes.link is not LOG or 0 not in prepared.design.changing:

@@ -12,7 +12,7 @@ from jaxcp.data.axis import DAYS_PER_YEAR, Axis
 from jaxcp.data.effects import VARIANCE, Effect, contrasts
 from jaxcp.data.prepared import PreparedSeries
 from jaxcp.data.seasons import counts_years, season_of
-from jaxcp.results.effects import Sizes
+from jaxcp.results.effects import WITH_ENDS, Sizes
 
 AMPLITUDE, TIMING = "amplitude", "timing"
 PER_CENT = ["percent", "percent_lower", "percent_upper"]
@@ -41,7 +41,7 @@ def with_per_cent(prepared: PreparedSeries, table: pd.DataFrame) -> pd.DataFrame
     """For a logarithm, the table with its levels and slopes also as percentages."""
     if (logged := logarithm_of(prepared)) is None:
         return table
-    logs = table[["estimate", "lower", "upper"]].to_numpy(float) * (logged[1] or 1.0)
+    logs = table[WITH_ENDS].to_numpy(float) * (logged[1] or 1.0)
     values = 100 * np.expm1(np.minimum(logs, 700))
     if "term" in table:
         values[~table["term"].isin(["level", "slope"])] = np.nan

@@ -10,7 +10,8 @@ import pandas as pd
 from jaxcp.data import checks
 from jaxcp.glossary import documented
 from jaxcp.results.base import Report, Section, plain, show, show_on
-from jaxcp.results.prose.figures import rounded
+from jaxcp.results.effects import tails
+from jaxcp.results.prose.figures import rounded, with_interval
 from jaxcp.results.stations.adjustments import BreakDraws, slope_weights
 
 if TYPE_CHECKING:
@@ -108,8 +109,8 @@ class Homogenisation(Report):
         The interval, from `lower` to `upper` about the `estimate`, is for the uncertainty of the
         adjustment alone, and not for that of the weather. An `unchecked` station has none.
         """
-        tail, (raw, slopes) = (1 - checks.probability("level", level)) / 2, self._slopes
-        lower, upper = np.quantile(slopes, [tail, 1 - tail], axis=1)
+        raw, slopes = self._slopes
+        lower, upper = np.quantile(slopes, tails(level), axis=1)
         columns = {"raw": raw, "estimate": slopes.mean(axis=1), "lower": lower, "upper": upper}
         table = pd.DataFrame(columns, self._records.names)
         table.loc[table.index.isin(self.unchecked), ["lower", "upper"]] = np.nan
@@ -205,12 +206,8 @@ class Homogenisation(Report):
         shown = self.breaks.loc[
             self.breaks["size"].abs().nlargest(_MOST_PRINTED).index
         ].sort_index()
-        sizes = [
-            "{} ({} to {})".format(*rounded(*a))
-            for a in shown[["size", "lower", "upper"]].to_numpy()
-        ]
         table = shown[["location", "first", "last"]].set_axis(["after", "from", "to"], axis=1)
-        table["size"] = sizes
+        table["size"] = [with_interval(a) for a in shown[["size", "lower", "upper"]].to_numpy()]
         if self.breaks["season"].any():
             largest = shown["season"].max()
             table["season"] = [rounded(a, 0, largest)[0] for a in shown["season"]]

@@ -11,7 +11,7 @@ from jaxcp.glossary import documented
 from jaxcp.results.base import Result, Section, show, show_on, show_probability
 from jaxcp.results.influence import ALPHA
 from jaxcp.results.posterior import equal_tails
-from jaxcp.results.prose.figures import rounded
+from jaxcp.results.prose.figures import with_interval
 from jaxcp.results.prose.summary import drift_says
 
 if TYPE_CHECKING:
@@ -123,10 +123,7 @@ class RegionalResult(Result):
         if self.pvalue > ALPHA:
             return []
         shown = self.series.dropna().nlargest(_MOST_PRINTED, "probability")
-        steps = [
-            "{} ({} to {})".format(*rounded(*a))
-            for a in shown[["size", "lower", "upper"]].to_numpy()
-        ]
+        steps = [with_interval(a) for a in shown[["size", "lower", "upper"]].to_numpy()]
         chances = shown["probability"].map("{:.2f}".format).to_numpy()
         return [pd.DataFrame({"step (95% interval)": steps, "P(took part)": chances}, shown.index)]
 
