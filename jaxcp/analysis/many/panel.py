@@ -76,6 +76,12 @@ def check_finite(values: np.ndarray, names: pd.Index, noun: str = "station") -> 
         raise ValueError(f"{named(names[infinite], noun)} has infinite values; use NaN for a gap")
 
 
+def refuse_orders(model: Model, method: str) -> None:
+    """For a method whose noise is the default one, or a part of it."""
+    if not isinstance(model.errors, str):
+        raise ValueError(f"{method} takes errors='auto', 'ar' or 'iid', and no ARMA orders")
+
+
 def _read_data_array(panel: Any, dim: str | None) -> SeriesTable:
     if not hasattr(panel, "ndim"):
         raise TypeError("panel is an xarray Dataset; pass one of its variables")

@@ -14,7 +14,7 @@ from jaxcp.kernels.network.scan import running_peaks
 from jaxcp.kernels.numerics import Timeline
 from jaxcp.kernels.numerics.loops import repeat, row_of
 from jaxcp.resampling.streams import streams_from
-from jaxcp.results.stations.adjustments import BreakDraws
+from jaxcp.results.stations.adjustments import BreakDraws, half_year, sums_within
 from jaxcp.runtime import pad_rows, program
 
 # Conventions. A break that is likelier than not is listed. So are others, the likeliest first,
@@ -30,7 +30,7 @@ def list_breaks(draws: BreakDraws, shape: tuple[int, ...], per_year: int) -> pd.
 
     Its probability is that of a break within half a year, or for annual records within a year.
     """
-    half = max(per_year // 2, 1)
+    half = half_year(per_year)
     found = [a for s in range(shape[0]) for a in _of_station(draws, s, shape[1], half)]
     table = pd.DataFrame(np.reshape(found, (-1, len(COLUMNS))), columns=COLUMNS)
     table = table.astype(dict.fromkeys(COLUMNS[:4], int))
@@ -44,7 +44,7 @@ def _of_station(draws: BreakDraws, station: int, n: int, half: int) -> list[list
     free, windows = np.ones(len(row), bool), []
     while True:
         counts = np.bincount(row[free], minlength=n)
-        mass = np.convolve(np.pad(counts, half), np.ones(2 * half + 1), "valid")
+        mass = sums_within(counts, half)
         if mass.max() < _LEAST * draws.count:
             break
         # Many windows hold all of a sharp break, so a draw at the very row counts twice.
@@ -80,12 +80,10 @@ def pvalues(
     scanned together.
     """
     noise, prior, n = posterior.noise, posterior.prior, len(waves)
-    own = noise.reference.neighbours[station]
-    adjusted = noise.anomalies[own] - posterior.steps[own]
-    values = noise.anomalies[station] - (noise.reference.weights[station] * adjusted).sum(axis=0)
     fill = partial(pad_rows, size=with_room(n, 128))
     slow = Slow(np.float64(noise.slow_phi), noise.slow_variance[station])
-    data = fill(values[:, None]), fill(noise.reference.precision[station]), fill(waves)
+    values = posterior.contrasts[station, :, None]
+    data = fill(values), fill(noise.reference.precision[station]), fill(waves)
     contrast = Contrast(*data, slow, Timeline(np.int32(n), len(data[0])))
     variance = np.r_[[prior.seasonal.mean()] * waves.shape[1], prior.variances[0].mean()]
     jump, found = Jump(np.zeros_like(variance), variance), np.empty(len(rows))

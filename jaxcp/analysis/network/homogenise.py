@@ -11,7 +11,7 @@ from jaxcp.analysis.many.panel import named, read_panel
 from jaxcp.analysis.network.breaks import list_breaks, pvalues
 from jaxcp.analysis.network.neighbours import choose_neighbours
 from jaxcp.analysis.network.records import Records, read_records
-from jaxcp.analysis.network.sampler import LANES, NetworkPosterior, sample
+from jaxcp.analysis.network.sampler import LANES, sample
 from jaxcp.data import checks
 from jaxcp.data.model import Model, as_model
 from jaxcp.glossary import documented
@@ -102,10 +102,9 @@ def homogenise(
     rows = [(s, a.to_numpy()) for s, a in breaks.groupby("station")["row"]]
     breaks["pvalue"] = np.concatenate([[], *devices.on_workers(lambda a: test(*a), rows)])
     outlying, contrasts = np.zeros(records.values.shape, bool), np.full_like(records.values, np.nan)
-    outlying[usable], contrasts[usable] = (
-        np.isfinite(own.values) & ~noise.trusted,
-        _contrasts(posterior),
-    )
+    outlying[usable] = np.isfinite(own.values) & ~noise.trusted
+    compared = noise.reference.precision > 0
+    contrasts[usable] = np.where(compared, posterior.contrasts * posterior.unit, np.nan)
     result = Homogenisation(
         breaks=_labelled(breaks.assign(station=number[breaks["station"]]), records),
         unchecked=records.names[~usable],
@@ -131,13 +130,6 @@ def warn_of_disagreement(result: Homogenisation) -> None:
             "dates would settle it, and more n_chains would steady it",
             SamplingWarning,
         )
-
-
-def _contrasts(posterior: NetworkPosterior) -> np.ndarray:
-    """Each station as it was given, less its adjusted neighbours, in the caller's units."""
-    reference = posterior.noise.reference
-    left = reference.contrasts(posterior.noise.anomalies - posterior.steps)
-    return np.where(reference.precision > 0, (left + posterior.steps) * posterior.unit, np.nan)
 
 
 def _labelled(breaks: pd.DataFrame, records: Records) -> pd.DataFrame:

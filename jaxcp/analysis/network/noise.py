@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import optimize
 
 from jaxcp.analysis.network.reference import Reference, krige
+from jaxcp.results.stations.adjustments import by_season
 
 # Conventions: an outlier lies so many standard deviations from its reference. The first look, by
 # medians alone, is rougher.
@@ -84,20 +85,13 @@ def _gross_outliers(anomalies: np.ndarray, neighbours: np.ndarray, per_year: int
     return (left > _GROSS * left[left > 0].median() / 0.6745).to_numpy().T
 
 
-def _by_season(values: np.ndarray, weights: np.ndarray, per_year: int) -> np.ndarray:
-    """For each entry of a row, the weighted mean of those at its time of year."""
-    season = np.arange(len(values)) % per_year
-    total = np.bincount(season, weights)
-    return (np.bincount(season, values * weights) / np.where(total > 0, total, 1))[season]
-
-
 def _own_seasons(left: np.ndarray, reference: Reference, per_year: int) -> np.ndarray:
     """Each station's season beside its neighbours', by backfitting. Ragged records leave some."""
     rest = left.copy()
     for s in np.tile(range(len(left)), 3):
         contrast, precision = rest[s] - reference.of(s, rest), reference.precision[s]
-        contrast -= _by_season(contrast, precision, 1)
-        rest[s] -= _by_season(contrast, precision, per_year)
+        contrast -= by_season(contrast, precision, 1)
+        rest[s] -= by_season(contrast, precision, per_year)
     return left - rest
 
 
@@ -108,7 +102,7 @@ def _standardised(
     scores = reference.contrasts(left) * np.sqrt(reference.precision)[..., None]
     counted = trusted & (reference.precision > 0)
     squares, counts = ((scores**2).mean(axis=2) * counted).sum(axis=0), counted.sum(axis=0)
-    ratio = _by_season(squares / counts.clip(1), counts, per_year).clip(1e-6)
+    ratio = by_season(squares / counts.clip(1), counts, per_year).clip(1e-6)
     ratio /= np.average(ratio, weights=counts)
     return scores / np.sqrt(ratio)[:, None], reference.precision / ratio
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcp.analysis.many.panel import SeriesTable, check_finite, check_names, named
+from jaxcp.analysis.many.panel import SeriesTable, check_finite, check_names, named, refuse_orders
 from jaxcp.data.axis import Axis
 from jaxcp.data.model import Model
 from jaxcp.data.sample import read_axis
@@ -93,8 +93,7 @@ def _check_model(model: Model) -> None:
             )
     if set(model.changes or ["level"]) - {"season"} != {"level"}:
         raise ValueError("a break changes 'level', or 'level' and 'season'; name those in changes")
-    if not isinstance(model.errors, str):
-        raise ValueError("homogenise takes errors='auto', 'ar' or 'iid', and no ARMA orders")
+    refuse_orders(model, "homogenise")
 
 
 def _calendar(axis: Axis, model: Model) -> tuple[int, np.ndarray]:

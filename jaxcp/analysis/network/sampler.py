@@ -31,13 +31,14 @@ _DOCUMENTED_ODDS = 1.0  # a convention: a documented change is as likely as not 
 class NetworkPosterior(NamedTuple):
     """The `draws`, in the caller's units. The rest is in multiples of `unit`.
 
-    `steps` are each station's mean, and `prior` is that of one group of chains at the end.
+    `contrasts` has each station as it was given, less its neighbours with their mean adjustments.
+    `prior` is that of one group of chains at the end.
     """
 
     draws: BreakDraws
     unit: float
     noise: NetworkNoise
-    steps: np.ndarray
+    contrasts: np.ndarray
     prior: BreakPrior
 
 
@@ -86,9 +87,7 @@ def sample(
     learning = range(len(cooling), len(cooling) + _ESTIMATES * _ROUNDS_APART, _ROUNDS_APART)
     heats = [*cooling, *[1.0] * (_ESTIMATES * _ROUNDS_APART + n_draws)]
     kept, mean = [], np.zeros((count, n))
-    with (
-        notices.progress_bar(progress, len(heats), "rounds") as bar,
-    ):
+    with notices.progress_bar(progress, len(heats), "rounds") as bar:
         for i, heat in enumerate(heats):
             if i in learning:
                 steps = groups[0].chains.steps[:count, :n, :_CHAINS_USED]
@@ -102,8 +101,12 @@ def sample(
                     mean += groups[g].chains.steps[:count, :n].sum(axis=2) / (n_draws * n_chains)
             bar.update(1)
     draw, station, row, sizes = map(np.concatenate, zip(*kept, strict=True))
-    draws = BreakDraws.gather(draw, station, row, sizes, n_chains, n_draws)
-    return NetworkPosterior(draws, unit, noise, mean, groups[0].prior)
+    order = np.argsort(station, kind="stable")
+    draws = BreakDraws(
+        draw[order], station[order], row[order], sizes[order], n_chains, n_chains * n_draws
+    )
+    contrasts = noise.reference.contrasts(noise.anomalies - mean) + mean
+    return NetworkPosterior(draws, unit, noise, contrasts, groups[0].prior)
 
 
 def with_room(length: int, least: int) -> int:

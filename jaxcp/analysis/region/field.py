@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from scipy.stats import rankdata
 
+from jaxcp.analysis.many.panel import refuse_orders
 from jaxcp.analysis.region.parts import fit_noises, resampled_parts, split_region
-from jaxcp.analysis.region.regional import check_errors
 from jaxcp.core.recipe import Recipe
 from jaxcp.core.testing import run_checked
 from jaxcp.data.model import changes_variance
@@ -22,7 +22,7 @@ from jaxcp.runtime import devices, hosts, notices
 
 def check_field(recipe: Recipe) -> None:
     """Refuse a test that the regional replicates cannot serve."""
-    check_errors(recipe.model, "field=True")
+    refuse_orders(recipe.model, "field=True")
     if (
         not recipe.least_squares
         or recipe.model.censored is not None

@@ -20,7 +20,7 @@ from scipy.special import logsumexp, softmax
 
 from jaxcp.data.prepared import PreparedSeries, make_design, usual_min_size
 from jaxcp.kernels.errors.kalman import KalmanFilter, Noises, make_spacing
-from jaxcp.kernels.numerics import Design, Timeline
+from jaxcp.kernels.numerics import Design, Timeline, sums_from
 from jaxcp.kernels.numerics.regression import make_regression
 from jaxcp.noise.kinds import kind_of, noise_prior
 from jaxcp.noise.weighing import ChangeOfMean, change_of_any_size, over_noises
@@ -94,8 +94,8 @@ class Region:
         """The squared length of each of those steps, by split."""
         rows = []
         for design, basis in zip(self.designs, self.bases, strict=True):
-            after = _sums_after(design.root**2)
-            left = after - (_sums_after(design.root[:, None] * basis) ** 2).sum(axis=1)
+            after = sums_from(design.root**2)[1:]
+            left = after - (sums_from(design.root[:, None] * basis)[1:] ** 2).sum(axis=1)
             rows.append(np.where(_can_change(design) & (left > 1e-9 * after), left, 0))
         return np.array(rows)
 
@@ -135,17 +135,18 @@ def _precision_of_mean(e: np.ndarray, present: np.ndarray) -> np.ndarray:
 
 
 class Fitted(NamedTuple):
-    """Each part's noise, given no change or perhaps one; and its log Bayes factor by split."""
+    """Each part's noise, given no change or perhaps one; and its log Bayes factor by split.
+
+    In the `cautious` noises the mean has the usual prior, and the departures have no common step.
+    """
 
     mixtures: NoiseMixture | None
+    cautious: NoiseMixture | None
     log_factors: np.ndarray
 
 
-def fit_noises(region: Region, errors: str, effect_size: float, cautious: bool = False) -> Fitted:
-    """Weigh the noises of all the parts together.
-
-    If `cautious`, the mean has the usual prior, and the departures are granted no common step.
-    """
+def fit_noises(region: Region, errors: str, effect_size: float) -> Fitted:
+    """Weigh the noises of all the parts together."""
     sizes = np.r_[effect_size, [_DEPARTURE_SIZE * effect_size] * len(region.loadings)]
     weigh = partial(_evidence, split=_common_split(region), errors=errors)
     tasks = list(zip(region.designs, region.residuals, sizes, strict=True))
@@ -154,15 +155,19 @@ def fit_noises(region: Region, errors: str, effect_size: float, cautious: bool =
         np.array([getattr(a, name) for a in found])
         for name in ("usual", "none", "change", "stepped")
     )
-    logs = np.logaddexp(none, change + np.log([[odds_of_change(a)] for a in region.designs]))
-    logs = logs if cautious else np.r_[logs[:1], stepped[1:]]
-    tilts = _empirical_prior(usual, logs[1:], 0 if cautious else _ALIKE)
+    alone = np.logaddexp(none, change + np.log([[odds_of_change(a)] for a in region.designs]))
+    tilts = _empirical_prior(usual, stepped[1:], _ALIKE)
     unchanged = none + tilts - logsumexp(none + tilts, axis=1, keepdims=True)
     factors = [logsumexp(a.by_split + own, axis=1) for a, own in zip(found, unchanged, strict=True)]
     if errors == "iid":
-        return Fitted(None, np.array(factors))
-    mixtures = map(_mixture, region.designs, found, softmax(logs + tilts, axis=1))
-    return Fitted(jax.tree.map(lambda *a: np.stack(a), *mixtures), np.array(factors))
+        return Fitted(None, None, np.array(factors))
+
+    def stacked(logs: np.ndarray) -> NoiseMixture:
+        mixtures = map(_mixture, region.designs, found, softmax(logs, axis=1))
+        return jax.tree.map(lambda *a: np.stack(a), *mixtures)
+
+    cautious = stacked(alone + _empirical_prior(usual, alone[1:], 0))
+    return Fitted(stacked(np.r_[alone[:1], stepped[1:]] + tilts), cautious, np.array(factors))
 
 
 def resampled_parts(
@@ -187,9 +192,8 @@ def resampled_parts(
 def _common_split(region: Region) -> int:
     """Where steps explain most of the departures, if their noise were white."""
     e, information = region.residuals[1:], region.information[1:]
-    scores = _sums_after((region.roots[1:] * e).T).T ** 2 / np.where(
-        information > 0, information, np.inf
-    )
+    sums = sums_from((region.roots[1:] * e).T)[1:].T
+    scores = sums**2 / np.where(information > 0, information, np.inf)
     variances = (e**2).sum(axis=1) / (region.roots[1:] > 0).sum(axis=1)
     explained = (scores / variances.clip(1e-12)[:, None] - (information > 0)).sum(axis=0)
     return int(np.where(region.designs[0].admissible, explained, -np.inf).argmax()) + 1
@@ -263,10 +267,6 @@ def _can_change(design: Design) -> np.ndarray:
     """By split: whether it, or an equal one across a gap, is admissible."""
     before = np.cumsum(design.observed)[:-1]
     return np.isin(before, before[design.admissible])
-
-
-def _sums_after(a: np.ndarray) -> np.ndarray:
-    return np.cumsum(a[::-1], axis=0)[::-1][1:]
 
 
 def _less_fit(bases: np.ndarray, values: np.ndarray) -> np.ndarray:

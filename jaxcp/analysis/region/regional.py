@@ -7,12 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, softmax
-from scipy.stats import rankdata
 
-from jaxcp.analysis.many.panel import check_finite, check_names, line_up, named, read_panel
+from jaxcp.analysis.many.panel import (
+    check_finite,
+    check_names,
+    line_up,
+    named,
+    read_panel,
+    refuse_orders,
+)
 from jaxcp.analysis.region.evidence import log_bayes_factors, participation
 from jaxcp.analysis.region.parts import Region, fit_noises, resampled_parts, split_region
-from jaxcp.analysis.region.scan import replicate_steps, scan_region
+from jaxcp.analysis.region.scan import rank_statistics, replicate_steps
 from jaxcp.bayes.posterior import answer
 from jaxcp.bayes.prior import Prior, as_prior, split_weights
 from jaxcp.bayes.request import read_request
@@ -29,6 +35,7 @@ from jaxcp.data.prepared import (
 from jaxcp.data.sample import Sample
 from jaxcp.detectors.models import level_alone
 from jaxcp.glossary import documented
+from jaxcp.nulls.mixture import NoiseMixture
 from jaxcp.resampling.engine import Engine, make_engine
 from jaxcp.results.base import place
 from jaxcp.results.posterior import from_log_odds
@@ -86,7 +93,7 @@ def regional_test(
     """
     model, belief = level_alone("regional_test", as_model(model)), as_prior(prior)
     refuse_censored(model, "regional_test")
-    check_errors(model, "regional_test")
+    refuse_orders(model, "regional_test")
     if belief.ar is not None or belief.n_changes is not None:
         raise ValueError("regional_test has no use for the prior's ar or n_changes")
     engine = make_engine(n_resamples, seed, None, progress, "float64")
@@ -100,8 +107,7 @@ def regional_test(
     weights = split_weights(design, axis, belief)
     fitted = fit_noises(region, model.errors, belief.effect_size)
     parts = resampled_parts(region, fitted.mixtures)
-
-    ranks = rankdata(-scan_region(region, parts, engine), "max", axis=0)
+    ranks = rank_statistics(region, parts, engine)
 
     splits = np.flatnonzero(design.admissible) + 1
     with np.errstate(divide="ignore"):
@@ -126,7 +132,7 @@ def regional_test(
     return RegionalResult(
         **place(axis, [split], split),
         pvalue=_combined(ranks),
-        cautious_pvalue=partial(_cautious, region, model.errors, belief.effect_size, engine),
+        cautious_pvalue=partial(_cautious, region, fitted.cautious, engine),
         pvalues=pd.Series(ranks[0] / len(ranks), ["mean", "departures"], name="pvalue"),
         n_resamples=engine.n_resamples,
         log_bayes_factor=float(logsumexp(logs)),
@@ -148,9 +154,8 @@ def _combined(ranks: np.ndarray) -> float:
 
 
 @in_step()
-def _cautious(region: Region, errors: str, effect_size: float, engine: Engine) -> float:
-    parts = resampled_parts(region, fit_noises(region, errors, effect_size, True).mixtures)
-    return _combined(rankdata(-scan_region(region, parts, engine), "max", axis=0))
+def _cautious(region: Region, mixtures: NoiseMixture | None, engine: Engine) -> float:
+    return _combined(rank_statistics(region, resampled_parts(region, mixtures), engine))
 
 
 def _trend_against_step(mean: np.ndarray, x: np.ndarray, model: Model, prior: Prior) -> Any:
@@ -158,12 +163,6 @@ def _trend_against_step(mean: np.ndarray, x: np.ndarray, model: Model, prior: Pr
     with muted():
         request = read_request(mean, model, x, "normal", prior, None, None, None)
         return trend_against_change(request, answer(request))
-
-
-def check_errors(model: Model, method: str) -> None:
-    """The regional replicates have the default noise, or a part of it."""
-    if not isinstance(model.errors, str):
-        raise ValueError(f"{method} takes errors='auto', 'ar' or 'iid', and no ARMA orders")
 
 
 def _prepare(

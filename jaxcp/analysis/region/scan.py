@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+from scipy.stats import rankdata
 
 from jaxcp.analysis.region.parts import Region
 from jaxcp.kernels.numerics import AnyArray, log, pytree, sums_from
@@ -107,8 +108,8 @@ class StepSizes:
         return None, self
 
 
-def scan_region(region: Region, parts: Part, engine: Engine) -> np.ndarray:
-    """The two statistics: a row for the data, and then one for each replicate."""
+def rank_statistics(region: Region, parts: Part, engine: Engine) -> np.ndarray:
+    """Each statistic's rank, from the largest: a row for the data, then one for each replicate."""
     count, size = len(region.designs), parts.innovations.shape[1]
     information = region.information * region.designs[0].admissible
     scale = np.pad(np.where(information > 0, information, np.inf) ** -0.5, ((0, 0), (1, 0)))
@@ -120,9 +121,9 @@ def scan_region(region: Region, parts: Part, engine: Engine) -> np.ndarray:
     scan = RegionalScan(
         scan.parts, _with_spares(rows._replace(scale=rows.scale / spread)), scan.count
     )
-    z = (np.cumsum((roots * region.residuals)[:, ::-1], axis=1)[:, ::-1] * scale / spread)[:, 1:]
+    z = (sums_from((roots * region.residuals).T).T * scale / spread)[:, 1:]
     observed = (z[0] ** 2 / 2).max(), _mixture(z[1:], np.int32(count - 1)).sum(axis=0).max()
-    return np.vstack([observed, engine.run(scan, size)[1]])
+    return rankdata(-np.vstack([observed, engine.run(scan, size)[1]]), "max", axis=0)
 
 
 def replicate_steps(parts: Part, contrasts: np.ndarray, engine: Engine) -> np.ndarray:

@@ -11,6 +11,7 @@ from jaxcp.analysis.many.panel import named
 from jaxcp.plots.canvas import Canvas, Panel, stacked
 from jaxcp.plots.ruler import Ruler, broken_line
 from jaxcp.plots.style import BLUE, GREY, INK, PALE, VERMILION, legend, name_rows, with_units
+from jaxcp.results.stations.adjustments import half_year, sums_within
 from jaxcp.results.stations.homogenisation import Homogenisation
 
 MOST_NAMED = 50  # rows of a panel
@@ -87,8 +88,7 @@ def plot_station(result: Homogenisation, station: Any, canvas: Canvas, units: st
 
     def probability_panel(ax: Axes) -> None:
         chances = result._draws.probabilities(records.values.shape)[s]
-        half = max(per_year // 2, 1)
-        near = np.convolve(np.pad(chances, half), np.ones(2 * half + 1), "valid").clip(max=1)
+        near = sums_within(chances, half_year(per_year)).clip(max=1)
         ax.fill_between(ruler.x[:-1], near[1:], color=BLUE, lw=0)
         ax.set_ylim(0, 1.05)
         finish(ax, "P(break near)")

@@ -26,22 +26,6 @@ class BreakDraws:
     n_chains: int
     count: int
 
-    @classmethod
-    def gather(
-        cls,
-        draw: np.ndarray,
-        station: np.ndarray,
-        row: np.ndarray,
-        sizes: np.ndarray,
-        n_chains: int,
-        n_draws: int,
-    ) -> "BreakDraws":
-        """From entries in any order, with `n_draws` from each chain."""
-        order = np.argsort(station, kind="stable")
-        return cls(
-            draw[order], station[order], row[order], sizes[order], n_chains, n_chains * n_draws
-        )
-
     def of(self, station: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The draw, row and sizes of one station's breaks."""
         own = slice(*np.searchsorted(self.station, [station, station + 1]))
@@ -72,9 +56,24 @@ class BreakDraws:
         return np.bincount(draw, (sizes * before[row - 1]).sum(axis=1), self.count)
 
 
+def half_year(per_year: int) -> int:
+    """The rows within which a break counts as near a date: six months, and at least one row."""
+    return max(per_year // 2, 1)
+
+
+def sums_within(values: np.ndarray, reach: int) -> np.ndarray:
+    """For each row, the sum of the values at most `reach` rows away."""
+    return np.convolve(np.pad(values, reach), np.ones(2 * reach + 1), "valid")
+
+
+def by_season(values: np.ndarray, weights: np.ndarray, per_year: int) -> np.ndarray:
+    """For each entry of a row, the weighted mean of those at its time of year."""
+    season = np.arange(len(values)) % per_year
+    total = np.bincount(season, weights)
+    return (np.bincount(season, values * weights) / np.where(total > 0, total, 1))[season]
+
+
 def slope_weights(years: np.ndarray, present: np.ndarray, per_year: int) -> np.ndarray:
     """The weights of a least-squares slope, beside a mean for each time of year; NaN if none."""
-    season = np.arange(len(years)) % per_year
-    means = np.bincount(season, years * present) / np.bincount(season, present).clip(1)
-    centred = (years - means[season]) * present
+    centred = (years - by_season(years, present, per_year)) * present
     return centred / (centred @ centred or np.nan)
