@@ -25,7 +25,7 @@ from jaxcp.data.regimes import residuals_about
 from jaxcp.data.sample import Sample
 from jaxcp.glossary import documented
 from jaxcp.resampling.engine import Engine, make_engine
-from jaxcp.results.explanation import Explanation, Rival, shape_probabilities
+from jaxcp.results.explanation import Explanation, Rival, log_evidences, shape_probabilities
 from jaxcp.results.influence import Verdict, check_influence
 from jaxcp.runtime import attended, hosts, side_by_side
 from jaxcp.warnings import SamplingWarning, muted, warn
@@ -173,15 +173,13 @@ def _weigh_again(
     request: Request, before: dict[str, Weighed], shared: RegressionEvidence, size: float
 ) -> dict[str, float]:
     prior = replace(request.prior, effect_size=size)
-    found = _weigh_all(replace(request, prior=prior), before, shared)
-    return {name: one.log_evidence for name, one in found.items()}
+    return log_evidences(_weigh_all(replace(request, prior=prior), before, shared))
 
 
 def _under_short_memory(request: Request, names: list[str]) -> dict[str, float] | None:
     if not request.weighs_noises:
         return None
-    found = _weigh_all(with_short_memory(request), dict.fromkeys(names))
-    return {name: one.log_evidence for name, one in found.items()}
+    return log_evidences(_weigh_all(with_short_memory(request), dict.fromkeys(names)))
 
 
 def _pvalues(request: Request, found: dict[str, Weighed], engine: Engine) -> list[float]:
@@ -203,8 +201,7 @@ def _check(request: Request, result: Explanation, found: dict[str, Weighed]) -> 
         warn(doubt)
 
     def verdict(found: dict[str, Weighed]) -> Verdict:
-        logs = {name: one.log_evidence for name, one in found.items()}
-        chances = shape_probabilities(logs, result._rivals)
+        chances = shape_probabilities(log_evidences(found), result._rivals)
         own, other = chances[result.best], chances.drop(result.best).max()
         log_odds = float(np.log(own + 1e-300) - np.log(other + 1e-300))
         in_words = f"a probability of {own:.2f} for {result.best!r}"

@@ -122,7 +122,7 @@ class Explanation(Report):
 
     def _probabilities_at(self, size: float) -> pd.Series:
         if size == self.prior.effect_size:
-            self._weighed[size] = {name: one.log_evidence for name, one in self._rivals.items()}
+            self._weighed[size] = log_evidences(self._rivals)
         elif size not in self._weighed:
             self._weighed[size] = self._weigh_again(size)
         return shape_probabilities(self._weighed[size], self._rivals)
@@ -191,6 +191,11 @@ class Explanation(Report):
             "errors": errors,
             "prior": repr(self.prior),
         }
+
+
+def log_evidences(shapes: Mapping[str, Any]) -> dict[str, float]:
+    """That of each shape that has been weighed."""
+    return {name: one.log_evidence for name, one in shapes.items()}
 
 
 def shape_probabilities(

@@ -93,8 +93,8 @@ def segment(
     options = {"n_resamples": n_resamples, "seed": seed, "progress": progress}
     if n_changes is not None:
         n_changes = checks.whole_number("n_changes", n_changes, 0)
-    elif min_share is None and alpha * (n_resamples + 1) < 1:
-        raise ValueError(f"no p-value from n_resamples={n_resamples} can reach alpha={alpha}")
+    elif min_share is None:
+        _check_reach(n_resamples, alpha)
     if max_changes is not None:
         max_changes = checks.whole_number("max_changes", max_changes, 1)
         if n_changes is not None:
@@ -113,20 +113,12 @@ def segment(
         raise ValueError(f"method='optimal' cannot honour {obstacle}; use method='binary'")
     if obstacle or method == "binary":
         # Copies, since the search may be repeated under short memory.
-        given = (
-            copy.deepcopy(y),
-            model,
-            copy.deepcopy(x),
-            test,
-            options,
-            alpha,
-            n_changes,
-            max_changes,
-        )
-        found = _binary(*given)
+        y, x = copy.deepcopy(y), copy.deepcopy(x)
+        search = partial(_binary, y, model, x, test, options, alpha, n_changes, max_changes)
+        found = search()
         if n_changes is not None:
             return found
-        return _beside_short_memory(found, partial(_binary, *given, errors="ar"))
+        return _beside_short_memory(found, partial(search, errors="ar"))
 
     refuse_censored(model, "segment's least squares, with no test,")
     prepared = prepare_series(read_sample(y, model, x), model)
@@ -153,6 +145,11 @@ def segment(
     return of_choice(prepared, choice, engine, None)
 
 
+def _check_reach(n_resamples: int, alpha: float) -> None:
+    if alpha * (n_resamples + 1) < 1:
+        raise ValueError(f"no p-value from n_resamples={n_resamples} can reach alpha={alpha}")
+
+
 def _beside_short_memory(found: Segmentation, search: Callable[[], Any]) -> Segmentation:
     """Under the default noise, the result with a `search` by ``errors="ar"`` to print beside it."""
     prepared, weighs = found._prepared, found._intervals.recipe.least_squares
@@ -168,18 +165,16 @@ def _count(search: Callable[[], Any]) -> int:
 
 def _windows(prepared: PreparedSeries, outliers: np.ndarray, options: dict[str, Any]) -> Windows:
     """F-max on stretches of the series, less its outliers."""
-    sample = prepared.sample
+    sample, axis = prepared.sample, prepared.sample.axis
     values = sample.values.copy()
     values[outliers] = np.nan
     model = _in_counts(prepared.model, prepared)
-    back = sample.axis.rows[np.argsort(sample.axis.order)]
     if model.covariates is not None:
-        model = replace(
-            model, covariates=pd.DataFrame(sample.covariates[back], None, model.covariates.columns)
-        )
-    model = replace(model, weights=None if sample.weights is None else sample.weights[back])
-    y = values[back]
-    return replace(make_windows(fmax_test, y, sample.axis, model, **options), cut=True)
+        covariates = pd.DataFrame(sample.covariates[axis.rows], columns=model.covariates.columns)
+        model = replace(model, covariates=covariates)
+    model = replace(model, weights=None if sample.weights is None else sample.weights[axis.rows])
+    data = pd.Series(values[axis.rows], axis.labels)
+    return Windows(partial(fmax_test, **options), data, axis, model, cut=True)
 
 
 def _beyond_least_squares(y: Any, model: Model, test: Any) -> str | None:
@@ -222,10 +217,8 @@ def _binary(
     options |= {name: value for name, value in call.options.items() if name != "model"}
     if options.get("at") is not None:
         raise ValueError("segment searches for its changes, so its test cannot take at")
-    if n_changes is None and alpha * (options["n_resamples"] + 1) < 1:
-        raise ValueError(
-            f"no p-value from n_resamples={options['n_resamples']} can reach alpha={alpha}"
-        )
+    if n_changes is None:
+        _check_reach(options["n_resamples"], alpha)
     with having(CHECKS_LATER, True):
         whole = call.function(y, model, x=x, **options)
     prepared, axis = whole._prepared, whole._prepared.sample.axis

@@ -92,19 +92,17 @@ def make_windows(
     if not isinstance(y, pd.Series | pd.DataFrame | pd.Categorical | list):
         y = np.asanyarray(y)
     data = pd.DataFrame(y) if np.ndim(y) == 2 else pd.Series(y)
-    index, data = data.index, data.iloc[axis.order].set_axis(axis.labels)
+    labels, data = row_labels(data.index, axis), data.iloc[axis.order].set_axis(axis.labels)
     if np.ndim(y) == 2 or pd.api.types.is_numeric_dtype(data):
         data = data.astype(float)
     for name in _BY_ROW:
         if (table := getattr(model, name)) is not None:
             with muted():  # the whole series has had any note
-                table = by_label(name, table, row_labels(index, axis), len(data))
+                table = by_label(name, table, labels, len(data))
             model = replace(model, **{name: table.iloc[axis.order].reset_index(drop=True)})
     if np.ndim(exposure := options.get("exposure", 1)):
         with muted():
-            table = by_label(
-                "exposure", pd.Series(as_pandas(exposure)), row_labels(index, axis), len(data)
-            )
+            table = by_label("exposure", pd.Series(as_pandas(exposure)), labels, len(data))
         options["exposure"] = table.to_numpy()[axis.order]
     if callable(options.get("family")) and np.any(np.diff(axis.order) < 0):
         raise ValueError(
