@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from jaxcp.plots.canvas import Canvas, Panel, stacked
 from jaxcp.plots.style import BLUE, VERMILION, legend, with_units
+from jaxcp.results.fitted import SizedResult
 from jaxcp.results.prose.levels import per_year
 from jaxcp.results.prose.wording import subject
-from jaxcp.results.sized import SizedResult
 
 _PERIODS, _TICKS = np.array([1.05, 1.1, 1.25, 1.5, 2, 3, 5, 10, 20, 50, 100, 200]), (2, 10, 100)
 

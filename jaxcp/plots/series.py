@@ -14,8 +14,8 @@ from jaxcp.data.regimes import RegimeFit
 from jaxcp.plots.canvas import Panel
 from jaxcp.plots.ruler import Ruler, broken_line
 from jaxcp.plots.style import BLUE, GREY, legend, literal, look, with_units
+from jaxcp.results.fitted import SizedResult
 from jaxcp.results.prose.dates import following, last_before, when
-from jaxcp.results.sized import SizedResult
 
 _MOST_COMPONENTS = 3
 _MOST_LOCATIONS_NAMED = 3

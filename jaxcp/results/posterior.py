@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,11 +16,11 @@ from jaxcp.deferred import DeferredField
 from jaxcp.glossary import documented
 from jaxcp.results.base import Section, changes_table, show, show_probability, show_runs
 from jaxcp.results.effects import tails
+from jaxcp.results.fitted import SizedResult
 from jaxcp.results.prose.finding import describe_all
 from jaxcp.results.prose.memory import WEIGHED
 from jaxcp.results.prose.trend import slopes_say, steady_says
 from jaxcp.results.prose.wording import components_say, subject
-from jaxcp.results.sized import SizedResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -241,12 +240,12 @@ class Posterior(SizedResult):
 
         return plot_predictive(self, ax=ax, title=title, units=units)
 
-    @cached_property
-    def _prepared(self) -> PreparedSeries:
+    @property
+    def _prepared(self) -> PreparedSeries:  # type: ignore[override]
         return self.problem
 
-    @cached_property
-    def _grid_splits(self) -> tuple[int, ...]:
+    @property
+    def _grid_splits(self) -> tuple[int, ...]:  # type: ignore[override]
         return self.grid_splits
 
     def _finding(self) -> list[Section]:
