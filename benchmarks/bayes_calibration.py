@@ -118,7 +118,7 @@ def from_the_prior(runs: int) -> pd.DataFrame:
         changed = table[table["changed"]]
         rows[name] = {
             "coverage": changed["covered"].mean(),
-            "mean size": changed["size"].mean(),
+            "mean count of splits": changed["size"].mean(),
             "calibration error": np.average(abs(stated - seen), weights=count),
         }
     figure.supxlabel("prob_change")

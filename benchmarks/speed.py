@@ -9,8 +9,7 @@ import argparse
 import os
 import platform
 import tempfile
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator
 from importlib.metadata import version
 
 import numpy as np
@@ -32,6 +31,7 @@ ON_A_GPU = {
 }
 
 Rows = dict[str, list[str]]
+Entry = tuple[str, Timing | None]
 
 
 def ours(contestant: str = "test", **options: object) -> Timing:
@@ -52,22 +52,30 @@ def figures(timing: Timing) -> list[str]:
     return [seconds(timing.first), seconds(timing.warm), f"{timing.megabytes:.0f} MB"]
 
 
-def show(rows: Rows, *extra: str) -> str:
+def show(rows: Rows, *extra: str, first: bool = True) -> str:
     columns = ["first call", "warm", "peak memory", *extra]
     padded = {name: row + [""] * (len(columns) - len(row)) for name, row in rows.items()}
-    return markdown(pd.DataFrame.from_dict(padded, orient="index", columns=columns))
+    return markdown(pd.DataFrame.from_dict(padded, "index", columns=columns).iloc[:, 1 - first :])
 
 
-def add_race(rows: Rows, work: str, own: Timing, *others: tuple[str, Timing | None]) -> None:
-    rows[f"**{work}**: jaxcp"] = figures(own)
+def over(own: Timing, name: str, peer: Timing) -> str:
+    """The peer's warm time over jaxcp's, once their answers are seen to agree."""
+    for key, value in peer.answer.items():
+        np.testing.assert_allclose(value, own.answer[key], rtol=TOLERANCES[key], err_msg=name)
+    return times(peer.warm * (data.REPLICATES if name.endswith("one replicate") else 1) / own.warm)
+
+
+def installed(others: Iterable[Entry]) -> Iterator[tuple[str, Timing]]:
     for name, peer in others:
         if peer is None:
             print(f"Skipped {name}, which is not installed.")
-            continue
-        for key, value in peer.answer.items():
-            np.testing.assert_allclose(value, own.answer[key], rtol=TOLERANCES[key], err_msg=name)
-        calls = data.REPLICATES if name.endswith("one replicate") else 1
-        rows[name] = [*figures(peer), times(peer.warm * calls / own.warm)]
+        else:
+            yield name, peer
+
+
+def add_race(rows: Rows, work: str, own: Timing, *others: Entry) -> None:
+    rows[f"**{work}**: jaxcp"] = figures(own)
+    rows |= {name: [*figures(peer), over(own, name, peer)] for name, peer in installed(others)}
 
 
 def trend() -> str:
@@ -98,7 +106,12 @@ def likelihood() -> str:
 
 def peers() -> str:
     rows: Rows = {}
-    race = partial(add_race, rows)
+
+    def race(work: str, own: Timing, *others: Entry) -> None:
+        for i, (name, peer) in enumerate(installed(others)):
+            first = "" if name.endswith("one replicate") else times(peer.first / own.first)
+            rows[name] = ["" if i else work, seconds(peer.warm), over(own, name, peer), first]
+
     race(
         "F-max bootstrap, `trend=1`, iid",
         ours(trend=1, errors="iid", null="innovations"),
@@ -144,7 +157,8 @@ def peers() -> str:
             (f"numpyro NUTS, {name}", time_python("peers.nuts", name=name, jitted=False)),
             (f"the same inside `jit`, {name}", time_python("peers.nuts", name=name, jitted=True)),
         )
-    return show(rows, "peer's time over jaxcp's")
+    columns = ["doing", "its warm time", "over jaxcp's", "its first call over jaxcp's"]
+    return markdown(pd.DataFrame.from_dict(rows, "index", columns=columns))
 
 
 def tests() -> str:
@@ -176,7 +190,7 @@ def scaling() -> str:
             cells = [*figures(timing), f"{rates[-1]:.1f}", times(rates[-1] / rates[0])]
             rows[f"{errors}, n = {n:,}, {replicates:,} replicates"] = cells
     rows["one scan and the exact posterior, ar, n = 1,000,000"] = figures(ours("million"))
-    return show(rows, "ns per observation and replicate", "over that at n = 1,000")
+    return show(rows, "ns per observation and replicate", "over that at n = 1,000", first=False)
 
 
 def screen() -> str:

@@ -43,6 +43,7 @@ STUDIES = {
     "calibration": ("calibration.md", calibration.run),
     "climate": ("calibration.md", climate.run),
     "climate-intervals": ("calibration.md", climate.run_intervals),
+    "retesting": ("calibration.md", climate.run_retesting),
     "price": ("calibration.md", price.run),
     "locations": ("calibration.md", locations.run),
     "segment": ("calibration.md", segmentation.run),

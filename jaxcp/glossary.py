@@ -40,7 +40,8 @@ dtype : {"float64", "float32"}
     The precision of the replicates; "float32" is faster on a GPU.
 method : {"auto", "exact", "nuts", "importance"}
     How the posterior is found: in closed form, by numpyro's NUTS sampler, which is slower, or by
-    importance sampling. "auto" is exact wherever it can be.
+    importance sampling. "auto" is exact wherever it can be, but for several changes whose regimes
+    join, or share terms or the default noise: those it draws by a collapsed Gibbs sampler.
 family : str or function
     The distribution of y. "normal"; "student_t", which tolerates outliers; "gev" or "gumbel" for
     maxima; "gamma" or "lognormal" for positive amounts; "poisson" for counts, "negative_binomial"
@@ -73,6 +74,8 @@ n_components : int, optional
 scale : int, optional
     For states: y is monthly rainfall, and the states are the `drought_states` of its `spi` over
     this many months.
+dim : str, optional
+    The time dimension of a DataArray; by default "time", else the first.
 level : float
     The probability that the result should cover, such as 0.95.
 readable : bool

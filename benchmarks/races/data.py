@@ -49,11 +49,12 @@ LAYOUTS = {
     "ISO times": {},
     "day-first times, semicolons": {"sep": ";", "decimal": ","},
     "100 sites, in long form": {},
+    "2,000 columns, 100 years": {},
 }
 
 
-def million_rows(layout: str, folder: str) -> Path:
-    """A file whose values are in the column "y"."""
+def large_file(layout: str, folder: str) -> Path:
+    """A million rows whose values are in the column "y", or a column "y..." for each station."""
     n, path = 10**6, Path(folder) / "rows.csv"
     table = pd.DataFrame({"time": np.arange(n), "y": noise(n).round(4)})
     if "times" in layout:
@@ -61,6 +62,9 @@ def million_rows(layout: str, folder: str) -> Path:
     elif "sites" in layout:
         table["time"] = np.tile(pd.date_range("1950", periods=n // 100), 100)
         table["site"] = np.repeat([f"S{i}" for i in range(100)], n // 100)
+    elif "2,000" in layout:
+        table = pd.DataFrame(table["y"].to_numpy()[:200_000].reshape(100, -1)).add_prefix("y")
+        table = table.set_axis(pd.RangeIndex(1901, 2001, name="year")).reset_index()
     form = "%d.%m.%Y %H:%M" if "day-first" in layout else None
     table.to_csv(path, index=False, date_format=form, **LAYOUTS[layout])
     return path

@@ -108,5 +108,5 @@ def network(stations: int) -> Call:
 
 def read(layout: str) -> Call:
     folder, by = TemporaryDirectory(), "site" if "sites" in layout else None
-    path, read = data.million_rows(layout, folder.name), jaxcp.read
+    path, read = data.large_file(layout, folder.name), jaxcp.read
     return lambda _=folder: {"sum": read(path, by=by).to_numpy().sum()}

@@ -1,6 +1,7 @@
 """Python peers, and plain ways to write the F-max bootstrap for a linear trend."""
 
 from collections.abc import Callable
+from functools import partial
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -187,5 +188,6 @@ def read_csv(layout: str) -> Call:
     import pandas as pd
 
     folder = TemporaryDirectory()
-    path = data.million_rows(layout, folder.name)
-    return lambda _=folder: {"sum": pd.read_csv(path, **data.LAYOUTS[layout])["y"].sum()}
+    path = data.large_file(layout, folder.name)
+    read = partial(pd.read_csv, path, **data.LAYOUTS[layout])
+    return lambda _=folder: {"sum": read().filter(regex=r"y\d*$").to_numpy().sum()}

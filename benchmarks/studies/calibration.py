@@ -1,4 +1,4 @@
-"""The size and power of each test's default, beside short memory alone and its published recipe."""
+"""The level and power of each default, beside short memory alone and the published recipe."""
 
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -58,7 +58,7 @@ PUBLISHED = {
     "transition": "multinomial",
 }
 SEED = 2026
-RUNS = {"default": (1000, 250), "ar": (2000, 250)}  # for the size, and for the power
+RUNS = {"default": (1000, 250), "ar": (2000, 250)}  # for false alarms, and for the power
 
 
 def classed(key: jax.Array, n: int, source: Any) -> jax.Array:
@@ -120,7 +120,7 @@ def rate(test: Any, one: jaxcp.Scenario, runs: int) -> float:
 
 
 def cell(test: Any, pair: Iterable[jaxcp.Scenario], runs: list[int], calibrated: bool) -> str:
-    """The size and the power, in a `pair` of scenarios with so many `runs` of each."""
+    """The false alarms and the power, in a `pair` of scenarios with so many `runs` of each."""
     size, power = (rate(test, one, count) for one, count in zip(pair, runs, strict=True))
     bold = "**" * bool(calibrated and size > 0.075)
     return f"{bold}{size:.3f}{bold} ({power:.2f})"

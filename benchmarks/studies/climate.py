@@ -19,7 +19,7 @@ from studies.cells import Setting, by_probability, table
 from studies.sizes import covers
 
 SEED, ERRORS = 2026, ("auto", "ar")
-STEPS = {30: 3.0, 100: 1.5, 170: 1.2, 600: 0.7}  # in standard deviations, after 40% of the rows
+LENGTHS = (30, 100, 170, 600)
 
 
 def red_and_white(phi: float, share: float, lag: np.ndarray) -> np.ndarray:
@@ -126,22 +126,20 @@ def run_intervals(setting: Setting) -> Iterator[tuple[str, str]]:
         noise: coverage(noise, setting.runs(200))
         for noise in ("white", "AR(0.5)", "slow 0.95", "H = 0.85")
     }
+    for noise in ("white", "AR(0.5)"):  # `locations` and `sizes` have these with errors="ar"
+        rows[noise] = {name: cell.split()[0] for name, cell in rows[noise].items()}
     yield "climate-coverage", table({(row, a): b for row in rows for a, b in rows[row].items()})
     yield "climate-reliability", table(reliability(setting.runs(3000)), "`prob_change`")
 
 
 def run(setting: Setting) -> Iterator[tuple[str, str]]:
-    runs, short, slow = setting.runs(1000), list(NOISES)[:3], list(NOISES)[3:]
-    for name, function, noises, changed in (
-        ("climate-level", jaxcp.fmax_test, NOISES, False),
-        ("climate-power", jaxcp.fmax_test, short, True),
-        ("climate-posterior", jaxcp.posterior, slow, False),
+    runs, slow = setting.runs(1000), list(NOISES)[3:]
+    for name, function in (
+        ("climate-level", jaxcp.fmax_test),
+        ("climate-posterior", jaxcp.posterior),
     ):
-        cells = {}
-        for n, step in STEPS.items():
-            column = f"n = {n}" + f", {step:g}σ" * changed
-            for noise in noises:
-                cells[noise, column] = both(function, scenario(noise, n, step * changed), runs)
+        cases = product(LENGTHS, slow)
+        cells = {(a, f"n = {n}"): both(function, scenario(a, n), runs) for n, a in cases}
         yield name, table(cells)
     if setting.control_runs is None:
         return
@@ -151,3 +149,16 @@ def run(setting: Setting) -> Iterator[tuple[str, str]]:
         column = "n = {}, {} windows".format(*panel.shape)
         cells |= {(row, column): f"{new[row]:.3f} / {old[row]:.3f}" for row in new}
     yield "control-runs", table(cells)
+
+
+def run_retesting(setting: Setting) -> Iterator[tuple[str, str]]:
+    """How often a series with no change is rejected at some time, if it is tested every year."""
+    panel, cells = scenario("white", 100).simulate(setting.runs(400), SEED), {}
+    for errors in ("auto", "iid"):
+        test = partial(jaxcp.screen, n_resamples=199, posterior=False, refine=False)
+        model = jaxcp.Model(errors=errors)
+        years = [test(panel[:n], model, seed=n)["pvalue"] <= 0.05 for n in range(20, 101)]
+        for last in (40, 70, 100):
+            ever = np.any(years[: last - 19], axis=0).mean()
+            cells[f'`errors="{errors}"`', f"up to n = {last}"] = f"{ever:.2f}"
+    yield "retesting", table(cells)

@@ -81,7 +81,7 @@ def thresholds(setting: Setting) -> str:
 
     for name, n, shift, theirs in QUOTED:
         ours = rate(TESTS[name], jaxcp.Scenario(n, mean=shift))
-        label = f"power of {name}, n = {n}, δ = 2" if shift else f"size of {name}, n = {n}"
+        label = f"power of {name}, n = {n}, δ = 2" if shift else f"false alarms of {name}, n = {n}"
         cells[label, column] = rates(theirs, THEIR_RUNS, ours, runs)
         if name in VARIANTS:
             cells[label, "as we infer it"] = rates(theirs, THEIR_RUNS, *reread(name, n, shift))

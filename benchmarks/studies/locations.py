@@ -46,7 +46,7 @@ def coverage_by_test(rng: np.random.Generator, runs: int) -> dict[tuple[str, str
             sets.append(test(y, SHORT, n_resamples=1, seed=i).confidence_set())
         coverage = np.mean([49 in found for found in sets])
         cells[name, "coverage"] = f"{coverage:.3f} ± {binomial_se(coverage, runs):.3f}"
-        cells[name, "mean size"] = f"{np.mean([len(found) for found in sets]):.1f}"
+        cells[name, "mean count of splits"] = f"{np.mean([len(found) for found in sets]):.1f}"
     return cells
 
 
@@ -65,7 +65,7 @@ def influence_warnings(rng: np.random.Generator, runs: int) -> dict[tuple[str, s
 
 def run(setting: Setting) -> Iterator[tuple[str, str]]:
     rng, runs, cells = np.random.default_rng(2026), setting.runs(1000), {}
-    for step, phi in product((1, 2), (0.0, 0.5)):
+    for step, phi in (1, 0.0), (1, 0.5), (2, 0.0):
         mean = step * (np.arange(100) >= 50)
         results = (
             jaxcp.fmax_test(mean + noise(rng, 100, phi), SHORT, n_resamples=1, seed=i)
@@ -74,7 +74,7 @@ def run(setting: Setting) -> Iterator[tuple[str, str]]:
         sets = [result.confidence_set() for result in results]
         coverage, row = np.mean([49 in found for found in sets]), f"{step}σ, φ = {phi:g}"
         cells[row, "coverage"] = f"{coverage:.3f} ± {binomial_se(coverage, runs):.3f}"
-        cells[row, "mean size, of 95 splits"] = f"{np.mean([len(found) for found in sets]):.1f}"
+        cells[row, "mean count, of 95 splits"] = f"{np.mean([len(found) for found in sets]):.1f}"
     yield "confidence-sets", table(cells, "step")
 
     yield "confidence-sets-by-test", table(coverage_by_test(rng, setting.runs(400)), "test")

@@ -70,5 +70,6 @@ def run(setting: Setting) -> Iterator[tuple[str, str]]:
         for (name, test), row, (column, null) in product(
             tests.items(), ("iid", "AR(0.5)", "AR(0.8)"), nulls.items()
         )
+        if (name, column) != ("F-max", "default")  # which has a table of its own
     }
     yield "other-nulls", table(cells)

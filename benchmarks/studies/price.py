@@ -12,19 +12,16 @@ from jaxcp.analysis.many.simulate import make_source
 from studies.calibration import ERRORS, SEED, distorted, rate
 from studies.cells import Setting, table
 
-# The length, the step in standard deviations, and the degree of the trend.
-CASES = [(30, 3.0, 0), (100, 1.5, 0), (400, 0.75, 0), (30, 5.0, 1)]
+CASES = {30: 3.0, 100: 1.5, 400: 0.75}  # the step in standard deviations, for each length
 
 
-def oracle(
-    n: int, step: float, trend: int, ar: object = (), ma: object = (), runs: int = 0
-) -> float:
+def oracle(n: int, step: float, ar: object = (), ma: object = (), runs: int = 0) -> float:
     """The power of the largest generalised least-squares F, given the true autocorrelations."""
     impulse = lfilter(np.r_[1, ma], np.r_[1, -np.atleast_1d(ar)], np.eye(1, 4 * n)[0])
     covariances = np.correlate(impulse, impulse, "full")[len(impulse) - 1 :][:n]
     root = np.linalg.cholesky(toeplitz(covariances / covariances[0]))
     whiten, row = partial(solve_triangular, root, lower=True), np.arange(n)
-    terms = np.vander(row / n, trend + 1)
+    terms = np.ones((n, 1))
     noise = np.random.default_rng(SEED).normal(size=(n, 11 * runs))
     noise[:, :runs] += whiten(step * (row >= n // 2))[:, None]
     basis = np.linalg.qr(whiten(terms))[0]
@@ -40,17 +37,13 @@ def oracle(
 
 def run(setting: Setting) -> Iterator[tuple[str, str]]:
     cells, runs = {}, setting.runs(1000)
-    for n, step, trend in CASES:
+    for n, step in CASES.items():
         for name in ("iid", "AR(0.5)", "AR(0.8)", "AR(2)", "MA(1)"):
-            one = jaxcp.Scenario(n, jaxcp.Model(trend=trend), mean=step, **ERRORS[name])
-            short = jaxcp.Model(trend=trend, errors="ar")
-            found = [
-                rate(partial(jaxcp.fmax_test, model=short, dependence=how), one, runs)
-                for how in ("plugin", "likelihood")
-            ]
-            found.append(rate("fmax", one, runs))
-            found.append(oracle(n, step, trend, **ERRORS[name], runs=runs))
-            column = f"n = {n}, {step:g}σ" + ", `trend=1`" * trend
+            one = jaxcp.Scenario(n, mean=step, **ERRORS[name])
+            short = jaxcp.Model(errors="ar")
+            plugin = partial(jaxcp.fmax_test, model=short, dependence="plugin")
+            found = [rate(plugin, one, runs), oracle(n, step, **ERRORS[name], runs=runs)]
+            column = f"n = {n}, {step:g}σ"
             cells[name, column] = " / ".join(f"{power:.2f}" for power in found)
     yield "price", table(cells)
 

@@ -1,4 +1,4 @@
-"""Robbins (2020): the size and power study of section 5, and Table 1."""
+"""Robbins (2020): the level and power study of section 5, and Table 1."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -59,7 +59,9 @@ def simulation(setting: Setting) -> str:
             )
             runs = setting.runs(300 if delta else 1000)
             found = jaxcp.power(TESTS, scenario, n_runs=runs, n_resamples=199, seed=i)
-            column = f"power, {('small', 'large')[i % 2]} δ" if delta else f"size, φ = {phi:g}"
+            column = (
+                f"power, {('small', 'large')[i % 2]} δ" if delta else f"false alarms, φ = {phi:g}"
+            )
             for row in found.itertuples():
                 cells[f"{name}, {row.test}", column] = f"{row.rejection_rate:.3f} ± {row.se:.3f}"
     return table(cells)

@@ -64,8 +64,6 @@ def screen(
     ----------
     panel : 2-D array, DataFrame or xarray.DataArray
         A column per series. A DataArray may have any number of dimensions besides `dim`.
-    dim : str, optional
-        The time dimension of a DataArray; by default "time", else the first.
     test : str or function
         The test to run: "fmax", "pettitt", "buishand", "welch", "sic", "mcusum", "robbins",
         "trend", or a `functools.partial` of a test with its keywords, such as your own `null`.

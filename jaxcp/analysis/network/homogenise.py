@@ -62,8 +62,6 @@ def homogenise(
         For any station, the last label before each documented change, such as
         ``{"oxford": ["1988-06"]}``; or a table of "station" and "location". A break there has even
         prior odds.
-    dim : str, optional
-        The time dimension of a DataArray; by default "time", else the first.
     n_chains : int
         How many independent chains to run, in multiples of 8.
     n_draws : int

@@ -74,8 +74,6 @@ def regional_test(
         A column for each of two or more series, in any units, with NaN at gaps.
     model : Model, optional
         For each series; its season and covariates are removed. A trend needs ``changes="level"``.
-    dim : str, optional
-        The time dimension of a DataArray; by default "time", else the first.
 
     Returns
     -------

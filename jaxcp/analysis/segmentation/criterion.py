@@ -33,7 +33,7 @@ from jaxcp.kernels.packed import PackedSeries
 from jaxcp.noise.weighing import pack_residuals
 from jaxcp.runtime import pad_design, pad_rows, program
 
-# Parts of the penalty, set by simulation so that at most about α of series with no change show one
+# Parts of the penalty, set by simulation so that roughly α of series with no change show one
 # (benchmarks/tuning.py). A change can also gain by hiding persistence, and the first has the whole
 # series to choose from.
 _OFFSET, _FOR_PERSISTENCE, _FIRST_CHANGE, _FIRST_IN_NOISE = -3.0, 0.75, 0.5, 1.5

@@ -62,7 +62,8 @@ def segment(
     n_changes : int, optional
         Find exactly this many changes, by plain least squares, whatever their significance.
     alpha : float
-        About how often a series with no change may show one; for "binary", the level of each test.
+        Sets the penalty, so that roughly this share of series with no change show one. It is no
+        bound: slow or uneven noise can double or treble it. For "binary", the level of each test.
     test : str or function, optional
         For binary segmentation: a name such as "sic", a test, or a `functools.partial` of one.
         By default the test that fits the model. For a family, give

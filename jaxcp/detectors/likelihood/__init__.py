@@ -6,18 +6,14 @@ from typing import Any
 from jaxcp.data.model import Model, as_model
 from jaxcp.data.numbers import as_pandas
 from jaxcp.detectors.likelihood.recipe import configure
-from jaxcp.detectors.run import run_sample
-from jaxcp.glossary import documented
+from jaxcp.detectors.run import public_test, run_sample
 from jaxcp.resampling.engine import make_engine
 from jaxcp.results.test import TestResult
-from jaxcp.runtime import attended, in_step
 
 __all__ = ["configure", "likelihood_test"]
 
 
-@documented
-@attended
-@in_step()
+@public_test
 def likelihood_test(
     y: Any,
     model: Model | None = None,

@@ -16,8 +16,9 @@ from jaxcp.files.sheet.delimited import SPACES, split_text
 from jaxcp.files.sheet.layout import Layout
 from jaxcp.files.table import Table
 
-# In characters. Each end also has a few lines, however long they are.
-_SHORT, _HEAD, _TAIL, _FEW_LINES = 100_000, 24_000, 4_000, 2
+# The head has so many lines. The tail, and a wide table's head, go by characters and a few lines.
+_LINES, _HEAD, _TAIL, _FEW_LINES = 400, 24_000, 3_000, 2
+_SHORT, _WIDE = 100_000, 200  # the characters in a text, and in a line
 _GAPS = ["", "NA", "NaN", "nan", "N/A", "#N/A", "null", "NULL"]
 
 
@@ -33,8 +34,9 @@ class Ends(NamedTuple):
 def ends_of(data: bytes, text: str, decimal: str | None) -> Ends | None:
     """None for a short text. `data` is `text` in UTF-8."""
     count = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n"))) + 1
-    few = _FEW_LINES * len(text) // count
-    stop = text.find("\n", text.find("\n", _HEAD) + few)
+    few = _FEW_LINES * (mean := len(text) // count)
+    lined = re.match(rf"\n*(.*\n){{,{_LINES}}}", text) if mean < _WIDE else None
+    stop = text.find("\n", lined.end() if lined else text.find("\n", _HEAD) + few)
     start = text.rfind("\n", 0, -max(_TAIL, few)) + 1
     if len(text) < _SHORT or not 0 < stop < start - 1:
         return None
