@@ -30,7 +30,7 @@ def annual(
     ----------
     y : Series or DataFrame
         Values indexed by dates or decimal years. Replicates on one date are averaged first.
-        A record that has one value or one dated peak a year is returned as it is, by year.
+        A record that already has one maximum or minimum a year is returned as it is, by year.
     summary : {"mean", "total", "max", "min"}
         What to take of each year.
     start : int
@@ -98,12 +98,14 @@ def annual(
 
 
 def _already_annual(y: Any, how: str, start: int) -> Any:
-    """y by year if it is labelled by years, or is of extremes at uneven dates, one to a year."""
+    """y by year if it is of extremes, one to a year: labelled by years, or at uneven dates."""
+    if how not in ("max", "min"):
+        return None
     table, dates = pd.DataFrame(y), as_dates(y.index)
     if y.index.dtype.kind in "iu" and y.index.is_unique and y.index.min() > 1000 > np.ptp(y.index):
         warn("y already has one value a year, so those were taken as they are", DataNote)
         return y.sort_index()
-    if dates is None or how not in ("max", "min") or table.count().max() < 3:
+    if dates is None or table.count().max() < 3:
         return None
     # Agencies give the peak of each water year, and a calendar year may hold two of those or none.
     for first in [start] if start > 1 else (1, 10, *range(2, 13)):
