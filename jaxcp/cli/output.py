@@ -77,13 +77,17 @@ def save_csv(table: pd.DataFrame, path: Path) -> None:
 
 def save_netcdf(table: pd.DataFrame, grid: Any, path: Path) -> None:
     """Write a variable for each column, with the coordinates of the cells of any `grid`."""
+    import h5netcdf  # slow to import, as is xarray
+    from xarray.backends import H5NetCDFStore
+
     maps = table.to_xarray().assign_attrs(table.attrs)
     if grid is not None:
         place = grid.isel({grid.dims[0]: 0}, drop=True).coords
         maps = maps.reindex({dim: grid[dim].values for dim in grid.dims[1:]})
         maps = maps.assign_coords({name: a for name, a in place.items() if a.ndim})
     # In memory, as HDF5 does not survive a write that fails.
-    maps.to_netcdf(file := io.BytesIO(), engine="h5netcdf")  # type: ignore[call-overload]
+    with h5netcdf.File(file := io.BytesIO(), "w") as held:
+        maps.dump_to_store(H5NetCDFStore(held, mode="w"))
     write_whole(path, file.getvalue())
 
 

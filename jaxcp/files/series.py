@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from jaxcp.data.checks import some_of
 from jaxcp.files import across, long
 from jaxcp.files.cells import SKIP, is_blank, is_gap, is_number, to_number, two_tables
 from jaxcp.files.codes import looks_like_code
@@ -172,8 +173,10 @@ def _by_default(table: Table, spare: list[Column], default: str, turned: bool) -
         listing = table.listing(table.columns)
         raise ValueError(f"no column of {kind} is left for y; pass --y with one of {listing}{SKIP}")
     if len(chosen) > 1 and default in ("one", "states"):
-        listing = table.listing(chosen)
-        raise ValueError(f"several columns hold {kind}; pass --y with one of {listing}")
+        # A number would mean a column of the file as it stands.
+        listing = some_of([c.name for c in chosen]) if turned else table.listing(chosen)
+        parts = "rows" if turned else "columns"
+        raise ValueError(f"several {parts} hold {kind}; pass --y with one of {listing}")
     return chosen
 
 

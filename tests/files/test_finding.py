@@ -7,6 +7,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from files.reading import load
 
 import jaxcp
 from jaxcp import DataNote
@@ -194,6 +195,8 @@ def test_a_column_for_each_year_gives_a_series_for_each_row(title, form):
     assert found.loc[1960].tolist() == VALUES and found.loc[1969].tolist() == list(DAYS)
     for one in read(text, "Land 3"), read(text, where={"Code": "L3"}), read(text, "L3", by="Code"):
         assert one.tolist() == [5.3] * 9 + [3]
+    with pytest.raises(ValueError, match=r"several rows hold numbers; .* of Land 1, Land 2"):
+        load(text).series()
     assert read(text, form.format(1969)).tolist()[1:] == list(DAYS)
 
 

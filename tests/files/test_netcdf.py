@@ -1,6 +1,6 @@
 """NetCDF by the CF conventions: missing values, packing, times, stations and longitudes."""
 
-import io
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
@@ -21,8 +21,9 @@ def read(variables, coordinates=None, **options):
     plain = {
         name: {"_FillValue": None} for name in dataset if "_FillValue" not in dataset[name].attrs
     }
-    dataset.to_netcdf(file := io.BytesIO(), engine="h5netcdf", encoding=plain)
-    return jaxcp.read(io.BytesIO(file.getvalue()), **options)
+    with TemporaryDirectory() as folder:
+        dataset.to_netcdf(path := f"{folder}/a.nc", engine="h5netcdf", encoding=plain)
+        return jaxcp.read(path, **options)
 
 
 @pytest.mark.parametrize(
@@ -65,8 +66,8 @@ def test_unsigned_bytes():
     np.testing.assert_array_equal(found, np.where(values < 190, values / 2, np.nan))
 
 
-@pytest.mark.parametrize(("share", "day"), [(1, 1), (0, 1), (0.5, 183)])
-def test_a_mean_belongs_to_its_interval(share, day):
+@pytest.mark.parametrize(("share", "month"), [(1, 1), (0, 1), (0.5, 7)])
+def test_a_mean_belongs_to_its_interval(share, month):
     starts = 365.0 * np.arange(60)
     said = {"units": "days since 1950-01-01", "calendar": "noleap", "bounds": "edges"}
     edges = ("time", "side"), np.c_[starts, starts + 365]
@@ -74,7 +75,7 @@ def test_a_mean_belongs_to_its_interval(share, day):
         {"y": ("time", NOISE), "edges": edges}, {"time": ("time", starts + 365 * share, said)}
     )
     assert found.index.year.tolist() == list(range(1950, 2010))
-    assert found.index[0].month == pd.Timestamp("1950").__add__(pd.Timedelta(days=day)).month
+    assert found.index[0].month == month
 
 
 MONTHS, DAYS = (pd.date_range("1950", periods=60, freq=freq) for freq in ("MS", "D"))
