@@ -49,6 +49,11 @@ AROUND = {
         + rows("2001-07-{d:02},{v}"),
         None,
     ),
+    "no header, and a flag on some rows": (
+        "station,name,Mill\ndata,last,2001-07-28\n"
+        + rows("2001-07-{d:02},{v}").replace("5.3", "5.3,E"),
+        None,
+    ),
     "a disclaimer": (
         " ID,PARAM,Date,Flow,SYM\n"
         + rows("05XY003,1,2001/07/{d:02},{v},B")

@@ -26,6 +26,8 @@ def make_columns(layout: Layout, separator: str | None, notes: list[str]) -> lis
         if data[0].text.startswith('"') or firsts == [str(i + 1) for i in range(len(data))]:
             names = ["", *names]  # R names no column for its row names
     width = len(names) or len(data[0].cells)
+    if not names:  # some rows may end in a flag
+        width = max(len(row.cells) for row in data if not any(map(is_value, row.cells[width:])))
     _check_widths(data, width, notes)
     rows = sorted(data + _empty_rows(layout.body, width, notes), key=lambda row: row.line)
     lines = np.array([row.line for row in rows])

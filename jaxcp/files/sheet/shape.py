@@ -67,7 +67,7 @@ class Shape:
         if self.aligned:
             return named and self.is_text(row.cells[0]) and not self.is_clean(row)
         first = "".join(row.cells[self.valued[0] :][:1])
-        values = is_value(first) or any(map(match_date, row.cells[self.used :]))
+        values = is_value(first) or any(map(match_date, row.cells[self.valued[-1] + 1 :]))
         return self._names_by_number(row) or (named and not values and bool(self.count(row)[1]))
 
     def _names_by_number(self, row: Row) -> bool:
