@@ -1,6 +1,6 @@
 """The steps that every command shares."""
 
-from contextlib import ExitStack
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -37,21 +37,26 @@ def run(options: Options) -> None:
 
 def _report(result: Any, labels: pd.Index, grid: Any, options: Options) -> None:
     """Give each output, though another fails. A table that could not be saved is printed."""
-    command, saved = options["command"], False
-    with ExitStack() as after:
-        if "plot" in options:
-            texts = given(options, "title", "units", "station")
-            after.callback(save_plot, result, labels, Path(options["plot"]), **texts)
+    command, failures = options["command"], list[Exception]()
+
+    def attempt(step: Callable[..., None], *arguments: Any, **keywords: Any) -> None:
         try:
-            if command == "homogenise":
-                save_network(result, grid, options)
-            elif "output" in options:
-                table = result if command == "screen" else result.series
-                save_table(table, grid, Path(options["output"]))
-                saved = command == "screen"
-        finally:
-            if not saved or "json" in options:
-                print_result(result, labels, "json" in options)
+            step(*arguments, **keywords)
+        except Exception as error:  # but Ctrl-C ends them all
+            failures.append(error)
+
+    if command == "homogenise":
+        attempt(save_network, result, grid, options)
+    elif "output" in options:
+        table = result if command == "screen" else result.series
+        attempt(save_table, table, grid, Path(options["output"]))
+    if command != "screen" or "output" not in options or "json" in options or failures:
+        attempt(print_result, result, labels, "json" in options)
+    if "plot" in options:
+        texts = given(options, "title", "units", "station")
+        attempt(save_plot, result, labels, Path(options["plot"]), **texts)
+    if failures:  # a closed pipe is no news, and must not hide a file that was not written
+        raise min(failures, key=lambda error: isinstance(error, BrokenPipeError))
 
 
 def _check_outputs(options: Options) -> None:

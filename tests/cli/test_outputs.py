@@ -85,6 +85,12 @@ def test_a_closed_pipe_does_not_cost_the_figure(monkeypatch):
     assert Path("nile.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_ctrl_c_while_printing_does_not_wait_for_the_figure(run, interrupt):
+    interrupt(steps, "print_result", 0)
+    assert run(f"test nile {CHEAP} --plot nile.png")[0] == 130
+    assert not Path("nile.png").exists()
+
+
 def test_an_interrupted_screen_has_its_finished_rows(panel, interrupt):
     whole = jaxcp.screen(panel, **OPTIONS).drop(columns="qvalue")
     interrupt(screening.Screening, "run", 2)
