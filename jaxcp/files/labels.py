@@ -13,6 +13,7 @@ from jaxcp.files.dates import CLOCK, YEARS, compose, first_year, month_number, w
 from jaxcp.files.numbers import Notation
 
 _PACKED = re.compile(r"[12]\d{3}(?:\.(?=..$))?(0[1-9]|1[0-2])(\d\d){0,3}(?:\.0+)?")
+_OF_DATES = re.compile("dat(e|um)|yyyy", re.IGNORECASE)
 _COMMON_ERA, _AGO = re.compile(r"(?<![A-Z])(CE|AD|_ce|_ad)(?![A-Za-z])"), re.compile("(?i)bp|b2k")
 _OF_TIME = re.compile(
     rf"(?i:date|datum|year|yyyy|time|(?<![a-z])(age|yr))|Yr|{_COMMON_ERA.pattern}"
@@ -81,7 +82,7 @@ def signs_of_time(column: Column) -> tuple[bool, bool]:
     values = few if column.parsed else pd.to_numeric(np.asarray(few), errors="coerce")
     if not named and not (YEARS[0] <= values[0] <= YEARS[1] or 1e5 < values[0] < 3e11):
         return False, False
-    steps, dated = np.sign(np.diff(values)), bool(re.search("(?i)dat(e|um)|yyyy", column.name))
+    steps, dated = np.sign(np.diff(values)), bool(_OF_DATES.search(column.name))
     in_order = abs(steps.sum()) > max(0.8 * np.count_nonzero(steps), 2)
     if values[0] > 1e5 and column.mostly(_PACKED.fullmatch):
         return in_order or dated, bool(named)
@@ -134,6 +135,8 @@ def _written(column: Column, dayfirst: bool | None, notes: list[str]) -> np.ndar
 
 def _numbered_dates(column: Column, values: np.ndarray, notes: list[str]) -> np.ndarray | None:
     """Dates from numbers like 2001123118, 200112, 2001.12 or a spreadsheet's day count, if any."""
+    if 1e9 <= values[0] < 1e10 and not _OF_DATES.search(column.name):
+        return None  # seconds since 1970 have as many digits as a date with its hour
     if column.mostly(_PACKED.fullmatch) and (np.median(values) > 1e4 or np.max(values % 1) < 0.125):
         stamps = np.round(np.where(values < 1e4, 100 * values, values)).astype(int)
         stamps = np.where(stamps < 1e6, 100 * stamps + 1, stamps)

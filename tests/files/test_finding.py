@@ -285,3 +285,10 @@ def test_pandas_own_names_for_columns():
 def test_a_bad_cell_after_a_blank_line_is_an_error():
     with pytest.raises(ValueError, match="line 3: 'trace' in column 'rain'"):
         read("year,rain\n\n1900,trace\n" + rows("19{d:02},{v}"))
+
+
+@pytest.mark.parametrize("step", [1, 60, 100, 3600])
+def test_seconds_since_1970_are_not_packed_dates(step):
+    seconds = (1_600_010_000 + step * np.arange(100)).tolist()
+    text = "time,y\n" + "".join(f"{second},{second % 7}.5\n" for second in seconds)
+    assert read(text).index.tolist() == seconds
