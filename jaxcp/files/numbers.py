@@ -7,14 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxcp.files.cells import SKIP, is_gap, qualifiers, to_number
+from jaxcp.files.cells import SKIP, is_gap, name_key, qualifiers, to_number
 from jaxcp.files.codes import ends_abruptly, find_code
 from jaxcp.files.column import Column
 from jaxcp.files.remarks import UNDETECTED, Beside
 
 SHARES = {"half": 0.5, "zero": 0.0, "limit": 1.0, "censor": 1.0}
 _ALONE = Beside([])
-_UNSYSTEMATIC, _LISTS = re.compile(r"[7O]"), re.compile(r"(?i)(peak.?cd|codes|flags)$")
+_UNSYSTEMATIC, _LISTS = re.compile(r"[7O]"), ("peakcd", "codes", "flags")
 _OFFER = (
     "pass --non-detects with half, zero or limit for its value, or censor to keep it as a limit"
 )
@@ -168,7 +168,7 @@ class Notation:
     @cached_property
     def marks_in_file(self) -> set[str]:
         """The decimal marks that the file's numbers show; a list of codes such as "2,7" is none."""
-        texts = [c for c in self.columns if not c.parsed and not _LISTS.search(c.name)]
+        texts = [c for c in self.columns if not c.parsed and not name_key(c.name).endswith(_LISTS)]
 
         def shown(mark: str) -> bool:
             marked = (c for c in texts if mark in "".join(c.cells) and c.holds_numbers)

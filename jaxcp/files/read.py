@@ -146,8 +146,8 @@ def load(
         raise ValueError(
             f"--non-detects must be censor, half, zero or limit, but is {non_detects!r}"
         )
-    if (skip := query.skip_rows) is not None and checks.whole_number("skip_rows", skip, 0) >= 10**7:
-        raise ValueError(f"--skip-rows {skip} leaves no data rows")
+    if (skip := query.skip_rows) is not None:
+        checks.whole_number("skip_rows", skip, 0)
     codes = frozenset(trim(str(code)).casefold() for code in as_list([] if na is None else na))
     if not is_netcdf(data := content_of(path)):
         table = read_table(

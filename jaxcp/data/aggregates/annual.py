@@ -105,7 +105,7 @@ def _already_annual(y: Any, how: str, start: int) -> Any:
     if y.index.dtype.kind in "iu" and y.index.is_unique and y.index.min() > 1000 > np.ptp(y.index):
         warn("y already has one value a year, so those were taken as they are", DataNote)
         return y.sort_index()
-    if dates is None or table.count().max() < 3:
+    if dates is None or not 3 <= table.count().max() <= np.ptp(dates.year) + 2:
         return None
     # Agencies give the peak of each water year, and a calendar year may hold two of those or none.
     for first in [start] if start > 1 else (1, 10, *range(2, 13)):

@@ -76,8 +76,8 @@ def read_table(
             "element, which is not read; use the station's CSV file, or pandas.read_fwf"
         )
     if skip:  # as blank lines, so that the rest keep their numbers
-        *skipped, rest = re.split(LINE_END, text + "\n", maxsplit=skip)
-        text = "\n" * skip + rest[:-1]
+        *skipped, rest = re.split(LINE_END, text + "\n", maxsplit=min(skip, len(text)))
+        text = "\n" * len(skipped) + rest[:-1]
     data = data if len(data) == len(text) and text.isascii() and not skip else text.encode()
     if ends := bulk.ends_of(data, text, decimal):
         with suppress(ValueError):  # a look at every row will name the fault
